@@ -1,0 +1,1 @@
+"""From a score to an estimate: pilot, rounds, centring, roots, covariances and the bootstrap."""

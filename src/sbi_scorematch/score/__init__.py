@@ -1,0 +1,1 @@
+"""The score network, its losses, its training and its debiasing."""

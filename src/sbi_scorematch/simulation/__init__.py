@@ -1,0 +1,1 @@
+"""Proposals, adapters for priors, simulators and Pyro models, and reference tables."""
