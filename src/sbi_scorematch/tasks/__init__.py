@@ -1,0 +1,25 @@
+"""Models with a known truth: the paper's four, and five that stress an estimator in other ways."""
+
+from __future__ import annotations
+
+from . import cauchy, counts, g_and_k, mixture, queue, toy, twenty, unbounded, volatility
+from .exchange_rates import load_exchange_rate_returns
+from .task import Published, Task
+
+__all__ = ["TASK_NAMES", "Published", "Task", "get_task", "load_exchange_rate_returns"]
+
+_MODULES = (toy, queue, g_and_k, volatility, counts, cauchy, mixture, unbounded, twenty)
+_BUILDERS = {module.__name__.rpartition(".")[2]: module.build for module in _MODULES}
+TASK_NAMES = tuple(_BUILDERS)
+
+
+def get_task(name: str) -> Task:
+    """Build the task called `name`, one of `TASK_NAMES`.
+
+    Example:
+        >>> get_task("toy").observe(seed=0).shape
+        torch.Size([500, 1])
+    """
+    if name not in _BUILDERS:
+        raise ValueError(f"There is no task {name!r}. Choose one of {', '.join(TASK_NAMES)}.")
+    return _BUILDERS[name]()

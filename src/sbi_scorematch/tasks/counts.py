@@ -1,0 +1,43 @@
+"""Skewed counts with many ties: a negative binomial with mean m and variance m + m^2 / r."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.distributions import Gamma
+
+from ._parts import box, moments
+from .task import Task
+
+__all__ = ["build"]
+
+
+def simulate(theta: Tensor) -> Tensor:
+    """Draw one count `(B, 1)` for each row (log m, log r) of theta `(B, 2)`."""
+    mean, size = theta.exp().unbind(1)
+    return torch.poisson(Gamma(size, size / mean, validate_args=False).sample())[:, None]
+
+
+def log_likelihood(theta: Tensor, x: Tensor) -> Tensor:
+    """Evaluate the log probability of counts x `(n, 1)`."""
+    count, size, log_total = x[:, 0], theta[1].exp(), theta.logsumexp(0)
+    ways = (count + size).lgamma() - size.lgamma() - (count + 1).lgamma()
+    return ways + size * (theta[1] - log_total) + count * (theta[0] - log_total)
+
+
+def _summaries(x: Tensor) -> Tensor:
+    return moments(x.log1p())
+
+
+def build() -> Task:
+    """Return the model with a mean of 7.4 and a standard deviation of 9.4."""
+    return Task(
+        name="counts",
+        prior=box([-2, -2], [5, 3]),
+        simulator=simulate,
+        truth=torch.tensor([2.0, -0.4], dtype=torch.float64),
+        num_observations=500,
+        parameter_names=("log_mean", "log_size"),
+        log_likelihood=log_likelihood,
+        summaries=_summaries,
+    )
