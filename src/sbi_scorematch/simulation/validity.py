@@ -1,0 +1,63 @@
+"""Find simulations that hold NaN or inf, and say where in parameter space they arise."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._common import warn
+
+__all__ = ["finite_rows", "report_invalid"]
+
+# A parameter is blamed when failures this confined would arise by chance less often than this.
+_CHANCE = 1e-3
+
+
+def finite_rows(values: Tensor) -> Tensor:
+    """Tell which rows of the CPU tensor `values` `(N, ...)` hold neither NaN nor inf."""
+    finite = np.isfinite(values.numpy())
+    if finite.all():  # far quicker than reducing along short rows
+        return torch.ones(len(values), dtype=torch.bool, device="cpu")
+    return torch.from_numpy(finite.reshape(len(values), -1).all(1))
+
+
+def report_invalid(
+    theta: Tensor, valid: Tensor, names: Sequence[str], exclude: bool, quiet: bool = False
+) -> None:
+    """Refuse invalid simulations, or warn that they are excluded.
+
+    Args:
+        theta: The parameters `(N, d)` of all simulations.
+        valid: Which simulations are finite, `(N,)`. At least one is not.
+        names: The parameters' names.
+        exclude: Whether invalid simulations may be dropped.
+        quiet: Whether the warning was given before.
+    """
+    found = (
+        f"{int((~valid).sum())} of {len(valid)} simulations hold NaN or inf, {_region(theta, valid, names)}."
+    )
+    if not valid.any():
+        raise ValueError(f"{found} Nothing is left to learn from: mend the simulator or move the prior.")
+    if not exclude:
+        raise ValueError(
+            f"{found} Mend the simulator or narrow the prior. Or pass `exclude_invalid_x=True` to drop them, "
+            "which makes the model conditional on validity."
+        )
+    if not quiet:
+        warn(
+            f"{found} They are dropped, so the model is now conditional on validity: the estimate is right "
+            "only if invalid observations were also left out of the data."
+        )
+
+
+def _region(theta: Tensor, valid: Tensor, names: Sequence[str]) -> str:
+    failed = theta[~valid]
+    low, high = failed.aminmax(dim=0)
+    share = ((theta >= low) & (theta <= high)).double().mean(0)
+    count = len(failed.unique(dim=0))
+    chance = count * share ** (count - 1)
+    blamed = (chance < _CHANCE).nonzero()[:, 0].tolist() or range(len(names))
+    return "where " + " and ".join(f"{names[j]} is in [{low[j]:.4g}, {high[j]:.4g}]" for j in blamed)
