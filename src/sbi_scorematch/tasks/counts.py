@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Gamma
 
-from ._parts import box, moments
+from ._box import box
+from .summaries import moments
 from .task import Task
 
 __all__ = ["build"]

@@ -10,7 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from ._parts import box, quartiles_and_extremes
+from ._box import box
+from .summaries import quartiles_and_extremes
 from .task import Published, Task
 
 __all__ = ["build", "quantile"]

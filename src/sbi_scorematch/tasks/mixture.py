@@ -7,7 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from ._parts import box, quantiles
+from ._box import box
+from .summaries import quantiles
 from .task import Task
 
 __all__ = ["build"]

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._common import host
-from ._seeding import seeded
+from ..simulation.prior import Prior
+from ..simulation.seeding import seeded
 from .likelihood import derivatives, maximise
 
 __all__ = ["Published", "Task"]
@@ -101,6 +102,16 @@ class Task:
         """The number of parameters."""
         return len(self.truth)
 
+    @cached_property
+    def resolved_prior(self) -> Prior:
+        """The prior's bounds and sampler, and the device and precision in which the simulator gets theta."""
+        prior = Prior(self.prior)
+        if prior.dim != self.dim:
+            raise ValueError(
+                f"The prior of {self.name!r} has {prior.dim} parameters but the truth {self.dim}."
+            )
+        return prior
+
     def reported(self, theta: Tensor) -> Tensor:
         """Map theta `(d,)` to the quantities that tables show, `(k,)`."""
         return theta if self.report is None else self.report(theta)
@@ -115,14 +126,17 @@ class Task:
         n = self.num_observations if n is None else n
         if n < 1:
             raise ValueError(f"n must be at least 1, not {n}.")
-        with seeded(seed):
-            x = torch.as_tensor(self.simulator(self.truth.float().repeat(n, 1)))
+        prior = self.resolved_prior
+        with seeded(seed, prior.device):
+            # Saved benchmark results name their data by this seed, so its meaning is fixed here.
+            torch.default_generator.manual_seed(seed)
+            x = torch.as_tensor(self.simulator(self.truth.to(prior.dtype).to(prior.device).repeat(n, 1)))
         if x.shape[:1] != (n,):
             raise ValueError(
                 f"The simulator of {self.name!r} returned shape {tuple(x.shape)} for {n} parameter vectors. "
                 "It must return one observation for each row of theta."
             )
-        return x.detach().reshape(n, -1)
+        return x.detach().cpu().reshape(n, -1)
 
     def exact_mle(self, x: Tensor, start: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Maximise the exact likelihood of x `(n, p)` or `(n,)`, from `start` or else from the truth.

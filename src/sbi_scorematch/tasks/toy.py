@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, softplus
 
-from ._parts import box, quartiles_and_extremes
+from ._box import box
+from .summaries import quartiles_and_extremes
 from .task import Published, Task
 
 __all__ = ["build"]

@@ -7,7 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from ._parts import box, moments
+from ._box import box
+from .summaries import moments
 from .task import Task
 
 __all__ = ["build"]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Gamma, Independent, Normal, TransformedDistribution, transforms
 
-from ._parts import quantiles
+from .summaries import quantiles
 from .task import Task
 
 __all__ = ["build"]

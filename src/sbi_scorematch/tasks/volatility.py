@@ -10,7 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from ._parts import box, moments
+from ._box import box
+from .summaries import moments
 from .task import Published, Task
 
 __all__ = ["build"]

@@ -1,4 +1,4 @@
-"""Priors and summary statistics that several models share."""
+"""Summary statistics of whole data sets, for synthetic likelihood."""
 
 from __future__ import annotations
 
@@ -7,15 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, Uniform
 
-__all__ = ["box", "moments", "quantiles", "quartiles_and_extremes"]
-
-
-def box(lower: Sequence[float], upper: Sequence[float]) -> Distribution:
-    """Return the uniform distribution on a box."""
-    low, high = (torch.tensor(bound, dtype=torch.float32) for bound in (lower, upper))
-    return Independent(Uniform(low, high, validate_args=False), 1, validate_args=False)
+__all__ = ["general_summaries", "moments", "quantiles", "quartiles_and_extremes"]
 
 
 def moments(x: Tensor) -> Tensor:
@@ -37,3 +30,16 @@ def quantiles(x: Tensor, levels: Sequence[float] = (0.1, 0.25, 0.5, 0.75, 0.9)) 
 def quartiles_and_extremes(x: Tensor) -> Tensor:
     """Summarise data sets `(m, n, p)` by each column's minimum, quartiles and maximum, `(m, 5p)`."""
     return quantiles(x, (0.0, 0.25, 0.5, 0.75, 1.0))
+
+
+def general_summaries(x: Tensor) -> Tensor:
+    """Summarise data sets `(m, n, p)` of an unknown model, by moments that heavy tails and ties leave usable.
+
+    Of asinh(x), they are each column's mean, standard deviation and skewness, and its correlation with the
+    next column: `(m, 4p - 1)`.
+    """
+    squashed = x.asinh()
+    centred = squashed - squashed.mean(1, keepdim=True)
+    unit = centred / centred.norm(dim=1, keepdim=True)
+    neighbours = (unit[..., 1:] * unit[..., :-1]).sum(1)
+    return torch.cat([moments(squashed), unit.pow(3).sum(1), neighbours], 1)
