@@ -1,0 +1,131 @@
+"""Every baseline on x ~ N(A theta, I), where the MLE and its covariance are those of least squares."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from sbi_scorematch.baselines import ILSM, Problem, SyntheticLikelihood
+from sbi_scorematch.baselines.learned_likelihood import LearnedLikelihood
+from sbi_scorematch.baselines.nle import PaperNLE, SkilledNLE
+from sbi_scorematch.baselines.synthetic_likelihood import _log_density_at_zero, _quadratic_peak
+from sbi_scorematch.simulation.prior import Prior
+
+DESIGN = torch.tensor([[1.0, 0.5], [0.0, 2.0]], dtype=torch.float64)
+N = 50
+X = (
+    torch.from_numpy(np.random.default_rng(0).normal(size=(N, 2)))
+    + DESIGN @ torch.tensor([1.0, -0.5]).double()
+)
+MLE = torch.linalg.solve(DESIGN, X.mean(0))
+BREAD = (DESIGN.T @ DESIGN).inverse()
+ERRORS = (BREAD.diagonal() / N).sqrt()
+SANDWICH = BREAD @ DESIGN.T @ X.T.cov(correction=0) @ DESIGN @ BREAD / N
+PRIOR = Prior(torch.distributions.Uniform(-2 * torch.ones(2), 2 * torch.ones(2)))
+
+
+def problem_with(budget):
+    calls = []
+
+    def simulator(theta):
+        assert PRIOR.domain.contains(theta).all()
+        calls.append(len(theta))
+        assert sum(calls) <= budget
+        return theta @ DESIGN.float().T + torch.randn_like(theta)
+
+    torch.manual_seed(0)
+    return Problem(PRIOR.sample, PRIOR.domain, simulator, budget, lambda x: x.mean(1))
+
+
+def fit(baseline, budget):
+    return baseline.fit(problem_with(budget), X, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize(
+    "baseline",
+    [
+        PaperNLE(batch_size=500, learning_rate=5e-3, max_epochs=4, anneal=True),
+        SkilledNLE(first_share=0.1, num_transforms=1, hidden_features=(16,), learning_rate=2e-2, epochs=2),
+    ],
+    ids=["paper", "skilled"],
+)
+def test_nle_finds_the_mle_and_its_sandwich_and_writes_nothing(baseline, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result = fit(baseline, 20_000)
+    assert result.converged
+    # Seconds of training leave about half a standard error, on a prior 30 to 60 of them wide.
+    assert ((result.theta - MLE).abs() < 0.8 * ERRORS).all()
+    np.testing.assert_allclose(result.covariance.diagonal().sqrt(), SANDWICH.diagonal().sqrt(), rtol=0.2)
+    assert result.details["epochs"] == (4 if isinstance(baseline, PaperNLE) else 2)
+    assert not list(tmp_path.iterdir())
+
+
+def perfect_likelihood():
+    def log_density(theta, x):
+        return -(x - theta @ DESIGN.T).square().sum(1) / 2
+
+    return LearnedLikelihood(log_density, PRIOR.sample(50, np.random.default_rng(0)), lambda x, rng: x)
+
+
+def test_a_perfect_likelihood_gives_least_squares_and_its_sandwich():
+    result = fit(perfect_likelihood(), 0)
+    assert ((result.theta - MLE).abs() < 0.01 * ERRORS).all()
+    torch.testing.assert_close(result.covariance, SANDWICH, rtol=1e-3, atol=1e-6)
+
+
+def test_a_maximum_beyond_the_prior_stops_at_its_edge():
+    shifted = X + 3 * DESIGN[:, 0]
+    result = perfect_likelihood().fit(problem_with(0), shifted, np.random.default_rng(0))
+    assert result.theta[0] == 2 and result.converged
+
+
+def test_synthetic_likelihood_with_a_sufficient_statistic_is_the_likelihood():
+    result = fit(SyntheticLikelihood(), 5_000_000)
+    assert result.converged and result.details["peak"]
+    assert ((result.theta - MLE).abs() < 0.1 * ERRORS).all()
+    np.testing.assert_allclose(result.draws.std(0), ERRORS, rtol=0.2)
+
+
+def test_the_synthetic_density_is_a_normal_one_with_an_unbiased_precision():
+    rows = np.random.default_rng(0).normal(0.3, 2, (20, 3))
+    mean, covariance = rows.mean(0), np.cov(rows.T)
+    at_mean, at_zero = stats.multivariate_normal.logpdf([mean, np.zeros(3)], mean, covariance)
+    expected = at_mean + 1.5 * np.log(2 * np.pi) + (at_zero - at_mean) * (20 - 3 - 2) / 19
+    assert _log_density_at_zero(torch.from_numpy(rows)) == pytest.approx(expected)
+
+
+def test_the_quadratic_regression_finds_only_a_true_peak():
+    theta = PRIOR.sample(40, np.random.default_rng(0))
+    values = -((theta - MLE) @ DESIGN.T).square().sum(1)
+    torch.testing.assert_close(_quadratic_peak(theta, values), MLE)
+    assert _quadratic_peak(theta, -values) is None
+    assert _quadratic_peak(theta, -(theta - 9).square().sum(1)) is None
+
+
+def test_ilsm_finds_the_mle_from_a_poor_start():
+    result = fit(ILSM(sigma=0.2, step_size=0.02, start_share=0.003), 100_000)
+    assert ((result.theta - MLE).abs() < 0.15 * ERRORS).all()
+
+
+@pytest.mark.parametrize("baseline", [ILSM(), SyntheticLikelihood(), PaperNLE(), SkilledNLE()], ids=repr)
+def test_a_tiny_budget_is_refused(baseline):
+    with pytest.raises(ValueError, match="budget of 50"):
+        fit(baseline, 50)
+
+
+@pytest.mark.parametrize(
+    ("action", "message"),
+    [
+        (lambda: ILSM(sigma=0), "positive"),
+        (lambda: SyntheticLikelihood(burn_in=1), "burn_in"),
+        (lambda: SkilledNLE(epochs=1), "at least 2 epochs"),
+        (lambda: PaperNLE(anneal=True), "max_epochs"),
+        (lambda: fit(SyntheticLikelihood(), 5000), "at least 10 steps"),
+        (lambda: SyntheticLikelihood().fit(replace(problem_with(9), summaries=None), X, None), "summar"),
+    ],
+)
+def test_bad_settings_are_refused(action, message):
+    with pytest.raises(ValueError, match=message):
+        action()
