@@ -42,6 +42,11 @@ class UserFunction:
         self.function = function
 
     @cached_property
+    def function(self) -> Callable[..., Any]:
+        """The function. A worker unpickles it on first use, where an error is reported: Dask would hang."""
+        return pickle.loads(self._pickled)
+
+    @cached_property
     def generators(self) -> list[Any]:
         """The generators that the function carries."""
         return find_private_generators(self.function)
@@ -52,8 +57,8 @@ class UserFunction:
         _Pickler(buffer).dump(self.function)
         return buffer.getvalue()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle, (self._pickled,)
+    def __getstate__(self) -> dict[str, bytes]:
+        return {"_pickled": self._pickled}
 
 
 class _Pickler(cloudpickle.Pickler):
@@ -68,16 +73,12 @@ def _global_generator(name: str) -> Any:
     return global_generators()[name]
 
 
-def _unpickle(pickled: bytes) -> UserFunction:
-    return UserFunction(pickle.loads(pickled))
-
-
 @dataclass(frozen=True)
 class Convention:
     """How a simulator wants its parameters.
 
     Attributes:
-        layout: `"batch"` for one call with `(B, d)`; `"vector"` or `"row"` for B calls with `(d,)` or `(1, d)`.
+        layout: `"batch"` for one call with `(B, d)`; `"vector"` or `"row"` for B with `(d,)` or `(1, d)`.
         numpy: Whether it takes arrays rather than tensors.
         device: Where tensors must be.
         dtype: Their precision.
@@ -121,6 +122,6 @@ class Convention:
         if x.ndim == 0 or len(x) != size or x.size == 0 or self.event_shape not in (None, x.shape[1:]):
             each = "one observation" if self.event_shape is None else f"shape {self.event_shape}"
             raise OutputShapeError(
-                f"The simulator returned shape {given} for {size} parameters, but must return {each} for each."
+                f"The simulator returned shape {given} for {size} parameters. It must return {each} for each."
             )
         return x

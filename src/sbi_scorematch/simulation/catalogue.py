@@ -76,7 +76,8 @@ class _NotListedError(Exception):
 def describe(distribution: Any) -> dict[str, Any] | None:
     """Describe a torch, Pyro or sbi distribution, or return None. Tensors keep their device and dtype."""
     try:
-        return _describe(distribution)
+        with default_device(CPU):
+            return _describe(distribution)
     except _NotListedError:
         return None
 
@@ -120,7 +121,8 @@ def _describe(item: Any) -> Any:
     if isinstance(item, list | tuple):
         return [_describe(part) for part in item]
     # A user's subclass may change anything, so the class itself must come from the library.
-    name, library = type(item).__name__, type(item).__module__.partition(".")[0]
+    # Importing zuko rewrites the `__name__` of inverse transforms, but not the `__qualname__`.
+    name, library = type(item).__qualname__, type(item).__module__.partition(".")[0]
     if (library, name) == ("sbi", "BoxUniform"):
         name = "Independent"
     elif library not in ("torch", "pyro") or name not in _TORCH | _PYRO:

@@ -90,7 +90,7 @@ def _simulate(function: UserFunction, convention: Convention, chunk: Chunk) -> n
 def _work(
     function: UserFunction, convention: Convention, chunk: Chunk, dtype: torch.dtype
 ) -> np.ndarray | BaseException:
-    """Simulate in a worker. An error is returned, because joblib would discard finished chunks to raise it."""
+    """Simulate in a worker. An error is returned, since joblib would drop finished chunks to raise it."""
     torch.set_default_dtype(dtype)
     try:
         return _simulate(function, convention, chunk)

@@ -32,7 +32,7 @@ def as_observations(
     bad = (~finite_rows(x)).nonzero()[:, 0]
     if len(bad):
         raise ValueError(
-            f"x_o holds NaN or inf in row {int(bad[0])} ({len(bad)} of {len(x)} rows). Drop or fill those rows."
+            f"x_o holds NaN or inf in row {int(bad[0])} ({len(bad)} of {len(x)} rows). Drop or fill them."
         )
     if num_parameters is not None and len(x) <= num_parameters:
         raise ValueError(
@@ -90,8 +90,8 @@ def as_parameter(theta0: Any, names: Sequence[str]) -> dict[int, float]:
         vector = as_real_tensor(theta0, "theta0")
         if vector.numel() != len(names) or vector.squeeze().ndim > 1:
             raise ValueError(
-                f"theta0 has shape {tuple(vector.shape)}, but the parameter has shape ({len(names)},). To give "
-                f"only some parameters, use a mapping such as {{{names[0]!r}: 0.0}}."
+                f"theta0 has shape {tuple(vector.shape)}, but the parameter has shape ({len(names)},). To "
+                f"give only some parameters, use a mapping such as {{{names[0]!r}: 0.0}}."
             )
         values = dict(enumerate(vector.reshape(-1).tolist()))
     for index, value in values.items():
@@ -119,7 +119,7 @@ def positive_integer(name: str, value: Any) -> int:
         raise TypeError(f"`{name}` must be a positive integer, but got {value!r}.")
     if not math.isfinite(value) or value < 1 or value % 1:
         raise ValueError(f"`{name}` must be a positive integer, but got {value!r}.")
-    return math.floor(value)
+    return int(value)  # type: ignore[call-overload]
 
 
 def _as_rows(values: Any, what: str, event_shape: tuple[int, ...] | None) -> Tensor:
@@ -136,8 +136,8 @@ def _as_rows(values: Any, what: str, event_shape: tuple[int, ...] | None) -> Ten
     if len(rows) == 1 and _same_layout(rows.shape[2:], event_shape):  # sbi's batch of one data set
         return rows.reshape(-1, *event_shape)
     raise ValueError(
-        f"{what} has shape {given}, but each row must have shape {tuple(event_shape)}. Pass an array of shape "
-        f"(n, {', '.join(map(str, event_shape))})."
+        f"{what} has shape {given}, but each row must have shape {tuple(event_shape)}. Pass an array of "
+        f"shape (n, {', '.join(map(str, event_shape))})."
     )
 
 

@@ -46,4 +46,4 @@ def has_frozen_noise(x: np.ndarray) -> bool:
 def moves_with_other_rows(x: np.ndarray, nudged: np.ndarray) -> bool:
     """Tell whether the last row of outputs `(B, p)` changed when only the other rows' parameters did."""
     change = np.abs(nudged - x)
-    return bool(((change[-1] > 0.05 * change[:-1].max(0)) & (change[-1] > _ROUNDING * np.abs(x[-1]))).any())
+    return bool(((change[-1] > 0.01 * change[:-1].max(0)) & (change[-1] > _ROUNDING * np.abs(x[-1]))).any())

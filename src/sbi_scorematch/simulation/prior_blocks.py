@@ -123,8 +123,8 @@ class TorchBlock(Block):
         points = points[((points > lower) & (points < upper)).all(1)]
         if len(points) and (self.log_prob(points) == -math.inf).any():
             raise SupportError(
-                "has zero density inside its declared support. Give it a `support` with its true bounds (with "
-                "sbi's `process_prior`, pass `lower_bound` and `upper_bound`)"
+                "has zero density inside its declared support. Give it a `support` with its true bounds "
+                "(with sbi's `process_prior`, pass `lower_bound` and `upper_bound`)"
             )
 
 

@@ -31,7 +31,7 @@ _LIBRARIES = sys.stdlib_module_names | {"numpy", "pandas", "pyro", "sbi", "scipy
 
 
 def find_private_generators(function: Callable[..., Any]) -> list[Any]:
-    """List the generators in the closure, defaults, attributes and globals of `function`, in a fixed order."""
+    """List the generators in the closure, defaults, attributes and globals of `function`, in fixed order."""
     seen = {id(generator): generator for generator in global_generators().values()}
     queue: deque[Any] = deque([function])
     found = []

@@ -111,7 +111,7 @@ class Probe:
             after = fingerprints(generators)
         flat = x.reshape(len(x), -1).astype(np.float64)
         finite = np.isfinite(flat)
-        return _Trial(np.where(finite, flat, 0.0), finite.all(1), x.shape[1:], seed, before, after)
+        return _Trial(np.where(finite, flat, 0.0), np.all(finite, axis=1), x.shape[1:], seed, before, after)
 
     def _find_convention(
         self, layout: Literal["batch", "vector", "row"], theta: np.ndarray
@@ -169,8 +169,8 @@ class Probe:
         frozen = bool(repeats) and has_frozen_noise(np.stack([trial.x for trial in repeats]))
         if frozen or (one.before == one.after and self._is_repeat(one, other)):
             raise ValueError(
-                "The simulator returns the same values whenever it gets the same parameters: either it reseeds "
-                f"a generator on each call, or it has no noise and hence no likelihood. {advice}"
+                "The simulator returns the same values whenever it gets the same parameters: either it "
+                f"reseeds a generator on each call, or it has no noise and hence no likelihood. {advice}"
             )
 
     @staticmethod
@@ -188,7 +188,8 @@ class Probe:
             return False
         for sign in (1, -1):
             theta = self._theta.copy()
-            theta[:-1] += sign * _NUDGE * self._prior.domain.scale.numpy()
+            steps = self._rng.uniform(0.5, 2.0, theta[:-1].shape)  # unequal, or a contrast would not move
+            theta[:-1] += sign * _NUDGE * steps * self._prior.domain.scale.numpy()
             trial = self._call(
                 convention, self._prior.representable(torch.from_numpy(theta)).numpy(), first.seed
             )
@@ -197,9 +198,9 @@ class Probe:
         return True
 
     def _copies_repeat(self, convention: Convention) -> bool:
-        """For noise that our seed does not control, tell fresh entropy from state that a copy would replay."""
+        """For noise that our seed misses, tell fresh entropy from state that a copy would replay."""
         try:
-            copies = [copy.copy(self._function) for _ in range(2)]
+            copies = [UserFunction(copy.copy(self._function).function) for _ in range(2)]
         except Exception:  # it cannot reach another process, and joblib will say so
             return False
         seed = draw_seed(self._rng)

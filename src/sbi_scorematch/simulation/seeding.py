@@ -38,7 +38,7 @@ def default_device(device: torch.device) -> AbstractContextManager[Any]:
 def seeded(seed: int, device: torch.device = CPU, private: Sequence[Any] = ()) -> Iterator[None]:
     """Seed the global generators and the `private` ones, and restore them all on exit.
 
-    Each gets a seed of its own: torch and NumPy use one algorithm, and would draw the same bits from one seed.
+    Each gets its own seed: torch and NumPy use one algorithm, and would draw the same bits from one seed.
     """
     generators = [*global_generators().values(), *private]
     if torch.cuda.is_initialized():

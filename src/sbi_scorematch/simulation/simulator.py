@@ -131,9 +131,9 @@ class Simulator:
             self._findings = Probe(self.function, self.prior, own_rng, self._count).run()
         if self._findings.reason_to_loop is not None:
             self._warn_once(
-                f"The simulator {self._findings.reason_to_loop}, so it is called with one parameter at a time, "
-                "which is slow. To vectorise it, index parameters as `theta[:, j]` and draw noise for every "
-                "row, as `torch.randn_like(theta)` does."
+                f"The simulator {self._findings.reason_to_loop}, so it is called with one parameter at a "
+                "time, which is slow. To vectorise it, index parameters as `theta[:, j]` and draw noise for "
+                "every row, as `torch.randn_like(theta)` does."
             )
         return self._findings
 
