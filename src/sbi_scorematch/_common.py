@@ -16,7 +16,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-__all__ = ["HOST", "ScoreMatchWarning", "draw_seed", "host", "standard_normal", "warn"]
+__all__ = [
+    "HOST",
+    "ScoreMatchWarning",
+    "cholesky",
+    "covariance_of",
+    "draw_seed",
+    "host",
+    "identity",
+    "inverse",
+    "normal_draws",
+    "permutation",
+    "quadratic_form",
+    "standard_normal",
+    "symmetric",
+    "thinned",
+    "warn",
+]
 
 HOST: dict[str, Any] = {"dtype": torch.float64, "device": "cpu"}
 
@@ -49,3 +65,58 @@ def standard_normal(rng: np.random.Generator, *shape: int) -> Tensor:
 def draw_seed(rng: np.random.Generator) -> int:
     """Draw a seed that torch, NumPy and `random` all accept."""
     return int(rng.integers(2**32))
+
+
+def inverse(matrix: Tensor) -> Tensor:
+    """Invert `(..., d, d)` after scaling its diagonal to one, so that the parameters' units do not matter."""
+    size = matrix.diagonal(dim1=-2, dim2=-1).abs()
+    scale = torch.where(size > 0, size.rsqrt(), 1.0)
+    outer = scale[..., :, None] * scale[..., None, :]
+    return torch.linalg.inv_ex(matrix * outer).inverse * outer
+
+
+def symmetric(matrix: Tensor) -> Tensor:
+    """The symmetric part of `(..., d, d)`."""
+    return (matrix + matrix.mT) / 2
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """Factor a covariance whose scales may differ by many orders and whose rank may be barely full."""
+    return torch.linalg.cholesky(symmetric(matrix) + torch.diag(1e-10 * matrix.diagonal()))
+
+
+def covariance_of(rows: Tensor) -> Tensor:
+    """The sample covariance `(k, k)` of `rows` `(N, k)`, a matrix even when k is 1."""
+    centred = rows - rows.mean(0)
+    return centred.T @ centred / max(len(rows) - 1, 1)
+
+
+def quadratic_form(vectors: Tensor, matrix: Tensor) -> Tensor:
+    """`v' matrix v` for each row v of `vectors` `(..., d)`."""
+    return ((vectors @ matrix) * vectors).sum(-1)
+
+
+def identity(dim: int) -> Tensor:
+    """The identity matrix on the host."""
+    return torch.eye(dim, **HOST)
+
+
+def permutation(rng: np.random.Generator, count: int) -> Tensor:
+    """Shuffle `0, ..., count - 1` on the CPU."""
+    return torch.from_numpy(rng.permutation(count))
+
+
+def thinned(rows: Tensor, most: int) -> Tensor:
+    """At most `most` evenly spaced rows."""
+    if len(rows) <= most:
+        return rows
+    return rows[torch.linspace(0, len(rows) - 1, most, **HOST).long().to(rows.device)]
+
+
+def normal_draws(rng: np.random.Generator, covariance: Tensor, count: int) -> Tensor:
+    """Draw `(count, k)` from a centred normal whose `covariance` may be singular and badly scaled."""
+    scale = covariance.diagonal().clamp(min=0).sqrt()
+    values, vectors = torch.linalg.eigh((covariance / torch.outer(scale, scale)).nan_to_num(0, 0, 0))
+    # The symmetric root does not depend on the eigenvectors' signs, so equal seeds give nearby draws.
+    root = (vectors * values.clamp(min=0).sqrt()) @ vectors.T
+    return standard_normal(rng, count, len(scale)) @ root * scale

@@ -3,9 +3,9 @@
 `PaperNLE` and `SkilledNLE` are in `baselines.nle`, left out here because sbi is slow to import.
 """
 
-from .exact import ExactMLE
-from .ilsm import ILSM
-from .protocol import Amortised, Baseline, Fit, Problem
-from .synthetic_likelihood import SyntheticLikelihood
+from sbi_scorematch.baselines.exact import ExactMLE
+from sbi_scorematch.baselines.ilsm import ILSM
+from sbi_scorematch.baselines.protocol import Amortised, Baseline, Fit, Problem
+from sbi_scorematch.baselines.synthetic_likelihood import SyntheticLikelihood
 
 __all__ = ["ILSM", "Amortised", "Baseline", "ExactMLE", "Fit", "Problem", "SyntheticLikelihood"]

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..simulation.proposal import TruncatedNormal
-from ._scaling import Squash
-from .protocol import Problem
+from sbi_scorematch.baselines._scaling import Squash
+from sbi_scorematch.baselines.protocol import Problem
+from sbi_scorematch.simulation.proposal import TruncatedNormal
 
 __all__ = ["find_start"]
 

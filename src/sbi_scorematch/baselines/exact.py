@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from .protocol import Fit, Problem
+from sbi_scorematch.baselines.protocol import Fit, Problem
 
 __all__ = ["ExactMLE"]
 

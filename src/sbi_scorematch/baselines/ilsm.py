@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common import HOST, host, standard_normal
-from ._start import find_start
-from .protocol import Fit, Problem
+from sbi_scorematch._common import HOST, host, standard_normal
+from sbi_scorematch.baselines._start import find_start
+from sbi_scorematch.baselines.protocol import Fit, Problem
 
 __all__ = ["ILSM"]
 

@@ -11,10 +11,10 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from .._common import host
-from ..simulation.domain import Domain
-from ..simulation.proposal import capped_covariance
-from .protocol import Fit, Problem
+from sbi_scorematch._common import host
+from sbi_scorematch.baselines.protocol import Fit, Problem
+from sbi_scorematch.simulation.domain import Domain
+from sbi_scorematch.simulation.proposal import capped_covariance
 
 __all__ = ["LearnedLikelihood"]
 

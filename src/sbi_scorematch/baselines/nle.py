@@ -14,12 +14,12 @@ import torch
 from sbi.neural_nets import MAFConfig, ZukoNSFConfig
 from torch import Tensor
 
-from .._common import host
-from ..simulation.proposal import TruncatedNormal, capped_covariance
-from ._sbi_training import Trainer
-from ._scaling import Squash
-from .learned_likelihood import LearnedLikelihood
-from .protocol import Fit, Problem
+from sbi_scorematch._common import host
+from sbi_scorematch.baselines._sbi_training import Trainer
+from sbi_scorematch.baselines._scaling import Squash
+from sbi_scorematch.baselines.learned_likelihood import LearnedLikelihood
+from sbi_scorematch.baselines.protocol import Fit, Problem
+from sbi_scorematch.simulation.proposal import TruncatedNormal, capped_covariance
 
 __all__ = ["PaperNLE", "SkilledNLE"]
 

@@ -9,7 +9,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from torch import Tensor
 
-from ..simulation.domain import Domain
+from sbi_scorematch.simulation.domain import Domain
 
 __all__ = ["Amortised", "Baseline", "Fit", "Problem"]
 

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common import HOST, host, standard_normal
-from ..simulation.domain import Domain
-from ..simulation.proposal import TruncatedNormal, capped_covariance
-from ._start import find_start
-from .protocol import Fit, Problem
+from sbi_scorematch._common import HOST, host, standard_normal
+from sbi_scorematch.baselines._start import find_start
+from sbi_scorematch.baselines.protocol import Fit, Problem
+from sbi_scorematch.simulation.domain import Domain
+from sbi_scorematch.simulation.proposal import TruncatedNormal, capped_covariance
 
 __all__ = ["SyntheticLikelihood"]
 

@@ -6,11 +6,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .entry import Entry
-    from .report import Report, write_report
-    from .runner import run_benchmark, run_entries
-    from .suite import load_suite
-    from .user_tasks import task_from_pyro
+    from sbi_scorematch.benchmark.entry import Entry
+    from sbi_scorematch.benchmark.report import Report, write_report
+    from sbi_scorematch.benchmark.runner import run_benchmark, run_entries
+    from sbi_scorematch.benchmark.suite import load_suite
+    from sbi_scorematch.benchmark.user_tasks import task_from_pyro
 
 __all__ = ["Entry", "Report", "load_suite", "run_benchmark", "run_entries", "task_from_pyro", "write_report"]
 

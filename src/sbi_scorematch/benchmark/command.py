@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from .entry import Entry
+    from sbi_scorematch.benchmark.entry import Entry
 
 __all__ = ["add_arguments", "run"]
 
@@ -61,8 +61,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Run the command. Return 0, or 1 if any fit in the folder failed, 2 on bad input, 130 if interrupted."""
-    from .report import write_report
-    from .runner import run_entries
+    from sbi_scorematch.benchmark.report import write_report
+    from sbi_scorematch.benchmark.runner import run_entries
 
     try:
         if args.report_only:
@@ -89,9 +89,9 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _entries(args: argparse.Namespace) -> list[Entry]:
-    from .runner import plan_entries
-    from .suite import load_suite
-    from .user_tasks import find_task
+    from sbi_scorematch.benchmark.runner import plan_entries
+    from sbi_scorematch.benchmark.suite import load_suite
+    from sbi_scorematch.benchmark.user_tasks import find_task
 
     budgets = args.num_simulations
     if args.suite is not None:

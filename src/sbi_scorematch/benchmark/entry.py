@@ -8,11 +8,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ..simulation.inputs import positive_integer
-from ..tasks import Task
-from .method import Method
-from .rivals import RIVALS, Rival
-from .scorematch import VARIANTS, default_budget
+from sbi_scorematch.benchmark.method import Method
+from sbi_scorematch.benchmark.rivals import RIVALS, Rival
+from sbi_scorematch.benchmark.scorematch import VARIANTS, default_budget
+from sbi_scorematch.simulation.inputs import positive_integer
+from sbi_scorematch.tasks import Task
 
 __all__ = ["Entry", "method_names"]
 

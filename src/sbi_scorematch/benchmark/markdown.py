@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from .store import Results
-from .text import escape, markdown_table, number
+from sbi_scorematch.benchmark.store import Results
+from sbi_scorematch.benchmark.text import escape, markdown_table, number
 
 __all__ = ["render"]
 

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
-from ..tasks import Task
+from sbi_scorematch.tasks import Task
 
 __all__ = ["LEVEL", "Method", "Outcome", "Trial"]
 

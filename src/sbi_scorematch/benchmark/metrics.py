@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .store import Results
+from sbi_scorematch.benchmark.store import Results
 
 __all__ = ["comparison_table", "coverage_table", "method_table", "parameter_table"]
 

@@ -14,13 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common import host
-from ..simulation.seeding import seeded
-from ..tasks import Task
-from .entry import Entry
-from .meter import CountedSimulator, Meter
-from .method import Outcome, Trial
-from .provenance import without_paths
+from sbi_scorematch._common import host
+from sbi_scorematch.benchmark.entry import Entry
+from sbi_scorematch.benchmark.meter import CountedSimulator, Meter
+from sbi_scorematch.benchmark.method import Outcome, Trial
+from sbi_scorematch.benchmark.provenance import without_paths
+from sbi_scorematch.simulation.seeding import seeded
+from sbi_scorematch.tasks import Task
 
 __all__ = ["Training", "data_seed", "run_replicate", "run_training"]
 

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..tasks import TASK_NAMES
-from . import metrics
-from .entry import method_names
-from .markdown import render
-from .plots import plot_error
-from .store import Results, read_folder
-from .text import to_csv
+from sbi_scorematch.benchmark import metrics
+from sbi_scorematch.benchmark.entry import method_names
+from sbi_scorematch.benchmark.markdown import render
+from sbi_scorematch.benchmark.plots import plot_error
+from sbi_scorematch.benchmark.store import Results, read_folder
+from sbi_scorematch.benchmark.text import to_csv
+from sbi_scorematch.tasks import TASK_NAMES
 
 __all__ = ["Report", "write_report"]
 

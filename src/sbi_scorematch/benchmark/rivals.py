@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common import host
-from ..baselines import ILSM, Amortised, Baseline, ExactMLE, Fit, Problem, SyntheticLikelihood
-from ..tasks import Task
-from ..tasks.summaries import general_summaries
-from .method import LEVEL, Method, Outcome, Trial
+from sbi_scorematch._common import host
+from sbi_scorematch.baselines import ILSM, Amortised, Baseline, ExactMLE, Fit, Problem, SyntheticLikelihood
+from sbi_scorematch.benchmark.method import LEVEL, Method, Outcome, Trial
+from sbi_scorematch.tasks import Task
+from sbi_scorematch.tasks.summaries import general_summaries
 
 __all__ = ["RIVALS", "Rival"]
 
@@ -88,7 +88,9 @@ def _intervals(task: Task, fit: Fit) -> Tensor:
 
 
 def _nle(name: str, **options: Any) -> Rival:
-    from ..baselines import nle  # sbi takes seconds to import, and adds to the memory of every other method
+    from sbi_scorematch.baselines import (
+        nle,  # sbi takes seconds to import, and adds to the memory of every other method
+    )
 
     return Rival(getattr(nle, name)(**options), "sandwich")
 

@@ -13,14 +13,19 @@ import torch
 from joblib import Parallel, delayed, effective_n_jobs
 from tqdm.auto import tqdm
 
-from ..simulation.inputs import positive_integer
-from ..tasks import Task, get_task
-from . import store
-from .entry import Entry
-from .provenance import describe_run
-from .replicate import Training, run_replicate, run_training
-from .report import Report, write_report
-from .settings import check_resumable, describe_entry, describe_reference, describe_task
+from sbi_scorematch.benchmark import store
+from sbi_scorematch.benchmark.entry import Entry
+from sbi_scorematch.benchmark.provenance import describe_run
+from sbi_scorematch.benchmark.replicate import Training, run_replicate, run_training
+from sbi_scorematch.benchmark.report import Report, write_report
+from sbi_scorematch.benchmark.settings import (
+    check_resumable,
+    describe_entry,
+    describe_reference,
+    describe_task,
+)
+from sbi_scorematch.simulation.inputs import positive_integer
+from sbi_scorematch.tasks import Task, get_task
 
 __all__ = ["plan_entries", "run_benchmark", "run_entries"]
 

@@ -10,9 +10,8 @@ from typing import Any
 from torch import Tensor
 
 import sbi_scorematch
-
-from ..tasks import Task
-from .method import LEVEL, Outcome, Trial
+from sbi_scorematch.benchmark.method import LEVEL, Outcome, Trial
+from sbi_scorematch.tasks import Task
 
 __all__ = ["VARIANTS", "ScoreMatch", "default_budget"]
 

@@ -8,13 +8,13 @@ from pathlib import Path
 from statistics import NormalDist
 from typing import Any
 
-from .._common import host
-from ..tasks import Task
-from . import store
-from .entry import Entry
-from .method import LEVEL
-from .provenance import without_paths
-from .replicate import data_seed
+from sbi_scorematch._common import host
+from sbi_scorematch.benchmark import store
+from sbi_scorematch.benchmark.entry import Entry
+from sbi_scorematch.benchmark.method import LEVEL
+from sbi_scorematch.benchmark.provenance import without_paths
+from sbi_scorematch.benchmark.replicate import data_seed
+from sbi_scorematch.tasks import Task
 
 __all__ = ["check_resumable", "describe_entry", "describe_reference", "describe_task"]
 

@@ -12,8 +12,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from .entry import Entry
-from .user_tasks import find_task
+from sbi_scorematch.benchmark.entry import Entry
+from sbi_scorematch.benchmark.user_tasks import find_task
 
 __all__ = ["load_suite"]
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import torch
 
-from .._common import host
-from ..tasks import Task, get_task
+from sbi_scorematch._common import host
+from sbi_scorematch.tasks import Task, get_task
 
 __all__ = ["find_task", "task_from_pyro"]
 
@@ -34,7 +34,9 @@ def task_from_pyro(
         name: Names the task in reports and files.
         **model_options: `model_args`, `model_kwargs`, `parameters`, `observed` and `prior`.
     """
-    from ..simulation.pyro_model import PyroModel  # Pyro is slow to import, and most tasks do not need it
+    from sbi_scorematch.simulation.pyro_model import (
+        PyroModel,  # Pyro is slow to import, and most tasks do not need it
+    )
 
     wrapped = PyroModel(model, **model_options)
     if isinstance(truth, Mapping):

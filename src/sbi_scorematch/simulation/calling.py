@@ -13,9 +13,9 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
-from .arrays import as_real_array
-from .private_generators import find_private_generators
-from .seeding import global_generators
+from sbi_scorematch.simulation.arrays import as_real_array
+from sbi_scorematch.simulation.private_generators import find_private_generators
+from sbi_scorematch.simulation.seeding import global_generators
 
 try:
     import cloudpickle

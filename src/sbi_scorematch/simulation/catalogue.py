@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._common import host
-from .seeding import CPU, default_device
+from sbi_scorematch._common import host
+from sbi_scorematch.simulation.seeding import CPU, default_device
 
 __all__ = ["describe", "rebuild", "tensors_in"]
 

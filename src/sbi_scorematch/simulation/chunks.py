@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from .calling import Convention, UserFunction
-from .seeding import seeded
+from sbi_scorematch.simulation.calling import Convention, UserFunction
+from sbi_scorematch.simulation.seeding import seeded
 
 __all__ = ["Chunk", "plan_chunks", "simulate_chunks"]
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from .inputs import as_generator
-from .prior import Prior
+from sbi_scorematch.simulation.inputs import as_generator
+from sbi_scorematch.simulation.prior import Prior
 
 __all__ = ["FlatPrior"]
 
@@ -37,9 +37,7 @@ class FlatPrior(Distribution):
     @property
     def support(self) -> constraints.Constraint:
         """The box, in a form that `torch.distributions.biject_to` accepts."""
-        domain = self._prior.domain
-        parts = [_interval(*ends) for ends in zip(domain.lower.tolist(), domain.upper.tolist(), strict=True)]
-        return constraints.independent(constraints.cat(parts, dim=-1, lengths=[1] * len(parts)), 1)
+        return self._prior.domain.constraint()
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Draw `(*sample_shape, d)`."""
@@ -58,9 +56,3 @@ class FlatPrior(Distribution):
             gradient = self._prior.log_prob_gradient(theta).to(dtype).to(theta.device)
             log_prob = log_prob + (gradient * (theta - theta.detach())).sum(1)
         return log_prob.reshape(value.shape[:-1])
-
-
-def _interval(lower: float, upper: float) -> constraints.Constraint:
-    if math.isinf(lower):
-        return constraints.real if math.isinf(upper) else constraints.less_than(upper)
-    return constraints.greater_than_eq(lower) if math.isinf(upper) else constraints.interval(lower, upper)

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import as_real_tensor
-from .prior import Prior
-from .validity import finite_rows, report_invalid
+from sbi_scorematch.simulation.arrays import as_real_tensor
+from sbi_scorematch.simulation.prior import Prior
+from sbi_scorematch.simulation.validity import finite_rows, report_invalid
 
 __all__ = ["as_generator", "as_observations", "as_parameter", "as_simulations", "positive_integer"]
 

@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common import HOST, host
-from .domain import Domain
-from .prior_blocks import Block, split_into_blocks
-from .seeding import CPU
-from .support import SupportError
+from sbi_scorematch._common import HOST, host
+from sbi_scorematch.simulation.domain import Domain
+from sbi_scorematch.simulation.prior_blocks import Block, split_into_blocks
+from sbi_scorematch.simulation.seeding import CPU
+from sbi_scorematch.simulation.support import SupportError
 
-__all__ = ["Prior"]
+__all__ = ["Prior", "validated_names"]
 
 _NORMAL_IQR = 1.349
 # A point on a bound is evaluated this many scales inside it, where the density is positive and finite.
@@ -50,7 +50,7 @@ class Prior:
         self.dim: int = ends[-1]
         if self.dim == 0:
             raise ValueError("The prior is empty. Give a distribution for at least one parameter.")
-        self.names: tuple[str, ...] = _validated_names(names, self.dim)
+        self.names: tuple[str, ...] = validated_names(names, self.dim)
         self.device: torch.device = next((b.device for b in self.blocks if b.device != CPU), CPU)
         dtypes = [block.dtype for block in self.blocks if block.device == self.device]
         self.dtype: torch.dtype = max(dtypes, key=lambda dtype: dtype.itemsize)
@@ -144,14 +144,15 @@ class Prior:
         return torch.stack(slopes, 1)
 
 
-def _validated_names(names: Sequence[str] | None, dim: int) -> tuple[str, ...]:
+def validated_names(names: Sequence[str] | None, dim: int) -> tuple[str, ...]:
+    """Require `dim` distinct strings; None gives the default names."""
     if names is None:
         return tuple(f"theta_{j + 1}" for j in range(dim))
     if isinstance(names, str | set) or not np.iterable(names) or not all(isinstance(n, str) for n in names):
         raise TypeError(f"`parameter_names` must be a list of strings, but got {names!r}.")
     names = tuple(map(str, names))
     if len(names) != dim:
-        raise ValueError(f"Got {len(names)} parameter names, {names}, but the prior has {dim} parameters.")
+        raise ValueError(f"Got {len(names)} parameter names, {names}, but there are {dim} parameters.")
     repeated = sorted({name for name in names if names.count(name) > 1})
     if repeated:
         raise ValueError(f"Parameter names must be unique, but {', '.join(repeated)} is repeated.")

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal
 
-from .._common import HOST, draw_seed, host
-from .catalogue import describe, rebuild, tensors_in
-from .seeding import CPU, default_device, seeded
-from .support import SupportError, support_box
+from sbi_scorematch._common import HOST, draw_seed, host
+from sbi_scorematch.simulation.catalogue import describe, rebuild, tensors_in
+from sbi_scorematch.simulation.seeding import CPU, default_device, seeded
+from sbi_scorematch.simulation.support import SupportError, support_box
 
 __all__ = ["Block", "ScipyBlock", "TorchBlock", "split_into_blocks"]
 

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._common import host
-from .catalogue import describe, rebuild
-from .prior import Prior
-from .prior_blocks import Block, ScipyBlock, TorchBlock
-from .seeding import CPU
+from sbi_scorematch._checks import device_or_cpu
+from sbi_scorematch._common import host
+from sbi_scorematch.simulation.catalogue import describe, rebuild
+from sbi_scorematch.simulation.prior import Prior
+from sbi_scorematch.simulation.prior_blocks import Block, ScipyBlock, TorchBlock
 
 __all__ = ["prior_from_state", "prior_to_state"]
 
@@ -37,7 +37,7 @@ def prior_from_state(state: dict[str, Any]) -> Prior:
     try:
         blocks = [_block_from_state(block) for block in state["blocks"]]
         for block in blocks:
-            block.dtype, block.device = _DTYPES[state["dtype"]], _if_present(torch.device(state["device"]))
+            block.dtype, block.device = _DTYPES[state["dtype"]], device_or_cpu(state["device"])
         return Prior(blocks, state["names"])
     except (AttributeError, IndexError, KeyError, RuntimeError, TypeError) as error:
         raise ValueError(f"The stored prior is damaged: {error!r}.") from error
@@ -82,9 +82,3 @@ def _own_tensors(state: Any) -> Any:
     if isinstance(state, list):
         return [_own_tensors(value) for value in state]
     return state.clone(memory_format=torch.contiguous_format) if isinstance(state, Tensor) else state
-
-
-def _if_present(device: torch.device) -> torch.device:
-    if device.type == "cuda" and (device.index or 0) < torch.cuda.device_count():
-        return device
-    return device if device.type == "mps" and torch.backends.mps.is_available() else CPU

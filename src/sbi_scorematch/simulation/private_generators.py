@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .seeding import global_generators
+from sbi_scorematch.simulation.seeding import global_generators
 
 __all__ = ["find_private_generators"]
 

@@ -13,11 +13,11 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
-from .._common import draw_seed
-from .calling import Convention, OutputShapeError, UserFunction
-from .noise_checks import has_frozen_noise, has_shared_noise, moves_with_other_rows
-from .prior import Prior
-from .seeding import fingerprints, global_generators, seeded
+from sbi_scorematch._common import draw_seed
+from sbi_scorematch.simulation.calling import Convention, OutputShapeError, UserFunction
+from sbi_scorematch.simulation.noise_checks import has_frozen_noise, has_shared_noise, moves_with_other_rows
+from sbi_scorematch.simulation.prior import Prior
+from sbi_scorematch.simulation.seeding import fingerprints, global_generators, seeded
 
 __all__ = ["MAX_PROBE_SIMULATIONS", "Findings", "Probe"]
 

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .pyro_program import Program, Trace, agree
-from .pyro_structure import Examiner
-from .seeding import seeded
+from sbi_scorematch.simulation.pyro_program import Program, Trace, agree
+from sbi_scorematch.simulation.pyro_structure import Examiner
+from sbi_scorematch.simulation.seeding import seeded
 
 __all__ = ["Batcher", "choose_batcher"]
 

@@ -9,16 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._common import warn
-from .arrays import as_real_tensor
-from .flat_prior import FlatPrior
-from .inputs import as_observations
-from .pyro_batching import choose_batcher
-from .pyro_prior import find_prior
-from .pyro_program import Program, Trace
-from .pyro_rows import single_row_examiner
-from .pyro_structure import Examiner, Structure, find_structure, quoted
-from .seeding import CPU
+from sbi_scorematch._common import warn
+from sbi_scorematch.simulation.arrays import as_real_tensor
+from sbi_scorematch.simulation.flat_prior import FlatPrior
+from sbi_scorematch.simulation.inputs import as_observations
+from sbi_scorematch.simulation.pyro_batching import choose_batcher
+from sbi_scorematch.simulation.pyro_prior import find_prior
+from sbi_scorematch.simulation.pyro_program import Program, Trace
+from sbi_scorematch.simulation.pyro_rows import single_row_examiner
+from sbi_scorematch.simulation.pyro_structure import Examiner, Structure, find_structure, quoted
+from sbi_scorematch.simulation.seeding import CPU
 
 __all__ = ["PyroModel", "PyroSimulator"]
 

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from .._common import warn
-from .prior import Prior
-from .pyro_batching import choose_batcher
-from .pyro_program import Trace
-from .pyro_structure import Examiner, Structure, quoted
-from .support import SupportError, support_box
+from sbi_scorematch._common import warn
+from sbi_scorematch.simulation.prior import Prior
+from sbi_scorematch.simulation.pyro_batching import choose_batcher
+from sbi_scorematch.simulation.pyro_program import Trace
+from sbi_scorematch.simulation.pyro_structure import Examiner, Structure, quoted
+from sbi_scorematch.simulation.support import SupportError, support_box
 
 __all__ = ["find_prior"]
 

@@ -14,7 +14,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from .seeding import default_device
+from sbi_scorematch.simulation.seeding import default_device
 
 __all__ = ["Program", "Site", "Trace", "agree"]
 

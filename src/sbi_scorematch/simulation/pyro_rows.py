@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._common import warn
-from .pyro_program import Program, agree
-from .pyro_structure import Examiner, Structure
+from sbi_scorematch._common import warn
+from sbi_scorematch.simulation.pyro_program import Program, agree
+from sbi_scorematch.simulation.pyro_structure import Examiner, Structure
 
 __all__ = ["single_row_examiner"]
 

@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common import warn
-from .private_generators import find_private_generators
-from .pyro_program import Program, Trace, agree
-from .seeding import fingerprints, global_generators, seeded
+from sbi_scorematch._common import warn
+from sbi_scorematch.simulation.private_generators import find_private_generators
+from sbi_scorematch.simulation.pyro_program import Program, Trace, agree
+from sbi_scorematch.simulation.seeding import fingerprints, global_generators, seeded
 
 __all__ = ["Examiner", "Structure", "find_structure", "quoted"]
 

@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common import draw_seed, host, warn
-from .calling import UserFunction
-from .chunks import Chunk, plan_chunks, simulate_chunks
-from .inputs import positive_integer
-from .prior import Prior
-from .probe import MAX_PROBE_SIMULATIONS, Findings, Probe
-from .validity import finite_rows, report_invalid
+from sbi_scorematch._common import draw_seed, host, warn
+from sbi_scorematch.simulation.calling import UserFunction
+from sbi_scorematch.simulation.chunks import Chunk, plan_chunks, simulate_chunks
+from sbi_scorematch.simulation.inputs import positive_integer
+from sbi_scorematch.simulation.prior import Prior
+from sbi_scorematch.simulation.probe import MAX_PROBE_SIMULATIONS, Findings, Probe
+from sbi_scorematch.simulation.validity import finite_rows, report_invalid
 
 __all__ = ["MAX_PROBE_SIMULATIONS", "Simulator"]
 

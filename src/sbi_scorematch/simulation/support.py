@@ -15,7 +15,7 @@ from torch.distributions import (
     transforms,
 )
 
-from .._common import host
+from sbi_scorematch._common import host
 
 __all__ = ["SupportError", "support_box"]
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common import warn
+from sbi_scorematch._common import warn
 
 __all__ = ["finite_rows", "report_invalid"]
 

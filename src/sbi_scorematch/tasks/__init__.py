@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from . import cauchy, counts, g_and_k, mixture, queue, toy, twenty, unbounded, volatility
-from .exchange_rates import load_exchange_rate_returns
-from .task import Published, Task
+from sbi_scorematch.tasks import cauchy, counts, g_and_k, mixture, queue, toy, twenty, unbounded, volatility
+from sbi_scorematch.tasks.exchange_rates import load_exchange_rate_returns
+from sbi_scorematch.tasks.task import Published, Task
 
 __all__ = ["TASK_NAMES", "Published", "Task", "get_task", "load_exchange_rate_returns"]
 

@@ -7,9 +7,9 @@ import math
 import torch
 from torch import Tensor
 
-from ._box import box
-from .summaries import quantiles
-from .task import Task
+from sbi_scorematch.tasks._box import box
+from sbi_scorematch.tasks.summaries import quantiles
+from sbi_scorematch.tasks.task import Task
 
 __all__ = ["build"]
 

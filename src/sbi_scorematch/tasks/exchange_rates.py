@@ -7,7 +7,7 @@ from importlib import resources
 import numpy as np
 from torch import Tensor
 
-from .._common import host
+from sbi_scorematch._common import host
 
 __all__ = ["load_exchange_rate_returns"]
 

@@ -10,9 +10,9 @@ import math
 import torch
 from torch import Tensor
 
-from ._box import box
-from .summaries import quartiles_and_extremes
-from .task import Published, Task
+from sbi_scorematch.tasks._box import box
+from sbi_scorematch.tasks.summaries import quartiles_and_extremes
+from sbi_scorematch.tasks.task import Published, Task
 
 __all__ = ["build", "quantile"]
 

@@ -9,9 +9,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ._box import box
-from .summaries import moments
-from .task import Published, Task
+from sbi_scorematch.tasks._box import box
+from sbi_scorematch.tasks.summaries import moments
+from sbi_scorematch.tasks.task import Published, Task
 
 __all__ = ["build"]
 

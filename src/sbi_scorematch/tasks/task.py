@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._common import host
-from ..simulation.prior import Prior
-from ..simulation.seeding import seeded
-from .likelihood import derivatives, maximise
+from sbi_scorematch._common import host
+from sbi_scorematch.simulation.prior import Prior
+from sbi_scorematch.simulation.seeding import seeded
+from sbi_scorematch.tasks.likelihood import derivatives, maximise
 
 __all__ = ["Published", "Task"]
 

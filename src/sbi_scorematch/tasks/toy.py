@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, softplus
 
-from ._box import box
-from .summaries import quartiles_and_extremes
-from .task import Published, Task
+from sbi_scorematch.tasks._box import box
+from sbi_scorematch.tasks.summaries import quartiles_and_extremes
+from sbi_scorematch.tasks.task import Published, Task
 
 __all__ = ["build"]
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Gamma, Independent, Normal, TransformedDistribution, transforms
 
-from .summaries import quantiles
-from .task import Task
+from sbi_scorematch.tasks.summaries import quantiles
+from sbi_scorematch.tasks.task import Task
 
 __all__ = ["build"]
 

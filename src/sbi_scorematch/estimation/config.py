@@ -1,0 +1,65 @@
+"""How `fit` spends its simulations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from sbi_scorematch._checks import check_choice, check_count, check_range
+from sbi_scorematch.estimation.roots import SOLVERS
+from sbi_scorematch.score.config import TrainingConfig
+
+__all__ = ["FitConfig", "proposal_variance"]
+
+
+@dataclass(frozen=True)
+class FitConfig:
+    """The settings of `fit`. The defaults serve every model; the last round gets what the shares leave.
+
+    Attributes:
+        pilot_share: The most of the budget that the pilot may use; small budgets give it up to four times as
+            much. With 0, the first round draws from the prior.
+        early_share: The share of each round but the last. Those rounds only place the next proposal.
+        centring_share: The share simulated beside the root to centre the score. With 0 the score is only
+            debiased and, as in the paper, the intervals leave the centring error out.
+        grouped_share: The share of each round's rows that form the paper's second table.
+        group_size: The rows that share a parameter in that table.
+        training: How each round's network is trained.
+        solver: `"newton"`, `"quasi_newton"` or `"gradient"`.
+        num_bootstrap: The number of bootstrap replicates.
+    """
+
+    pilot_share: float = 0.06
+    early_share: float = 0.06
+    centring_share: float = 0.4
+    grouped_share: float = 0.0
+    group_size: int = 16
+    training: TrainingConfig = field(default_factory=TrainingConfig)
+    solver: str = "newton"
+    num_bootstrap: int = 1000
+
+    def __post_init__(self) -> None:
+        for name in ("pilot_share", "centring_share", "grouped_share"):
+            check_range(name, getattr(self, name), below=1, zero=True)
+        check_range("early_share", self.early_share, below=1)
+        if self.pilot_share + self.early_share + self.centring_share > 0.9:
+            raise ValueError(
+                "pilot_share, early_share and centring_share must leave a tenth for the last round."
+            )
+        check_count("group_size", self.group_size, least=2)
+        check_count("num_bootstrap", self.num_bootstrap, least=50)
+        check_choice("solver", self.solver, SOLVERS)
+        if not isinstance(self.training, TrainingConfig):
+            raise TypeError(f"training must be a TrainingConfig, got {type(self.training).__name__}.")
+
+    def budget(self, num_observations: int, num_parameters: int) -> int:
+        """The default number of simulations: centring needs them in proportion to n, and training to d."""
+        return min(max(1000 * num_observations, 125_000 * num_parameters, 250_000), 1_000_000)
+
+
+def proposal_variance(rows: int, num_observations: int) -> float:
+    """A round's proposal has this multiple of one observation's inverse information as its covariance.
+
+    A narrow proposal leaves the network less to learn, but the loss's noise grows as `1 / (rows * variance)`,
+    so larger tables afford narrower ones. It always spans the confidence set with room to spare.
+    """
+    return max(min(0.25 * (20_000 / rows) ** 0.5, 0.5), 0.04, 6 / num_observations)

@@ -1,0 +1,161 @@
+"""The estimating equation: the learned score, centred and calibrated near its root."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import cholesky, identity, inverse, symmetric, thinned
+from sbi_scorematch.estimation.quadratic import Quadratic, fit_quadratic
+from sbi_scorematch.estimation.roots import Roots, find_roots
+from sbi_scorematch.score.network import Moments, ScoreNetwork
+from sbi_scorematch.simulation.domain import Domain
+from sbi_scorematch.simulation.table import Table
+
+__all__ = ["Equation", "calibrate", "flat_directions", "local_metric", "regularised"]
+
+CALIBRATION_ROWS = 20_000
+FLAT_INFORMATION = 2e-3  # Per observation and squared prior scale: less is not told apart from none.
+FLAT_SPREAD = 3.0  # The standard error along a flat direction, in prior scales: its interval spans the prior.
+DETECTION_Z = 2.5
+
+
+@dataclass(frozen=True)
+class Equation:
+    """`psi(theta, x) = multiplier @ (score(theta, x) - centring(theta)) - anchor @ (theta - origin)`.
+
+    The multiplier `-J' V^-1`, with J the mean Jacobian and V the covariance under the model, makes the
+    information identity hold without moving the root. Along directions that the data cannot identify, it is
+    zero and the anchor holds the estimate in place, with a variance as wide as the prior.
+
+    Attributes:
+        network: The debiased score.
+        centring: What is left of its mean under the model.
+        multiplier: `(d, d)`.
+        anchor: `(d, d)`; zero when every direction is identified.
+        origin: `(d,)`.
+        information: One observation's information, with the anchor, `(d, d)`.
+        mean_residual: The score's mean before centring, in its standard deviations, `(d,)`.
+        curvature_residual: The root mean square eigenvalue of `V^-1 (V + J)` before the multiplier.
+        domain: The prior's support.
+        num_observations: The n for which the equation was built.
+    """
+
+    network: ScoreNetwork
+    centring: Quadratic
+    multiplier: Tensor
+    anchor: Tensor
+    origin: Tensor
+    information: Tensor
+    mean_residual: Tensor
+    curvature_residual: float
+    domain: Domain
+    num_observations: int
+
+    def terms(self, theta: Tensor, encoded: Tensor) -> Tensor:
+        """Each observation's term `(n, d)` at `theta` `(d,)`."""
+        return self._apply(self.network.scores(theta, encoded), theta)
+
+    def moments(
+        self, theta: Tensor, encoded: Tensor, weights: Tensor | None = None, *, derivatives: bool = False
+    ) -> Moments:
+        """The terms' averages at `theta` `(B, d)`; the arguments are those of `ScoreNetwork.moments`."""
+        raw = self.network.moments(theta, encoded, weights, derivatives=derivatives)
+        if not derivatives:
+            return Moments(self._apply(raw.mean, theta))
+        return Moments(
+            self._apply(raw.mean, theta),
+            self.multiplier @ raw.covariance @ self.multiplier.T,
+            self.multiplier @ (raw.jacobian - self.centring.jacobian(theta)) - self.anchor,
+        )
+
+    def simulation_variance(self, theta: Tensor) -> Tensor:
+        """The covariance `(..., d, d)` that the centring's Monte Carlo error adds to the mean term."""
+        return self.multiplier @ self.centring.variance(theta) @ self.multiplier.T
+
+    def added_variance(self, theta: Tensor) -> Tensor:
+        """All the covariance of the mean term that does not come from the observations."""
+        return self.simulation_variance(theta) + self.anchor / self.num_observations
+
+    def solve(self, encoded: Tensor, start: Tensor, **options: Any) -> Roots:
+        """Find the root for each data set of `encoded` `(B or 1, n, ...)` from `start` `(B, d)`."""
+
+        def evaluate(theta: Tensor, rows: Tensor, derivatives: bool) -> Moments:
+            data = encoded if len(encoded) in (1, len(rows)) else encoded[rows.to(encoded.device)]
+            return self.moments(theta, data, derivatives=derivatives)
+
+        return find_roots(evaluate, start, self.information, self.domain, encoded.shape[1], **options)
+
+    def _apply(self, score: Tensor, theta: Tensor) -> Tensor:
+        return (score - self.centring(theta)) @ self.multiplier.T - (theta - self.origin) @ self.anchor
+
+
+def local_metric(information: Tensor, domain: Domain, theta: Tensor) -> Tensor:
+    """The metric in which the score changes by about one unit per unit of distance."""
+    return information + torch.diag(domain.reach(theta) ** -2)
+
+
+def regularised(covariance: Tensor, reach: Tensor) -> Tensor:
+    """Make a covariance of float32 scores `(..., d, d)` safely positive definite."""
+    floor = 1e-6 * covariance.diagonal(dim1=-2, dim2=-1).abs() + 1e-9 / reach**2
+    return symmetric(covariance) + torch.diag_embed(floor)
+
+
+def flat_directions(
+    network: ScoreNetwork, theta: Tensor, table: Table, metric: Tensor, domain: Domain, num_observations: int
+) -> Tensor:
+    """The directions `(d, k)`, in units of the prior's reach, in which the model provably says too little.
+
+    The score is frozen at `theta` and regressed on the parameters that generated `table`. A direction that
+    does not change the distribution of x cannot change that mean, however wrong the network is. It counts as
+    identified only if its information stands clear of the regression's noise.
+    """
+    reach = domain.reach(theta)
+    frozen = network.scores(theta, network.encode(table.x))
+    fit = fit_quadratic(table.theta, frozen, theta, metric, (100.0, 1.0))
+    slope = fit.jacobian(theta)
+    noise = (len(theta) ** 0.5 + DETECTION_Z) ** 2 * fit.slope_uncertainty()
+    lowest = slope.T @ inverse(regularised(fit.noise, reach)) @ slope - noise
+    values, vectors = torch.linalg.eigh(symmetric(lowest) * torch.outer(reach, reach))
+    return vectors[:, values < min(FLAT_INFORMATION, 1 / num_observations)]
+
+
+def calibrate(
+    network: ScoreNetwork,
+    centring: Quadratic,
+    theta: Tensor,
+    near: Table,
+    flat: Tensor,
+    domain: Domain,
+    num_observations: int,
+) -> Equation:
+    """Build the equation at `theta` from simulations `near` it, given its `flat_directions`."""
+    points, reach = thinned(near.theta, CALIBRATION_ROWS), domain.reach(theta)
+    encoded = network.encode(thinned(near.x, CALIBRATION_ROWS))
+    model = network.moments(points[None], encoded[None], derivatives=True)
+    covariance = regularised(model.covariance[0], reach)
+    jacobian = model.jacobian[0] - centring.jacobian(points.mean(0))
+    whiten = inverse(cholesky(covariance))
+    residual = (whiten @ (covariance + jacobian) @ whiten.T).square().sum() / len(theta)
+    mean = centring(theta) if centring.noise.any() else model.mean[0]
+
+    along = flat @ flat.T
+    across = (identity(len(theta)) - along) * reach / reach[:, None]
+    multiplier = -across @ jacobian.T @ inverse(covariance)
+    anchor = along / torch.outer(reach, reach) / (FLAT_SPREAD**2 * num_observations)
+    information = symmetric(multiplier @ covariance @ multiplier.T) + anchor
+    return Equation(
+        network,
+        centring,
+        multiplier,
+        anchor,
+        theta,
+        information,
+        mean / covariance.diagonal().sqrt(),
+        float(residual.sqrt()),
+        domain,
+        num_observations,
+    )

@@ -1,0 +1,101 @@
+"""Local quadratic regression on the parameters, with the variance of its predictions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import HOST, cholesky, identity, inverse, quadratic_form
+from sbi_scorematch.simulation.table import group_labels, group_means
+
+__all__ = ["Quadratic", "fit_quadratic"]
+
+CHUNK_ROWS = 8192
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """A quadratic in `v = (theta - centre) @ factor`, with k outputs.
+
+    Attributes:
+        centre: `(d,)`.
+        factor: `(d, d)`.
+        coefficients: Of 1, v and the products `v_i v_j` for `i <= j`, `(K, k)`.
+        uncertainty: Their covariance in units of `noise`, `(K, K)`.
+        noise: The covariance of one row about the regression, `(k, k)`.
+    """
+
+    centre: Tensor
+    factor: Tensor
+    coefficients: Tensor
+    uncertainty: Tensor
+    noise: Tensor
+
+    @classmethod
+    def zero(cls, centre: Tensor) -> Quadratic:
+        """The regression that is exactly zero everywhere."""
+        dim = len(centre)
+        terms = (dim + 1) * (dim + 2) // 2
+        zeros = (torch.zeros(*shape, **HOST) for shape in ((terms, dim), (terms, terms), (dim, dim)))
+        return cls(centre, identity(dim), *zeros)
+
+    def __call__(self, theta: Tensor) -> Tensor:
+        """The prediction `(..., k)` at `theta` `(..., d)`."""
+        return _terms((theta - self.centre) @ self.factor) @ self.coefficients
+
+    def jacobian(self, theta: Tensor) -> Tensor:
+        """The prediction's Jacobian `(..., k, d)`."""
+        # Central differences are exact for a quadratic.
+        v, unit = ((theta - self.centre) @ self.factor)[..., None, :], identity(len(self.centre))
+        return ((_terms(v + unit) - _terms(v - unit)) @ self.coefficients).mT @ self.factor.T / 2
+
+    def variance(self, theta: Tensor) -> Tensor:
+        """The prediction's covariance `(..., k, k)`."""
+        leverage = quadratic_form(_terms((theta - self.centre) @ self.factor), self.uncertainty)
+        return leverage[..., None, None] * self.noise
+
+    def slope_uncertainty(self) -> Tensor:
+        """The covariance `(d, d)` of one output's gradient at the centre, in units of `noise`."""
+        linear = slice(1, 1 + len(self.centre))
+        return self.factor @ self.uncertainty[linear, linear] @ self.factor.T
+
+
+def fit_quadratic(
+    theta: Tensor, values: Tensor, centre: Tensor, metric: Tensor, prior_scales: tuple[float, float]
+) -> Quadratic:
+    """Regress `values` `(N, k)` on a quadratic in `theta` `(N, d)`.
+
+    Args:
+        theta: The rows' parameters; rows may share one.
+        values: The responses.
+        centre: Where predictions matter most.
+        metric: `(d, d)`. Distances in it are the unit of the regressors.
+        prior_scales: The sizes to expect of linear and of quadratic coefficients, in standard deviations of
+            a row. They keep terms that the design cannot resolve, as with many parameters, from adding noise.
+    """
+    dim, factor, labels = len(centre), cholesky(metric), group_labels(theta)
+    offset = values.mean(0)
+    values = values - offset
+    means, sizes = group_means(torch.cat([(theta - centre) @ factor, values], 1), labels)
+    count = (dim + 1) * (dim + 2) // 2
+    sums = torch.zeros(count, count + values.shape[1], **HOST)
+    for part, size in zip(means.split(CHUNK_ROWS), sizes.split(CHUNK_ROWS), strict=True):
+        terms = _terms(part[:, :dim])
+        sums += (terms * size[:, None]).T @ torch.cat([terms, part[:, dim:]], 1)
+    gram, target = sums[:, :count], sums[:, count:]
+    ridge = torch.tensor(
+        [0.0, *[prior_scales[0] ** -2] * dim, *[prior_scales[1] ** -2] * (count - dim - 1)], **HOST
+    )
+    uncertainty = inverse(gram + torch.diag(ridge))
+    coefficients = uncertainty @ target
+    squares = values.T @ values - coefficients.T @ target
+    freedom = max(len(values) - float((uncertainty * gram).sum()), 1.0)
+    coefficients[0] += offset
+    return Quadratic(centre, factor, coefficients, uncertainty, squares / freedom)
+
+
+def _terms(v: Tensor) -> Tensor:
+    rows, columns = torch.triu_indices(v.shape[-1], v.shape[-1], device="cpu")
+    return torch.cat([torch.ones_like(v[..., :1]), v, v[..., rows] * v[..., columns]], -1)

@@ -1,0 +1,128 @@
+"""A trained network with its held-out simulations: what is known about the score before any data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import covariance_of, host, quadratic_form, thinned
+from sbi_scorematch.estimation.equation import local_metric, regularised
+from sbi_scorematch.score.config import TrainingConfig
+from sbi_scorematch.score.network import ScoreNetwork
+from sbi_scorematch.score.training import History, train_score
+from sbi_scorematch.simulation.domain import Domain
+from sbi_scorematch.simulation.table import Table, TrainingTable
+
+__all__ = ["Reference", "Span", "cell_labels", "train_reference"]
+
+TAIL = 1e-3  # The share of the parameters, on each side, that is too sparse to count as trained on.
+MARGIN = 0.15  # In proposal deviations; lets a uniform proposal's region reach its bounds.
+
+
+@dataclass(frozen=True)
+class Span:
+    """The extent of a training table.
+
+    Attributes:
+        low: The lower edges of its whitened parameters, `(d,)`.
+        high: Their upper edges, `(d,)`.
+        radius: Their largest norm.
+        least: The smallest value of each column of x, `(p,)`.
+        most: The largest, `(p,)`.
+        rows: The table's length.
+    """
+
+    low: Tensor
+    high: Tensor
+    radius: float
+    least: Tensor
+    most: Tensor
+    rows: int
+
+    @classmethod
+    def of(cls, table: Table, network: ScoreNetwork) -> Span:
+        """Measure `table` in the coordinates of `network`."""
+        u, columns = network.whitener(thinned(table.theta, 20_000)), table.x.flatten(1)
+        low, high = u.quantile(u.new_tensor([TAIL, 1 - TAIL]), dim=0)
+        radius = float(u.norm(dim=1).max()) + MARGIN
+        return cls(
+            low - MARGIN, high + MARGIN, radius, host(columns.amin(0)), host(columns.amax(0)), len(table)
+        )
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The outcome of training.
+
+    Attributes:
+        network: The trained and debiased score.
+        held_out: Simulations that neither training nor debiasing has seen.
+        span: The extent of all the round's simulations.
+        domain: The prior's support.
+        history: The training curves.
+    """
+
+    network: ScoreNetwork
+    held_out: Table
+    span: Span
+    domain: Domain
+    history: History
+
+    @cached_property
+    def scores(self) -> Tensor:
+        """The held-out rows' scores at their own parameters, `(N, d)`."""
+        return self.network.scores(self.held_out.theta, self.network.encode(self.held_out.x))
+
+    def excess(self, theta: Tensor) -> Tensor:
+        """How far `theta` `(..., d)` lies beyond the region that was trained on, in proposal deviations."""
+        u = self.network.whitener(theta)
+        beyond = torch.maximum(self.span.low - u, u - self.span.high).amax(-1)
+        return beyond.maximum(u.norm(dim=-1) - self.span.radius)
+
+    def distances(self, theta: Tensor, metric: Tensor) -> Tensor:
+        """The held-out rows' squared distances from `theta`."""
+        return quadratic_form(self.held_out.theta - theta, metric)
+
+    def nearest(self, theta: Tensor, metric: Tensor, count: int) -> Tensor:
+        """The numbers of the `count` held-out rows nearest to `theta`, nearest first."""
+        return self.distances(theta, metric).topk(min(count, len(self.held_out)), largest=False).indices
+
+    def information(self, theta: Tensor) -> Tensor:
+        """The score's covariance near `theta`: a lower estimate of one observation's information."""
+        back, count = self.network.whitener.inverse, 200 + 40 * len(theta)
+        metric = back.T @ back
+        for _ in range(2):  # The first pass tells which rows are near in the sense that matters.
+            covariance = covariance_of(self.scores[self.nearest(theta, metric, count)])
+            information = regularised(covariance, self.domain.reach(theta))
+            metric = local_metric(information, self.domain, theta)
+        return information
+
+
+def train_reference(
+    network: ScoreNetwork,
+    table: TrainingTable,
+    domain: Domain,
+    config: TrainingConfig,
+    rng: np.random.Generator,
+    advance: Callable[[float], object],
+) -> Reference:
+    """Train `network` on `table` in place; the other arguments are those of `train_score`."""
+    history, held_out = train_score(network, table, config, rng, advance)
+    return Reference(network, held_out, Span.of(table, network), domain, history)
+
+
+def cell_labels(points: Tensor, depth: int) -> Tensor:
+    """Label `points` `(N, d)` by `2^depth` compact cells of equal count, halving the widest coordinate."""
+    cells = [torch.arange(len(points), device="cpu")]
+    for _ in range(depth):
+        ordered = (rows[points[rows, points[rows].var(0).argmax()].argsort()] for rows in cells)
+        cells = [half for rows in ordered for half in rows.tensor_split(2)]
+    labels = torch.empty(len(points), dtype=torch.long, device="cpu")
+    for label, rows in enumerate(cells):
+        labels[rows] = label
+    return labels

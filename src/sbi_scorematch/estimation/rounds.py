@@ -1,0 +1,189 @@
+"""The whole of `fit`: pilot, rounds of training, and centring."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor, nn
+
+from sbi_scorematch._common import quadratic_form
+from sbi_scorematch.estimation.centring import centre_by_simulation
+from sbi_scorematch.estimation.config import FitConfig, proposal_variance
+from sbi_scorematch.estimation.equation import Equation, calibrate, flat_directions, local_metric
+from sbi_scorematch.estimation.pilot import run_pilot
+from sbi_scorematch.estimation.quadratic import Quadratic
+from sbi_scorematch.estimation.reference import Reference, train_reference
+from sbi_scorematch.estimation.search import fits_as_well, search
+from sbi_scorematch.estimation.solution import Solution, conclude
+from sbi_scorematch.estimation.summaries import Summaries
+from sbi_scorematch.score.config import NetworkConfig
+from sbi_scorematch.score.network import build_network
+from sbi_scorematch.simulation.domain import Domain
+from sbi_scorematch.simulation.proposal import TruncatedNormal, capped_covariance
+from sbi_scorematch.simulation.store import BudgetedSimulator, Proposal
+from sbi_scorematch.simulation.table import TrainingTable
+
+__all__ = ["Fit", "Progress", "check_budget", "next_proposal"]
+
+MAX_EARLY_ROUNDS = 4
+MAX_SHRINKAGE = 5.0  # A network cannot resolve a score much sharper than its proposal is wide: go again.
+MAX_GROWTH = 3.0
+PRIOR_CAP = 1.5  # A proposal spreads at most this many prior scales: nearly flat on a uniform prior.
+SMALL_PILOT = 20_000  # The pilot's share grows until it has this many simulations.
+SMALL_ROUND = 10_000
+NEAR_ROWS = 5000
+
+
+class Progress(Protocol):
+    """Receives the stage's name and the share of the whole fit that was just done."""
+
+    def __call__(self, stage: str, share: float) -> None: ...
+
+
+def check_budget(budget: int, dim: int, num_rounds: int | None) -> None:
+    """Refuse a budget on which some stage could not run at all."""
+    least = 300 * (dim + 1) * max((num_rounds or 2) - 1, 1)
+    if budget < least:
+        raise ValueError(
+            f"num_simulations={budget:,} is too few for {dim} parameters and {num_rounds or 2} rounds. Use at "
+            f"least {least:,}; good intervals take 20,000 or more."
+        )
+
+
+def next_proposal(theta: Tensor, precision: Tensor, domain: Domain) -> TruncatedNormal:
+    """A normal at `theta` with this `precision`, capped by the prior."""
+    covariance = capped_covariance(precision, PRIOR_CAP * domain.reach(theta))
+    return TruncatedNormal(theta, covariance, domain)
+
+
+@dataclass
+class Fit:
+    """One run of `fit` on the observations `data` `(n, ...)`."""
+
+    data: Tensor
+    simulate: BudgetedSimulator
+    spec: NetworkConfig | nn.Module
+    device: torch.device
+    config: FitConfig
+    progress: Progress
+
+    def __post_init__(self) -> None:
+        self.domain, self.budget = self.simulate.prior.domain, self.simulate.remaining
+        self.summaries = Summaries(self.data, self.simulate.rng)
+        self.rounds: list[tuple[Reference, Tensor]] = []
+        self.rivals: list[Tensor] = []
+
+    def run(self, num_rounds: int | None) -> tuple[Solution, Reference]:
+        """Fit in `num_rounds` rounds; with None, in two, and more while the proposal has not settled."""
+        proposal = self._pilot()
+        reserved = int(self.config.centring_share * self.simulate.remaining)
+        early = self._share(self.config.early_share, SMALL_ROUND, 2)
+        if num_rounds is not None:
+            early = min(early, (self.simulate.remaining - reserved) // num_rounds)
+        done = num_rounds == 1
+        while not done:
+            self._round(proposal, early, 0.15 / 2 ** len(self.rounds))
+            proposal, settled = self._move(self.simulate.remaining - reserved)
+            if num_rounds is None:
+                poor = self.simulate.remaining - reserved < 2.5 * early
+                done = settled or poor or len(self.rounds) == MAX_EARLY_ROUNDS
+            else:
+                done = len(self.rounds) == num_rounds - 1
+            if not done:
+                proposal = self._move(early)[0]
+        equation, encoded = self._round(proposal, self.simulate.remaining - reserved, 0.55)
+        reference, start = self.rounds[-1]
+
+        self.progress("centring", 0)
+        rivals, theta = self._confirmed_rivals(), start
+        if self.config.centring_share > 0:
+            equation, theta = centre_by_simulation(equation, theta, encoded, reference, self.simulate)
+        solution = conclude(equation, self.data, encoded, start, self.config.solver, rivals, self.rounds)
+        if (
+            not solution.roots.settled.all()
+            or quadratic_form(solution.theta - theta, equation.information) > 0.01
+        ):
+            # The trace is most telling from the uncentred root, but only the centred one is sure to be near.
+            solution = conclude(equation, self.data, encoded, theta, self.config.solver, rivals, self.rounds)
+        return solution, reference
+
+    def _share(self, share: float, enough: int, boost: float) -> int:
+        """A share of the budget, raised by up to `boost` (but to no more than a quarter) to reach `enough`."""
+        return int(max(share * self.budget, min(enough, min(boost * share, 0.25) * self.budget)))
+
+    def _pilot(self) -> Proposal:
+        self.progress("pilot", 0)
+        proposals = run_pilot(
+            self.simulate, self.summaries, self._share(self.config.pilot_share, SMALL_PILOT, 4)
+        )
+        self.progress("pilot", 0.05)
+        if len(proposals) == 1:
+            return proposals[0]
+        centres = [self.simulate.draw(proposal, 1000).mean(0) for proposal in proposals]
+        misfits = [self._misfit(centre) for centre in centres]
+        best = misfits.index(min(misfits))
+        self.rivals += centres[:best] + centres[best + 1 :]
+        return proposals[best]
+
+    def _misfit(self, theta: Tensor) -> float:
+        rows = min(self.budget // 200, 2000, self.simulate.remaining // 50)
+        return self.summaries.misfit(self.simulate(theta.expand(max(rows, 8), -1)).x)
+
+    def _round(self, proposal: Proposal, rows: int, share: float) -> tuple[Equation, Tensor]:
+        """Simulate, train and find the root. Return the equation and the encoded data."""
+        stage, rng = f"round {len(self.rounds) + 1}", self.simulate.rng
+        self.progress(stage, 0)
+        groups = int(self.config.grouped_share * rows) // self.config.group_size
+        theta = self.simulate.draw(proposal, rows - groups * (self.config.group_size - 1))
+        shared = theta[:groups].repeat_interleave(self.config.group_size, 0)
+        table = self.simulate(torch.cat([theta[groups:], shared]), proposal)
+        assert isinstance(table, TrainingTable)
+        network = build_network(self.spec, table, self.device, rng)
+        reference = train_reference(
+            network,
+            table,
+            self.domain,
+            self.config.training,
+            rng,
+            lambda done: self.progress(stage, share * done),
+        )
+        held_out = reference.held_out
+
+        encoded, size = network.encode(self.data), len(self.data)
+        root, rivals = search(reference, encoded, self.summaries, self._misfit)
+        self.rivals = [rival for rival in self.rivals if reference.excess(rival) > 0] + rivals
+        metric = local_metric(reference.information(root), self.domain, root)
+        flat = flat_directions(network, root, held_out, metric, self.domain, size)
+        # Along a flat direction the root wanders on noise: bring it back to where the simulations are.
+        reach = self.domain.reach(root)
+        root = self.domain.clamp(root + reach * (flat @ flat.T @ ((network.whitener.centre - root) / reach)))
+        near = held_out.take(reference.nearest(root, metric, NEAR_ROWS))
+        equation = calibrate(network, Quadratic.zero(root), root, near, flat, self.domain, size)
+        roots = equation.solve(
+            encoded[None],
+            root[None],
+            solver="quasi_newton",
+            tolerance=0.05,
+            allowed=lambda theta: reference.excess(theta) <= 0,
+        )
+        self.rounds.append((reference, roots.theta[0]))
+        return equation, encoded
+
+    def _move(self, rows: int) -> tuple[TruncatedNormal, bool]:
+        """The proposal for a round of `rows`, and whether the last round was good enough to place it."""
+        reference, theta = self.rounds[-1]
+        factor, back = reference.network.whitener.factor, reference.network.whitener.inverse
+        variance = proposal_variance(rows, len(self.data))
+        values, vectors = torch.linalg.eigh(factor.T @ reference.information(theta) @ factor / variance)
+        # A proposal that was too narrow shows almost no information, which would make the next far too wide.
+        precision = back.T @ (vectors * values.clamp(min=MAX_GROWTH**-2)) @ vectors.T @ back
+        settled = reference.excess(theta) <= 0 and values.max() < MAX_SHRINKAGE**2
+        return next_proposal(theta, precision, self.domain), bool(settled)
+
+    def _confirmed_rivals(self) -> list[Tensor]:
+        if not self.rivals:
+            return []
+        best = self._misfit(self.rounds[-1][1])
+        return [rival for rival in self.rivals[-3:] if fits_as_well(self._misfit(rival), best)]

@@ -1,0 +1,190 @@
+"""A Bayesian posterior from the same trained score."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from sbi_scorematch._checks import check_count
+from sbi_scorematch._common import covariance_of, inverse, normal_draws, warn
+from sbi_scorematch.estimation.amortised import centre_on_held_out, locate
+from sbi_scorematch.estimation.equation import local_metric
+from sbi_scorematch.estimation.langevin import langevin
+from sbi_scorematch.estimation.reference import Reference
+from sbi_scorematch.estimation.roots import find_roots
+from sbi_scorematch.results.model import Model
+from sbi_scorematch.score.network import Moments
+from sbi_scorematch.simulation.arrays import as_real_tensor
+from sbi_scorematch.simulation.inputs import as_generator, as_observations
+from sbi_scorematch.simulation.prior import Prior
+from sbi_scorematch.simulation.proposal import TruncatedNormal
+
+__all__ = ["ScorePosterior"]
+
+FEW_OBSERVATIONS = 20  # Beyond this many more than d, the posterior is narrow enough for centring to matter.
+MIN_CHAINS = 100
+BATCH_VALUES = 4_000_000
+STRAYED_SHARE = 0.05
+MAP_NEIGHBOURS = 20
+
+
+class ScorePosterior:
+    """Langevin sampling from the learned score plus the prior's, as returned by `build_posterior`.
+
+    It follows sbi's posteriors, and suits sbi's `pairplot` and `run_sbc`. Chains do not jump between modes:
+    with few observations they start all over the proposal, and with many at the best root.
+    """
+
+    def __init__(
+        self, reference: Reference, prior: Prior, model: Model, warmup_steps: int, thin: int
+    ) -> None:
+        check_count("warmup_steps", warmup_steps)
+        check_count("thin", thin)
+        self._reference, self._prior, self._model = reference, prior, model
+        self._warmup_steps, self._thin = warmup_steps, thin
+        self._event_shape = reference.network.standardizer.event_shape
+        self._chains = max(MIN_CHAINS, 10 * prior.dim)
+        self.default_x: Tensor | None = None
+
+    def set_default_x(self, x: Any) -> ScorePosterior:
+        """Use the observations `x` `(n, ...)` whenever none are given."""
+        self.default_x = self._data(x)
+        return self
+
+    def sample(
+        self,
+        sample_shape: Sequence[int] = (),
+        x: Any = None,
+        show_progress_bars: bool = False,
+        *,
+        seed: int | None = None,
+    ) -> Tensor:
+        """Draw `(*sample_shape, d)` given the independent observations `x` `(n, ...)`."""
+        return self._sample(sample_shape, self._data(x)[None], show_progress_bars, seed)[..., 0, :]
+
+    def sample_batched(
+        self,
+        sample_shape: Sequence[int],
+        x: Any,
+        show_progress_bars: bool = False,
+        *,
+        seed: int | None = None,
+    ) -> Tensor:
+        """Draw `(*sample_shape, B, d)` for B single observations `(B, ...)` or B data sets `(B, n, ...)`."""
+        values = torch.atleast_1d(as_real_tensor(x, "x"))
+        data = torch.stack([self._rows(dataset) for dataset in values])
+        return self._sample(sample_shape, data, show_progress_bars, seed)
+
+    def map(self, x: Any = None, *, seed: int = 0) -> Tensor:
+        """The posterior's mode `(d,)`: the root of its score beside the densest of 1,000 draws."""
+        data, rng = self._data(x), as_generator(seed)
+        encoded = self._reference.network.encode(data)
+        start, centring, _ = self._prepare(data, encoded, rng)
+        gradient = self._gradient(encoded[None], [centring])
+        draws = self._run(gradient, start[None], 1000, rng)[:, 0]
+        crowding = torch.cdist(*[draws / draws.std(0)] * 2).kthvalue(MAP_NEIGHBOURS).values
+        precision = inverse(covariance_of(draws))
+        roots = find_roots(
+            lambda theta, rows, derivatives: Moments(gradient(theta[None])[0]),
+            draws[crowding.argmin()][None],
+            precision,
+            self._prior.domain,
+            1,
+            solver="quasi_newton",
+            jacobian=-precision,
+        )
+        if not roots.settled[0]:
+            warn(
+                "The search for the posterior's mode did not converge. Summarise draws from sample() instead."
+            )
+        return self._export(roots.theta[0])
+
+    def _sample(self, shape: Sequence[int], data: Tensor, progress: bool, seed: int | None) -> Tensor:
+        shape, rng = (shape,) if isinstance(shape, int) else tuple(shape), as_generator(seed)
+        batch = max(BATCH_VALUES // (self._chains * data[0].numel()), 1)
+        parts = tqdm(data.split(batch), desc="Langevin sampling", disable=not progress)
+        draws = torch.cat([self._sample_batch(part, math.prod(shape), rng) for part in parts], 1)
+        strayed = float((self._reference.excess(draws) > 0).double().mean())
+        if strayed > STRAYED_SHARE:
+            warn(
+                f"{strayed:.0%} of the posterior draws lie outside the region that was trained on, where the "
+                "score is extrapolated. Train on a proposal that covers them."
+            )
+        return self._export(draws).reshape(*shape, len(data), self._prior.dim)
+
+    def _sample_batch(self, data: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+        encoded = self._reference.network.encode(data.flatten(0, 1)).unflatten(0, data.shape[:2])
+        starts, centrings, errors = zip(
+            *(self._prepare(*pair, rng) for pair in zip(data, encoded, strict=True)), strict=True
+        )
+        gradient, offsets = self._gradient(encoded, centrings), data.shape[1] * torch.stack(errors)
+        return self._run(lambda theta: gradient(theta) + offsets, torch.stack(starts), count, rng)
+
+    def _run(
+        self, gradient: Callable[[Tensor], Tensor], start: Tensor, count: int, rng: np.random.Generator
+    ) -> Tensor:
+        each = max(math.ceil(count / self._chains), 1)
+        draws = langevin(gradient, start, self._prior.domain, each, self._warmup_steps, self._thin, rng)
+        return draws.transpose(1, 2).flatten(0, 1)[:count]
+
+    def _prepare(
+        self, data: Tensor, encoded: Tensor, rng: np.random.Generator
+    ) -> tuple[Tensor, Callable[[Tensor], Tensor], Tensor]:
+        """The chains' starts, the local centring, and each chain's own draw of the centring's error."""
+        reference, domain = self._reference, self._prior.domain
+        if len(data) <= FEW_OBSERVATIONS + domain.dim:
+            start = reference.held_out.theta[rng.integers(len(reference.held_out), size=self._chains)]
+            start = domain.clamp(
+                start + normal_draws(rng, 1e-4 * covariance_of(reference.held_out.theta[:1000]), len(start))
+            )
+            return start, torch.zeros_like, torch.zeros_like(start)
+        theta, rivals = locate(reference, data, encoded, rng)
+        if rivals:
+            warn(f"A second mode fits as well, near {rivals[0].tolist()}. The draws come from one mode only.")
+        information = reference.information(theta)
+        centring = centre_on_held_out(reference, theta, local_metric(information, domain, theta), len(data))[
+            0
+        ]
+        spread = inverse(local_metric(len(data) * information, domain, theta))
+        start = TruncatedNormal(theta, spread, domain).draw(self._chains, rng)
+        return start, centring, normal_draws(rng, centring.variance(theta), self._chains)
+
+    def _gradient(
+        self, encoded: Tensor, centrings: Sequence[Callable[[Tensor], Tensor]]
+    ) -> Callable[[Tensor], Tensor]:
+        """The log posteriors' gradients at `(B, C, d)`, for the data sets `encoded` `(B, n, ...)`."""
+
+        def gradient(theta: Tensor) -> Tensor:
+            data = encoded if len(encoded) == 1 else encoded.repeat_interleave(theta.shape[1], 0)
+            mean = self._reference.network.moments(theta.flatten(0, 1), data).mean.reshape(theta.shape)
+            mean = mean - torch.stack(
+                [centring(points) for centring, points in zip(centrings, theta, strict=True)]
+            )
+            return encoded.shape[1] * mean + self._prior.log_prob_gradient(theta.flatten(0, 1)).reshape(
+                theta.shape
+            )
+
+        return gradient
+
+    def _data(self, x: Any) -> Tensor:
+        if x is not None:
+            return self._rows(x if self._model.arrange is None else self._model.arrange(x))
+        if self.default_x is None:
+            raise ValueError("There are no observations. Pass x=, or call set_default_x(x) first.")
+        return self.default_x
+
+    def _rows(self, x: Any) -> Tensor:
+        """Unlike a data set to estimate from, this may be one observation without a batch axis."""
+        values = as_real_tensor(x, "x")
+        return as_observations(
+            values[None] if values.shape == self._event_shape else values, self._event_shape
+        )
+
+    def _export(self, theta: Tensor) -> Tensor:
+        return self._prior.representable(theta).to(self._prior.dtype).to(self._prior.device)

@@ -1,0 +1,297 @@
+"""The result of a fit, which answers every follow-up question."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from sbi_scorematch._checks import check_count, check_range, resolve_device
+from sbi_scorematch._common import host, inverse, warn
+from sbi_scorematch.estimation.bootstrap import bootstrap_roots
+from sbi_scorematch.estimation.config import proposal_variance
+from sbi_scorematch.estimation.covariance import plug_in_covariances
+from sbi_scorematch.estimation.goodness import goodness_of_fit
+from sbi_scorematch.estimation.rounds import next_proposal
+from sbi_scorematch.estimation.score_test import ScoreTest, TestResult
+from sbi_scorematch.estimation.simulated import pool_size, simulate_at
+from sbi_scorematch.estimation.solution import Solution
+from sbi_scorematch.results import delta, plots, storage
+from sbi_scorematch.results.archive import PathLike
+from sbi_scorematch.results.coverage import CoverageReport, check_coverage
+from sbi_scorematch.results.diagnostics import Diagnostics, diagnose
+from sbi_scorematch.results.model import Model
+from sbi_scorematch.results.summary import Summary
+from sbi_scorematch.score.config import NetworkConfig
+from sbi_scorematch.simulation.inputs import as_generator, as_parameter, positive_integer
+from sbi_scorematch.simulation.prior import validated_names
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["Estimate", "build_estimate"]
+
+PROPOSAL_ROWS = 50_000  # The size of the next round that `proposal` plans for.
+TOLERATED_FAILURES = 0.05
+
+
+@dataclass(frozen=True)
+class _Origin:
+    """What an estimate came from. A transformed estimate has none."""
+
+    solution: Solution
+    model: Model
+    seed: int
+    num_bootstrap: int
+
+
+class Estimate(Summary):
+    """A maximum-likelihood estimate with its confidence sets, as returned by `fit` and `estimate`.
+
+    Methods that simulate take a `seed`. Without one they use a seed fixed by the fit, so they repeat.
+
+    Attributes:
+        parameter_names: The parameters' names.
+        num_observations: The size of the data set.
+        num_simulations: The simulated observations behind the estimate, all stages counted.
+        diagnostics: Checks of the fit, and the warnings that it raised.
+    """
+
+    def __init__(
+        self,
+        theta: Tensor,
+        covariances: dict[str, Tensor],
+        parameter_names: Sequence[str],
+        num_observations: int,
+        num_simulations: int,
+        diagnostics: Diagnostics,
+        draws: Tensor | Callable[[], Tensor] | None = None,
+        origin: _Origin | None = None,
+    ) -> None:
+        self._theta, self._covariances, self.parameter_names = theta, covariances, list(parameter_names)
+        self.num_observations, self.num_simulations, self.diagnostics = (
+            num_observations,
+            num_simulations,
+            diagnostics,
+        )
+        self._draws, self._origin = draws, origin
+        self._inverted: dict[float, Tensor] = {}
+
+    def bootstrap_draws(self) -> Tensor:
+        """The roots `(B, d)` of the equation under Exp(1) weights. They are solved at the first call."""
+        if self._draws is None:
+            origin = self._source("bootstrap")
+            self._draws, failures = bootstrap_roots(origin.solution, origin.num_bootstrap, self._rng(None))
+            if failures > TOLERATED_FAILURES * origin.num_bootstrap:
+                warn(
+                    f"{failures} of {origin.num_bootstrap} bootstrap replicates have no root near the estimate and "
+                    'keep their first Newton step. Prefer confidence_intervals(method="score").'
+                )
+        elif not isinstance(self._draws, Tensor):
+            self._draws = self._draws()
+        return self._draws.clone()
+
+    def transform(self, function: Callable[[Tensor], Any], names: Sequence[str] | None = None) -> Estimate:
+        """The estimate of a function of the parameters, by the delta method and by mapping the bootstrap.
+
+        Args:
+            function: Maps a tensor `(d,)` to k numbers, as `lambda theta: theta[1].exp()` does.
+            names: Their k names.
+        """
+        value = delta.evaluate(function, self._theta)
+        slope = delta.jacobian(function, self._theta, self.standard_errors())
+        if not (value.isfinite().all() and slope.isfinite().all()):
+            raise ValueError(f"The function is not finite at or beside the estimate {self._theta.tolist()}.")
+        names = validated_names(
+            [f"f_{i + 1}" for i in range(len(value))] if names is None else names, len(value)
+        )
+
+        def mapped() -> Tensor:
+            draws = torch.stack([delta.evaluate(function, draw) for draw in self.bootstrap_draws()])
+            finite = draws.isfinite().all(1)
+            if not finite.all():
+                warn(
+                    f"The function is not finite at {int((~finite).sum())} of {len(draws)} bootstrap draws, which "
+                    "are left out. The estimate is close to the edge of its domain: do not trust these intervals."
+                )
+            return draws[finite]
+
+        covariances = {method: slope @ matrix @ slope.T for method, matrix in self._covariances.items()}
+        return Estimate(
+            value, covariances, names, self.num_observations, self.num_simulations, self.diagnostics, mapped
+        )
+
+    def proposal(self) -> Distribution:
+        """The distribution to draw the next round from: a wide normal at the estimate, inside the prior."""
+        origin = self._source("proposal")
+        equation, variance = origin.solution.equation, proposal_variance(PROPOSAL_ROWS, self.num_observations)
+        # Where simulation error dominates, the proposal must still span the confidence set.
+        covariance = variance * inverse(equation.information) + 4 * self._covariances["sandwich"]
+        proposal = next_proposal(self._theta, inverse(covariance), equation.domain)
+        proposal.dtype, proposal.device = origin.model.dtype, origin.model.device
+        return proposal
+
+    def test(self, theta0: Any, *, seed: int | None = None) -> TestResult:
+        """The score test of `theta0`: a full vector, or a mapping from some names to their values.
+
+        With a simulator, the null distribution is simulated. For a full vector the test then holds its level
+        at any n, up to Monte Carlo error; other parameters are estimated under the null, which is approximate.
+        Without a simulator it uses the chi-squared limit.
+        """
+        origin, null = self._source("test"), as_parameter(theta0, self.parameter_names)
+        domain = origin.solution.equation.domain
+        for index, value in null.items():
+            if (
+                not domain.lower[index] - 1e-6 * domain.scale[index]
+                <= value
+                <= domain.upper[index] + 1e-6 * domain.scale[index]
+            ):
+                raise ValueError(
+                    f"{self.parameter_names[index]} = {value:g} lies outside the prior's support "
+                    f"[{domain.lower[index]:g}, {domain.upper[index]:g}]. Widen the prior to test it."
+                )
+        return self._score_test(seed).test(null)
+
+    def goodness_of_fit(self, *, seed: int | None = None) -> TestResult:
+        """Test whether the model can produce these data at all. A small `p_value` says that it cannot.
+
+        The null distribution is simulated and allows for the parameters having been estimated.
+        """
+        origin = self._source("goodness_of_fit")
+        return goodness_of_fit(
+            origin.solution, origin.model.require_simulator("goodness_of_fit"), self._rng(seed)
+        )
+
+    def check_coverage(
+        self, num_datasets: int = 500, level: float = 0.95, *, seed: int | None = None
+    ) -> CoverageReport:
+        """Simulate data sets at and around the estimate, and count how often each kind of interval covers.
+
+        The trained score is reused; the cost is `num_datasets * num_observations` simulations.
+        """
+        check_range("level", level, below=1)
+        origin, count = self._source("check_coverage"), positive_integer("num_datasets", num_datasets)
+        simulator = origin.model.require_simulator("check_coverage")
+        return check_coverage(
+            origin.solution, self.covariance(), self.parameter_names, simulator, count, level, self._rng(seed)
+        )
+
+    def plot_qq(
+        self, column: int = 0, ax: Axes | None = None, *, label: str = "fitted model", seed: int | None = None
+    ) -> Axes:
+        """Plot the quantiles of one `column` of the flattened data against those simulated at the estimate."""
+        origin = self._source("plot_qq")
+        data = origin.solution.data.flatten(1)
+        check_count("column", column, least=0)
+        if column >= data.shape[1]:
+            raise ValueError(f"column must be below {data.shape[1]}, the observations' width; got {column}.")
+        fitted = simulate_at(
+            origin.model.require_simulator("plot_qq"), self._theta, pool_size(len(data)), self._rng(seed)
+        )
+        return plots.quantiles(host(data[:, column]), host(fitted.flatten(1)[:, column]), label, ax)
+
+    def plot_training(self, axes: Any = None) -> np.ndarray:
+        """Plot each round's training and validation loss; return one axes a round."""
+        return plots.training(self._source("plot_training").solution.histories, axes)
+
+    @property
+    def iterates(self) -> Tensor:
+        """The solver's iterates `(T, d)`, from its start to the estimate."""
+        return self._source("iterates").solution.roots.iterates[:, 0].clone()
+
+    def plot_solver(self, ax: Axes | None = None) -> Axes:
+        """Plot the solver's iterates, in standard errors from the estimate."""
+        return plots.solver_trace(
+            (self.iterates - self._theta) / self.standard_errors(), self.parameter_names, ax
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write the estimate, with its data and its trained score, atomically. The simulator is not saved."""
+        origin = self._origin
+        if origin is None or storage.has_users_code(origin.solution.equation.network):
+            self.bootstrap_draws()  # The file alone could not compute them later.
+        fields = {
+            "theta": self._theta,
+            "covariances": self._covariances,
+            "parameter_names": self.parameter_names,
+            "num_observations": self.num_observations,
+            "num_simulations": self.num_simulations,
+            "diagnostics": self.diagnostics,
+            "draws": self._draws,
+            "score_intervals": list(self._inverted.items()),
+            "origin": origin and {**vars(origin), "model": origin.model.state()},
+        }
+        storage.save(path, "Estimate", fields)
+
+    @classmethod
+    def load(
+        cls,
+        path: PathLike,
+        map_location: str | torch.device = "cpu",
+        *,
+        simulator: Callable[..., Any] | None = None,
+        score_estimator: NetworkConfig | nn.Module | None = None,
+    ) -> Estimate:
+        """Read what `save` wrote. No code in the file is run.
+
+        Args:
+            path: The file.
+            map_location: The device for the network.
+            simulator: Needed again for `goodness_of_fit`, `check_coverage`, `plot_qq` and simulated tests.
+            score_estimator: Your own module or embedding, if you used one. Only tests and checks need it.
+        """
+        fields = storage.load(path, "Estimate", resolve_device(map_location), score_estimator)
+        origin, inverted = fields.pop("origin"), fields.pop("score_intervals")
+        if origin is not None:
+            origin = _Origin(**{**origin, "model": Model.from_state(origin["model"], simulator)})
+        estimate = cls(**fields, origin=origin)
+        estimate._inverted = dict(inverted)
+        return estimate
+
+    def _score_intervals(self, level: float) -> Tensor:
+        if level not in self._inverted:
+            self._inverted[float(level)] = self._score_test(None).intervals(level)
+        return self._inverted[level].clone()
+
+    def _score_test(self, seed: int | None) -> ScoreTest:
+        origin = self._source("the score test")
+        return ScoreTest(
+            origin.solution, self.covariance(), origin.model.simulator, int(self._rng(seed).integers(2**32))
+        )
+
+    def _rng(self, seed: int | None) -> np.random.Generator:
+        return as_generator(self._source("simulation").seed if seed is None else seed)
+
+    def _source(self, purpose: str) -> _Origin:
+        if self._origin is None:
+            raise ValueError(
+                f"A transformed estimate does not offer {purpose}. Use the estimate that it came from."
+            )
+        return self._origin
+
+
+def build_estimate(
+    solution: Solution, model: Model, num_simulations: int, seed: int, num_bootstrap: int
+) -> Estimate:
+    """Present `solution`, and raise the warnings that it deserves."""
+    covariances = plug_in_covariances(
+        solution.equation, solution.theta, solution.covariance, solution.jacobian
+    )
+    diagnostics = diagnose(solution, covariances["sandwich"], model.names, num_simulations)
+    for message in diagnostics.warnings:
+        warn(message)
+    origin = _Origin(solution, model, seed, num_bootstrap)
+    return Estimate(
+        solution.theta,
+        covariances,
+        model.names,
+        len(solution.data),
+        num_simulations,
+        diagnostics,
+        origin=origin,
+    )

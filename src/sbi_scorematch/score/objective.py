@@ -1,0 +1,116 @@
+"""A training table laid out on the device, and the loss of any of its rows."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_scorematch.score.config import TrainingConfig
+from sbi_scorematch.score.losses import boundary_weight, curvature_penalty, score_matching_loss
+from sbi_scorematch.score.network import ScoreNetwork
+from sbi_scorematch.simulation.table import TrainingTable, group_labels
+
+__all__ = ["Objective"]
+
+RAMP = 0.2  # In proposal deviations. A steeper weight adds noise; a gentler one wastes rows near the edge.
+MIN_DISTINCT = 20
+MAX_PENALTY_GROUP = 32  # Rows of one group in one step's curvature penalty.
+
+
+class Objective:
+    """The split of a table into training and held-out rows, and the losses on them.
+
+    Rows that share a parameter stay on one side of the split.
+
+    Attributes:
+        labels: Each row's group, `(N,)`, on the CPU like all the row numbers here.
+        training: The rows of the score-matching term.
+        validation: The held-out rows of that term.
+        held_out: All held-out rows.
+    """
+
+    def __init__(
+        self, network: ScoreNetwork, table: TrainingTable, config: TrainingConfig, rng: np.random.Generator
+    ) -> None:
+        self.network, self.config, self.rng = network, config, rng
+        self.labels = group_labels(table.theta)
+        sizes = torch.bincount(self.labels)
+        if len(sizes) < max(MIN_DISTINCT, 4 * network.dim):
+            raise ValueError(
+                f"The simulations hold only {len(sizes)} distinct parameter values, too few to learn from. "
+                "Draw thousands from the prior; if it is narrow for its location, define it in float64."
+            )
+        held = torch.zeros_like(sizes, dtype=torch.bool)
+        count = min(max(round(config.validation_fraction * len(sizes)), network.dim + 2), len(sizes) - 2)
+        self._order, starts = self.labels.argsort(stable=True), sizes.cumsum(0) - sizes
+        held[_lottery(table.theta[self._order[starts]])[:count]] = True
+
+        place = torch.empty_like(self.labels)
+        place[self._order] = torch.arange(len(place), device="cpu") - starts[self.labels[self._order]]
+        matched = (sizes[self.labels] == 1) | (place < config.rows_per_group)
+        if int(matched.sum()) < len(sizes) // 2:
+            matched |= place == 0
+        self.held_out = held[self.labels].nonzero()[:, 0]
+        self.training = (matched & ~held[self.labels]).nonzero()[:, 0]
+        self.validation = (matched & held[self.labels]).nonzero()[:, 0]
+        shared = (sizes > 1) & ~held
+        self._starts, self._sizes = starts[shared], sizes[shared]
+
+        weight, drift = torch.ones_like(table.theta[:, 0]), table.gradient
+        if config.boundary_weight:
+            ramp = RAMP * network.whitener.factor.norm(dim=1)
+            weight, slope = boundary_weight(table.theta, table.support, ramp)
+            drift = weight[:, None] * drift + slope
+        columns = [
+            network.whitener(table.theta),
+            drift @ network.whitener.factor / weight.mean(),
+            (weight / weight.mean())[:, None],
+        ]
+        self._columns = torch.cat([column.float() for column in columns], 1).to(network.device)
+        self._inputs = network.standardize(table.x)
+
+    def take(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The whitened parameters, embedded observations, weights and drifts of `rows`."""
+        rows = rows.to(self.network.device)
+        u, drift, weight = self._columns.index_select(0, rows).split(self.network.dim, 1)
+        return u, self.network.body.embedding(self._inputs.index_select(0, rows)), weight[:, 0], drift
+
+    def matching(self, rows: Tensor, rng: np.random.Generator) -> Tensor:
+        """The score-matching loss of each of `rows`; `rng` draws the directions of a sliced trace."""
+        u, embedded, weight, drift = self.take(rows)
+        if self.config.trace == "exact":
+            score, divergence = self.network.body.with_divergence(u, embedded)
+        else:
+            signs = torch.from_numpy(2 * rng.integers(2, size=(1, *u.shape)) - 1).to(u)
+            score, derivative = self.network.body.with_tangents(u, embedded, signs)
+            divergence = (derivative * signs).sum((0, 2))
+        return score_matching_loss(score, divergence, weight, drift)
+
+    def loss(self, rows: Tensor) -> Tensor:
+        """One step's objective: score matching on `rows`, and the curvature penalty on as many others."""
+        loss = self.matching(rows, self.rng).mean()
+        if self.config.curvature_penalty == 0 or len(self._sizes) == 0:
+            return loss
+        return loss + self.config.curvature_penalty * self._curvature(len(rows))
+
+    def _curvature(self, budget: int) -> Tensor:
+        size = min(int(self._sizes.median()), MAX_PENALTY_GROUP)
+        usable = (self._sizes >= size).nonzero()[:, 0]
+        groups = usable[self.rng.integers(len(usable), size=max(budget // size, 1))]
+        first = torch.from_numpy(self.rng.integers(self._sizes[groups].numpy()))
+        places = (first[:, None] + torch.arange(size, device="cpu")) % self._sizes[groups, None]
+        u, embedded, weight, _ = self.take(self._order[self._starts[groups, None] + places].flatten())
+        score, jacobian = self.network.body.with_jacobian(u, embedded)
+        penalty = curvature_penalty(score.unflatten(0, (-1, size)), jacobian.unflatten(0, (-1, size)))
+        # The penalty is of fourth order in the score and the loss of second: this makes lambda_1 unit-free.
+        return (weight[::size] * penalty).mean() / score.detach().square().mean().clamp(min=1e-2)
+
+
+def _lottery(theta: Tensor) -> Tensor:
+    """Shuffle rows by a hash of their values, so that training again never sees what was held out before."""
+    tickets = np.zeros(len(theta), dtype=np.uint64)
+    for column in theta.contiguous().numpy().view(np.uint64).T:
+        for _ in range(2):
+            tickets = (tickets ^ column ^ (tickets >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15)
+    return torch.from_numpy(tickets.argsort())

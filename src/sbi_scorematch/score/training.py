@@ -1,0 +1,146 @@
+"""The one trainer: score matching with early stopping, then debiasing."""
+
+from __future__ import annotations
+
+import copy
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from sbi_scorematch._common import draw_seed, host, permutation, thinned
+from sbi_scorematch.score.bodies import MLP
+from sbi_scorematch.score.config import TrainingConfig
+from sbi_scorematch.score.debias import MeanRegression, fit_mean_regression
+from sbi_scorematch.score.network import CHUNK_ROWS, ScoreNetwork
+from sbi_scorematch.score.objective import Objective
+from sbi_scorematch.score.optimizer import OTHER_RATE, Optimizer
+from sbi_scorematch.simulation.table import Table, TrainingTable, group_means
+
+__all__ = ["History", "train_score"]
+
+WARM_UP = 0.05  # The share of the steps over which the learning rate rises.
+VALIDATION_ROWS = 16_384
+DEBIAS_ROWS = 150_000
+CURVE_POINTS = 40
+RESTORE_Z = 1.0  # Go back to an earlier epoch only if it is better by this many standard errors.
+
+
+@dataclass
+class History:
+    """What one training run did.
+
+    Attributes:
+        training_loss: One value an epoch.
+        validation_loss: One value an epoch.
+        seconds: One value an epoch.
+        epoch_steps: The step at which each epoch ended.
+        curve: Pairs of a step and the mean training loss of the steps just before it.
+    """
+
+    training_loss: list[float] = field(default_factory=list)
+    validation_loss: list[float] = field(default_factory=list)
+    seconds: list[float] = field(default_factory=list)
+    epoch_steps: list[int] = field(default_factory=list)
+    curve: list[tuple[int, float]] = field(default_factory=list)
+
+
+def train_score(
+    network: ScoreNetwork,
+    table: TrainingTable,
+    config: TrainingConfig,
+    rng: np.random.Generator,
+    advance: Callable[[float], object] = lambda share: None,
+) -> tuple[History, Table]:
+    """Train and debias `network` in place.
+
+    Args:
+        network: The network, trained before or not.
+        table: The simulations.
+        config: The settings.
+        rng: The source of all randomness.
+        advance: Called after each step with that step's share of the planned work.
+
+    Returns:
+        The history, and the held-out simulations.
+    """
+    objective = Objective(network, table, config, rng)
+    devices = [network.device] if network.device.type == "cuda" else []
+    # Users' modules may draw from the global generator, for dropout; callers may have turned gradients off.
+    with torch.random.fork_rng(devices=devices), torch.enable_grad():
+        torch.default_generator.manual_seed(draw_seed(rng))
+        history = _descend(objective, advance)
+        network.regression = (
+            _debias(objective) if config.debias else MeanRegression.zero(network.dim).to(network.device)
+        )
+    return history, table.take(objective.held_out)
+
+
+def _descend(objective: Objective, advance: Callable[[float], object]) -> History:
+    body, config, rows = objective.network.body, objective.config, objective.training
+    soap = config.optimizer == "soap"
+    optimizer = Optimizer(body, list(body.layers) if soap and isinstance(body, MLP) else [])  # type: ignore[arg-type]
+    size, steps = config.batch_size(len(rows)), config.num_steps(len(rows))
+    history, losses = History(), list[Tensor]()
+    best, best_state, waited = None, {}, 0
+    while optimizer.parameters and len(losses) < steps and waited < config.stop_after_epochs:
+        started, first = time.perf_counter(), len(losses)
+        shuffled = rows[permutation(objective.rng, len(rows))]
+        body.train()
+        for batch in shuffled[: size * min(len(rows) // size, steps - first)].split(size):
+            loss = objective.loss(batch)
+            loss.backward()
+            if config.clip_max_norm is not None:
+                nn.utils.clip_grad_norm_(optimizer.parameters, config.clip_max_norm, foreach=False)
+            done = (len(losses) + 0.5) / steps
+            rate = config.learning_rate * min(done / WARM_UP, (1 - done) / (1 - WARM_UP))
+            optimizer.step(rate, rate * OTHER_RATE if soap else rate)
+            losses.append(loss.detach())
+            advance(1 / steps)
+        body.eval()
+        current = _validate(objective)
+        history.training_loss.append(float(torch.stack(losses[first:]).mean()))
+        history.validation_loss.append(float(current.mean()))
+        history.seconds.append(time.perf_counter() - started)
+        history.epoch_steps.append(len(losses))
+        if not current.isfinite().all():
+            raise ValueError(
+                "Training diverged: the loss is not finite. Lower learning_rate, and check that a custom "
+                "network returns finite values."
+            )
+        waited += 1
+        if best is None or current.mean() < best.mean():
+            best, best_state, waited = current, copy.deepcopy(body.state_dict()), 0
+    if best is not None:
+        # The last epoch has the smallest steps, so it wins unless the validation rows clearly say otherwise.
+        excess = current - best
+        if excess.mean() > RESTORE_Z * excess.std() / len(excess) ** 0.5:
+            body.load_state_dict(best_state)
+        parts = host(torch.stack(losses)).tensor_split(min(CURVE_POINTS, len(losses)))
+        ends = np.cumsum([len(part) for part in parts])
+        history.curve = [(int(end), float(part.mean())) for end, part in zip(ends, parts, strict=True)]
+    return history
+
+
+@torch.no_grad()
+def _validate(objective: Objective) -> Tensor:
+    rng = np.random.default_rng(0)  # The same slices every epoch, so that epochs compare.
+    parts = thinned(objective.validation, VALIDATION_ROWS).split(CHUNK_ROWS // 2)
+    return host(torch.cat([objective.matching(part, rng) for part in parts]))
+
+
+def _debias(objective: Objective) -> MeanRegression:
+    """Regress on rows that are not held out: those stay independent, to measure what error remains."""
+    unseen = torch.ones_like(objective.labels, dtype=torch.bool)
+    unseen[objective.held_out] = False
+    rows = thinned(unseen.nonzero()[:, 0], DEBIAS_ROWS)
+    with torch.no_grad():
+        parts = (objective.take(part)[:2] for part in rows.split(CHUNK_ROWS))
+        values = torch.cat([torch.cat([u, objective.network.body(u, embedded)], 1) for u, embedded in parts])
+    labels = objective.labels[rows].unique(return_inverse=True)[1].to(values.device)
+    means, sizes = group_means(values, labels)
+    u, scores = means.chunk(2, dim=1)
+    return fit_mean_regression(u, scores, sizes, objective.config.debias_curvature_penalty, objective.rng)

@@ -1,0 +1,64 @@
+"""Reference tables: simulated pairs of parameters and observations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import standard_normal
+from sbi_scorematch.simulation.domain import Domain
+
+__all__ = ["Table", "TrainingTable", "group_labels", "group_means"]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Host parameters `theta` `(N, d)`, and the observations `x` `(N, ...)` simulated at them, on the CPU."""
+
+    theta: Tensor
+    x: Tensor
+
+    def __len__(self) -> int:
+        return len(self.theta)
+
+    def take(self, rows: Tensor | slice) -> Table:
+        """The table of the given rows."""
+        return Table(self.theta[rows], self.x[rows])
+
+    @staticmethod
+    def join(tables: Sequence[Table]) -> Table:
+        """Stack tables."""
+        return Table(torch.cat([table.theta for table in tables]), torch.cat([table.x for table in tables]))
+
+
+@dataclass(frozen=True)
+class TrainingTable(Table):
+    """A table with what score matching needs to know about the proposal that its parameters came from.
+
+    Attributes:
+        gradient: The gradient of the proposal's log density at each row, `(N, d)`.
+        support: The proposal's support, at whose edge the boundary weight vanishes.
+    """
+
+    gradient: Tensor
+    support: Domain
+
+
+def group_labels(theta: Tensor) -> Tensor:
+    """Label the rows of `theta` `(N, d)` with `0, 1, ...`; equal rows, adjacent or not, share a label."""
+    # Sorting one random projection is far quicker than sorting rows, and ties only where the rows do.
+    spread = (theta.amax(0) - theta.amin(0)).clamp(min=1e-300)
+    direction = standard_normal(np.random.default_rng(0), theta.shape[1]) / spread
+    key = sum((theta[:, j] - theta[0, j]) * direction[j] for j in range(theta.shape[1]))
+    return torch.from_numpy(np.unique(np.asarray(key), return_inverse=True)[1])
+
+
+def group_means(values: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+    """The means `(G, k)` of `values` `(N, k)` over each label, and the groups' sizes `(G,)`."""
+    sizes = torch.bincount(labels).to(values.dtype)
+    sums = values.new_zeros(len(sizes), values.shape[1]).index_add_(0, labels, values)
+    return sums / sizes[:, None], sizes
