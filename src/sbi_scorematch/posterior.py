@@ -18,6 +18,7 @@ from sbi_scorematch.estimation.equation import local_metric
 from sbi_scorematch.estimation.langevin import langevin
 from sbi_scorematch.estimation.reference import Reference
 from sbi_scorematch.estimation.roots import find_roots
+from sbi_scorematch.estimation.summaries import Summaries
 from sbi_scorematch.results.model import Model
 from sbi_scorematch.score.network import Moments
 from sbi_scorematch.simulation.arrays import as_real_tensor
@@ -144,7 +145,7 @@ class ScorePosterior:
                 start + normal_draws(rng, 1e-4 * covariance_of(reference.held_out.theta[:1000]), len(start))
             )
             return start, torch.zeros_like, torch.zeros_like(start)
-        theta, rivals = locate(reference, data, encoded, rng)
+        theta, rivals = locate(reference, encoded, Summaries(data, rng))
         if rivals:
             warn(f"A second mode fits as well, near {rivals[0].tolist()}. The draws come from one mode only.")
         information = reference.information(theta)

@@ -11,11 +11,11 @@ from torch import Tensor
 from sbi_scorematch._common import cholesky, inverse, quadratic_form
 from sbi_scorematch.estimation.equation import calibrate, flat_directions, local_metric, regularised
 from sbi_scorematch.estimation.quadratic import Quadratic, fit_quadratic
-from sbi_scorematch.estimation.reference import Reference, cell_labels
+from sbi_scorematch.estimation.reference import Reference
 from sbi_scorematch.estimation.search import Choice, search
 from sbi_scorematch.estimation.solution import Solution, conclude
 from sbi_scorematch.estimation.summaries import Summaries
-from sbi_scorematch.simulation.table import group_means
+from sbi_scorematch.simulation.table import cell_labels, group_means
 
 __all__ = ["centre_on_held_out", "estimate_amortised", "locate"]
 
@@ -30,24 +30,23 @@ IDENTIFICATION_ROWS = 20_000
 MISFIT_ROWS = 2000
 
 
-def locate(reference: Reference, data: Tensor, encoded: Tensor, rng: np.random.Generator) -> Choice:
+def locate(reference: Reference, encoded: Tensor, summaries: Summaries) -> Choice:
     """Search for the debiased score's roots, judging each by the held-out simulations around it."""
-    summaries = Summaries(data, rng)
+    return search(reference, encoded, summaries, lambda theta: _misfit(reference, summaries, theta))
 
-    def misfit(theta: Tensor) -> float:
-        metric = local_metric(reference.information(theta), reference.domain, theta)
-        near = reference.held_out.take(_neighbourhood(reference, theta, metric, MISFIT_ROWS))
-        fit = fit_quadratic(near.theta, summaries(near.x), theta, metric, (10.0, 1.0))
-        return float(fit(theta).square().sum() - fit.variance(theta).trace())
 
-    return search(reference, encoded, summaries, misfit)
+def _misfit(reference: Reference, summaries: Summaries, theta: Tensor) -> float:
+    metric = local_metric(reference.information(theta), reference.domain, theta)
+    near = reference.held_out.take(_neighbourhood(reference, theta, metric, MISFIT_ROWS))
+    fit = fit_quadratic(near.theta, summaries(near.x), theta, metric, (10.0, 1.0))
+    return float(fit(theta).square().sum() - fit.variance(theta).trace())
 
 
 def estimate_amortised(reference: Reference, data: Tensor, solver: str, rng: np.random.Generator) -> Solution:
     """Estimate from `data` `(n, ...)` with no new simulations."""
     network, domain, held_out, size = reference.network, reference.domain, reference.held_out, len(data)
-    encoded = network.encode(data)
-    start, rivals = locate(reference, data, encoded, rng)
+    encoded, summaries = network.encode(data), Summaries(data, rng)
+    start, rivals = locate(reference, encoded, summaries)
     theta = start
     for remaining in reversed(range(RECENTRINGS)):
         metric = local_metric(reference.information(theta), domain, theta)
@@ -57,7 +56,8 @@ def estimate_amortised(reference: Reference, data: Tensor, solver: str, rng: np.
         equation = calibrate(network, centring, theta, held_out.take(rows[:NEAR_ROWS]), flat, domain, size)
         if remaining:
             theta = equation.solve(encoded[None], theta[None], solver="quasi_newton", tolerance=0.05).theta[0]
-    return conclude(equation, data, encoded, theta, solver, rivals, [(reference, start)])
+    misfit = _misfit(reference, summaries, theta) - summaries.allowance
+    return conclude(equation, data, encoded, theta, solver, rivals, misfit, [(reference, start)])
 
 
 def centre_on_held_out(

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
 
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import quadratic_form, thinned
+from sbi_scorematch._common import inverse, quadratic_form, thinned
 from sbi_scorematch.estimation.equation import Equation, calibrate, flat_directions, local_metric
-from sbi_scorematch.estimation.quadratic import fit_quadratic
+from sbi_scorematch.estimation.quadratic import Quadratic, fit_quadratic
 from sbi_scorematch.estimation.reference import Reference
 from sbi_scorematch.simulation.proposal import TruncatedNormal, capped_covariance
 from sbi_scorematch.simulation.store import BudgetedSimulator
@@ -26,42 +26,66 @@ CENTRING_PRIOR = (0.1, 0.3)
 MAX_WIDE_STAGES = 4
 DESIGN_POINTS = 1000
 IDENTIFICATION_ROWS = 40_000
+CALIBRATION_ROWS = 20_000
+ROUGH_ROWS = 4000
 
 
 def centre_by_simulation(
     equation: Equation, theta: Tensor, encoded: Tensor, reference: Reference, simulate: BudgetedSimulator
-) -> tuple[Equation, Tensor]:
-    """Spend the rest of the budget around the root `theta`; return the centred equation and its root."""
+) -> tuple[Equation, Tensor, Table]:
+    """Spend the rest of the budget around the root `theta`.
+
+    Returns:
+        The centred equation, its root, and the simulations nearest to it.
+    """
     network, domain, size = equation.network, equation.domain, len(encoded)
-    precision = equation.information / (1 / size + 1 / simulate.remaining)
+    squared_error = 1 / size + 1 / simulate.remaining
     stages: list[tuple[Table, Tensor]] = []
 
-    def run_stage(rows: int, spread: float) -> tuple[Equation, Tensor]:
-        design = TruncatedNormal(theta, capped_covariance(precision / spread**2, domain.reach(theta)), domain)
-        points = simulate.draw(design, min(DESIGN_POINTS, rows))
-        table = simulate(points.repeat_interleave(rows // len(points), 0))
-        stages.append((table, network.scores(table.theta, network.encode(table.x))))
-        metric = local_metric(equation.information, domain, theta)
-        # A quadratic cannot also describe designs that the root has left far behind.
-        close = [stage for stage in stages[:-1] if quadratic_form(stage[0].theta.mean(0) - theta, metric) < 1]
-        close.append(stages[-1])
-        thetas, scores = (
-            torch.cat([table.theta for table, _ in close]),
-            torch.cat([score for _, score in close]),
+    def run_stage(rows: int, spread: float) -> tuple[Quadratic, Table]:
+        covariance = capped_covariance(
+            equation.information / (spread**2 * squared_error), domain.reach(theta)
         )
-        centred = replace(equation, centring=fit_quadratic(thetas, scores, theta, metric, CENTRING_PRIOR))
-        roots = centred.solve(encoded[None], theta[None], solver="quasi_newton", tolerance=0.05)
-        return centred, roots.theta[0]
+        repeats = math.ceil(rows / DESIGN_POINTS)
+        points = simulate.draw(TruncatedNormal(theta, covariance, domain), math.ceil(rows / repeats))
+        table = simulate(points.repeat_interleave(repeats, 0)[:rows])
+        metric = local_metric(equation.information, domain, theta)
+        # A quadratic cannot also describe earlier designs that were far off or far too wide.
+        limit = domain.dim * max(1, 2 * WIDE_SPREAD**2 * squared_error)
+        stages[:] = [
+            old for old in stages if quadratic_form(thinned(old[0].theta, 200) - theta, metric).mean() < limit
+        ]
+        stages.append((table, network.scores(table.theta, network.encode(table.x))))
+        thetas, scores = (
+            torch.cat([old.theta for old, _ in stages]),
+            torch.cat([score for _, score in stages]),
+        )
+        return fit_quadratic(thetas, scores, theta, metric, CENTRING_PRIOR), table
+
+    def root() -> Tensor:
+        metric, start = local_metric(equation.information, domain, theta), theta[None]
+        roots = equation.solve(
+            encoded[None],
+            start,
+            solver="quasi_newton",
+            tolerance=0.05,
+            allowed=lambda point: quadratic_form(point - start, metric) < 1,
+        )
+        return roots.theta[0]
 
     for _ in range(MAX_WIDE_STAGES):
-        before = theta
-        equation, theta = run_stage(int(WIDE_SHARE * simulate.remaining), WIDE_SPREAD)
-        if quadratic_form(theta - before, precision) < (2 * WIDE_SPREAD) ** 2:
+        centring, table = run_stage(int(WIDE_SHARE * simulate.remaining), WIDE_SPREAD)
+        # Outside the region that was trained on, only fresh simulations can vouch for the score.
+        wide = Table.join([table, *[reference.held_out] * bool(reference.excess(theta) <= 0)])
+        metric = local_metric(equation.information, domain, theta)
+        flat = flat_directions(network, theta, wide.thinned(IDENTIFICATION_ROWS), metric, domain, size)
+        planned, before = equation.information, theta
+        equation = calibrate(network, centring, theta, table.thinned(ROUGH_ROWS), flat, domain, size)
+        theta = root()
+        moved = quadratic_form(theta - before, equation.information) / squared_error
+        too_wide = torch.linalg.eigvals(inverse(planned) @ equation.information).real.max() > 9
+        if moved < (2 * WIDE_SPREAD) ** 2 and not too_wide:
             break
-    wide = Table.join([reference.held_out, stages[-1][0]])
-    wide = Table(thinned(wide.theta, IDENTIFICATION_ROWS), thinned(wide.x, IDENTIFICATION_ROWS))
-    flat = flat_directions(
-        network, theta, wide, local_metric(equation.information, domain, theta), domain, size
-    )
-    equation, theta = run_stage(simulate.remaining, NARROW_SPREAD)
-    return calibrate(network, equation.centring, theta, stages[-1][0], flat, domain, size), theta
+    centring, table = run_stage(simulate.remaining, NARROW_SPREAD)
+    equation = calibrate(network, centring, theta, table.thinned(CALIBRATION_ROWS), flat, domain, size)
+    return equation, root(), table

@@ -16,8 +16,8 @@ class FitConfig:
     """The settings of `fit`. The defaults serve every model; the last round gets what the shares leave.
 
     Attributes:
-        pilot_share: The most of the budget that the pilot may use; small budgets give it up to four times as
-            much. With 0, the first round draws from the prior.
+        pilot_share: The share planned for the pilot. A small budget, or a prior that is far too wide, raises
+            it up to a third. With 0, the first round draws from the prior.
         early_share: The share of each round but the last. Those rounds only place the next proposal.
         centring_share: The share simulated beside the root to centre the score. With 0 the score is only
             debiased and, as in the paper, the intervals leave the centring error out.
@@ -30,7 +30,7 @@ class FitConfig:
 
     pilot_share: float = 0.06
     early_share: float = 0.06
-    centring_share: float = 0.4
+    centring_share: float = 0.5
     grouped_share: float = 0.0
     group_size: int = 16
     training: TrainingConfig = field(default_factory=TrainingConfig)
@@ -56,10 +56,12 @@ class FitConfig:
         return min(max(1000 * num_observations, 125_000 * num_parameters, 250_000), 1_000_000)
 
 
-def proposal_variance(rows: int, num_observations: int) -> float:
+def proposal_variance(rows: int, num_observations: int, dim: int) -> float:
     """A round's proposal has this multiple of one observation's inverse information as its covariance.
 
-    A narrow proposal leaves the network less to learn, but the loss's noise grows as `1 / (rows * variance)`,
-    so larger tables afford narrower ones. It always spans the confidence set with room to spare.
+    A narrow proposal leaves the network less to learn, but the loss's noise grows as `1 / (rows * variance)`
+    and with the network's size, so larger tables and fewer parameters afford narrower ones. It always spans
+    the confidence set with room to spare.
     """
-    return max(min(0.25 * (20_000 / rows) ** 0.5, 0.5), 0.04, 6 / num_observations)
+    balanced = 0.25 * (12_000 / rows) ** 0.6 * max(dim / 4, 1) ** 0.5
+    return max(min(balanced, 0.4), 0.02, 6 / num_observations)

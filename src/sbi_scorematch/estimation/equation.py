@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import cholesky, identity, inverse, symmetric, thinned
+from sbi_scorematch._common import cholesky, identity, inverse, symmetric
 from sbi_scorematch.estimation.quadratic import Quadratic, fit_quadratic
 from sbi_scorematch.estimation.roots import Roots, find_roots
 from sbi_scorematch.score.network import Moments, ScoreNetwork
@@ -17,7 +17,6 @@ from sbi_scorematch.simulation.table import Table
 
 __all__ = ["Equation", "calibrate", "flat_directions", "local_metric", "regularised"]
 
-CALIBRATION_ROWS = 20_000
 FLAT_INFORMATION = 2e-3  # Per observation and squared prior scale: less is not told apart from none.
 FLAT_SPREAD = 3.0  # The standard error along a flat direction, in prior scales: its interval spans the prior.
 DETECTION_Z = 2.5
@@ -25,16 +24,18 @@ DETECTION_Z = 2.5
 
 @dataclass(frozen=True)
 class Equation:
-    """`psi(theta, x) = multiplier @ (score(theta, x) - centring(theta)) - anchor @ (theta - origin)`.
+    """`psi(theta, x) = multiplier @ (score(theta, x) - centring(theta))`, where all is identified.
 
     The multiplier `-J' V^-1`, with J the mean Jacobian and V the covariance under the model, makes the
-    information identity hold without moving the root. Along directions that the data cannot identify, it is
-    zero and the anchor holds the estimate in place, with a variance as wide as the prior.
+    information identity hold without moving the root. Along directions that the data cannot identify, the
+    score is neither used nor varied. There `-anchor @ (theta - origin)` holds the estimate in place, with a
+    variance as wide as the prior.
 
     Attributes:
         network: The debiased score.
         centring: What is left of its mean under the model.
         multiplier: `(d, d)`.
+        projector: Onto the identified directions, `(d, d)`.
         anchor: `(d, d)`; zero when every direction is identified.
         origin: `(d,)`.
         information: One observation's information, with the anchor, `(d, d)`.
@@ -47,6 +48,7 @@ class Equation:
     network: ScoreNetwork
     centring: Quadratic
     multiplier: Tensor
+    projector: Tensor
     anchor: Tensor
     origin: Tensor
     information: Tensor
@@ -57,24 +59,25 @@ class Equation:
 
     def terms(self, theta: Tensor, encoded: Tensor) -> Tensor:
         """Each observation's term `(n, d)` at `theta` `(d,)`."""
-        return self._apply(self.network.scores(theta, encoded), theta)
+        return self._apply(self.network.scores(self._projected(theta), encoded), theta)
 
     def moments(
         self, theta: Tensor, encoded: Tensor, weights: Tensor | None = None, *, derivatives: bool = False
     ) -> Moments:
         """The terms' averages at `theta` `(B, d)`; the arguments are those of `ScoreNetwork.moments`."""
-        raw = self.network.moments(theta, encoded, weights, derivatives=derivatives)
+        point = self._projected(theta)
+        raw = self.network.moments(point, encoded, weights, derivatives=derivatives)
         if not derivatives:
             return Moments(self._apply(raw.mean, theta))
         return Moments(
             self._apply(raw.mean, theta),
             self.multiplier @ raw.covariance @ self.multiplier.T,
-            self.multiplier @ (raw.jacobian - self.centring.jacobian(theta)) - self.anchor,
+            self.multiplier @ (raw.jacobian - self.centring.jacobian(point)) @ self.projector - self.anchor,
         )
 
     def simulation_variance(self, theta: Tensor) -> Tensor:
         """The covariance `(..., d, d)` that the centring's Monte Carlo error adds to the mean term."""
-        return self.multiplier @ self.centring.variance(theta) @ self.multiplier.T
+        return self.multiplier @ self.centring.variance(self._projected(theta)) @ self.multiplier.T
 
     def added_variance(self, theta: Tensor) -> Tensor:
         """All the covariance of the mean term that does not come from the observations."""
@@ -89,8 +92,12 @@ class Equation:
 
         return find_roots(evaluate, start, self.information, self.domain, encoded.shape[1], **options)
 
+    def _projected(self, theta: Tensor) -> Tensor:
+        return self.origin + (theta - self.origin) @ self.projector.T
+
     def _apply(self, score: Tensor, theta: Tensor) -> Tensor:
-        return (score - self.centring(theta)) @ self.multiplier.T - (theta - self.origin) @ self.anchor
+        centred = score - self.centring(self._projected(theta))
+        return centred @ self.multiplier.T - (theta - self.origin) @ self.anchor
 
 
 def local_metric(information: Tensor, domain: Domain, theta: Tensor) -> Tensor:
@@ -133,29 +140,32 @@ def calibrate(
     num_observations: int,
 ) -> Equation:
     """Build the equation at `theta` from simulations `near` it, given its `flat_directions`."""
-    points, reach = thinned(near.theta, CALIBRATION_ROWS), domain.reach(theta)
-    encoded = network.encode(thinned(near.x, CALIBRATION_ROWS))
+    points, reach = near.theta, domain.reach(theta)
+    encoded = network.encode(near.x)
     model = network.moments(points[None], encoded[None], derivatives=True)
     covariance = regularised(model.covariance[0], reach)
     jacobian = model.jacobian[0] - centring.jacobian(points.mean(0))
-    whiten = inverse(cholesky(covariance))
-    residual = (whiten @ (covariance + jacobian) @ whiten.T).square().sum() / len(theta)
     mean = centring(theta) if centring.noise.any() else model.mean[0]
 
-    along = flat @ flat.T
-    across = (identity(len(theta)) - along) * reach / reach[:, None]
-    multiplier = -across @ jacobian.T @ inverse(covariance)
-    anchor = along / torch.outer(reach, reach) / (FLAT_SPREAD**2 * num_observations)
-    information = symmetric(multiplier @ covariance @ multiplier.T) + anchor
+    along, outer = flat @ flat.T, torch.outer(reach, reach)
+    projector = (identity(len(theta)) - along) * reach[:, None] / reach
+    anchor = along / outer / (FLAT_SPREAD**2 * num_observations)
+    # The identified directions, in which the two matrices are well conditioned.
+    basis = reach[:, None] * torch.linalg.eigh(along).eigenvectors[:, : len(theta) - flat.shape[1]]
+    spread, slope = basis.T @ covariance @ basis, basis.T @ jacobian @ basis
+    whiten = inverse(cholesky(spread))
+    residual = (whiten @ (spread + slope) @ whiten.T).norm() / max(len(spread), 1) ** 0.5
+    multiplier = -(basis / reach[:, None] ** 2) @ slope.T @ inverse(spread) @ basis.T
     return Equation(
-        network,
-        centring,
-        multiplier,
-        anchor,
-        theta,
-        information,
-        mean / covariance.diagonal().sqrt(),
-        float(residual.sqrt()),
-        domain,
-        num_observations,
+        network=network,
+        centring=centring,
+        multiplier=multiplier,
+        projector=projector,
+        anchor=anchor,
+        origin=theta,
+        information=symmetric(multiplier @ covariance @ multiplier.T) + anchor,
+        mean_residual=mean / covariance.diagonal().sqrt(),
+        curvature_residual=float(residual),
+        domain=domain,
+        num_observations=num_observations,
     )

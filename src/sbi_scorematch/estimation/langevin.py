@@ -42,9 +42,9 @@ def langevin(
     Returns:
         The draws `(num_draws, B, C, d)`.
     """
-    z, noise, draws = _unconstrain(start, domain), standard_normal(rng, *start.shape), []
+    z, noise, draws = domain.unconstrain(start), standard_normal(rng, *start.shape), []
     for step in range(warmup_steps + num_draws * thin):
-        theta, slope, volume = _constrain(z, domain)
+        theta, slope, volume = domain.constrain(z)
         force = gradient(theta) * slope + volume
         if step < warmup_steps:
             stiffness = force.mT @ force / force.shape[1]
@@ -60,7 +60,7 @@ def langevin(
         drift = (STEP * force @ factor).clamp(-MAX_DRIFT, MAX_DRIFT)
         z, noise = z + (drift + (STEP / 2) ** 0.5 * (noise + fresh)) @ factor.mT, fresh
         if step >= warmup_steps and (step - warmup_steps + 1) % thin == 0:
-            draws.append(_constrain(z, domain)[0])
+            draws.append(domain.constrain(z)[0])
     return torch.stack(draws)
 
 
@@ -69,25 +69,3 @@ def _geometric_mean(first: Tensor, second: Tensor) -> Tensor:
     values, vectors = torch.linalg.eigh(inverse(factor) @ first @ inverse(factor).mT)
     basis = factor @ vectors
     return (basis * values.clamp(min=1e-4).sqrt()[:, None]) @ basis.mT
-
-
-def _unconstrain(theta: Tensor, domain: Domain) -> Tensor:
-    above, below = (
-        torch.where(gap.isfinite(), gap.maximum(1e-9 * domain.scale).log(), 0.0)
-        for gap in (theta - domain.lower, domain.upper - theta)
-    )
-    return torch.where(domain.lower.isfinite() | domain.upper.isfinite(), above - below, theta)
-
-
-def _constrain(z: Tensor, domain: Domain) -> tuple[Tensor, Tensor, Tensor]:
-    """The parameters, their derivatives in `z`, and the derivatives of the log of those."""
-    has_lower, has_upper = domain.lower.isfinite(), domain.upper.isfinite()
-    width, share, one = domain.upper - domain.lower, z.sigmoid(), torch.ones_like(z)
-    result = torch.stack([z, one, 0 * one])
-    for case, values in (
-        (has_lower, (domain.lower + z.exp(), z.exp(), one)),
-        (has_upper, (domain.upper - (-z).exp(), (-z).exp(), -one)),
-        (has_lower & has_upper, (domain.lower + width * share, width * share * (1 - share), 1 - 2 * share)),
-    ):
-        result = torch.where(case, torch.stack(values), result)
-    return result[0], result[1], result[2]

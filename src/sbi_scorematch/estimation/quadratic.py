@@ -13,6 +13,7 @@ from sbi_scorematch.simulation.table import group_labels, group_means
 __all__ = ["Quadratic", "fit_quadratic"]
 
 CHUNK_ROWS = 8192
+PRIOR_UPDATES = 4
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,8 @@ def fit_quadratic(
         centre: Where predictions matter most.
         metric: `(d, d)`. Distances in it are the unit of the regressors.
         prior_scales: The sizes to expect of linear and of quadratic coefficients, in standard deviations of
-            a row. They keep terms that the design cannot resolve, as with many parameters, from adding noise.
+            a row. They keep terms that the design cannot resolve, as with many parameters, from adding
+            noise. They are raised where the rows show larger coefficients.
     """
     dim, factor, labels = len(centre), cholesky(metric), group_labels(theta)
     offset = values.mean(0)
@@ -81,15 +83,21 @@ def fit_quadratic(
     means, sizes = group_means(torch.cat([(theta - centre) @ factor, values], 1), labels)
     count = (dim + 1) * (dim + 2) // 2
     sums = torch.zeros(count, count + values.shape[1], **HOST)
-    for part, size in zip(means.split(CHUNK_ROWS), sizes.split(CHUNK_ROWS), strict=True):
+    for part, weight in zip(means.split(CHUNK_ROWS), sizes.split(CHUNK_ROWS), strict=True):
         terms = _terms(part[:, :dim])
-        sums += (terms * size[:, None]).T @ torch.cat([terms, part[:, dim:]], 1)
+        sums += (terms * weight[:, None]).T @ torch.cat([terms, part[:, dim:]], 1)
     gram, target = sums[:, :count], sums[:, count:]
-    ridge = torch.tensor(
-        [0.0, *[prior_scales[0] ** -2] * dim, *[prior_scales[1] ** -2] * (count - dim - 1)], **HOST
-    )
-    uncertainty = inverse(gram + torch.diag(ridge))
-    coefficients = uncertainty @ target
+    # Score components can be nearly collinear, so their sizes are measured one at a time.
+    variances = values.square().mean(0).clamp(min=1e-300)
+    ridge, blocks = torch.zeros(count, **HOST), (slice(1, 1 + dim), slice(1 + dim, count))
+    found = [10.0, 10.0]
+    for _ in range(PRIOR_UPDATES):
+        for block, scale, size in zip(blocks, prior_scales, found, strict=True):
+            ridge[block] = 1 / max(scale**2, size)
+        uncertainty = inverse(gram + torch.diag(ridge))
+        coefficients = uncertainty @ target
+        sizes = (coefficients.square() / variances).mean(1) - (uncertainty @ gram * uncertainty).sum(1)
+        found = [float(sizes[block].mean()) for block in blocks]
     squares = values.T @ values - coefficients.T @ target
     freedom = max(len(values) - float((uncertainty * gram).sum()), 1.0)
     coefficients[0] += offset

@@ -18,7 +18,7 @@ from sbi_scorematch.score.training import History, train_score
 from sbi_scorematch.simulation.domain import Domain
 from sbi_scorematch.simulation.table import Table, TrainingTable
 
-__all__ = ["Reference", "Span", "cell_labels", "train_reference"]
+__all__ = ["Reference", "Span", "train_reference"]
 
 TAIL = 1e-3  # The share of the parameters, on each side, that is too sparse to count as trained on.
 MARGIN = 0.15  # In proposal deviations; lets a uniform proposal's region reach its bounds.
@@ -114,15 +114,3 @@ def train_reference(
     """Train `network` on `table` in place; the other arguments are those of `train_score`."""
     history, held_out = train_score(network, table, config, rng, advance)
     return Reference(network, held_out, Span.of(table, network), domain, history)
-
-
-def cell_labels(points: Tensor, depth: int) -> Tensor:
-    """Label `points` `(N, d)` by `2^depth` compact cells of equal count, halving the widest coordinate."""
-    cells = [torch.arange(len(points), device="cpu")]
-    for _ in range(depth):
-        ordered = (rows[points[rows, points[rows].var(0).argmax()].argsort()] for rows in cells)
-        cells = [half for rows in ordered for half in rows.tensor_split(2)]
-    labels = torch.empty(len(points), dtype=torch.long, device="cpu")
-    for label, rows in enumerate(cells):
-        labels[rows] = label
-    return labels

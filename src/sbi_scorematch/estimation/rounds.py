@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
 from torch import Tensor, nn
 
-from sbi_scorematch._common import quadratic_form
+from sbi_scorematch._common import quadratic_form, thinned
 from sbi_scorematch.estimation.centring import centre_by_simulation
 from sbi_scorematch.estimation.config import FitConfig, proposal_variance
 from sbi_scorematch.estimation.equation import Equation, calibrate, flat_directions, local_metric
@@ -28,12 +28,15 @@ from sbi_scorematch.simulation.table import TrainingTable
 __all__ = ["Fit", "Progress", "check_budget", "next_proposal"]
 
 MAX_EARLY_ROUNDS = 4
+EARLY_EFFORT = 0.6  # An early round needs only a rough root and a rough information.
 MAX_SHRINKAGE = 5.0  # A network cannot resolve a score much sharper than its proposal is wide: go again.
 MAX_GROWTH = 3.0
 PRIOR_CAP = 1.5  # A proposal spreads at most this many prior scales: nearly flat on a uniform prior.
 SMALL_PILOT = 20_000  # The pilot's share grows until it has this many simulations.
 SMALL_ROUND = 10_000
+MIN_ROUND = 400  # Rows for each parameter, and one more.
 NEAR_ROWS = 5000
+CHECK_SHARE = 0.01  # Without centring, this much is still kept back to check the root against the data.
 
 
 class Progress(Protocol):
@@ -78,13 +81,14 @@ class Fit:
     def run(self, num_rounds: int | None) -> tuple[Solution, Reference]:
         """Fit in `num_rounds` rounds; with None, in two, and more while the proposal has not settled."""
         proposal = self._pilot()
-        reserved = int(self.config.centring_share * self.simulate.remaining)
+        reserved = int(max(self.config.centring_share, CHECK_SHARE) * self.simulate.remaining)
         early = self._share(self.config.early_share, SMALL_ROUND, 2)
         if num_rounds is not None:
             early = min(early, (self.simulate.remaining - reserved) // num_rounds)
-        done = num_rounds == 1
+        # A network trained on a handful of rows would place the next proposal worse than the pilot did.
+        done = num_rounds == 1 or (num_rounds is None and early < MIN_ROUND * (self.domain.dim + 1))
         while not done:
-            self._round(proposal, early, 0.15 / 2 ** len(self.rounds))
+            self._round(proposal, early, EARLY_EFFORT, 0.15 / 2 ** len(self.rounds))
             proposal, settled = self._move(self.simulate.remaining - reserved)
             if num_rounds is None:
                 poor = self.simulate.remaining - reserved < 2.5 * early
@@ -93,21 +97,26 @@ class Fit:
                 done = len(self.rounds) == num_rounds - 1
             if not done:
                 proposal = self._move(early)[0]
-        equation, encoded = self._round(proposal, self.simulate.remaining - reserved, 0.55)
+        rows = self.simulate.remaining - reserved
+        equation, encoded = self._round(proposal, rows, 1.0, 0.55)
+        if num_rounds is None and self.config.centring_share > 0 and not self._move(rows)[1]:
+            # A score that was trained well around the root is worth more than precise centring.
+            rows = self.simulate.remaining // 2
+            equation, encoded = self._round(self._move(rows)[0], rows, 1.0, 0.05)
         reference, start = self.rounds[-1]
 
         self.progress("centring", 0)
         rivals, theta = self._confirmed_rivals(), start
         if self.config.centring_share > 0:
-            equation, theta = centre_by_simulation(equation, theta, encoded, reference, self.simulate)
-        solution = conclude(equation, self.data, encoded, start, self.config.solver, rivals, self.rounds)
-        if (
-            not solution.roots.settled.all()
-            or quadratic_form(solution.theta - theta, equation.information) > 0.01
-        ):
-            # The trace is most telling from the uncentred root, but only the centred one is sure to be near.
-            solution = conclude(equation, self.data, encoded, theta, self.config.solver, rivals, self.rounds)
-        return solution, reference
+            equation, theta, near = centre_by_simulation(equation, theta, encoded, reference, self.simulate)
+        else:
+            near = self.simulate(theta.expand(self.simulate.remaining, -1))
+        misfit = self.summaries.misfit(thinned(near.x, NEAR_ROWS)) - self.summaries.allowance
+        # The solver's trace is most telling from the uncentred root, but that may be far from the centred one.
+        start = start if quadratic_form(start - theta, equation.information) < 0.01 else theta
+        return conclude(
+            equation, self.data, encoded, start, self.config.solver, rivals, misfit, self.rounds
+        ), reference
 
     def _share(self, share: float, enough: int, boost: float) -> int:
         """A share of the budget, raised by up to `boost` (but to no more than a quarter) to reach `enough`."""
@@ -115,8 +124,9 @@ class Fit:
 
     def _pilot(self) -> Proposal:
         self.progress("pilot", 0)
+        planned = self._share(self.config.pilot_share, SMALL_PILOT, 4)
         proposals = run_pilot(
-            self.simulate, self.summaries, self._share(self.config.pilot_share, SMALL_PILOT, 4)
+            self.simulate, self.summaries, planned, max(planned, min(4 * planned, self.budget // 3))
         )
         self.progress("pilot", 0.05)
         if len(proposals) == 1:
@@ -131,7 +141,7 @@ class Fit:
         rows = min(self.budget // 200, 2000, self.simulate.remaining // 50)
         return self.summaries.misfit(self.simulate(theta.expand(max(rows, 8), -1)).x)
 
-    def _round(self, proposal: Proposal, rows: int, share: float) -> tuple[Equation, Tensor]:
+    def _round(self, proposal: Proposal, rows: int, effort: float, share: float) -> tuple[Equation, Tensor]:
         """Simulate, train and find the root. Return the equation and the encoded data."""
         stage, rng = f"round {len(self.rounds) + 1}", self.simulate.rng
         self.progress(stage, 0)
@@ -141,11 +151,12 @@ class Fit:
         table = self.simulate(torch.cat([theta[groups:], shared]), proposal)
         assert isinstance(table, TrainingTable)
         network = build_network(self.spec, table, self.device, rng)
+        training = replace(self.config.training, effort=effort * self.config.training.effort)
         reference = train_reference(
             network,
             table,
             self.domain,
-            self.config.training,
+            training,
             rng,
             lambda done: self.progress(stage, share * done),
         )
@@ -155,7 +166,8 @@ class Fit:
         root, rivals = search(reference, encoded, self.summaries, self._misfit)
         self.rivals = [rival for rival in self.rivals if reference.excess(rival) > 0] + rivals
         metric = local_metric(reference.information(root), self.domain, root)
-        flat = flat_directions(network, root, held_out, metric, self.domain, size)
+        vouched = root if reference.excess(root) <= 0 else self.domain.clamp(network.whitener.centre)
+        flat = flat_directions(network, vouched, held_out, metric, self.domain, size)
         # Along a flat direction the root wanders on noise: bring it back to where the simulations are.
         reach = self.domain.reach(root)
         root = self.domain.clamp(root + reach * (flat @ flat.T @ ((network.whitener.centre - root) / reach)))
@@ -175,7 +187,7 @@ class Fit:
         """The proposal for a round of `rows`, and whether the last round was good enough to place it."""
         reference, theta = self.rounds[-1]
         factor, back = reference.network.whitener.factor, reference.network.whitener.inverse
-        variance = proposal_variance(rows, len(self.data))
+        variance = proposal_variance(rows, len(self.data), self.domain.dim)
         values, vectors = torch.linalg.eigh(factor.T @ reference.information(theta) @ factor / variance)
         # A proposal that was too narrow shows almost no information, which would make the next far too wide.
         precision = back.T @ (vectors * values.clamp(min=MAX_GROWTH**-2)) @ vectors.T @ back

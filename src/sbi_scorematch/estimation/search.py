@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import quadratic_form, thinned
-from sbi_scorematch.estimation.reference import Reference, cell_labels
+from sbi_scorematch.estimation.reference import Reference
 from sbi_scorematch.estimation.roots import find_roots
 from sbi_scorematch.estimation.summaries import Summaries
-from sbi_scorematch.simulation.table import group_means
+from sbi_scorematch.simulation.table import cell_labels, group_means
 
 __all__ = ["Choice", "choose", "fits_as_well", "search"]
 
@@ -79,7 +79,8 @@ def search(
 
 def _starts(reference: Reference, summaries: Summaries) -> Tensor:
     """The centres of the cells of held-out simulations that resemble the data most, best first."""
-    theta, x = (thinned(rows, START_ROWS) for rows in (reference.held_out.theta, reference.held_out.x))
+    table = reference.held_out.thinned(START_ROWS)
+    theta, x = table.theta, table.x
     depth = max(int(math.log2(len(theta) / CELL_ROWS)), min(3, int(math.log2(len(theta))) - 1))
     labels = cell_labels(reference.network.whitener(theta), depth)
     misfits = group_means(summaries(x), labels)[0].square().sum(1)

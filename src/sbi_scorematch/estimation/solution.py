@@ -26,6 +26,7 @@ class Solution:
         covariance: Of the observations' terms at the root, `(d, d)`.
         jacobian: Their mean Jacobian there, `(d, d)`.
         rivals: Other roots that fit the data as well.
+        misfit: How far the fitted model is from the data beyond chance, in variances of one observation.
         untrained: Whether the root lies outside the region that was trained on.
         outlying: By how many ranges of the simulations each observation lies beyond them, where it does.
         num_compared: The number of simulations behind that range.
@@ -39,6 +40,7 @@ class Solution:
     covariance: Tensor
     jacobian: Tensor
     rivals: list[Tensor]
+    misfit: float
     untrained: bool
     outlying: Tensor
     num_compared: int
@@ -62,6 +64,7 @@ def conclude(
     start: Tensor,
     solver: str,
     rivals: list[Tensor],
+    misfit: float,
     rounds: list[tuple[Reference, Tensor]],
 ) -> Solution:
     """Solve `equation` from `start`; `rounds` pairs each round's outcome with its estimate."""
@@ -82,6 +85,7 @@ def conclude(
         moments.covariance[0],
         moments.jacobian[0],
         rivals,
+        misfit,
         bool(last.excess(roots.theta[0]) > 0),
         beyond[beyond > 0],
         last.span.rows,

@@ -23,6 +23,9 @@ RIVAL_ERRORS = 4.0
 OUTLYING_LEVEL = 1e-4
 FAR_RANGES = 1.0  # One observation this many ranges beyond all simulations is enough to warn.
 POOR_CURVATURE = 1.0
+GROSS_MISFIT = (
+    1.0  # Some feature is off by a whole deviation of one observation; less is for the test of fit.
+)
 
 
 @dataclass(frozen=True)
@@ -114,7 +117,11 @@ def _about_the_root(solution: Solution, sandwich: Tensor, names: Sequence[str]) 
             f"{float(roots.residual[0]):.2g} standard errors from a root in {', '.join(names)}. Do not trust the "
             "estimate. Use more simulations, and check the model with goodness_of_fit()."
         )
-    elif roots.converged[0] and torch.linalg.cholesky_ex(-symmetric(solution.jacobian)).info != 0:
+    elif (
+        roots.converged[0]
+        and not equation.anchor.any()
+        and torch.linalg.cholesky_ex(-symmetric(solution.jacobian)).info != 0
+    ):
         yield (
             f"The root in {', '.join(names)} is not a clear maximum: the data's curvature is not negative "
             'definite there. Prefer confidence_intervals(method="score"), and check goodness_of_fit().'
@@ -168,6 +175,12 @@ def _about_the_data(solution: Solution) -> Iterator[str]:
             f"{count:,} of the {size:,} observations lie outside all that was simulated, so the score is "
             "extrapolated to them. Check the data's units and outliers, widen the prior, and test the model "
             "with goodness_of_fit()."
+        )
+    elif solution.misfit > GROSS_MISFIT and not solution.roots.pinned.any():
+        yield (
+            "Simulations at the estimate look nothing like the data, so either the model is wrong or the root "
+            "is. Look at plot_qq() and goodness_of_fit(); if the model is right, narrow the prior or use more "
+            "simulations."
         )
 
 

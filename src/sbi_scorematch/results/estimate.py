@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 
 __all__ = ["Estimate", "build_estimate"]
 
-PROPOSAL_ROWS = 50_000  # The size of the next round that `proposal` plans for.
+PROPOSAL_ROWS = 30_000  # The size of the next round that `proposal` plans for.
 TOLERATED_FAILURES = 0.05
 
 
@@ -129,7 +129,8 @@ class Estimate(Summary):
     def proposal(self) -> Distribution:
         """The distribution to draw the next round from: a wide normal at the estimate, inside the prior."""
         origin = self._source("proposal")
-        equation, variance = origin.solution.equation, proposal_variance(PROPOSAL_ROWS, self.num_observations)
+        equation = origin.solution.equation
+        variance = proposal_variance(PROPOSAL_ROWS, self.num_observations, len(self._theta))
         # Where simulation error dominates, the proposal must still span the confidence set.
         covariance = variance * inverse(equation.information) + 4 * self._covariances["sandwich"]
         proposal = next_proposal(self._theta, inverse(covariance), equation.domain)

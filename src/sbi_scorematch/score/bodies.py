@@ -14,6 +14,7 @@ from torch.nn import functional
 
 from sbi_scorematch._common import standard_normal
 from sbi_scorematch.score.activations import ACTIVATIONS
+from sbi_scorematch.score.two_layer import two_layer_divergence
 
 __all__ = ["MLP", "Body", "CustomBody"]
 
@@ -82,26 +83,21 @@ class MLP(Body):
         return self._layers[-1](hidden)
 
     def with_tangents(self, u: Tensor, embedded: Tensor, tangents: Tensor) -> tuple[Tensor, Tensor]:
-        score, slopes = self._with_slopes(u, embedded)
-        tangents = functional.linear(tangents, self._layers[0].weight[:, : self.dim])
-        for slope, layer in zip(slopes, self._layers[1:], strict=True):
-            tangents = functional.linear(tangents * slope, layer.weight)
-        return score, tangents
+        first, *others = self._layers
+        values, tangents = (
+            first(torch.cat([u, embedded], 1)),
+            functional.linear(tangents, first.weight[:, : self.dim]),
+        )
+        for layer in others:
+            hidden, slope = ACTIVATIONS[self.activation].with_slope(values)
+            values, tangents = layer(hidden), functional.linear(tangents * slope, layer.weight)
+        return values, tangents
 
     def with_divergence(self, u: Tensor, embedded: Tensor) -> tuple[Tensor, Tensor]:
-        if len(self._layers) != 3:
+        if len(self._layers) != 3 or self.activation != "silu":
             return super().with_divergence(u, embedded)
-        # tr(W3 D2 W2 D1 W1) = d2' (W2 * (W1 W3)') d1 for diagonal D: one product, however many parameters.
-        first, middle, last = (layer.weight for layer in self._layers)
-        score, (inner, outer) = self._with_slopes(u, embedded)
-        return score, (functional.linear(inner, middle * (first[:, : self.dim] @ last).T) * outer).sum(1)
-
-    def _with_slopes(self, u: Tensor, embedded: Tensor) -> tuple[Tensor, list[Tensor]]:
-        hidden, slopes = torch.cat([u, embedded], 1), []
-        for layer in self._layers[:-1]:
-            hidden, slope = ACTIVATIONS[self.activation].with_slope(layer(hidden))
-            slopes.append(slope)
-        return self._layers[-1](hidden), slopes
+        weights = (tensor for layer in self._layers for tensor in (layer.weight, layer.bias))
+        return two_layer_divergence(torch.cat([u, embedded], 1), *weights)
 
 
 class CustomBody(Body):

@@ -20,8 +20,8 @@ class NetworkConfig:
     """The shape of the built-in score network. Pass it as `score_estimator`.
 
     Attributes:
-        hidden_features: Units in each hidden layer. By default 64, or six a parameter if that is more.
-        num_layers: Hidden layers. With two, the exact trace costs the same for any number of parameters.
+        hidden_features: Units in each hidden layer. By default 16 and 12 a parameter, from 40 to 128.
+        num_layers: Hidden layers. With two of SiLU, the exact trace costs the same for any d.
         activation: `"silu"`, `"elu"` (the paper's), `"tanh"` or `"softplus"`.
         embedding_net: A module that maps a batch of standardised observations, in their own shape, to
             `(batch, k)`, such as one of `sbi.neural_nets.embedding_nets`. A copy is trained with the score.
@@ -43,7 +43,7 @@ class NetworkConfig:
 
     def width(self, dim: int) -> int:
         """The hidden layers' width for `dim` parameters."""
-        return self.hidden_features or max(64, 6 * dim)
+        return self.hidden_features or min(max(16 + 12 * dim, 40), 128)
 
 
 @dataclass(frozen=True)
@@ -51,14 +51,14 @@ class TrainingConfig:
     """How a score network is trained and debiased. `train` takes these fields as keywords.
 
     Attributes:
-        training_batch_size: Rows in a step. By default it grows with the table, from 128 to 1,024.
+        training_batch_size: Rows in a step. By default it grows with the table, from 64 to 1,024.
         learning_rate: The peak of a schedule that rises briefly and then falls linearly to zero.
         validation_fraction: The share of distinct parameters that is held out.
         stop_after_epochs: Stop after this many epochs without a lower validation loss.
         max_num_epochs: A cap on the passes over the table.
         clip_max_norm: A cap on the gradient's norm, or None.
-        effort: The planned number of steps is `effort` times the square root of the number of rows, and
-            up to four times that with a smaller batch or rate than the default.
+        effort: Multiplies the planned number of steps, which grows with the square root of the number of
+            rows, and up to four times more with a smaller batch or rate than the default.
         optimizer: `"soap"`, Adam in the eigenbasis of each layer's gradients, or plain `"adam"`.
         trace: `"exact"`, or `"sliced"` for one random direction a row. Slicing pays with many parameters
             and a deep or custom network.
@@ -109,14 +109,15 @@ class TrainingConfig:
 
     def batch_size(self, rows: int) -> int:
         """The rows in one step, for a table of `rows`."""
-        return min(self.training_batch_size or min(max(int(2 * math.sqrt(rows)), 128), 1024), rows)
+        return min(self.training_batch_size or min(max(int(2 * math.sqrt(rows)), 64), 1024), rows)
 
-    def num_steps(self, rows: int) -> int:
-        """The planned number of steps, for a table of `rows`."""
+    def num_steps(self, rows: int, dim: int) -> int:
+        """The planned number of steps, for a table of `rows` and `dim` parameters."""
         # Scripts written for NLE ask for smaller batches and rates, which take more steps to get as far.
         usual = TrainingConfig()
         slowness = usual.learning_rate / self.learning_rate * usual.batch_size(rows) / self.batch_size(rows)
-        steps = math.ceil(self.effort * math.sqrt(rows * min(max(slowness, 1), 16)))
+        planned = min(120 + 0.4 * math.sqrt(rows * min(dim, 6)), 10 + rows / 12)  # Tiny tables soon overfit.
+        steps = math.ceil(self.effort * planned * math.sqrt(min(max(slowness, 1), 16)))
         return min(steps, (self.max_num_epochs or steps) * (rows // self.batch_size(rows)))
 
 

@@ -12,7 +12,8 @@ from sbi_scorematch.score.losses import debias_curvature_penalty
 __all__ = ["MeanRegression", "fit_mean_regression"]
 
 NUM_UNITS = 64
-RIDGES = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 10.0)  # Candidates, per row; validation picks one.
+STEEPNESS = 0.7  # Of a unit, per proposal deviation. Sharper ones add wiggles that local centring must undo.
+RIDGES = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 10.0)  # Candidates, per row; validation picks one.
 VALIDATION_SHARE = 6  # One part in six, as in the paper.
 PENALTY_POINTS = 2000
 CHUNK_ROWS = 8192
@@ -58,19 +59,19 @@ class MeanRegression(nn.Module):
 
 
 def fit_mean_regression(
-    u: Tensor, means: Tensor, sizes: Tensor, curvature_penalty: float, rng: np.random.Generator
+    u: Tensor, means: Tensor, weights: Tensor, curvature_penalty: float, rng: np.random.Generator
 ) -> MeanRegression:
     """Fit the paper's debiasing regression.
 
     Args:
         u: Distinct whitened parameters, `(G, d)`, on the device.
         means: The mean score of the rows simulated at each, `(G, d)`.
-        sizes: The number of those rows, `(G,)`.
+        weights: The weight of each mean, such as the number of those rows, `(G,)`.
         curvature_penalty: The paper's lambda_2.
         rng: The source of the hidden layer and of the validation split.
     """
     count, dim = u.shape
-    directions = standard_normal(rng, dim, NUM_UNITS) / dim**0.5
+    directions = standard_normal(rng, dim, NUM_UNITS) * STEEPNESS / dim**0.5
     blank = torch.zeros(1 + dim + NUM_UNITS, dim, **HOST)
     regression = MeanRegression(directions, standard_normal(rng, NUM_UNITS), blank).to(u.device)
 
@@ -78,7 +79,7 @@ def fit_mean_regression(
         total = torch.zeros(len(blank), len(blank) + dim, **HOST)
         for part in rows.split(CHUNK_ROWS):
             basis = regression.basis(u[part])
-            total += host((basis * sizes[part, None]).T @ torch.cat([basis, means[part]], 1))
+            total += host((basis * weights[part, None]).T @ torch.cat([basis, means[part]], 1))
         return total[:, : len(blank)], total[:, len(blank) :]
 
     def solve(gram: Tensor, target: Tensor, ridge: float) -> Tensor:

@@ -71,8 +71,13 @@ class Optimizer:
         self._steps = 0
 
     @torch.no_grad()
-    def step(self, rate: float, other_rate: float) -> None:
-        """Apply and clear the gradients, at `rate` for the rotated layers and `other_rate` for the rest."""
+    def step(self, rate: float, other_rate: float, max_norm: float | None) -> None:
+        """Clip, apply and clear the gradients, at `rate` for the rotated layers and `other_rate` elsewhere."""
+        gradients = [tensor.grad for tensor in self.parameters if tensor.grad is not None]
+        norm = float(torch.cat([gradient.flatten() for gradient in gradients]).norm())
+        if max_norm is not None and norm > max_norm:
+            for gradient in gradients:
+                gradient.mul_(max_norm / norm)
         self._steps += 1
         for layer in self._layers:
             layer.step(self._steps, rate)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from sbi_scorematch._common import draw_seed, host, permutation, thinned
 from sbi_scorematch.score.bodies import MLP
@@ -18,13 +18,14 @@ from sbi_scorematch.score.debias import MeanRegression, fit_mean_regression
 from sbi_scorematch.score.network import CHUNK_ROWS, ScoreNetwork
 from sbi_scorematch.score.objective import Objective
 from sbi_scorematch.score.optimizer import OTHER_RATE, Optimizer
-from sbi_scorematch.simulation.table import Table, TrainingTable, group_means
+from sbi_scorematch.simulation.table import Table, TrainingTable, cell_labels, group_means
 
 __all__ = ["History", "train_score"]
 
 WARM_UP = 0.05  # The share of the steps over which the learning rate rises.
 VALIDATION_ROWS = 16_384
-DEBIAS_ROWS = 150_000
+DEBIAS_ROWS = 80_000  # For each unit of effort.
+CELL_ROWS, MAX_CELL_DEPTH = 400, 6
 CURVE_POINTS = 40
 RESTORE_Z = 1.0  # Go back to an earlier epoch only if it is better by this many standard errors.
 
@@ -83,7 +84,7 @@ def _descend(objective: Objective, advance: Callable[[float], object]) -> Histor
     body, config, rows = objective.network.body, objective.config, objective.training
     soap = config.optimizer == "soap"
     optimizer = Optimizer(body, list(body.layers) if soap and isinstance(body, MLP) else [])  # type: ignore[arg-type]
-    size, steps = config.batch_size(len(rows)), config.num_steps(len(rows))
+    size, steps = config.batch_size(len(rows)), config.num_steps(len(rows), objective.network.dim)
     history, losses = History(), list[Tensor]()
     best, best_state, waited = None, {}, 0
     while optimizer.parameters and len(losses) < steps and waited < config.stop_after_epochs:
@@ -93,11 +94,9 @@ def _descend(objective: Objective, advance: Callable[[float], object]) -> Histor
         for batch in shuffled[: size * min(len(rows) // size, steps - first)].split(size):
             loss = objective.loss(batch)
             loss.backward()
-            if config.clip_max_norm is not None:
-                nn.utils.clip_grad_norm_(optimizer.parameters, config.clip_max_norm, foreach=False)
             done = (len(losses) + 0.5) / steps
             rate = config.learning_rate * min(done / WARM_UP, (1 - done) / (1 - WARM_UP))
-            optimizer.step(rate, rate * OTHER_RATE if soap else rate)
+            optimizer.step(rate, rate * OTHER_RATE if soap else rate, config.clip_max_norm)
             losses.append(loss.detach())
             advance(1 / steps)
         body.eval()
@@ -136,11 +135,27 @@ def _debias(objective: Objective) -> MeanRegression:
     """Regress on rows that are not held out: those stay independent, to measure what error remains."""
     unseen = torch.ones_like(objective.labels, dtype=torch.bool)
     unseen[objective.held_out] = False
-    rows = thinned(unseen.nonzero()[:, 0], DEBIAS_ROWS)
+    rows = thinned(unseen.nonzero()[:, 0], int(DEBIAS_ROWS * max(objective.config.effort, 1)))
     with torch.no_grad():
-        parts = (objective.take(part)[:2] for part in rows.split(CHUNK_ROWS))
-        values = torch.cat([torch.cat([u, objective.network.body(u, embedded)], 1) for u, embedded in parts])
+        parts = (objective.take(part)[:3] for part in rows.split(CHUNK_ROWS))
+        body = objective.network.body
+        values = torch.cat(
+            [torch.cat([u, body(u, embedded), weight[:, None]], 1) for u, embedded, weight in parts]
+        )
     labels = objective.labels[rows].unique(return_inverse=True)[1].to(values.device)
+    dim = objective.network.dim
+    # Where the boundary weight is small nothing held the network in check, and near a singularity of the
+    # model the score is huge. Either would bend the regression everywhere, were it not weighted down.
+    precision = _precision(host(values[:, :dim]), host(values[:, dim:-1]))
+    values[:, -1] *= precision.float().to(values.device)
     means, sizes = group_means(values, labels)
-    u, scores = means.chunk(2, dim=1)
-    return fit_mean_regression(u, scores, sizes, objective.config.debias_curvature_penalty, objective.rng)
+    u, scores, weight = means.split(dim, 1)
+    penalty = objective.config.debias_curvature_penalty
+    return fit_mean_regression(u, scores, sizes * weight[:, 0], penalty, objective.rng)
+
+
+def _precision(u: Tensor, scores: Tensor) -> Tensor:
+    """Weights `(N,)` that fall below one where any component's mean square exceeds its usual size."""
+    labels = cell_labels(u, min(max((len(u) // CELL_ROWS).bit_length() - 1, 0), MAX_CELL_DEPTH))
+    squares = group_means(scores.square(), labels)[0] + 1e-30
+    return (squares.median(0).values / squares).amin(1).clamp(max=1)[labels]

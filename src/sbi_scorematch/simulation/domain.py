@@ -50,6 +50,27 @@ class Domain:
         infinite = torch.full_like(self.lower, torch.inf)
         return Domain(-infinite, infinite, self.centre, self.scale)
 
+    def unconstrain(self, theta: Tensor) -> Tensor:
+        """Map the box to the whole space: by a logarithm with one bound, and a logit with two."""
+        above, below = (
+            torch.where(gap.isfinite(), gap.maximum(1e-9 * self.scale).log(), 0.0)
+            for gap in (theta - self.lower, self.upper - theta)
+        )
+        return torch.where(self.lower.isfinite() | self.upper.isfinite(), above - below, theta)
+
+    def constrain(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Invert `unconstrain`: the parameters, their derivatives in `z`, and those of the derivatives' logs."""
+        has_lower, has_upper = self.lower.isfinite(), self.upper.isfinite()
+        width, share, one = self.upper - self.lower, z.sigmoid(), torch.ones_like(z)
+        result = torch.stack([z, one, 0 * one])
+        for case, values in (
+            (has_lower, (self.lower + z.exp(), z.exp(), one)),
+            (has_upper, (self.upper - (-z).exp(), (-z).exp(), -one)),
+            (has_lower & has_upper, (self.lower + width * share, width * share * (1 - share), 1 - 2 * share)),
+        ):
+            result = torch.where(case, torch.stack(values), result)
+        return result[0], result[1], result[2]
+
     def constraint(self) -> constraints.Constraint:
         """The box, in a form that `torch.distributions.biject_to` accepts."""
         parts = [_interval(*ends) for ends in zip(self.lower.tolist(), self.upper.tolist(), strict=True)]

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import standard_normal
+from sbi_scorematch._common import standard_normal, thinned
 from sbi_scorematch.simulation.domain import Domain
 
-__all__ = ["Table", "TrainingTable", "group_labels", "group_means"]
+__all__ = ["Table", "TrainingTable", "cell_labels", "group_labels", "group_means"]
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,10 @@ class Table:
     def take(self, rows: Tensor | slice) -> Table:
         """The table of the given rows."""
         return Table(self.theta[rows], self.x[rows])
+
+    def thinned(self, most: int) -> Table:
+        """The table of at most `most` evenly spaced rows."""
+        return Table(thinned(self.theta, most), thinned(self.x, most))
 
     @staticmethod
     def join(tables: Sequence[Table]) -> Table:
@@ -62,3 +66,15 @@ def group_means(values: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     sizes = torch.bincount(labels).to(values.dtype)
     sums = values.new_zeros(len(sizes), values.shape[1]).index_add_(0, labels, values)
     return sums / sizes[:, None], sizes
+
+
+def cell_labels(points: Tensor, depth: int) -> Tensor:
+    """Label `points` `(N, d)` by `2^depth` compact cells of equal count, halving the widest coordinate."""
+    cells = [torch.arange(len(points), device="cpu")]
+    for _ in range(depth):
+        ordered = (rows[points[rows, points[rows].var(0).argmax()].argsort()] for rows in cells)
+        cells = [half for rows in ordered for half in rows.tensor_split(2)]
+    labels = torch.empty(len(points), dtype=torch.long, device="cpu")
+    for label, rows in enumerate(cells):
+        labels[rows] = label
+    return labels
