@@ -24,7 +24,7 @@ __all__ = ["ScoreEstimator"]
 
 
 class ScoreEstimator:
-    """A trained score with its held-out simulations, as returned by `build_estimator`.
+    """A trained score with its simulations, as returned by `build_estimator`.
 
     Training the inference object further does not change it.
     """
@@ -42,7 +42,7 @@ class ScoreEstimator:
     ) -> Estimate:
         """Estimate from a data set, with no new simulations.
 
-        The score is centred on the held-out simulations near the root. The error of that centring is counted
+        The score is centred on the simulations near the root. The error of that centring is counted
         in the intervals, and draws a warning when it is large.
 
         Args:
@@ -61,7 +61,7 @@ class ScoreEstimator:
         return build_estimate(solution, self._model, self._num_simulations, draw_seed(rng), num_bootstrap)
 
     def save(self, path: PathLike) -> None:
-        """Write the score and its held-out simulations, atomically. The simulator is not saved."""
+        """Write the score and its simulations, atomically. The simulator is not saved."""
         fields = {
             "reference": self._reference,
             "model": self._model.state(),

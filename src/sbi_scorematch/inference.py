@@ -261,8 +261,7 @@ class StructuredScoreInference:
             seed: Makes training repeatable. Without it, one is drawn from torch's global generator.
             **settings: Fields of `TrainingConfig`, which has NLE's names: `training_batch_size`,
                 `learning_rate`, `validation_fraction`, `stop_after_epochs`, `max_num_epochs`,
-                `clip_max_norm`, and more. Here `effort` defaults to 3 and `validation_fraction` to 0.3,
-                because `estimate` centres the score on the held-out rows.
+                `clip_max_norm`, and more. Here `effort` defaults to 3 and `validation_fraction` to 0.2.
 
         Returns:
             The score: `score(theta, x)` gives `(n, d)`.

@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from sbi_scorematch._checks import check_count
 from sbi_scorematch._common import covariance_of, inverse, normal_draws, warn
-from sbi_scorematch.estimation.amortised import centre_on_held_out, locate
+from sbi_scorematch.estimation.amortised import centre_on_table, locate
 from sbi_scorematch.estimation.equation import local_metric
 from sbi_scorematch.estimation.langevin import langevin
 from sbi_scorematch.estimation.reference import Reference
@@ -29,7 +29,7 @@ from sbi_scorematch.simulation.proposal import TruncatedNormal
 __all__ = ["ScorePosterior"]
 
 FEW_OBSERVATIONS = 20  # Beyond this many more than d, the posterior is narrow enough for centring to matter.
-MIN_CHAINS = 100
+MIN_CHAINS = 64
 BATCH_VALUES = 4_000_000
 STRAYED_SHARE = 0.05
 MAP_NEIGHBOURS = 20
@@ -149,9 +149,7 @@ class ScorePosterior:
         if rivals:
             warn(f"A second mode fits as well, near {rivals[0].tolist()}. The draws come from one mode only.")
         information = reference.information(theta)
-        centring = centre_on_held_out(reference, theta, local_metric(information, domain, theta), len(data))[
-            0
-        ]
+        centring = centre_on_table(reference, theta, local_metric(information, domain, theta), len(data))
         spread = inverse(local_metric(len(data) * information, domain, theta))
         start = TruncatedNormal(theta, spread, domain).draw(self._chains, rng)
         return start, centring, normal_draws(rng, centring.variance(theta), self._chains)

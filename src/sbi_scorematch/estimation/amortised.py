@@ -1,4 +1,4 @@
-"""Estimate for a new data set from a trained score alone, centring it on held-out simulations."""
+"""Estimate for a new data set from a trained score alone, centring it on the simulations at hand."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import cholesky, inverse, quadratic_form
-from sbi_scorematch.estimation.equation import calibrate, flat_directions, local_metric, regularised
+from sbi_scorematch._common import cholesky, inverse, quadratic_form, thinned
+from sbi_scorematch.estimation.equation import Equation, calibrate, flat_directions, local_metric, regularised
 from sbi_scorematch.estimation.quadratic import Quadratic, fit_quadratic
 from sbi_scorematch.estimation.reference import Reference
 from sbi_scorematch.estimation.search import Choice, search
@@ -17,74 +17,102 @@ from sbi_scorematch.estimation.solution import Solution, conclude
 from sbi_scorematch.estimation.summaries import Summaries
 from sbi_scorematch.simulation.table import cell_labels, group_means
 
-__all__ = ["centre_on_held_out", "estimate_amortised", "locate"]
+__all__ = ["centre_on_table", "estimate_amortised", "locate"]
 
-RADIUS = 1.0  # Of the neighbourhood, in deviations of one observation's estimate: a quadratic holds that far.
+RADIUS = 1.0  # Of the smallest neighbourhood, in deviations of one observation's estimate.
+GROWTHS = (1, 3, 9, 27)  # The sizes of the neighbourhoods that are tried, in multiples of the smallest.
 ROWS_PER_OBSERVATION = 400  # More would not shorten the intervals.
 MIN_ROWS = 20_000
 CENTRING_PRIOR = (0.3, 1.0)  # Debiasing over a whole prior leaves more slope and curvature than in a fit.
-CELL_DEPTH = 5
-RECENTRINGS = 2
-NEAR_ROWS = 5000
-IDENTIFICATION_ROWS = 20_000
-MISFIT_ROWS = 2000
+CELL_DEPTH = 6
+NEAR_ROWS = 2000
+IDENTIFICATION_ROWS = 15_000
 
 
 def locate(reference: Reference, encoded: Tensor, summaries: Summaries) -> Choice:
-    """Search for the debiased score's roots, judging each by the held-out simulations around it."""
+    """Search for the debiased score's roots, judging each by the simulations around it."""
     return search(reference, encoded, summaries, lambda theta: _misfit(reference, summaries, theta))
 
 
 def _misfit(reference: Reference, summaries: Summaries, theta: Tensor) -> float:
     metric = local_metric(reference.information(theta), reference.domain, theta)
-    near = reference.held_out.take(_neighbourhood(reference, theta, metric, MISFIT_ROWS))
+    order, least = _by_distance(reference, theta, metric, NEAR_ROWS)
+    near = reference.table.take(thinned(order[:least], NEAR_ROWS))
     fit = fit_quadratic(near.theta, summaries(near.x), theta, metric, (10.0, 1.0))
     return float(fit(theta).square().sum() - fit.variance(theta).trace())
 
 
 def estimate_amortised(reference: Reference, data: Tensor, solver: str, rng: np.random.Generator) -> Solution:
     """Estimate from `data` `(n, ...)` with no new simulations."""
-    network, domain, held_out, size = reference.network, reference.domain, reference.held_out, len(data)
+    network, domain, size = reference.network, reference.domain, len(data)
     encoded, summaries = network.encode(data), Summaries(data, rng)
     start, rivals = locate(reference, encoded, summaries)
-    theta = start
-    for remaining in reversed(range(RECENTRINGS)):
+
+    def equation_at(theta: Tensor) -> tuple[Equation, Tensor]:
         metric = local_metric(reference.information(theta), domain, theta)
-        centring, rows = centre_on_held_out(reference, theta, metric, size)
-        wide = held_out.take(rows[:IDENTIFICATION_ROWS])
+        centring, wide = (
+            centre_on_table(reference, theta, metric, size),
+            reference.near(theta, metric, IDENTIFICATION_ROWS),
+        )
         flat = flat_directions(network, theta, wide, metric, domain, size)
-        equation = calibrate(network, centring, theta, held_out.take(rows[:NEAR_ROWS]), flat, domain, size)
-        if remaining:
-            theta = equation.solve(encoded[None], theta[None], solver="quasi_newton", tolerance=0.05).theta[0]
+        near = wide.take(slice(max(NEAR_ROWS, len(reference.held_out) // 100)))
+        return calibrate(network, centring, theta, near, flat, domain, size), metric
+
+    equation, metric = equation_at(start)
+    theta = equation.solve(encoded[None], start[None], solver="quasi_newton", tolerance=0.05).theta[0]
+    if quadratic_form(theta - start, metric) > (RADIUS / 4) ** 2:
+        equation = equation_at(theta)[0]
+    else:
+        theta = start
     misfit = _misfit(reference, summaries, theta) - summaries.allowance
     return conclude(equation, data, encoded, theta, solver, rivals, misfit, [(reference, start)])
 
 
-def centre_on_held_out(
-    reference: Reference, theta: Tensor, metric: Tensor, num_observations: int
-) -> tuple[Quadratic, Tensor]:
-    """Regress the score on the held-out rows around `theta`; return the fit and the rows, nearest first.
+def centre_on_table(reference: Reference, theta: Tensor, metric: Tensor, num_observations: int) -> Quadratic:
+    """Regress the score on the simulations around `theta`, in the neighbourhood that gives the least error.
 
-    These rows lie further out than fresh ones would, so a quadratic may miss some of the mean's shape. What
-    it misses shows as excess scatter between cells of the neighbourhood, and is added to its variance.
+    Training rows count too. Their noise is what the regression's variance measures, the network's dependence
+    on any one of them is of smaller order, and without them the error would be several times as large.
     """
-    rows = _neighbourhood(reference, theta, metric, max(ROWS_PER_OBSERVATION * num_observations, MIN_ROWS))
-    points, scores = reference.held_out.theta[rows], reference.scores[rows]
-    fit = fit_quadratic(points, scores, theta, metric, CENTRING_PRIOR)
-    depth = min(CELL_DEPTH, max(len(rows).bit_length() - 4, 0))
-    residuals = scores - torch.cat([fit(part) for part in points.split(8192)])
-    means, sizes = group_means(residuals, cell_labels((points - theta) @ cholesky(metric), depth))
-    scatter = quadratic_form(means, inverse(regularised(fit.noise, reference.domain.reach(theta)))) / len(
-        theta
+    most = max(ROWS_PER_OBSERVATION * num_observations, MIN_ROWS)
+    order, least = _by_distance(reference, theta, metric, most)
+    counts = sorted({min(least * growth, max(most, least), len(order)) for growth in GROWTHS})
+    fits = [_centre(reference, theta, metric, order[:count]) for count in counts]
+    return min(fits, key=lambda fit: float((inverse(metric) * fit.variance(theta)).sum()))
+
+
+def _centre(reference: Reference, theta: Tensor, metric: Tensor, rows: Tensor) -> Quadratic:
+    """Fit one neighbourhood.
+
+    Its rows lie further out than fresh ones would, so a quadratic may miss some of the mean's shape. What it
+    misses shows as excess scatter between cells of the neighbourhood, and is added to its variance.
+    """
+    points, scores = reference.table.theta[rows], reference.all_scores[rows]
+    labels = cell_labels(
+        (points - theta) @ cholesky(metric), min(CELL_DEPTH, max(len(rows).bit_length() - 6, 0))
     )
+    # The score's variance can differ many times over within the neighbourhood: noisy cells count for less.
+    squares, sizes = group_means(scores.square(), labels)
+    weights = (
+        (scores[: max(len(rows) // 20, 300)].square().mean(0) / (squares + 1e-300)).amin(1).clamp(1e-6, 1)
+    )
+    fit = fit_quadratic(points, scores, theta, metric, CENTRING_PRIOR, weights[labels])
+    residuals = scores - torch.cat([fit(part) for part in points.split(8192)])
+    precision = inverse(regularised(fit.noise, reference.domain.reach(theta))) / len(theta)
+    scatter = quadratic_form(group_means(residuals, labels)[0], precision)
+    noise = group_means(quadratic_form(residuals, precision)[:, None], labels)[0][:, 0] / sizes
     uncertainty = fit.uncertainty.clone()
-    uncertainty[0, 0] += (scatter - 1 / sizes).mean().clamp(min=0)
-    return replace(fit, uncertainty=uncertainty), rows
+    uncertainty[0, 0] += (weights * (scatter - noise)).mean().clamp(min=0)
+    return replace(fit, uncertainty=uncertainty)
 
 
-def _neighbourhood(reference: Reference, theta: Tensor, metric: Tensor, most: int) -> Tensor:
-    """Up to `most` rows within `RADIUS`, or as many more as it takes to have enough distinct parameters."""
-    distances, order = reference.distances(theta, metric).sort()
-    distinct = torch.cat([distances.new_ones(1), distances.diff()]).gt(0).cumsum(0)
-    needed = max(int((distinct <= 20 + 10 * len(theta)).sum()), 300 + 100 * len(theta))
-    return order[: max(min(int((distances < RADIUS**2).sum()), most), needed)]
+def _by_distance(reference: Reference, theta: Tensor, metric: Tensor, most: int) -> tuple[Tensor, int]:
+    """The table's rows, nearest first, and the size of the smallest neighbourhood worth fitting.
+
+    That one reaches `RADIUS` or holds `most` rows, unless it takes more to have enough distinct parameters.
+    """
+    distances = quadratic_form(reference.table.theta - theta, metric).numpy()
+    order = distances.argsort()
+    distinct = np.cumsum(np.diff(distances[order]) > 0)
+    needed = max(int((distinct < 20 + 10 * len(theta)).sum()) + 1, 300 + 100 * len(theta))
+    return torch.from_numpy(order), max(min(int((distances < RADIUS**2).sum()), most, MIN_ROWS), needed)

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import cholesky, identity, inverse, symmetric
+from sbi_scorematch._common import cholesky, identity, inverse, symmetric, thinned
 from sbi_scorematch.estimation.quadratic import Quadratic, fit_quadratic
 from sbi_scorematch.estimation.roots import Roots, find_roots
 from sbi_scorematch.score.network import Moments, ScoreNetwork
+from sbi_scorematch.score.standardize import robust_scale
 from sbi_scorematch.simulation.domain import Domain
 from sbi_scorematch.simulation.table import Table
 
@@ -122,10 +123,14 @@ def flat_directions(
     """
     reach = domain.reach(theta)
     frozen = network.scores(theta, network.encode(table.x))
-    fit = fit_quadratic(table.theta, frozen, theta, metric, (100.0, 1.0))
+    # Any function of x will do, and a bounded one is not drowned by rows that are extreme under `theta`.
+    whitened = frozen @ inverse(cholesky(metric)).T
+    median, scale = robust_scale(thinned(whitened, 5000))
+    bounded = torch.tanh((whitened - median) / (2 * scale.maximum(whitened.std(0).clamp(max=1))))
+    fit = fit_quadratic(table.theta, bounded, theta, metric, (100.0, 1.0))
     slope = fit.jacobian(theta)
     noise = (len(theta) ** 0.5 + DETECTION_Z) ** 2 * fit.slope_uncertainty()
-    lowest = slope.T @ inverse(regularised(fit.noise, reach)) @ slope - noise
+    lowest = slope.T @ inverse(regularised(fit.noise, torch.ones_like(reach))) @ slope - noise
     values, vectors = torch.linalg.eigh(symmetric(lowest) * torch.outer(reach, reach))
     return vectors[:, values < min(FLAT_INFORMATION, 1 / num_observations)]
 

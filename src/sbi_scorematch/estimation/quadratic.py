@@ -64,7 +64,12 @@ class Quadratic:
 
 
 def fit_quadratic(
-    theta: Tensor, values: Tensor, centre: Tensor, metric: Tensor, prior_scales: tuple[float, float]
+    theta: Tensor,
+    values: Tensor,
+    centre: Tensor,
+    metric: Tensor,
+    prior_scales: tuple[float, float],
+    weights: Tensor | None = None,
 ) -> Quadratic:
     """Regress `values` `(N, k)` on a quadratic in `theta` `(N, d)`.
 
@@ -76,11 +81,16 @@ def fit_quadratic(
         prior_scales: The sizes to expect of linear and of quadratic coefficients, in standard deviations of
             a row. They keep terms that the design cannot resolve, as with many parameters, from adding
             noise. They are raised where the rows show larger coefficients.
+        weights: The rows' precisions `(N,)`, by default all one.
     """
     dim, factor, labels = len(centre), cholesky(metric), group_labels(theta)
-    offset = values.mean(0)
+    weights = torch.ones_like(theta[:, :1]) if weights is None else weights[:, None]
+    offset = (weights * values).sum(0) / weights.sum()
     values = values - offset
-    means, sizes = group_means(torch.cat([(theta - centre) @ factor, values], 1), labels)
+    means, sizes = group_means(
+        weights * torch.cat([(theta - centre) @ factor, values, torch.ones_like(weights)], 1), labels
+    )
+    means, sizes, values = means[:, :-1] / means[:, -1:], sizes * means[:, -1], values * weights.sqrt()
     count = (dim + 1) * (dim + 2) // 2
     sums = torch.zeros(count, count + values.shape[1], **HOST)
     for part, weight in zip(means.split(CHUNK_ROWS), sizes.split(CHUNK_ROWS), strict=True):

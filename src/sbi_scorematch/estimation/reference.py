@@ -1,4 +1,4 @@
-"""A trained network with its held-out simulations: what is known about the score before any data."""
+"""A trained network with its simulations: what is known about the score before any data."""
 
 from __future__ import annotations
 
@@ -61,21 +61,32 @@ class Reference:
 
     Attributes:
         network: The trained and debiased score.
-        held_out: Simulations that neither training nor debiasing has seen.
+        table: The round's simulations.
+        unseen: The numbers of the rows that neither training nor debiasing has seen.
         span: The extent of all the round's simulations.
         domain: The prior's support.
         history: The training curves.
     """
 
     network: ScoreNetwork
-    held_out: Table
+    table: Table
+    unseen: Tensor
     span: Span
     domain: Domain
     history: History
 
     @cached_property
-    def scores(self) -> Tensor:
-        """The held-out rows' scores at their own parameters, `(N, d)`."""
+    def held_out(self) -> Table:
+        """The unseen simulations."""
+        return self.table.take(self.unseen)
+
+    @cached_property
+    def all_scores(self) -> Tensor:
+        """Every row's score at its own parameter, `(N, d)`."""
+        return self.network.scores(self.table.theta, self.network.encode(self.table.x))
+
+    @cached_property
+    def _scores(self) -> Tensor:
         return self.network.scores(self.held_out.theta, self.network.encode(self.held_out.x))
 
     def excess(self, theta: Tensor) -> Tensor:
@@ -84,23 +95,26 @@ class Reference:
         beyond = torch.maximum(self.span.low - u, u - self.span.high).amax(-1)
         return beyond.maximum(u.norm(dim=-1) - self.span.radius)
 
-    def distances(self, theta: Tensor, metric: Tensor) -> Tensor:
-        """The held-out rows' squared distances from `theta`."""
-        return quadratic_form(self.held_out.theta - theta, metric)
-
-    def nearest(self, theta: Tensor, metric: Tensor, count: int) -> Tensor:
-        """The numbers of the `count` held-out rows nearest to `theta`, nearest first."""
-        return self.distances(theta, metric).topk(min(count, len(self.held_out)), largest=False).indices
+    def near(self, theta: Tensor, metric: Tensor, count: int) -> Table:
+        """The `count` held-out simulations nearest to `theta`, nearest first."""
+        distances = quadratic_form(self.held_out.theta - theta, metric)
+        return self.held_out.take(distances.topk(min(count, len(distances)), largest=False).indices)
 
     def information(self, theta: Tensor) -> Tensor:
         """The score's covariance near `theta`: a lower estimate of one observation's information."""
-        back, count = self.network.whitener.inverse, 200 + 40 * len(theta)
-        metric = back.T @ back
-        for _ in range(2):  # The first pass tells which rows are near in the sense that matters.
-            covariance = covariance_of(self.scores[self.nearest(theta, metric, count)])
-            information = regularised(covariance, self.domain.reach(theta))
-            metric = local_metric(information, self.domain, theta)
-        return information
+        count, reach = 200 + 40 * len(theta), self.domain.reach(theta)
+        apart = (self._whitened - self.network.whitener(theta).float()).norm(dim=1)
+        around = apart.topk(min(8 * count, len(apart)), largest=False).indices
+        # The first pass tells which rows are near in the sense that matters.
+        first = regularised(covariance_of(self._scores[around[:count]]), reach)
+        distances = quadratic_form(
+            self.held_out.theta[around] - theta, local_metric(first, self.domain, theta)
+        )
+        return regularised(covariance_of(self._scores[around[distances.argsort()[:count]]]), reach)
+
+    @cached_property
+    def _whitened(self) -> Tensor:
+        return self.network.whitener(self.held_out.theta).float()
 
 
 def train_reference(
@@ -112,5 +126,5 @@ def train_reference(
     advance: Callable[[float], object],
 ) -> Reference:
     """Train `network` on `table` in place; the other arguments are those of `train_score`."""
-    history, held_out = train_score(network, table, config, rng, advance)
-    return Reference(network, held_out, Span.of(table, network), domain, history)
+    history, unseen = train_score(network, table, config, rng, advance)
+    return Reference(network, Table(table.theta, table.x), unseen, Span.of(table, network), domain, history)

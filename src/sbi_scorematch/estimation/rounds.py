@@ -171,7 +171,7 @@ class Fit:
         # Along a flat direction the root wanders on noise: bring it back to where the simulations are.
         reach = self.domain.reach(root)
         root = self.domain.clamp(root + reach * (flat @ flat.T @ ((network.whitener.centre - root) / reach)))
-        near = held_out.take(reference.nearest(root, metric, NEAR_ROWS))
+        near = reference.near(root, metric, NEAR_ROWS)
         equation = calibrate(network, Quadratic.zero(root), root, near, flat, self.domain, size)
         roots = equation.solve(
             encoded[None],

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,8 +20,8 @@ from sbi_scorematch.simulation.simulator import Simulator
 __all__ = ["ScoreTest", "TestResult", "upper_tail"]
 
 JACOBIAN_ROWS = 4000
-MAX_WIDENINGS = 6  # An end that is not found within 1.5 ** 6 times the sandwich's reach is the prior's bound.
-END_TOLERANCE = 0.02  # In standard errors.
+MAX_ATTEMPTS = 6  # An end that is not bracketed by then is put at the prior's bound.
+END_TOLERANCE = 0.04  # In standard errors.
 
 
 @dataclass(frozen=True)
@@ -98,14 +99,18 @@ class ScoreTest:
             return (-side * float(score) - critical) / spread
 
         room = abs(bound - estimate) / error
-        inner, outer = 0.0, min(1.1 * normal, room)
-        for _ in range(MAX_WIDENINGS + 1):
-            if rejection(outer) > 0:
-                if rejection(inner) >= 0:
-                    return estimate
-                return estimate + side * error * optimize.brentq(rejection, inner, outer, xtol=END_TOLERANCE)
-            inner, outer = outer, min(1.5 * outer, room)
-        return bound
+        distance = min(normal, room)
+        for attempt in range(1, MAX_ATTEMPTS + 1):
+            # The rejection grows by about one a standard error. Overshoot, more each time, to bracket its zero.
+            excess = rejection(distance)
+            stride = math.copysign(min(abs(excess), normal) + 0.05, excess) * 1.2 * attempt
+            other = min(max(distance - stride, 0.0), room)
+            if (rejection(other) > 0) != (excess > 0):
+                return estimate + side * error * optimize.brentq(
+                    rejection, distance, other, xtol=END_TOLERANCE
+                )
+            distance = other
+        return estimate if excess > 0 and distance == 0 else bound
 
     def _efficient_score(self, null: dict[int, float]) -> tuple[Tensor, Tensor, Tensor | None]:
         """The tested parameters' mean score `(k,)`, and its covariance and draws `(B, k)` under the null."""

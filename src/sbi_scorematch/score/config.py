@@ -121,5 +121,5 @@ class TrainingConfig:
         return min(steps, (self.max_num_epochs or steps) * (rows // self.batch_size(rows)))
 
 
-# A score for a whole prior is harder to learn than a local one, and is centred on its held-out rows.
-AMORTISED_TRAINING = TrainingConfig(effort=3.0, validation_fraction=0.3)
+# A score for a whole prior is harder to learn than a local one, and needs held-out rows near every root.
+AMORTISED_TRAINING = TrainingConfig(effort=3.0, validation_fraction=0.2)

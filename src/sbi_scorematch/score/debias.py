@@ -11,8 +11,9 @@ from sbi_scorematch.score.losses import debias_curvature_penalty
 
 __all__ = ["MeanRegression", "fit_mean_regression"]
 
-NUM_UNITS = 64
-STEEPNESS = 0.7  # Of a unit, per proposal deviation. Sharper ones add wiggles that local centring must undo.
+# More rows afford more and steeper units. Too many would add wiggles that local centring must then undo.
+MIN_UNITS, MAX_UNITS, ROWS_PER_UNIT = 64, 192, 1250
+STEEPNESS = 0.7  # Of a unit among the fewest, per proposal deviation.
 RIDGES = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 10.0)  # Candidates, per row; validation picks one.
 VALIDATION_SHARE = 6  # One part in six, as in the paper.
 PENALTY_POINTS = 2000
@@ -71,9 +72,10 @@ def fit_mean_regression(
         rng: The source of the hidden layer and of the validation split.
     """
     count, dim = u.shape
-    directions = standard_normal(rng, dim, NUM_UNITS) * STEEPNESS / dim**0.5
-    blank = torch.zeros(1 + dim + NUM_UNITS, dim, **HOST)
-    regression = MeanRegression(directions, standard_normal(rng, NUM_UNITS), blank).to(u.device)
+    units = min(max(count // ROWS_PER_UNIT, MIN_UNITS), MAX_UNITS)
+    directions = standard_normal(rng, dim, units) * STEEPNESS * (units / MIN_UNITS) ** 0.7 / dim**0.5
+    blank = torch.zeros(1 + dim + units, dim, **HOST)
+    regression = MeanRegression(directions, standard_normal(rng, units), blank).to(u.device)
 
     def normal_equations(rows: Tensor) -> tuple[Tensor, Tensor]:
         total = torch.zeros(len(blank), len(blank) + dim, **HOST)

@@ -18,7 +18,7 @@ from sbi_scorematch.score.debias import MeanRegression, fit_mean_regression
 from sbi_scorematch.score.network import CHUNK_ROWS, ScoreNetwork
 from sbi_scorematch.score.objective import Objective
 from sbi_scorematch.score.optimizer import OTHER_RATE, Optimizer
-from sbi_scorematch.simulation.table import Table, TrainingTable, cell_labels, group_means
+from sbi_scorematch.simulation.table import TrainingTable, cell_labels, group_means
 
 __all__ = ["History", "train_score"]
 
@@ -55,7 +55,7 @@ def train_score(
     config: TrainingConfig,
     rng: np.random.Generator,
     advance: Callable[[float], object] = lambda share: None,
-) -> tuple[History, Table]:
+) -> tuple[History, Tensor]:
     """Train and debias `network` in place.
 
     Args:
@@ -66,7 +66,7 @@ def train_score(
         advance: Called after each step with that step's share of the planned work.
 
     Returns:
-        The history, and the held-out simulations.
+        The history, and the numbers of the held-out rows.
     """
     objective = Objective(network, table, config, rng)
     devices = [network.device] if network.device.type == "cuda" else []
@@ -77,7 +77,7 @@ def train_score(
         network.regression = (
             _debias(objective) if config.debias else MeanRegression.zero(network.dim).to(network.device)
         )
-    return history, table.take(objective.held_out)
+    return history, objective.held_out
 
 
 def _descend(objective: Objective, advance: Callable[[float], object]) -> History:
