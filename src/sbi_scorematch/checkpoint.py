@@ -16,6 +16,7 @@ from sbi_scorematch.score.config import NetworkConfig
 from sbi_scorematch.simulation.flat_prior import FlatPrior
 from sbi_scorematch.simulation.prior import Prior
 from sbi_scorematch.simulation.prior_state import prior_from_state, prior_to_state
+from sbi_scorematch.simulation.site_layout import SiteLayout
 from sbi_scorematch.simulation.store import Store
 
 __all__ = ["Checkpoint", "Trained"]
@@ -40,6 +41,7 @@ class Checkpoint:
     store: Store
     trained: Trained | None
     summary: dict[str, list[Any]]
+    arrange: SiteLayout | None
 
     def distribution(self) -> Distribution:
         """The prior as a torch distribution."""
@@ -55,6 +57,7 @@ class Checkpoint:
             "batches": self.store.batches,
             "trained": self.trained and self.trained._asdict(),
             "summary": self.summary,
+            "arrange": self.arrange,
         }
         storage.save(path, KIND, fields)
 
@@ -79,4 +82,5 @@ class Checkpoint:
             Store(fields["batches"]),
             trained,
             fields["summary"],
+            fields["arrange"],
         )

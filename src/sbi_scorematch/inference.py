@@ -32,6 +32,8 @@ from sbi_scorematch.simulation.table import Table
 
 __all__ = ["StructuredScoreInference"]
 
+SMALL_ROUND = 20  # A round this many times smaller than the one before is probably a mistake.
+
 
 class StructuredScoreInference:
     """Maximum-likelihood estimation from simulations, by structured score matching.
@@ -184,7 +186,7 @@ class StructuredScoreInference:
         simulator.probe(rng)
         self._store.require_shape(simulator.event_shape)
         data = self._model.observations(x_o, simulator.event_shape)
-        with monitor.progress_bar(self._show_progress_bars) as progress:
+        with monitor.progress_bar(self._show_progress_bars) as progress, torch.inference_mode(False):
             simulate = BudgetedSimulator(simulator, budget, self._store, rng)
             solution, reference = Fit(data, simulate, self._spec, self._device, config, progress).run(
                 num_rounds
@@ -221,12 +223,13 @@ class StructuredScoreInference:
         if data_device is not None:
             resolve_device(data_device)
         from_prior = proposal is None or proposal is self._given_prior
-        table = Table(*as_simulations(theta, x, self._prior, self._store.event_shape, exclude_invalid_x))
+        valid, x, failed = as_simulations(theta, x, self._prior, self._store.event_shape, exclude_invalid_x)
         source = self._prior if from_prior else as_proposal(proposal, self._prior.dim)
-        table = self._store.add_for_training(table, source, from_prior=from_prior)
+        table = self._store.add_for_training(Table(valid, x), failed, source, from_prior=from_prior)
         if exclude_invalid_x and self._model.simulator is not None:
             self._model.simulator.exclude_invalid_x = True
-        mismatched = [] if len(table) < len(theta) else mismatched_parameters(table)
+        # Dropping rows changes the parameters' density, in a way that debiasing absorbs.
+        mismatched = [] if len(failed) else mismatched_parameters(table)
         if mismatched:
             warn(
                 f"The values of {', '.join(self._prior.names[j] for j in mismatched)} do not look like draws from "
@@ -269,15 +272,24 @@ class StructuredScoreInference:
         config, rng = AMORTISED_TRAINING.updated(settings), as_generator(seed)
         number, table = self._store.latest_round()
         last = self._trained
-        if last is not None and last.round == number and not retrain_from_scratch:
-            network = copy.deepcopy(last.reference.network)
-        elif resume_training:
+        earlier = (
+            last.reference.network if last and last.round == number and not retrain_from_scratch else None
+        )
+        if resume_training and earlier is None:
             raise ValueError(
                 "resume_training needs an earlier train() in the same round, and excludes retrain_from_scratch."
             )
-        else:
-            network = build_network(self._spec, table, self._device, rng)
-        with monitor.progress_bar(self._show_progress_bars) as progress:
+        if last and len(table) < len(last.reference.table) / SMALL_ROUND:
+            warn(
+                f"Training uses only the latest round, which has {len(table):,} simulations where the one before "
+                f"had {len(last.reference.table):,}. Append more from the same proposal."
+            )
+        with monitor.progress_bar(self._show_progress_bars) as progress, torch.inference_mode(False):
+            network = (
+                build_network(self._spec, table, self._device, rng)
+                if earlier is None
+                else copy.deepcopy(earlier)
+            )
             reference = train_reference(
                 network, table, self._prior.domain, config, rng, lambda share: progress("training", share)
             )
@@ -306,7 +318,9 @@ class StructuredScoreInference:
 
     def save(self, path: PathLike) -> None:
         """Write the prior, the simulations and the trained score, atomically. The simulator is not saved."""
-        state = checkpoint.Checkpoint(self._prior, self._spec, self._store, self._trained, self._summary)
+        state = checkpoint.Checkpoint(
+            self._prior, self._spec, self._store, self._trained, self._summary, self._model.arrange
+        )
         state.save(path)
 
     @classmethod
@@ -331,6 +345,7 @@ class StructuredScoreInference:
         state = checkpoint.Checkpoint.load(path, resolve_device(map_location), prior, score_estimator)
         inference = cls(state.prior, state.spec, map_location, **options)
         inference._given_prior = state.distribution() if prior is None else prior
+        inference._model = dataclasses.replace(inference._model, arrange=state.arrange)
         inference._store, inference._trained, inference._summary = state.store, state.trained, state.summary
         return inference
 

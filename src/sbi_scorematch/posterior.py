@@ -13,12 +13,11 @@ from tqdm.auto import tqdm
 
 from sbi_scorematch._checks import check_count
 from sbi_scorematch._common import covariance_of, inverse, normal_draws, warn
-from sbi_scorematch.estimation.amortised import centre_on_table, locate
-from sbi_scorematch.estimation.equation import local_metric
+from sbi_scorematch.estimation.amortised import estimate_amortised
+from sbi_scorematch.estimation.equation import Equation, local_metric
 from sbi_scorematch.estimation.langevin import langevin
 from sbi_scorematch.estimation.reference import Reference
 from sbi_scorematch.estimation.roots import find_roots
-from sbi_scorematch.estimation.summaries import Summaries
 from sbi_scorematch.results.model import Model
 from sbi_scorematch.score.network import Moments
 from sbi_scorematch.simulation.arrays import as_real_tensor
@@ -33,6 +32,8 @@ MIN_CHAINS = 64
 BATCH_VALUES = 4_000_000
 STRAYED_SHARE = 0.05
 MAP_NEIGHBOURS = 20
+CHECK_ROWS = 4000
+POOR_RATIO = 1.4  # Between the score's curvature and its variance, which are equal for the true score.
 
 
 class ScorePosterior:
@@ -85,10 +86,8 @@ class ScorePosterior:
     def map(self, x: Any = None, *, seed: int = 0) -> Tensor:
         """The posterior's mode `(d,)`: the root of its score beside the densest of 1,000 draws."""
         data, rng = self._data(x), as_generator(seed)
-        encoded = self._reference.network.encode(data)
-        start, centring, _ = self._prepare(data, encoded, rng)
-        gradient = self._gradient(encoded[None], [centring])
-        draws = self._run(gradient, start[None], 1000, rng)[:, 0]
+        gradient, start, _ = self._target(data[None], rng)
+        draws = self._run(gradient, start, 1000, rng)[:, 0]
         crowding = torch.cdist(*[draws / draws.std(0)] * 2).kthvalue(MAP_NEIGHBOURS).values
         precision = inverse(covariance_of(draws))
         roots = find_roots(
@@ -120,12 +119,8 @@ class ScorePosterior:
         return self._export(draws).reshape(*shape, len(data), self._prior.dim)
 
     def _sample_batch(self, data: Tensor, count: int, rng: np.random.Generator) -> Tensor:
-        encoded = self._reference.network.encode(data.flatten(0, 1)).unflatten(0, data.shape[:2])
-        starts, centrings, errors = zip(
-            *(self._prepare(*pair, rng) for pair in zip(data, encoded, strict=True)), strict=True
-        )
-        gradient, offsets = self._gradient(encoded, centrings), data.shape[1] * torch.stack(errors)
-        return self._run(lambda theta: gradient(theta) + offsets, torch.stack(starts), count, rng)
+        gradient, start, errors = self._target(data, rng)
+        return self._run(lambda theta: gradient(theta) + errors, start, count, rng)
 
     def _run(
         self, gradient: Callable[[Tensor], Tensor], start: Tensor, count: int, rng: np.random.Generator
@@ -134,42 +129,63 @@ class ScorePosterior:
         draws = langevin(gradient, start, self._prior.domain, each, self._warmup_steps, self._thin, rng)
         return draws.transpose(1, 2).flatten(0, 1)[:count]
 
-    def _prepare(
-        self, data: Tensor, encoded: Tensor, rng: np.random.Generator
-    ) -> tuple[Tensor, Callable[[Tensor], Tensor], Tensor]:
-        """The chains' starts, the local centring, and each chain's own draw of the centring's error."""
-        reference, domain = self._reference, self._prior.domain
-        if len(data) <= FEW_OBSERVATIONS + domain.dim:
-            start = reference.held_out.theta[rng.integers(len(reference.held_out), size=self._chains)]
-            start = domain.clamp(
-                start + normal_draws(rng, 1e-4 * covariance_of(reference.held_out.theta[:1000]), len(start))
-            )
-            return start, torch.zeros_like, torch.zeros_like(start)
-        theta, rivals = locate(reference, encoded, Summaries(data, rng))
-        if rivals:
-            warn(f"A second mode fits as well, near {rivals[0].tolist()}. The draws come from one mode only.")
-        information = reference.information(theta)
-        centring = centre_on_table(reference, theta, local_metric(information, domain, theta), len(data))
-        spread = inverse(local_metric(len(data) * information, domain, theta))
-        start = TruncatedNormal(theta, spread, domain).draw(self._chains, rng)
-        return start, centring, normal_draws(rng, centring.variance(theta), self._chains)
+    def _target(
+        self, data: Tensor, rng: np.random.Generator
+    ) -> tuple[Callable[[Tensor], Tensor], Tensor, Tensor]:
+        """Set up the chains for the data sets `data` `(B, n, ...)`.
 
-    def _gradient(
-        self, encoded: Tensor, centrings: Sequence[Callable[[Tensor], Tensor]]
-    ) -> Callable[[Tensor], Tensor]:
-        """The log posteriors' gradients at `(B, C, d)`, for the data sets `encoded` `(B, n, ...)`."""
+        Returns:
+            The log posteriors' gradients as a function of `(B, C, d)`, the chains' starts, and each chain's own
+            draw of the centring's error in that gradient.
+        """
+        size, network = data.shape[1], self._reference.network
+        encoded = network.encode(data.flatten(0, 1)).unflatten(0, data.shape[:2])
+        if size <= FEW_OBSERVATIONS + self._prior.dim:
+            equations, start = [], self._scattered(len(data), rng)
+            errors, repeated = torch.zeros_like(start), encoded.repeat_interleave(self._chains, 0)
+        else:
+            equations, starts, draws = map(
+                list, zip(*(self._local(dataset, rng) for dataset in data), strict=True)
+            )
+            start, errors = torch.stack(starts), size * torch.stack(draws)
 
         def gradient(theta: Tensor) -> Tensor:
-            data = encoded if len(encoded) == 1 else encoded.repeat_interleave(theta.shape[1], 0)
-            mean = self._reference.network.moments(theta.flatten(0, 1), data).mean.reshape(theta.shape)
-            mean = mean - torch.stack(
-                [centring(points) for centring, points in zip(centrings, theta, strict=True)]
-            )
-            return encoded.shape[1] * mean + self._prior.log_prob_gradient(theta.flatten(0, 1)).reshape(
-                theta.shape
-            )
+            points = theta.flatten(0, 1)
+            if equations:
+                parts = zip(equations, theta, encoded, strict=True)
+                mean = torch.cat(
+                    [equation.moments(chains, dataset[None]).mean for equation, chains, dataset in parts]
+                )
+            else:
+                mean = network.moments(points, repeated[: len(points)]).mean
+            return (size * mean + self._prior.log_prob_gradient(points)).reshape(theta.shape)
 
-        return gradient
+        return gradient, start, errors
+
+    def _scattered(self, count: int, rng: np.random.Generator) -> Tensor:
+        """Starts `(count, C, d)` all over the proposal, for the score as it was trained."""
+        network, table = self._reference.network, self._reference.held_out.thinned(CHECK_ROWS)
+        model = network.moments(table.theta[None], network.encode(table.x)[None], derivatives=True)
+        ratios = -model.jacobian[0].diagonal() / model.covariance[0].diagonal()
+        if len(table) >= CHECK_ROWS // 4 and ((ratios > POOR_RATIO) | (ratios < 1 / POOR_RATIO)).any():
+            warn(
+                "The score breaks the information identity, so the posterior's width is wrong. Train for longer."
+            )
+        rows = table.theta[rng.integers(len(table), size=count * self._chains)]
+        jitter = normal_draws(rng, 1e-4 * covariance_of(table.theta), len(rows))
+        return self._prior.domain.clamp(rows + jitter).reshape(count, self._chains, -1)
+
+    def _local(self, data: Tensor, rng: np.random.Generator) -> tuple[Equation, Tensor, Tensor]:
+        """The centred and calibrated equation of one data set, starts around its root, and draws of its error."""
+        solution = estimate_amortised(self._reference, data, "newton", rng)
+        equation, theta = solution.equation, solution.theta
+        if solution.rivals and not equation.anchor.any():
+            warn(
+                f"A second mode fits as well, near {solution.rivals[0].tolist()}. The draws come from one mode only."
+            )
+        spread = inverse(local_metric(len(data) * equation.information, equation.domain, theta))
+        start = TruncatedNormal(theta, spread, equation.domain).draw(self._chains, rng)
+        return equation, start, normal_draws(rng, equation.simulation_variance(theta), self._chains)
 
     def _data(self, x: Any) -> Tensor:
         if x is not None:

@@ -83,7 +83,7 @@ def test_bad_data(data, shape, error, message):
 
 
 def test_simulations_are_matched_by_name_and_allow_rounded_bounds():
-    theta, x = as_simulations(pd.DataFrame({"b": [0.5], "a": [0.1]}), [3], PRIOR)
+    theta, x, _ = as_simulations(pd.DataFrame({"b": [0.5], "a": [0.1]}), [3], PRIOR)
     assert theta.tolist() == [[float(np.float32(0.1)), 0.5]] and x.tolist() == [[3.0]]
 
 
@@ -107,7 +107,7 @@ def test_invalid_simulations():
     with pytest.raises(ValueError, match=rf"{failed.sum()} of 200 .* where b is in \[0.8\d*, 0.99\d*\]\. "):
         as_simulations(THETA, x, PRIOR)
     with pytest.warns(ScoreMatchWarning, match="conditional on validity"):
-        theta, kept = as_simulations(THETA, x, PRIOR, exclude_invalid_x=True)
+        theta, kept, _ = as_simulations(THETA, x, PRIOR, exclude_invalid_x=True)
     assert torch.equal(theta, THETA[~failed]) and torch.equal(kept, theta[:, :1])
     with pytest.raises(ValueError, match="Nothing is left"):
         as_simulations(THETA, x * torch.nan, PRIOR, exclude_invalid_x=True)

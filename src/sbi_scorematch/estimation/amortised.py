@@ -9,29 +9,26 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import cholesky, inverse, quadratic_form, thinned
-from sbi_scorematch.estimation.equation import Equation, calibrate, flat_directions, local_metric, regularised
-from sbi_scorematch.estimation.quadratic import Quadratic, fit_quadratic
+from sbi_scorematch.estimation.equation import calibrate, local_metric
+from sbi_scorematch.estimation.quadratic import Quadratic, fit_quadratic, lack_of_fit
 from sbi_scorematch.estimation.reference import Reference
-from sbi_scorematch.estimation.search import Choice, search
+from sbi_scorematch.estimation.search import Judge, search
+from sbi_scorematch.estimation.sensitivity import flat_directions
 from sbi_scorematch.estimation.solution import Solution, conclude
 from sbi_scorematch.estimation.summaries import Summaries
 from sbi_scorematch.simulation.table import cell_labels, group_means
 
-__all__ = ["centre_on_table", "estimate_amortised", "locate"]
+__all__ = ["estimate_amortised"]
 
 RADIUS = 1.0  # Of the smallest neighbourhood, in deviations of one observation's estimate.
 GROWTHS = (1, 3, 9, 27)  # The sizes of the neighbourhoods that are tried, in multiples of the smallest.
 ROWS_PER_OBSERVATION = 400  # More would not shorten the intervals.
 MIN_ROWS = 20_000
 CENTRING_PRIOR = (0.3, 1.0)  # Debiasing over a whole prior leaves more slope and curvature than in a fit.
-CELL_DEPTH = 6
+CELL_DEPTH = 5
 NEAR_ROWS = 2000
-IDENTIFICATION_ROWS = 15_000
-
-
-def locate(reference: Reference, encoded: Tensor, summaries: Summaries) -> Choice:
-    """Search for the debiased score's roots, judging each by the simulations around it."""
-    return search(reference, encoded, summaries, lambda theta: _misfit(reference, summaries, theta))
+IDENTIFICATION_ROWS = (1000, 4000, 16_000)
+MAX_CENTRINGS = 3
 
 
 def _misfit(reference: Reference, summaries: Summaries, theta: Tensor) -> float:
@@ -46,29 +43,31 @@ def estimate_amortised(reference: Reference, data: Tensor, solver: str, rng: np.
     """Estimate from `data` `(n, ...)` with no new simulations."""
     network, domain, size = reference.network, reference.domain, len(data)
     encoded, summaries = network.encode(data), Summaries(data, rng)
-    start, rivals = locate(reference, encoded, summaries)
+    judge = Judge(lambda theta: _misfit(reference, summaries, theta), NEAR_ROWS // 4)
+    start, rivals = search(reference, encoded, summaries, judge)
 
-    def equation_at(theta: Tensor) -> tuple[Equation, Tensor]:
+    theta = start
+    for attempt in range(MAX_CENTRINGS):
         metric = local_metric(reference.information(theta), domain, theta)
-        centring, wide = (
-            centre_on_table(reference, theta, metric, size),
-            reference.near(theta, metric, IDENTIFICATION_ROWS),
-        )
-        flat = flat_directions(network, theta, wide, metric, domain, size)
+        wide = reference.near(theta, metric, max(IDENTIFICATION_ROWS))
+        tables = [wide.take(slice(rows)) for rows in IDENTIFICATION_ROWS]
+        flat = flat_directions(network, theta, tables, metric, domain, size)
+        if attempt == 0 and flat.numel():
+            theta = reference.recentred(theta, flat)
+            continue
         near = wide.take(slice(max(NEAR_ROWS, len(reference.held_out) // 100)))
-        return calibrate(network, centring, theta, near, flat, domain, size), metric
-
-    equation, metric = equation_at(start)
-    theta = equation.solve(encoded[None], start[None], solver="quasi_newton", tolerance=0.05).theta[0]
-    if quadratic_form(theta - start, metric) > (RADIUS / 4) ** 2:
-        equation = equation_at(theta)[0]
-    else:
-        theta = start
-    misfit = _misfit(reference, summaries, theta) - summaries.allowance
+        equation = calibrate(
+            network, _centre_on_table(reference, theta, metric, size), theta, near, flat, domain, size
+        )
+        root = equation.solve(encoded[None], theta[None], solver="quasi_newton", tolerance=0.05).theta[0]
+        if quadratic_form(root - theta, metric) < (RADIUS / 4) ** 2:
+            break
+        theta = root
+    misfit = judge.misfit(theta) - summaries.allowance
     return conclude(equation, data, encoded, theta, solver, rivals, misfit, [(reference, start)])
 
 
-def centre_on_table(reference: Reference, theta: Tensor, metric: Tensor, num_observations: int) -> Quadratic:
+def _centre_on_table(reference: Reference, theta: Tensor, metric: Tensor, num_observations: int) -> Quadratic:
     """Regress the score on the simulations around `theta`, in the neighbourhood that gives the least error.
 
     Training rows count too. Their noise is what the regression's variance measures, the network's dependence
@@ -97,12 +96,8 @@ def _centre(reference: Reference, theta: Tensor, metric: Tensor, rows: Tensor) -
         (scores[: max(len(rows) // 20, 300)].square().mean(0) / (squares + 1e-300)).amin(1).clamp(1e-6, 1)
     )
     fit = fit_quadratic(points, scores, theta, metric, CENTRING_PRIOR, weights[labels])
-    residuals = scores - torch.cat([fit(part) for part in points.split(8192)])
-    precision = inverse(regularised(fit.noise, reference.domain.reach(theta))) / len(theta)
-    scatter = quadratic_form(group_means(residuals, labels)[0], precision)
-    noise = group_means(quadratic_form(residuals, precision)[:, None], labels)[0][:, 0] / sizes
     uncertainty = fit.uncertainty.clone()
-    uncertainty[0, 0] += (weights * (scatter - noise)).mean().clamp(min=0)
+    uncertainty[0, 0] += lack_of_fit(fit, points, scores, labels, weights)
     return replace(fit, uncertainty=uncertainty)
 
 

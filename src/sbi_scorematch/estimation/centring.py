@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import inverse, quadratic_form, thinned
-from sbi_scorematch.estimation.equation import Equation, calibrate, flat_directions, local_metric
+from sbi_scorematch.estimation.equation import Equation, calibrate, local_metric
 from sbi_scorematch.estimation.quadratic import Quadratic, fit_quadratic
 from sbi_scorematch.estimation.reference import Reference
+from sbi_scorematch.estimation.sensitivity import flat_directions, verified
 from sbi_scorematch.simulation.proposal import TruncatedNormal, capped_covariance
 from sbi_scorematch.simulation.store import BudgetedSimulator
 from sbi_scorematch.simulation.table import Table
@@ -49,6 +50,11 @@ def centre_by_simulation(
         repeats = math.ceil(rows / DESIGN_POINTS)
         points = simulate.draw(TruncatedNormal(theta, covariance, domain), math.ceil(rows / repeats))
         table = simulate(points.repeat_interleave(repeats, 0)[:rows])
+        if len(table) < min(rows // 2, 10 * domain.dim):
+            raise ValueError(
+                f"The simulator fails almost everywhere around the root {theta.tolist()}. Narrow the prior to "
+                "where it works."
+            )
         metric = local_metric(equation.information, domain, theta)
         # A quadratic cannot also describe earlier designs that were far off or far too wide.
         limit = domain.dim * max(1, 2 * WIDE_SPREAD**2 * squared_error)
@@ -78,7 +84,7 @@ def centre_by_simulation(
         # Outside the region that was trained on, only fresh simulations can vouch for the score.
         wide = Table.join([table, *[reference.held_out] * bool(reference.excess(theta) <= 0)])
         metric = local_metric(equation.information, domain, theta)
-        flat = flat_directions(network, theta, wide.thinned(IDENTIFICATION_ROWS), metric, domain, size)
+        flat = flat_directions(network, theta, [wide.thinned(IDENTIFICATION_ROWS)], metric, domain, size)
         planned, before = equation.information, theta
         equation = calibrate(network, centring, theta, table.thinned(ROUGH_ROWS), flat, domain, size)
         theta = root()
@@ -86,6 +92,7 @@ def centre_by_simulation(
         too_wide = torch.linalg.eigvals(inverse(planned) @ equation.information).real.max() > 9
         if moved < (2 * WIDE_SPREAD) ** 2 and not too_wide:
             break
-    centring, table = run_stage(simulate.remaining, NARROW_SPREAD)
-    equation = calibrate(network, centring, theta, table.thinned(CALIBRATION_ROWS), flat, domain, size)
-    return equation, root(), table
+    centring, near = run_stage(simulate.remaining, NARROW_SPREAD)
+    equation = calibrate(network, centring, theta, near.thinned(CALIBRATION_ROWS), flat, domain, size)
+    equation = verified(equation, table.thinned(IDENTIFICATION_ROWS))
+    return equation, root(), near

@@ -8,19 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import cholesky, identity, inverse, symmetric, thinned
-from sbi_scorematch.estimation.quadratic import Quadratic, fit_quadratic
+from sbi_scorematch._common import cholesky, identity, inverse, symmetric
+from sbi_scorematch.estimation.quadratic import Quadratic
 from sbi_scorematch.estimation.roots import Roots, find_roots
 from sbi_scorematch.score.network import Moments, ScoreNetwork
-from sbi_scorematch.score.standardize import robust_scale
 from sbi_scorematch.simulation.domain import Domain
 from sbi_scorematch.simulation.table import Table
 
-__all__ = ["Equation", "calibrate", "flat_directions", "local_metric", "regularised"]
+__all__ = ["Equation", "calibrate", "local_metric", "regularised"]
 
-FLAT_INFORMATION = 2e-3  # Per observation and squared prior scale: less is not told apart from none.
 FLAT_SPREAD = 3.0  # The standard error along a flat direction, in prior scales: its interval spans the prior.
-DETECTION_Z = 2.5
 
 
 @dataclass(frozen=True)
@@ -110,29 +107,6 @@ def regularised(covariance: Tensor, reach: Tensor) -> Tensor:
     """Make a covariance of float32 scores `(..., d, d)` safely positive definite."""
     floor = 1e-6 * covariance.diagonal(dim1=-2, dim2=-1).abs() + 1e-9 / reach**2
     return symmetric(covariance) + torch.diag_embed(floor)
-
-
-def flat_directions(
-    network: ScoreNetwork, theta: Tensor, table: Table, metric: Tensor, domain: Domain, num_observations: int
-) -> Tensor:
-    """The directions `(d, k)`, in units of the prior's reach, in which the model provably says too little.
-
-    The score is frozen at `theta` and regressed on the parameters that generated `table`. A direction that
-    does not change the distribution of x cannot change that mean, however wrong the network is. It counts as
-    identified only if its information stands clear of the regression's noise.
-    """
-    reach = domain.reach(theta)
-    frozen = network.scores(theta, network.encode(table.x))
-    # Any function of x will do, and a bounded one is not drowned by rows that are extreme under `theta`.
-    whitened = frozen @ inverse(cholesky(metric)).T
-    median, scale = robust_scale(thinned(whitened, 5000))
-    bounded = torch.tanh((whitened - median) / (2 * scale.maximum(whitened.std(0).clamp(max=1))))
-    fit = fit_quadratic(table.theta, bounded, theta, metric, (100.0, 1.0))
-    slope = fit.jacobian(theta)
-    noise = (len(theta) ** 0.5 + DETECTION_Z) ** 2 * fit.slope_uncertainty()
-    lowest = slope.T @ inverse(regularised(fit.noise, torch.ones_like(reach))) @ slope - noise
-    values, vectors = torch.linalg.eigh(symmetric(lowest) * torch.outer(reach, reach))
-    return vectors[:, values < min(FLAT_INFORMATION, 1 / num_observations)]
 
 
 def calibrate(

@@ -10,7 +10,7 @@ from torch import Tensor
 from sbi_scorematch._common import HOST, cholesky, identity, inverse, quadratic_form
 from sbi_scorematch.simulation.table import group_labels, group_means
 
-__all__ = ["Quadratic", "fit_quadratic"]
+__all__ = ["Quadratic", "fit_quadratic", "lack_of_fit"]
 
 CHUNK_ROWS = 8192
 PRIOR_UPDATES = 4
@@ -112,6 +112,23 @@ def fit_quadratic(
     freedom = max(len(values) - float((uncertainty * gram).sum()), 1.0)
     coefficients[0] += offset
     return Quadratic(centre, factor, coefficients, uncertainty, squares / freedom)
+
+
+def lack_of_fit(
+    fit: Quadratic, theta: Tensor, values: Tensor, labels: Tensor, weights: Tensor | None = None
+) -> float:
+    """The mean square of what the quadratic misses, in units of its noise.
+
+    It is the scatter between the mean residuals of the cells `labels` `(N,)`, in excess of what their rows'
+    noise explains. `weights` has one precision a cell.
+    """
+    residuals = values - torch.cat([fit(part) for part in theta.split(CHUNK_ROWS)])
+    precision = inverse(fit.noise + torch.diag(1e-6 * fit.noise.diagonal() + 1e-100)) / values.shape[1]
+    means, sizes = group_means(residuals, labels)
+    noise = group_means(quadratic_form(residuals, precision)[:, None], labels)[0][:, 0] / sizes
+    free = max(1 - len(fit.coefficients) / len(means), 0.7)  # The fit has absorbed the rest of the scatter.
+    excess = quadratic_form(means, precision) / free - noise
+    return max(float((excess if weights is None else weights * excess).mean()), 0.0)
 
 
 def _terms(v: Tensor) -> Tensor:

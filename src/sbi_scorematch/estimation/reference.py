@@ -95,6 +95,13 @@ class Reference:
         beyond = torch.maximum(self.span.low - u, u - self.span.high).amax(-1)
         return beyond.maximum(u.norm(dim=-1) - self.span.radius)
 
+    def recentred(self, theta: Tensor, flat: Tensor) -> Tensor:
+        """Bring a root that wandered on noise along the `flat` directions back to where the simulations are."""
+        reach = self.domain.reach(theta)
+        return self.domain.clamp(
+            theta + reach * (flat @ flat.T @ ((self.network.whitener.centre - theta) / reach))
+        )
+
     def near(self, theta: Tensor, metric: Tensor, count: int) -> Table:
         """The `count` held-out simulations nearest to `theta`, nearest first."""
         distances = quadratic_form(self.held_out.theta - theta, metric)

@@ -11,11 +11,12 @@ from torch import Tensor, nn
 from sbi_scorematch._common import quadratic_form, thinned
 from sbi_scorematch.estimation.centring import centre_by_simulation
 from sbi_scorematch.estimation.config import FitConfig, proposal_variance
-from sbi_scorematch.estimation.equation import Equation, calibrate, flat_directions, local_metric
+from sbi_scorematch.estimation.equation import Equation, calibrate, local_metric
 from sbi_scorematch.estimation.pilot import run_pilot
 from sbi_scorematch.estimation.quadratic import Quadratic
 from sbi_scorematch.estimation.reference import Reference, train_reference
-from sbi_scorematch.estimation.search import fits_as_well, search
+from sbi_scorematch.estimation.search import Judge, search
+from sbi_scorematch.estimation.sensitivity import flat_directions
 from sbi_scorematch.estimation.solution import Solution, conclude
 from sbi_scorematch.estimation.summaries import Summaries
 from sbi_scorematch.score.config import NetworkConfig
@@ -75,6 +76,7 @@ class Fit:
     def __post_init__(self) -> None:
         self.domain, self.budget = self.simulate.prior.domain, self.simulate.remaining
         self.summaries = Summaries(self.data, self.simulate.rng)
+        self.judge = Judge(self._misfit, min(max(self.budget // 200, 20), 2000))
         self.rounds: list[tuple[Reference, Tensor]] = []
         self.rivals: list[Tensor] = []
 
@@ -138,7 +140,7 @@ class Fit:
         return proposals[best]
 
     def _misfit(self, theta: Tensor) -> float:
-        rows = min(self.budget // 200, 2000, self.simulate.remaining // 50)
+        rows = min(self.judge.rows, self.simulate.remaining // 20)
         return self.summaries.misfit(self.simulate(theta.expand(max(rows, 8), -1)).x)
 
     def _round(self, proposal: Proposal, rows: int, effort: float, share: float) -> tuple[Equation, Tensor]:
@@ -163,14 +165,12 @@ class Fit:
         held_out = reference.held_out
 
         encoded, size = network.encode(self.data), len(self.data)
-        root, rivals = search(reference, encoded, self.summaries, self._misfit)
+        root, rivals = search(reference, encoded, self.summaries, self.judge)
         self.rivals = [rival for rival in self.rivals if reference.excess(rival) > 0] + rivals
         metric = local_metric(reference.information(root), self.domain, root)
         vouched = root if reference.excess(root) <= 0 else self.domain.clamp(network.whitener.centre)
-        flat = flat_directions(network, vouched, held_out, metric, self.domain, size)
-        # Along a flat direction the root wanders on noise: bring it back to where the simulations are.
-        reach = self.domain.reach(root)
-        root = self.domain.clamp(root + reach * (flat @ flat.T @ ((network.whitener.centre - root) / reach)))
+        flat = flat_directions(network, vouched, [held_out], metric, self.domain, size)
+        root = reference.recentred(root, flat)
         near = reference.near(root, metric, NEAR_ROWS)
         equation = calibrate(network, Quadratic.zero(root), root, near, flat, self.domain, size)
         roots = equation.solve(
@@ -198,4 +198,4 @@ class Fit:
         if not self.rivals:
             return []
         best = self._misfit(self.rounds[-1][1])
-        return [rival for rival in self.rivals[-3:] if fits_as_well(self._misfit(rival), best)]
+        return [rival for rival in self.rivals[-3:] if self.judge.fits_as_well(self._misfit(rival), best)]

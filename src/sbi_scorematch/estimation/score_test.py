@@ -12,7 +12,7 @@ from scipy import optimize, stats
 from torch import Tensor
 
 from sbi_scorematch._common import HOST, covariance_of, identity, inverse, normal_draws, quadratic_form
-from sbi_scorematch.estimation.covariance import variance_of_mean
+from sbi_scorematch.estimation.covariance import propagate, variance_of_mean
 from sbi_scorematch.estimation.simulated import null_means, pool_size, simulate_at
 from sbi_scorematch.estimation.solution import Solution
 from sbi_scorematch.simulation.simulator import Simulator
@@ -54,15 +54,16 @@ class ScoreTest:
 
     Args:
         solution: The solved equation.
-        covariance: The estimate's sandwich covariance, which only guides the searches.
         simulator: Simulates the null distribution; without it, the normal limit serves.
         seed: Every null value gets the same random numbers, so the test varies smoothly with it.
     """
 
-    def __init__(
-        self, solution: Solution, covariance: Tensor, simulator: Simulator | None, seed: int
-    ) -> None:
-        self.solution, self.covariance, self.simulator, self.seed = solution, covariance, simulator, seed
+    def __init__(self, solution: Solution, simulator: Simulator | None, seed: int) -> None:
+        self.solution, self.simulator, self.seed = solution, simulator, seed
+        # The model's own covariance guides the searches. The sandwich collapses when all observations are equal.
+        equation, size = solution.equation, len(solution.data)
+        variance = variance_of_mean(equation.information, size) + equation.simulation_variance(solution.theta)
+        self.covariance = propagate(equation.information, variance)
         self.equation, self.encoded = solution.equation, solution.encoded()
 
     def test(self, null: dict[int, float]) -> TestResult:
@@ -100,10 +101,10 @@ class ScoreTest:
 
         room = abs(bound - estimate) / error
         distance = min(normal, room)
-        for attempt in range(1, MAX_ATTEMPTS + 1):
+        for attempt in range(MAX_ATTEMPTS):
             # The rejection grows by about one a standard error. Overshoot, more each time, to bracket its zero.
             excess = rejection(distance)
-            stride = math.copysign(min(abs(excess), normal) + 0.05, excess) * 1.2 * attempt
+            stride = math.copysign(min(abs(excess), normal) + 0.05, excess) * 1.2 * 2**attempt
             other = min(max(distance - stride, 0.0), room)
             if (rejection(other) > 0) != (excess > 0):
                 return estimate + side * error * optimize.brentq(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -15,7 +16,7 @@ from sbi_scorematch.estimation.roots import find_roots
 from sbi_scorematch.estimation.summaries import Summaries
 from sbi_scorematch.simulation.table import cell_labels, group_means
 
-__all__ = ["Choice", "choose", "fits_as_well", "search"]
+__all__ = ["Choice", "Judge", "search"]
 
 SEARCH_ROWS = 512  # Observations that the search looks at; the chosen root is then refined on all of them.
 START_ROWS = 32_768
@@ -24,6 +25,7 @@ NUM_STARTS = 10
 MAX_CANDIDATES = 4
 DISTINCT_ERRORS = 3.0
 MISFIT_SLACK = 0.1  # Squared deviations of one observation: the misfit that an imprecise root may add.
+MISFIT_NOISE = 40.0  # Over the number of simulations: about three standard errors of a difference of misfits.
 
 
 class Choice(NamedTuple):
@@ -33,24 +35,28 @@ class Choice(NamedTuple):
     rivals: list[Tensor]
 
 
-def fits_as_well(misfit: float, best: float) -> bool:
-    """Whether `misfit` is within what noise and imprecision could add to the `best` one."""
-    return misfit < best + 0.25 * abs(best) + MISFIT_SLACK
+@dataclass(frozen=True)
+class Judge:
+    """Measures the misfit at a point `(d,)`, from about `rows` simulations."""
+
+    misfit: Callable[[Tensor], float]
+    rows: int
+
+    def fits_as_well(self, misfit: float, best: float) -> bool:
+        """Whether `misfit` is within what noise and imprecision could add to the `best` one."""
+        return misfit <= best + 0.25 * abs(best) + MISFIT_SLACK + MISFIT_NOISE / self.rows
+
+    def choose(self, points: list[Tensor], are_roots: list[bool]) -> Choice:
+        """Prefer the best-fitting root, unless a point that is no root fits clearly better."""
+        if len(points) == 1:
+            return Choice(points[0], [])
+        misfits = [self.misfit(point) for point in points]
+        order = sorted(range(len(points)), key=misfits.__getitem__)
+        roots = [i for i in order if are_roots[i] and self.fits_as_well(misfits[i], misfits[order[0]])]
+        return Choice(points[(roots or order)[0]], [points[i] for i in roots[1:]])
 
 
-def choose(points: list[Tensor], are_roots: list[bool], misfit: Callable[[Tensor], float]) -> Choice:
-    """Prefer the best-fitting root, unless a point that is no root fits clearly better."""
-    if len(points) == 1:
-        return Choice(points[0], [])
-    misfits = [misfit(point) for point in points]
-    order = sorted(range(len(points)), key=misfits.__getitem__)
-    roots = [i for i in order if are_roots[i] and fits_as_well(misfits[i], misfits[order[0]])]
-    return Choice(points[(roots or order)[0]], [points[i] for i in roots[1:]])
-
-
-def search(
-    reference: Reference, encoded: Tensor, summaries: Summaries, misfit: Callable[[Tensor], float]
-) -> Choice:
+def search(reference: Reference, encoded: Tensor, summaries: Summaries, judge: Judge) -> Choice:
     """Climb the debiased score of the data `encoded` `(n, ...)` from the most promising simulated regions."""
     starts, data = _starts(reference, summaries), thinned(encoded, SEARCH_ROWS)[None]
     size = data.shape[1]
@@ -74,7 +80,7 @@ def search(
         gaps = quadratic_form(roots.theta[kept] - roots.theta[index], information[index])
         if len(kept) < MAX_CANDIDATES and bool((size * gaps > DISTINCT_ERRORS**2).all()):
             kept.append(index)
-    return choose(list(roots.theta[kept]), found[kept].tolist(), misfit)
+    return judge.choose(list(roots.theta[kept]), found[kept].tolist())
 
 
 def _starts(reference: Reference, summaries: Summaries) -> Tensor:

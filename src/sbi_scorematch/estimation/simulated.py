@@ -25,7 +25,7 @@ def simulate_at(simulator: Simulator, theta: Tensor, count: int, rng: np.random.
     """Exactly `count` observations at `theta` `(d,)`, replacing any that are excluded as invalid."""
     theta, parts, missing = simulator.prior.representable(theta[None]), [], count
     for _ in range(MAX_ATTEMPTS):
-        parts.append(simulator.run(theta.expand(count, -1), rng)[1][:missing])
+        parts.append(simulator.run(theta.expand(count, -1), rng, allow_empty=True)[1][:missing])
         missing -= len(parts[-1])
         if missing == 0:
             return torch.cat(parts)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -60,6 +62,8 @@ class Summaries:
 
     def misfit(self, x: Tensor) -> float:
         """How far the distribution of the sample `x` is from the data's, less the sample's own noise."""
+        if len(x) < 2:  # The simulator fails there.
+            return math.inf
         features = self(x)
         return float(features.mean(0).square().sum() - features.var(0).sum() / len(x))
 

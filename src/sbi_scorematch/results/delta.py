@@ -12,7 +12,7 @@ from sbi_scorematch._common import host
 
 __all__ = ["evaluate", "jacobian"]
 
-DIFFERENCE_STEP = 1e-3  # In standard errors.
+STEPS = (0.2, 1e-3, 1e-6)  # In standard errors. The first survives float32; the others fit a narrow domain.
 
 
 def evaluate(function: Callable[[Tensor], Any], theta: Tensor) -> Tensor:
@@ -24,8 +24,20 @@ def evaluate(function: Callable[[Tensor], Any], theta: Tensor) -> Tensor:
 
 def jacobian(function: Callable[[Tensor], Any], theta: Tensor, errors: Tensor) -> Tensor:
     """The Jacobian `(k, d)`, by central differences, which serve NumPy and `math` functions as well."""
-    steps = DIFFERENCE_STEP * errors.minimum(theta.abs().maximum(1e-2 * errors))
-    rises = [
-        evaluate(function, theta + step) - evaluate(function, theta - step) for step in torch.diag(steps)
-    ]
-    return torch.stack(rises, 1) / (2 * steps)
+
+    def slope(step: Tensor) -> Tensor:
+        near, far = (
+            evaluate(function, theta + k * step) - evaluate(function, theta - k * step) for k in (0.5, 1)
+        )
+        return (8 * near - far) / (6 * step.sum())  # Richardson's extrapolation, of fourth order.
+
+    for size in STEPS:
+        try:
+            slopes = torch.stack([slope(step) for step in torch.diag(size * errors)], 1)
+        except ValueError:  # As from math.log, just outside its domain.
+            if size == STEPS[-1]:
+                raise
+            continue
+        if slopes.isfinite().all():
+            break
+    return slopes

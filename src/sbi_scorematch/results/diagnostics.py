@@ -19,6 +19,7 @@ __all__ = ["Diagnostics", "diagnose"]
 
 TARGET_SHARE = 0.05
 COARSE_SHARE = 1 / 3
+COLLAPSED = 0.1  # A sandwich variance below this share of the model's own.
 RIVAL_ERRORS = 4.0
 OUTLYING_LEVEL = 1e-4
 FAR_RANGES = 1.0  # One observation this many ranges beyond all simulations is enough to warn.
@@ -83,7 +84,15 @@ def diagnose(solution: Solution, sandwich: Tensor, names: Sequence[str], num_sim
     recommended = math.ceil(needed / unit) * unit if share.max() > TARGET_SHARE else num_simulations
 
     messages = [*_about_the_root(solution, sandwich, names), *_about_the_data(solution)]
-    if (share > COARSE_SHARE).any():
+    collapsed = sandwich.diagonal() < COLLAPSED * inverse(equation.information).diagonal() / len(
+        solution.data
+    )
+    if collapsed.any():
+        messages.append(
+            f"The data's scores vary far less than the model's, so the sandwich and bootstrap intervals of "
+            f'{_listed(names, collapsed)} may be much too narrow. Use confidence_intervals(method="score").'
+        )
+    elif (share > COARSE_SHARE).any():
         messages.append(
             f"The score is centred too coarsely for {len(solution.data):,} observations: simulation error makes "
             f"up {float(share.max()):.0%} of the variance of {_listed(names, share > COARSE_SHARE)}. The intervals "

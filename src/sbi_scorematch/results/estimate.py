@@ -107,6 +107,7 @@ class Estimate(Summary):
         slope = delta.jacobian(function, self._theta, self.standard_errors())
         if not (value.isfinite().all() and slope.isfinite().all()):
             raise ValueError(f"The function is not finite at or beside the estimate {self._theta.tolist()}.")
+        names = [names] if isinstance(names, str) else names
         names = validated_names(
             [f"f_{i + 1}" for i in range(len(value))] if names is None else names, len(value)
         )
@@ -261,9 +262,12 @@ class Estimate(Summary):
 
     def _score_test(self, seed: int | None) -> ScoreTest:
         origin = self._source("the score test")
-        return ScoreTest(
-            origin.solution, self.covariance(), origin.model.simulator, int(self._rng(seed).integers(2**32))
-        )
+        if origin.model.lost_simulator:
+            warn(
+                "This result had a simulator before it was saved. Without it the score test uses its chi-squared "
+                "limit, which differs at small n. Pass simulator= to load."
+            )
+        return ScoreTest(origin.solution, origin.model.simulator, int(self._rng(seed).integers(2**32)))
 
     def _rng(self, seed: int | None) -> np.random.Generator:
         return as_generator(self._source("simulation").seed if seed is None else seed)

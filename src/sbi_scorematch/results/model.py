@@ -15,6 +15,7 @@ from sbi_scorematch.simulation.inputs import as_observations
 from sbi_scorematch.simulation.prior import Prior
 from sbi_scorematch.simulation.proposal import TruncatedNormal
 from sbi_scorematch.simulation.simulator import Simulator
+from sbi_scorematch.simulation.site_layout import SiteLayout
 
 __all__ = ["Model"]
 
@@ -32,6 +33,7 @@ class Model:
         device: Where the prior lives.
         simulator: The simulator, if there is one.
         arrange: Lays out the data of a Pyro model's observed sites as an array.
+        lost_simulator: Whether there was a simulator before saving, and is none since loading.
     """
 
     names: tuple[str, ...]
@@ -39,7 +41,8 @@ class Model:
     dtype: torch.dtype
     device: torch.device
     simulator: Simulator | None = None
-    arrange: Callable[[Any], Tensor] | None = None
+    arrange: SiteLayout | None = None
+    lost_simulator: bool = False
 
     def observations(self, x_o: Any, event_shape: tuple[int, ...] | None) -> Tensor:
         """Check a data set to estimate from, and return it as `(n, *event_shape)`."""
@@ -59,6 +62,8 @@ class Model:
         return {
             "names": self.names,
             "domain": self.domain,
+            "arrange": self.arrange,
+            "had_simulator": self.lost_simulator or self.simulator is not None,
             "dtype": str(self.dtype),
             "device": str(self.device),
             "exclude_invalid_x": self.simulator is not None and self.simulator.exclude_invalid_x,
@@ -70,8 +75,8 @@ class Model:
         names, domain, dtype = state["names"], state["domain"], _DTYPES[state["dtype"]]
         device = device_or_cpu(state["device"])
         if function is None:
-            return cls(names, domain, dtype, device)
+            return cls(names, domain, dtype, device, None, state["arrange"], state["had_simulator"])
         # The adapter needs only a few plausible parameters to learn how the function is called.
         stand_in = TruncatedNormal(domain.centre, torch.diag(domain.scale**2), domain, dtype, device)
         simulator = Simulator(function, Prior(stand_in, names), exclude_invalid_x=state["exclude_invalid_x"])
-        return cls(names, domain, dtype, device, simulator)
+        return cls(names, domain, dtype, device, simulator, state["arrange"])

@@ -25,6 +25,7 @@ from sbi_scorematch.score.network import ScoreNetwork
 from sbi_scorematch.score.standardize import Standardizer, Whitener
 from sbi_scorematch.score.training import History
 from sbi_scorematch.simulation.domain import Domain
+from sbi_scorematch.simulation.site_layout import SiteLayout
 from sbi_scorematch.simulation.store import Batch
 from sbi_scorematch.simulation.table import Table, TrainingTable
 
@@ -42,6 +43,7 @@ RECORDS: dict[str, Any] = {
         Quadratic,
         Reference,
         Roots,
+        SiteLayout,
         Solution,
         Span,
         Standardizer,

@@ -170,7 +170,7 @@ def build_network(
     body: Body
     if isinstance(spec, nn.Module):
         body = CustomBody(spec).float().to(device).eval()
-        shape = tuple(body(sample.new_zeros(len(sample), dim), sample).shape)
+        shape = _trial_shape(body, sample.new_zeros(len(sample), dim), sample)
         if shape != (len(sample), dim):
             raise ValueError(
                 f"score_estimator(theta, x) must return one score a row, of shape {(len(sample), dim)}; it "
@@ -182,6 +182,18 @@ def build_network(
         body = MLP([dim + width, *[spec.width(dim)] * spec.num_layers, dim], spec.activation, rng, embedding)
     network = ScoreNetwork(body, Whitener.fit(table.theta), standardizer, MeanRegression.zero(dim))
     return network.to(device).eval()
+
+
+def _trial_shape(body: Body, u: Tensor, x: Tensor) -> tuple[int, ...]:
+    if any(isinstance(module, nn.modules.batchnorm._BatchNorm) for module in body.modules()):
+        raise ValueError("score_estimator has a BatchNorm layer, which mixes rows. Use LayerNorm instead.")
+    try:
+        return tuple(body(u, x).shape)
+    except TypeError as error:
+        raise TypeError(
+            "score_estimator must be callable as module(theta, x). For a network of x alone, pass "
+            "NetworkConfig(embedding_net=...)."
+        ) from error
 
 
 def _parts(x: Tensor) -> tuple[Tensor, ...]:

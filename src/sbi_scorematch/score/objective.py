@@ -10,6 +10,7 @@ from sbi_scorematch.score.config import TrainingConfig
 from sbi_scorematch.score.losses import boundary_weight, curvature_penalty, score_matching_loss
 from sbi_scorematch.score.network import ScoreNetwork
 from sbi_scorematch.simulation.table import TrainingTable, group_labels
+from sbi_scorematch.simulation.validity_edge import edge_taper
 
 __all__ = ["Objective"]
 
@@ -62,6 +63,8 @@ class Objective:
             ramp = RAMP * network.whitener.factor.norm(dim=1)
             weight, slope = boundary_weight(table.theta, table.support, ramp)
             drift = weight[:, None] * drift + slope
+            if (taper := edge_taper(table.theta, table.failed)) is not None:
+                weight, drift = weight * taper[0], taper[0][:, None] * (drift + weight[:, None] * taper[1])
         columns = [
             network.whitener(table.theta),
             drift @ network.whitener.factor / weight.mean(),

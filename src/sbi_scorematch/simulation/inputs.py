@@ -48,7 +48,7 @@ def as_simulations(
     prior: Prior,
     event_shape: tuple[int, ...] | None = None,
     exclude_invalid_x: bool = False,
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor]:
     """Copy a table of simulations to host parameters `(N, d)` and CPU observations `(N, *event_shape)`.
 
     Args:
@@ -57,6 +57,9 @@ def as_simulations(
         prior: The prior, in whose support theta must lie.
         event_shape: The shape of one observation, if known.
         exclude_invalid_x: Whether to drop rows of x with NaN or inf, with a warning, rather than refuse them.
+
+    Returns:
+        The valid rows' parameters and observations, and the dropped rows' parameters.
     """
     if set(getattr(theta, "columns", ())) == set(prior.names):
         theta = theta[list(prior.names)]
@@ -69,9 +72,9 @@ def as_simulations(
     theta = _within_support(theta, prior)
     valid = finite_rows(x)
     if valid.all():
-        return theta, x
+        return theta, x, theta[:0]
     report_invalid(theta, valid, prior.names, exclude_invalid_x)
-    return theta[valid], x[valid]
+    return theta[valid], x[valid], theta[~valid]
 
 
 def as_parameter(theta0: Any, names: Sequence[str]) -> dict[int, float]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,13 +11,13 @@ from torch import Tensor
 from sbi_scorematch._common import warn
 from sbi_scorematch.simulation.arrays import as_real_tensor
 from sbi_scorematch.simulation.flat_prior import FlatPrior
-from sbi_scorematch.simulation.inputs import as_observations
 from sbi_scorematch.simulation.pyro_batching import choose_batcher
 from sbi_scorematch.simulation.pyro_prior import find_prior
 from sbi_scorematch.simulation.pyro_program import Program, Trace
 from sbi_scorematch.simulation.pyro_rows import single_row_examiner
-from sbi_scorematch.simulation.pyro_structure import Examiner, Structure, find_structure, quoted
+from sbi_scorematch.simulation.pyro_structure import Examiner, Structure, find_structure
 from sbi_scorematch.simulation.seeding import CPU
+from sbi_scorematch.simulation.site_layout import SiteLayout
 
 __all__ = ["PyroModel", "PyroSimulator"]
 
@@ -42,6 +41,7 @@ class PyroModel:
         simulator: Maps parameters `(B, d)` to observations `(B, p)`.
         parameter_names: The d names, with vector sites as `mu[0]`, `mu[1]` and so on.
         site_shapes: The shape of each parameter site, in the order of theta.
+        observations: Arranges the observed sites' data as the simulator's output.
     """
 
     def __init__(
@@ -67,45 +67,10 @@ class PyroModel:
         self.site_shapes = dict(self._structure.parameters)
         self.prior = FlatPrior(find_prior(examiner, self._structure, prior))
         self.simulator = PyroSimulator(examiner, self._structure)
-
-    def observations(self, data: Any) -> Tensor:
-        """Arrange data as the simulator's output, `(n, p)` on the CPU.
-
-        Args:
-            data: An array-like for one observed site, or a dict or DataFrame with an entry for each. Each has
-                the layout that the model expects, with any number of rows. An array `(n, p)` passes as it is.
-        """
-        shapes = self._structure.observed
-        if not isinstance(data, Mapping) and not set(shapes) <= set(getattr(data, "columns", ())):
-            if len(shapes) == 1:
-                return self._site_rows(next(iter(shapes)), data)
-            x = as_real_tensor(data, "The data")
-            width = sum(map(math.prod, shapes.values()))
-            if x.shape[1:] != (width,):
-                raise ValueError(
-                    f"The model observes {quoted(shapes)}, so pass a dict with those keys, not an array of "
-                    f"shape {tuple(x.shape)}."
-                )
-            return as_observations(x)
-        if isinstance(data, Mapping) and set(data) != set(shapes):
-            raise ValueError(
-                f"The data have the keys {quoted(data)}, but the model observes {quoted(shapes)}."
-            )
-        parts = {name: self._site_rows(name, data[name]) for name in shapes}
-        lengths = {name: len(part) for name, part in parts.items()}
-        if len(set(lengths.values())) > 1:
-            raise ValueError(f"Every observed site needs the same number of rows, but they have {lengths}.")
-        return torch.cat(list(parts.values()), 1)
-
-    def _site_rows(self, name: str, data: Any) -> Tensor:
-        shape, axis = self._structure.observed[name], self._structure.row_axes[name] or 0
-        values = as_real_tensor(data, f"The data of site {name!r}")
-        if values.ndim == len(shape) + 1 and values.shape[:axis] + values.shape[axis + 1 :] == shape:
-            values = values.movedim(axis, 0)
-        try:
-            return as_observations(values, shape or (1,)).flatten(1)
-        except ValueError as error:
-            raise ValueError(f"Site {name!r}: {error}") from None
+        axes, shapes = self._structure.row_axes, self._structure.observed
+        self.observations = SiteLayout(
+            tuple((name, tuple(shape), axes[name] or 0) for name, shape in shapes.items())
+        )
 
 
 class PyroSimulator:

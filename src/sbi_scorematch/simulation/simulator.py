@@ -84,6 +84,8 @@ class Simulator:
         theta: Tensor,
         rng: np.random.Generator,
         on_batch: Callable[[Tensor, Tensor], None] | None = None,
+        *,
+        allow_empty: bool = False,
     ) -> tuple[Tensor, Tensor]:
         """Simulate one observation for each row of `theta`.
 
@@ -91,6 +93,7 @@ class Simulator:
             theta: Host parameters `(N, d)`.
             rng: The source of the noise.
             on_batch: Called in order with the valid rows `(theta, x)` of each finished chunk.
+            allow_empty: Whether, when invalid rows are excluded, all of them may be.
 
         Returns:
             The parameters `(M, d)` and CPU observations `(M, *event_shape)` of the valid rows, in order.
@@ -119,7 +122,9 @@ class Simulator:
                 if on_batch is not None and len(x):
                     on_batch(theta_chunk, x)
         valid = torch.cat(masks)
-        if not valid.all():
+        if allow_empty and self.exclude_invalid_x and not valid.any():
+            theta = theta[valid]
+        elif not valid.all():
             report_invalid(theta, valid, self.prior.names, self.exclude_invalid_x, "invalid" in self._warned)
             self._warned.add("invalid")
             theta = theta[valid]

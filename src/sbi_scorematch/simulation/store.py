@@ -13,7 +13,7 @@ from sbi_scorematch._common import HOST
 from sbi_scorematch.simulation.prior import Prior
 from sbi_scorematch.simulation.proposal import TruncatedNormal
 from sbi_scorematch.simulation.simulator import MAX_PROBE_SIMULATIONS, Simulator
-from sbi_scorematch.simulation.table import Table, TrainingTable
+from sbi_scorematch.simulation.table import Table, TrainingTable, group_labels
 
 __all__ = ["BudgetedSimulator", "Proposal", "Store", "as_proposal"]
 
@@ -23,7 +23,10 @@ COMPARED_ROWS = 16
 
 def as_proposal(distribution: Any, dim: int) -> Proposal:
     """Wrap a user's proposal, which may be of any kind that a prior may."""
-    proposal = distribution if isinstance(distribution, TruncatedNormal) else Prior(distribution)
+    try:
+        proposal = distribution if isinstance(distribution, TruncatedNormal) else Prior(distribution)
+    except TypeError as error:
+        raise TypeError(f"proposal= takes a distribution, as the prior does. {error}") from error
     if proposal.domain.dim != dim:
         raise ValueError(f"The proposal has {proposal.domain.dim} parameters, but the prior has {dim}.")
     return proposal
@@ -73,8 +76,13 @@ class Store:
         """Keep `table` for the record, in the current round."""
         self.batches.append(Batch(table, self._last_round(), from_prior=False))
 
-    def add_for_training(self, table: Table, proposal: Proposal, *, from_prior: bool) -> TrainingTable:
-        """Keep `table` in the round of its `proposal`, which is a new round if the proposal is new."""
+    def add_for_training(
+        self, table: Table, failed: Tensor, proposal: Proposal, *, from_prior: bool
+    ) -> TrainingTable:
+        """Keep `table` in the round of its `proposal`, which is a new round if the proposal is new.
+
+        `failed` holds the parameters `(M, d)` of the rows that were dropped as invalid.
+        """
         support, rounding = proposal.domain, 1e-6 * table.theta.abs()
         outside = ((table.theta + rounding < support.lower) | (table.theta - rounding > support.upper)).any(1)
         if outside.any():
@@ -82,7 +90,7 @@ class Store:
                 f"Row {int(outside.nonzero()[0])} of theta lies outside the proposal's support. Pass the "
                 "proposal that these parameters were drawn from."
             )
-        table = TrainingTable(table.theta, table.x, proposal.log_prob_gradient(table.theta), support)
+        table = TrainingTable(table.theta, table.x, proposal.log_prob_gradient(table.theta), support, failed)
         trainable = self._trainable()
         same = (batch.round for batch, old in trainable if _drawn_from(old, proposal))
         self.batches.append(Batch(table, next(same, self._last_round() + bool(trainable)), from_prior))
@@ -99,7 +107,9 @@ class Store:
         number = trainable[-1][0].round
         tables = [table for batch, table in trainable if batch.round == number]
         joined, gradient = Table.join(tables), torch.cat([table.gradient for table in tables])
-        return number, TrainingTable(joined.theta, joined.x, gradient, tables[0].support)
+        return number, TrainingTable(
+            joined.theta, joined.x, gradient, tables[0].support, torch.cat([table.failed for table in tables])
+        )
 
     def _trainable(self) -> list[tuple[Batch, TrainingTable]]:
         return [(batch, batch.table) for batch in self.batches if isinstance(batch.table, TrainingTable)]
@@ -142,13 +152,21 @@ class BudgetedSimulator:
         theta = self.prior.representable(theta[: self.remaining])
         self.remaining -= len(theta)
         finished: list[Table] = []
+        failed = theta[:0]
         try:
-            self.simulator.run(theta, self.rng, lambda theta, x: finished.append(Table(theta, x)))
+            table = Table(
+                *self.simulator.run(
+                    theta, self.rng, lambda *part: finished.append(Table(*part)), allow_empty=proposal is None
+                )
+            )
+            if proposal is not None and len(table) < len(theta):
+                labels = group_labels(torch.cat([theta, table.theta]))
+                failed = theta[~torch.isin(labels[: len(theta)], labels[len(theta) :])]
         finally:
-            if finished:
-                table = Table.join(finished)
-                if proposal is None:
-                    self.store.add(table)
-                else:
-                    table = self.store.add_for_training(table, proposal, from_prior=proposal is self.prior)
+            if finished and proposal is None:
+                self.store.add(Table.join(finished))
+            elif finished and proposal is not None:
+                table = self.store.add_for_training(
+                    Table.join(finished), failed, proposal, from_prior=proposal is self.prior
+                )
         return table

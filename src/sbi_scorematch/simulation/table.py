@@ -46,10 +46,12 @@ class TrainingTable(Table):
     Attributes:
         gradient: The gradient of the proposal's log density at each row, `(N, d)`.
         support: The proposal's support, at whose edge the boundary weight vanishes.
+        failed: The parameters `(M, d)` of simulations that were dropped as invalid.
     """
 
     gradient: Tensor
     support: Domain
+    failed: Tensor
 
 
 def group_labels(theta: Tensor) -> Tensor:
@@ -70,11 +72,14 @@ def group_means(values: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
 
 def cell_labels(points: Tensor, depth: int) -> Tensor:
     """Label `points` `(N, d)` by `2^depth` compact cells of equal count, halving the widest coordinate."""
-    cells = [torch.arange(len(points), device="cpu")]
+    columns, cells = np.ascontiguousarray(points.numpy().T), [np.arange(len(points))]
     for _ in range(depth):
-        ordered = (rows[points[rows, points[rows].var(0).argmax()].argsort()] for rows in cells)
-        cells = [half for rows in ordered for half in rows.tensor_split(2)]
-    labels = torch.empty(len(points), dtype=torch.long, device="cpu")
+        halves = []
+        for rows in cells:
+            widest = columns[:, rows[:: max(len(rows) // 512, 1)]].var(1).argmax()
+            halves += np.split(rows[columns[widest, rows].argpartition(len(rows) // 2)], [len(rows) // 2])
+        cells = halves
+    labels = np.empty(len(points), dtype=np.int64)
     for label, rows in enumerate(cells):
         labels[rows] = label
-    return labels
+    return torch.from_numpy(labels)
