@@ -68,9 +68,7 @@ class Checkpoint:
         """Read the file; `prior` and `spec` supply what it could not hold."""
         fields = storage.load(path, KIND, device, spec)
         if prior is None and fields["prior"] is None:
-            raise ValueError(
-                f"The prior could not be stored in {path} without its code. Pass load the same prior=."
-            )
+            raise ValueError(f"The prior could not be stored in {path} without its code. Pass load the same prior=.")
         if spec is None and fields["network"] is None:
             raise ValueError(storage.MISSING_MODULE)
         trained = fields["trained"] and Trained(**fields["trained"])

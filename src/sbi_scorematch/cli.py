@@ -23,7 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         ("demo", demo, "fit a g-and-k distribution to exchange-rate returns"),
         ("benchmark", benchmark, "compare with NLE, synthetic likelihood and ILSM"),
     ):
-        command = commands.add_parser(name, help=purpose, description=purpose.capitalize() + ".")
+        command = commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     args = parser.parse_args(arguments)

@@ -39,9 +39,7 @@ def run(args: argparse.Namespace) -> int:
     # The g-and-k family is closed under scaling, so the paper's prior serves for standardised returns.
     spread = returns.std()
     data = returns / spread
-    print(
-        f"Fitting a g-and-k distribution to {len(returns):,} daily log returns of the Canadian dollar, 1980-87."
-    )
+    print(f"Fitting a g-and-k distribution to {len(returns):,} daily log returns of the Canadian dollar, 1980-87.")
     inference = StructuredScoreInference(
         task.prior, device=args.device, simulator=task.simulator, parameter_names=task.parameter_names
     )
@@ -57,9 +55,7 @@ def run(args: argparse.Namespace) -> int:
     table = reported.summary().rename_axis(None)
     table["exact MLE"] = exact.numpy()
     table["gap (s.e.)"] = ((reported.theta - exact) / reported.standard_errors()).numpy()
-    print(
-        f"\n{result.num_simulations:,} simulations in {seconds:.0f} s; 95% sandwich intervals in the data's units:"
-    )
+    print(f"\n{result.num_simulations:,} simulations in {seconds:.0f} s; 95% sandwich intervals in the data's units:")
     print(table.to_string(float_format="{:.4g}".format, formatters={"gap (s.e.)": "{:+.2f}".format}))
     print(result.diagnostics)
     clustering = pd.Series(returns.abs().numpy()).autocorr()
@@ -77,9 +73,7 @@ def _save_plot(result: Estimate, data: Tensor, path: Path) -> None:
 
     figure = Figure(figsize=(5.2, 5), layout="constrained")
     ax = result.plot_qq(ax=figure.add_subplot(), label="g-and-k")
-    normal = data.mean() + data.std() * torch.special.ndtri(
-        (torch.arange(len(data), **HOST) + 0.5) / len(data)
-    )
+    normal = data.mean() + data.std() * torch.special.ndtri((torch.arange(len(data), **HOST) + 0.5) / len(data))
     ax.plot(normal.numpy(), data.sort().values.numpy(), ".", markersize=4, label="normal")
     ax.set_title("Canadian dollar log returns, in standard deviations", fontsize="medium")
     ax.legend()

@@ -37,9 +37,7 @@ class ScoreEstimator:
         """The network: `score(theta, x)` gives `(n, d)`."""
         return self._reference.network
 
-    def estimate(
-        self, x_o: Any, *, solver: str = "newton", num_bootstrap: int = 1000, seed: int = 0
-    ) -> Estimate:
+    def estimate(self, x_o: Any, *, solver: str = "newton", num_bootstrap: int = 1000, seed: int = 0) -> Estimate:
         """Estimate from a data set, with no new simulations.
 
         The score is centred on the simulations near the root. The error of that centring is counted
@@ -88,6 +86,4 @@ class ScoreEstimator:
         """
         fields = storage.load(path, "ScoreEstimator", resolve_device(map_location), score_estimator)
         storage.require_code(fields["reference"].network)
-        return cls(
-            fields["reference"], Model.from_state(fields["model"], simulator), fields["num_simulations"]
-        )
+        return cls(fields["reference"], Model.from_state(fields["model"], simulator), fields["num_simulations"])

@@ -86,9 +86,7 @@ class StructuredScoreInference:
             show_progress_bars,
         )
         adapter = None if simulator is None else Simulator(simulator, self._prior)
-        self._model = Model(
-            self._prior.names, self._prior.domain, self._prior.dtype, self._prior.device, adapter
-        )
+        self._model = Model(self._prior.names, self._prior.domain, self._prior.dtype, self._prior.device, adapter)
         self._store, self._summary = Store(), monitor.empty_summary()
         self._trained: checkpoint.Trained | None = None
 
@@ -188,9 +186,7 @@ class StructuredScoreInference:
         data = self._model.observations(x_o, simulator.event_shape)
         with monitor.progress_bar(self._show_progress_bars) as progress, torch.inference_mode(False):
             simulate = BudgetedSimulator(simulator, budget, self._store, rng)
-            solution, reference = Fit(data, simulate, self._spec, self._device, config, progress).run(
-                num_rounds
-            )
+            solution, reference = Fit(data, simulate, self._spec, self._device, config, progress).run(num_rounds)
         for history in solution.histories:
             monitor.record(self._summary, history, self._tracker)
         used = simulator.num_calls - before
@@ -272,9 +268,7 @@ class StructuredScoreInference:
         config, rng = AMORTISED_TRAINING.updated(settings), as_generator(seed)
         number, table = self._store.latest_round()
         last = self._trained
-        earlier = (
-            last.reference.network if last and last.round == number and not retrain_from_scratch else None
-        )
+        earlier = last.reference.network if last and last.round == number and not retrain_from_scratch else None
         if resume_training and earlier is None:
             raise ValueError(
                 "resume_training needs an earlier train() in the same round, and excludes retrain_from_scratch."
@@ -285,11 +279,7 @@ class StructuredScoreInference:
                 f"had {len(last.reference.table):,}. Append more from the same proposal."
             )
         with monitor.progress_bar(self._show_progress_bars) as progress, torch.inference_mode(False):
-            network = (
-                build_network(self._spec, table, self._device, rng)
-                if earlier is None
-                else copy.deepcopy(earlier)
-            )
+            network = build_network(self._spec, table, self._device, rng) if earlier is None else copy.deepcopy(earlier)
             reference = train_reference(
                 network, table, self._prior.domain, config, rng, lambda share: progress("training", share)
             )

@@ -31,10 +31,11 @@ def progress_bar(show: bool) -> Iterator[Progress]:
 
 
 def empty_summary() -> dict[str, list[Any]]:
-    """The keys of NLE's `summary`: the first two get one value a training, the others one an epoch."""
+    """The keys of NLE's `summary`: the first three get one value a training, the others one an epoch."""
     keys = (
         "epochs_trained",
         "best_validation_loss",
+        "converged",
         "validation_loss",
         "training_loss",
         "epoch_durations_sec",
@@ -47,12 +48,13 @@ def record(summary: dict[str, list[Any]], history: History, tracker: Any) -> Non
     new: dict[str, list[Any]] = {
         "epochs_trained": [len(history.validation_loss)],
         "best_validation_loss": [min(history.validation_loss, default=float("nan"))],
+        "converged": [not history.cut_short],
         "validation_loss": history.validation_loss,
         "training_loss": history.training_loss,
         "epoch_durations_sec": history.seconds,
     }
     for key, values in new.items():
-        if tracker is not None:
+        if tracker is not None and key != "converged":
             for step, value in enumerate(values, len(summary[key])):
                 tracker.log_metric(name=key, value=value, step=step)
         summary[key] += values
@@ -62,4 +64,5 @@ def record(summary: dict[str, list[Any]], history: History, tracker: Any) -> Non
 
 def describe(summary: dict[str, list[Any]]) -> str:
     """The last training in one line."""
-    return f"Trained for {summary['epochs_trained'][-1]} epochs; best validation loss {summary['best_validation_loss'][-1]:.4f}."
+    epochs, loss = summary["epochs_trained"][-1], summary["best_validation_loss"][-1]
+    return f"Trained for {epochs} epochs; best validation loss {loss:.4f}."

@@ -43,9 +43,7 @@ class ScorePosterior:
     with few observations they start all over the proposal, and with many at the best root.
     """
 
-    def __init__(
-        self, reference: Reference, prior: Prior, model: Model, warmup_steps: int, thin: int
-    ) -> None:
+    def __init__(self, reference: Reference, prior: Prior, model: Model, warmup_steps: int, thin: int) -> None:
         check_count("warmup_steps", warmup_steps)
         check_count("thin", thin)
         self._reference, self._prior, self._model = reference, prior, model
@@ -88,7 +86,8 @@ class ScorePosterior:
         data, rng = self._data(x), as_generator(seed)
         gradient, start, _ = self._target(data[None], rng)
         draws = self._run(gradient, start, 1000, rng)[:, 0]
-        crowding = torch.cdist(*[draws / draws.std(0)] * 2).kthvalue(MAP_NEIGHBOURS).values
+        scaled = draws / draws.std(0)
+        crowding = torch.cdist(scaled, scaled).kthvalue(MAP_NEIGHBOURS).values
         precision = inverse(covariance_of(draws))
         roots = find_roots(
             lambda theta, rows, derivatives: Moments(gradient(theta[None])[0]),
@@ -100,9 +99,7 @@ class ScorePosterior:
             jacobian=-precision,
         )
         if not roots.settled[0]:
-            warn(
-                "The search for the posterior's mode did not converge. Summarise draws from sample() instead."
-            )
+            warn("The search for the posterior's mode did not converge. Summarise draws from sample() instead.")
         return self._export(roots.theta[0])
 
     def _sample(self, shape: Sequence[int], data: Tensor, progress: bool, seed: int | None) -> Tensor:
@@ -122,16 +119,12 @@ class ScorePosterior:
         gradient, start, errors = self._target(data, rng)
         return self._run(lambda theta: gradient(theta) + errors, start, count, rng)
 
-    def _run(
-        self, gradient: Callable[[Tensor], Tensor], start: Tensor, count: int, rng: np.random.Generator
-    ) -> Tensor:
+    def _run(self, gradient: Callable[[Tensor], Tensor], start: Tensor, count: int, rng: np.random.Generator) -> Tensor:
         each = max(math.ceil(count / self._chains), 1)
         draws = langevin(gradient, start, self._prior.domain, each, self._warmup_steps, self._thin, rng)
         return draws.transpose(1, 2).flatten(0, 1)[:count]
 
-    def _target(
-        self, data: Tensor, rng: np.random.Generator
-    ) -> tuple[Callable[[Tensor], Tensor], Tensor, Tensor]:
+    def _target(self, data: Tensor, rng: np.random.Generator) -> tuple[Callable[[Tensor], Tensor], Tensor, Tensor]:
         """Set up the chains for the data sets `data` `(B, n, ...)`.
 
         Returns:
@@ -144,18 +137,14 @@ class ScorePosterior:
             equations, start = [], self._scattered(len(data), rng)
             errors, repeated = torch.zeros_like(start), encoded.repeat_interleave(self._chains, 0)
         else:
-            equations, starts, draws = map(
-                list, zip(*(self._local(dataset, rng) for dataset in data), strict=True)
-            )
+            equations, starts, draws = map(list, zip(*(self._local(dataset, rng) for dataset in data), strict=True))
             start, errors = torch.stack(starts), size * torch.stack(draws)
 
         def gradient(theta: Tensor) -> Tensor:
             points = theta.flatten(0, 1)
             if equations:
                 parts = zip(equations, theta, encoded, strict=True)
-                mean = torch.cat(
-                    [equation.moments(chains, dataset[None]).mean for equation, chains, dataset in parts]
-                )
+                mean = torch.cat([equation.moments(chains, dataset[None]).mean for equation, chains, dataset in parts])
             else:
                 mean = network.moments(points, repeated[: len(points)]).mean
             return (size * mean + self._prior.log_prob_gradient(points)).reshape(theta.shape)
@@ -168,9 +157,7 @@ class ScorePosterior:
         model = network.moments(table.theta[None], network.encode(table.x)[None], derivatives=True)
         ratios = -model.jacobian[0].diagonal() / model.covariance[0].diagonal()
         if len(table) >= CHECK_ROWS // 4 and ((ratios > POOR_RATIO) | (ratios < 1 / POOR_RATIO)).any():
-            warn(
-                "The score breaks the information identity, so the posterior's width is wrong. Train for longer."
-            )
+            warn("The score breaks the information identity, so the posterior's width is wrong. Train for longer.")
         rows = table.theta[rng.integers(len(table), size=count * self._chains)]
         jitter = normal_draws(rng, 1e-4 * covariance_of(table.theta), len(rows))
         return self._prior.domain.clamp(rows + jitter).reshape(count, self._chains, -1)
@@ -180,9 +167,7 @@ class ScorePosterior:
         solution = estimate_amortised(self._reference, data, "newton", rng)
         equation, theta = solution.equation, solution.theta
         if solution.rivals and not equation.anchor.any():
-            warn(
-                f"A second mode fits as well, near {solution.rivals[0].tolist()}. The draws come from one mode only."
-            )
+            warn(f"A second mode fits as well, near {solution.rivals[0].tolist()}. The draws come from one mode only.")
         spread = inverse(local_metric(len(data) * equation.information, equation.domain, theta))
         start = TruncatedNormal(theta, spread, equation.domain).draw(self._chains, rng)
         return equation, start, normal_draws(rng, equation.simulation_variance(theta), self._chains)
@@ -197,9 +182,7 @@ class ScorePosterior:
     def _rows(self, x: Any) -> Tensor:
         """Unlike a data set to estimate from, this may be one observation without a batch axis."""
         values = as_real_tensor(x, "x")
-        return as_observations(
-            values[None] if values.shape == self._event_shape else values, self._event_shape
-        )
+        return as_observations(values[None] if values.shape == self._event_shape else values, self._event_shape)
 
     def _export(self, theta: Tensor) -> Tensor:
         return self._prior.representable(theta).to(self._prior.dtype).to(self._prior.device)

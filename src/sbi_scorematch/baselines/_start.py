@@ -21,9 +21,7 @@ _MAX_CANDIDATES = 400
 _MAX_REFERENCE = 256
 
 
-def find_start(
-    problem: Problem, x: Tensor, budget: int, rng: np.random.Generator
-) -> tuple[Tensor, Tensor, int]:
+def find_start(problem: Problem, x: Tensor, budget: int, rng: np.random.Generator) -> tuple[Tensor, Tensor, int]:
     """Minimise the energy distance between simulations and x `(n, p)` by the cross-entropy method.
 
     Returns:

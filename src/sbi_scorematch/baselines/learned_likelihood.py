@@ -49,13 +49,9 @@ class LearnedLikelihood:
         shuffled = x[rng.permutation(len(x))]
         candidates, few = self.candidates[:_CANDIDATES], shuffled[:_SCREENING_ROWS]
         with torch.no_grad():
-            values = self.log_density(
-                candidates.repeat_interleave(len(few), 0), few.repeat(len(candidates), 1)
-            )
+            values = self.log_density(candidates.repeat_interleave(len(few), 0), few.repeat(len(candidates), 1))
         ranking = values.reshape(len(candidates), -1).sum(1).nan_to_num(-torch.inf).argsort(descending=True)
-        climbs = [
-            self._climb(start, shuffled[:_CLIMBING_ROWS], domain) for start in candidates[ranking[:_CLIMBS]]
-        ]
+        climbs = [self._climb(start, shuffled[:_CLIMBING_ROWS], domain) for start in candidates[ranking[:_CLIMBS]]]
         theta, _ = self._climb(max(climbs, key=lambda climb: climb[1])[0], x, domain)
 
         scores = self._scores(theta, x)
@@ -63,9 +59,7 @@ class LearnedLikelihood:
         spread = capped_covariance(variance, domain.scale)
         # Differences of the score over one standard error see the kinks that a second derivative would miss.
         steps = torch.linalg.cholesky(spread).T
-        changes = torch.stack(
-            [(self._scores(theta - h, x) - self._scores(theta + h, x)).sum(0) for h in steps]
-        )
+        changes = torch.stack([(self._scores(theta - h, x) - self._scores(theta + h, x)).sum(0) for h in steps])
         curvature = torch.linalg.solve(2 * steps, changes)
         bread = ((curvature + curvature.T) / 2).inverse()
 

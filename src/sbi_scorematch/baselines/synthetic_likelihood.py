@@ -82,8 +82,7 @@ class SyntheticLikelihood:
             return _log_density_at_zero(discrepancies(theta.expand(datasets, -1)))
 
         chains = [
-            _metropolis(log_likelihood, start, covariance, problem.domain, steps, rng)
-            for _ in range(self.num_chains)
+            _metropolis(log_likelihood, start, covariance, problem.domain, steps, rng) for _ in range(self.num_chains)
         ]
         first = int(self.burn_in * steps)
         draws, proposals, values = (torch.cat([chain[i][first:] for chain in chains]) for i in range(3))

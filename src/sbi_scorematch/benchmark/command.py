@@ -7,10 +7,12 @@ import shlex
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from sbi_scorematch.benchmark.entry import Entry
+from sbi_scorematch.benchmark.entry import Entry
+from sbi_scorematch.benchmark.report import write_report
+from sbi_scorematch.benchmark.runner import plan_entries, run_entries
+from sbi_scorematch.benchmark.suite import load_suite
+from sbi_scorematch.benchmark.user_tasks import find_task
 
 __all__ = ["add_arguments", "run"]
 
@@ -51,9 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--scale", type=float, help="multiply every budget and number of data sets, to check a large suite")
     add("--seed", type=int, default=0, help="determines the data sets and the fits (default: 0)")
     add("--device", default="cpu", help="where networks run: cpu, cuda or mps (default: cpu)")
-    add(
-        "--workers", type=int, default=1, help="replicates run at once, on one thread each; -1 for every core"
-    )
+    add("--workers", type=int, default=1, help="replicates run at once, on one thread each; -1 for every core")
     add("--overwrite", action="store_true", help="discard earlier results of these methods on these tasks")
     add("--report-only", action="store_true", help="rebuild the tables and plots from saved results")
     add("--quiet", action="store_true", help="show no progress bar")
@@ -61,8 +61,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Run the command. Return 0, or 1 if any fit in the folder failed, 2 on bad input, 130 if interrupted."""
-    from sbi_scorematch.benchmark.report import write_report
-    from sbi_scorematch.benchmark.runner import run_entries
 
     try:
         if args.report_only:
@@ -89,9 +87,6 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _entries(args: argparse.Namespace) -> list[Entry]:
-    from sbi_scorematch.benchmark.runner import plan_entries
-    from sbi_scorematch.benchmark.suite import load_suite
-    from sbi_scorematch.benchmark.user_tasks import find_task
 
     budgets = args.num_simulations
     if args.suite is not None:
@@ -111,9 +106,7 @@ def _entries(args: argparse.Namespace) -> list[Entry]:
 def _select(entries: list[Entry], tasks: list[str] | None, labels: list[str] | None) -> list[Entry]:
     for wanted, present in (tasks, {e.task.name for e in entries}), (labels, {e.label for e in entries}):
         if unknown := set(wanted or ()) - present:
-            raise ValueError(
-                f"The suite has no {', '.join(sorted(unknown))}. It has {', '.join(sorted(present))}."
-            )
+            raise ValueError(f"The suite has no {', '.join(sorted(unknown))}. It has {', '.join(sorted(present))}.")
     return [e for e in entries if (not tasks or e.task.name in tasks) and (not labels or e.label in labels)]
 
 

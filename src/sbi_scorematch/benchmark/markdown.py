@@ -39,13 +39,10 @@ def render(files: Sequence[Results], tables: Mapping[str, pd.DataFrame]) -> str:
     for name in tables["methods"]["task"].unique():
         own = [results for results in files if results.settings["task"]["name"] == name]
         methods, parameters, coverage, comparisons = (
-            tables[key][tables[key]["task"] == name]
-            for key in ("methods", "parameters", "coverage", "comparisons")
+            tables[key][tables[key]["task"] == name] for key in ("methods", "parameters", "coverage", "comparisons")
         )
         task = own[0].settings["task"]
-        truth = ", ".join(
-            f"{escape(n)} = {number(v)}" for n, v in zip(task["names"], task["truth"], strict=True)
-        )
+        truth = ", ".join(f"{escape(n)} = {number(v)}" for n, v in zip(task["names"], task["truth"], strict=True))
         blocks += [f"## {escape(name)}", f"n = {task['num_observations']}; {truth}; seed {task['seed']}."]
         blocks += [_overview(methods), *_head_to_head(comparisons), *_by_parameter(parameters, coverage)]
         blocks += _messages(own)
@@ -68,9 +65,7 @@ def _overview(methods: pd.DataFrame) -> str:
         [
             escape(row.label),
             f"{row.replicates}" + (f" on {row.trainings:.0f} training(s)" if pd.notna(row.trainings) else ""),
-            *map(
-                number, (row.failed, row.unconverged, row.warned, row.distance, row.worst_distance, row.error)
-            ),
+            *map(number, (row.failed, row.unconverged, row.warned, row.distance, row.worst_distance, row.error)),
             _cell(row.simulations, row.paper_simulations),
             number(row.cpu_seconds),
             _cell(row.seconds, row.paper_seconds),

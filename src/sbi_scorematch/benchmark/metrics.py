@@ -54,9 +54,7 @@ def method_table(files: Sequence[Results]) -> pd.DataFrame:
                 "distance": _root_mean_square(gaps),
                 "worst_distance": max(map(_root_mean_square, gaps), default=np.nan),
                 "distance_runs": len(gaps),
-                **{
-                    key: _mean([r[key] for r in records]) for key in ("simulations", "seconds", "cpu_seconds")
-                },
+                **{key: _mean([r[key] for r in records]) for key in ("simulations", "seconds", "cpu_seconds")},
                 "peak_mb": max(record["peak_mb"] for record in records),
                 "added_mb": max(record["peak_mb"] - record["start_mb"] for record in records),
                 "paper_simulations": paper.get("simulations"),
@@ -122,9 +120,7 @@ def comparison_table(files: Sequence[Results]) -> pd.DataFrame:
         common = sorted(first.replicates.keys() & second.replicates.keys())
         if _key(first)["task"] != _key(second)["task"] or not common:
             continue
-        estimated = [
-            i for i in common if "estimate" in first.replicates[i] and "estimate" in second.replicates[i]
-        ]
+        estimated = [i for i in common if "estimate" in first.replicates[i] and "estimate" in second.replicates[i]]
         row: list[Any] = [*_key(first).values(), _key(second)["label"], len(common)]
         for results in first, second:
             records = [results.replicates[i] for i in estimated]
@@ -159,9 +155,7 @@ def _overall_error(results: Results, records: Iterable[Record]) -> float:
 
 
 def _gaps(records: Iterable[Record]) -> list[np.ndarray]:
-    return [
-        (np.array(r["theta"]) - r["exact_theta"]) / r["exact_errors"] for r in records if "exact_theta" in r
-    ]
+    return [(np.array(r["theta"]) - r["exact_theta"]) / r["exact_errors"] for r in records if "exact_theta" in r]
 
 
 def _interval_figures(results: Results, kind: str) -> tuple[np.ndarray, np.ndarray]:

@@ -36,9 +36,7 @@ def plot_error(methods: pd.DataFrame, cost: str, cost_label: str) -> bytes:
         for name, points in shown.sort_values("budget").groupby("method", sort=False):
             rank = names.index(name)
             color, marker = colormaps["tab10"](rank % 10), _MARKERS[rank % len(_MARKERS)]
-            (handles[name],) = axes.plot(
-                points[cost], points[error], linewidth=0.8, color=color, marker=marker
-            )
+            (handles[name],) = axes.plot(points[cost], points[error], linewidth=0.8, color=color, marker=marker)
         axes.set(title=task, xlabel=cost_label)
         axes.set_ylabel("distance from exact MLE (s.e.)" if exact else "absolute error (geometric mean)")
         if not shown.empty:

@@ -107,9 +107,7 @@ def _text(problem: object) -> str:
     return without_paths(f"{type(problem).__name__}: {problem}")[:_MAX_TEXT]
 
 
-def _measure(
-    work: Callable[[Trial], Any], entry: Entry, seed: int, device: str
-) -> tuple[Any, dict[str, Any]]:
+def _measure(work: Callable[[Trial], Any], entry: Entry, seed: int, device: str) -> tuple[Any, dict[str, Any]]:
     simulator = CountedSimulator(entry.task.simulator, entry.budget)
     trial = Trial(entry.task, simulator, entry.budget, seed, device)
     record: dict[str, Any] = {"status": "ok", "num_warnings": 0, "warnings": []}

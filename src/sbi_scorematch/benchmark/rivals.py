@@ -82,9 +82,7 @@ def _intervals(task: Task, fit: Fit) -> Tensor:
     if fit.draws is not None:
         return torch.stack([task.reported(draw) for draw in fit.draws]).quantile(host([tail, 1 - tail]), 0).T
     errors = task.reported_covariance(fit.theta, host(fit.covariance)).diagonal().sqrt()
-    return task.reported(fit.theta)[:, None] + NormalDist().inv_cdf(1 - tail) * errors[:, None] * host(
-        [-1, 1]
-    )
+    return task.reported(fit.theta)[:, None] + NormalDist().inv_cdf(1 - tail) * errors[:, None] * host([-1, 1])
 
 
 def _nle(name: str, **options: Any) -> Rival:

@@ -197,9 +197,7 @@ def _open_files(
     ]
 
 
-def _train(
-    entry: Entry, replicates: list[int], seed: int, device: str, num_workers: int
-) -> dict[int, Training]:
+def _train(entry: Entry, replicates: list[int], seed: int, device: str, num_workers: int) -> dict[int, Training]:
     """Run the shared trainings that `replicates` need, if any, and return each replicate's."""
     if entry.trainings is None:
         return {}

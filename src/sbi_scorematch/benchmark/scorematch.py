@@ -60,24 +60,16 @@ class ScoreMatch:
             show_progress_bars=False,
         )
         options = {**self.fit_options, **({} if self.num_rounds is None else {"num_rounds": self.num_rounds})}
-        result = inference.fit(
-            x, seed=trial.seed, num_simulations=trial.budget, config=self._config(), **options
-        )
+        result = inference.fit(x, seed=trial.seed, num_simulations=trial.budget, config=self._config(), **options)
 
         @cache
         def reported() -> Any:
-            return (
-                result
-                if task.report is None
-                else result.transform(task.report, names=list(task.report_names))
-            )
+            return result if task.report is None else result.transform(task.report, names=list(task.report_names))
 
         def intervals(kind: str) -> Tensor:
             return reported().confidence_intervals(LEVEL, method=kind)
 
-        return Outcome(
-            result.theta, bool(result.converged), {kind: partial(intervals, kind) for kind in METHODS}
-        )
+        return Outcome(result.theta, bool(result.converged), {kind: partial(intervals, kind) for kind in METHODS})
 
     def _config(self) -> Any:
         return _override(FitConfig(), {} if self.config is None else self.config)

@@ -25,9 +25,7 @@ def describe_task(task: Task, seed: int) -> dict[str, Any]:
     """Describe the data sets and where methods look for their parameters."""
     domain = task.resolved_prior.domain
     if not domain.contains(task.truth):
-        raise ValueError(
-            f"The truth of {task.name!r}, {task.truth.tolist()}, is outside its prior's support."
-        )
+        raise ValueError(f"The truth of {task.name!r}, {task.truth.tolist()}, is outside its prior's support.")
     first = host(task.observe(data_seed(seed, 0)))
     return {
         "name": task.name,
@@ -58,9 +56,7 @@ def describe_reference(task: Task) -> dict[str, Any]:
     """Collect what tables show beside the results, so that they can be rebuilt from the files alone."""
     widths = None
     if task.log_likelihood is not None:
-        covariance = task.reported_covariance(
-            task.truth, task.information().inverse() / task.num_observations
-        )
+        covariance = task.reported_covariance(task.truth, task.information().inverse() / task.num_observations)
         widths = (2 * NormalDist().inv_cdf((1 + LEVEL) / 2) * covariance.diagonal().sqrt()).tolist()
     return {"cramer_rao_widths": widths, "paper": {name: asdict(row) for name, row in task.paper.items()}}
 

@@ -42,9 +42,7 @@ def load_suite(suite: str | os.PathLike[str]) -> list[Entry]:
 
 def _expand(run: Any, budgets: dict[str, int], path: Path) -> list[Entry]:
     if not isinstance(run, dict) or not _REQUIRED <= set(run) <= _REQUIRED | _OPTIONAL:
-        raise ValueError(
-            f"A run in {path} needs {sorted(_REQUIRED)} and may have {sorted(_OPTIONAL)}: {run}."
-        )
+        raise ValueError(f"A run in {path} needs {sorted(_REQUIRED)} and may have {sorted(_OPTIONAL)}: {run}.")
     for key in "tasks", "methods":
         if not (isinstance(run[key], list) and all(isinstance(name, str) for name in run[key])):
             raise ValueError(f"`{key}` in {path} must be a list of names, not {run[key]!r}.")

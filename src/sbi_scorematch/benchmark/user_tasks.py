@@ -43,9 +43,7 @@ def task_from_pyro(
         if set(truth) != set(wrapped.site_shapes):
             raise ValueError(f"truth must give the sites {list(wrapped.site_shapes)}, not {list(truth)}.")
         truth = torch.cat([host(truth[site]).flatten() for site in wrapped.site_shapes])
-    return Task(
-        name, wrapped.prior, wrapped.simulator, host(truth), num_observations, wrapped.parameter_names
-    )
+    return Task(name, wrapped.prior, wrapped.simulator, host(truth), num_observations, wrapped.parameter_names)
 
 
 def find_task(reference: str) -> Task:

@@ -21,7 +21,8 @@ from sbi_scorematch.simulation.table import cell_labels, group_means
 __all__ = ["estimate_amortised"]
 
 RADIUS = 1.0  # Of the smallest neighbourhood, in deviations of one observation's estimate.
-GROWTHS = (1, 3, 9, 27)  # The sizes of the neighbourhoods that are tried, in multiples of the smallest.
+GROWTHS = (1, 3, 9)  # The sizes of the neighbourhoods that are tried, in multiples of the smallest.
+MAX_GROWN = 8000  # Beyond this many rows, reaching further adds bias that is as large as the noise, and unseen.
 ROWS_PER_OBSERVATION = 400  # More would not shorten the intervals.
 MIN_ROWS = 20_000
 CENTRING_PRIOR = (0.3, 1.0)  # Debiasing over a whole prior leaves more slope and curvature than in a fit.
@@ -56,9 +57,7 @@ def estimate_amortised(reference: Reference, data: Tensor, solver: str, rng: np.
             theta = reference.recentred(theta, flat)
             continue
         near = wide.take(slice(max(NEAR_ROWS, len(reference.held_out) // 100)))
-        equation = calibrate(
-            network, _centre_on_table(reference, theta, metric, size), theta, near, flat, domain, size
-        )
+        equation = calibrate(network, _centre_on_table(reference, theta, metric, size), theta, near, flat, domain, size)
         root = equation.solve(encoded[None], theta[None], solver="quasi_newton", tolerance=0.05).theta[0]
         if quadratic_form(root - theta, metric) < (RADIUS / 4) ** 2:
             break
@@ -70,12 +69,11 @@ def estimate_amortised(reference: Reference, data: Tensor, solver: str, rng: np.
 def _centre_on_table(reference: Reference, theta: Tensor, metric: Tensor, num_observations: int) -> Quadratic:
     """Regress the score on the simulations around `theta`, in the neighbourhood that gives the least error.
 
-    Training rows count too. Their noise is what the regression's variance measures, the network's dependence
-    on any one of them is of smaller order, and without them the error would be several times as large.
+    Training rows count too: without them the error would be several times as large.
     """
     most = max(ROWS_PER_OBSERVATION * num_observations, MIN_ROWS)
     order, least = _by_distance(reference, theta, metric, most)
-    counts = sorted({min(least * growth, max(most, least), len(order)) for growth in GROWTHS})
+    counts = sorted({min(least * growth, max(MAX_GROWN, least), len(order)) for growth in GROWTHS})
     fits = [_centre(reference, theta, metric, order[:count]) for count in counts]
     return min(fits, key=lambda fit: float((inverse(metric) * fit.variance(theta)).sum()))
 
@@ -87,17 +85,17 @@ def _centre(reference: Reference, theta: Tensor, metric: Tensor, rows: Tensor) -
     misses shows as excess scatter between cells of the neighbourhood, and is added to its variance.
     """
     points, scores = reference.table.theta[rows], reference.all_scores[rows]
-    labels = cell_labels(
-        (points - theta) @ cholesky(metric), min(CELL_DEPTH, max(len(rows).bit_length() - 6, 0))
-    )
-    # The score's variance can differ many times over within the neighbourhood: noisy cells count for less.
-    squares, sizes = group_means(scores.square(), labels)
-    weights = (
-        (scores[: max(len(rows) // 20, 300)].square().mean(0) / (squares + 1e-300)).amin(1).clamp(1e-6, 1)
-    )
-    fit = fit_quadratic(points, scores, theta, metric, CENTRING_PRIOR, weights[labels])
+    labels = cell_labels((points - theta) @ cholesky(metric), min(CELL_DEPTH, max(len(rows).bit_length() - 6, 0)))
+    # The score's variance can differ many times over within the neighbourhood, so noisy cells count for less.
+    # A row's own square is left out of its weight, or a skewed score would bias the mean.
+    squares, sizes = (values[labels] for values in group_means(scores.square(), labels))
+    others = (squares * sizes[:, None] - scores.square()) / (sizes[:, None] - 1)
+    weights = (scores[: max(len(rows) // 20, 300)].square().mean(0) / (others + 1e-300)).amin(1).clamp(1e-6, 1)
+    fit = fit_quadratic(points, scores, theta, metric, CENTRING_PRIOR, weights)
     uncertainty = fit.uncertainty.clone()
-    uncertainty[0, 0] += lack_of_fit(fit, points, scores, labels, weights)
+    # Debiasing has already fitted these rows' noise, so a regression smoother than it cannot see that error.
+    uncertainty[0, 0].clamp_(min=float(reference.network.regression.leverage))
+    uncertainty[0, 0] += lack_of_fit(fit, points, scores, labels, group_means(weights[:, None], labels)[0][:, 0])
     return replace(fit, uncertainty=uncertainty)
 
 
@@ -110,4 +108,4 @@ def _by_distance(reference: Reference, theta: Tensor, metric: Tensor, most: int)
     order = distances.argsort()
     distinct = np.cumsum(np.diff(distances[order]) > 0)
     needed = max(int((distinct < 20 + 10 * len(theta)).sum()) + 1, 300 + 100 * len(theta))
-    return torch.from_numpy(order), max(min(int((distances < RADIUS**2).sum()), most, MIN_ROWS), needed)
+    return torch.from_numpy(order), max(min(int((distances < RADIUS**2).sum()), most), needed)

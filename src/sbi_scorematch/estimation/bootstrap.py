@@ -32,9 +32,7 @@ def bootstrap_roots(solution: Solution, count: int, rng: np.random.Generator) ->
     encoded = solution.encoded()
     terms = solution.equation.terms(solution.theta, encoded)
     batch = max(MAX_WEIGHTS // len(encoded), 1)
-    parts = [
-        _solve(solution, encoded, terms, min(batch, count - done), rng) for done in range(0, count, batch)
-    ]
+    parts = [_solve(solution, encoded, terms, min(batch, count - done), rng) for done in range(0, count, batch)]
     return torch.cat([roots for roots, _ in parts]), sum(failures for _, failures in parts)
 
 

@@ -44,9 +44,7 @@ def centre_by_simulation(
     stages: list[tuple[Table, Tensor]] = []
 
     def run_stage(rows: int, spread: float) -> tuple[Quadratic, Table]:
-        covariance = capped_covariance(
-            equation.information / (spread**2 * squared_error), domain.reach(theta)
-        )
+        covariance = capped_covariance(equation.information / (spread**2 * squared_error), domain.reach(theta))
         repeats = math.ceil(rows / DESIGN_POINTS)
         points = simulate.draw(TruncatedNormal(theta, covariance, domain), math.ceil(rows / repeats))
         table = simulate(points.repeat_interleave(repeats, 0)[:rows])
@@ -58,9 +56,7 @@ def centre_by_simulation(
         metric = local_metric(equation.information, domain, theta)
         # A quadratic cannot also describe earlier designs that were far off or far too wide.
         limit = domain.dim * max(1, 2 * WIDE_SPREAD**2 * squared_error)
-        stages[:] = [
-            old for old in stages if quadratic_form(thinned(old[0].theta, 200) - theta, metric).mean() < limit
-        ]
+        stages[:] = [old for old in stages if quadratic_form(thinned(old[0].theta, 200) - theta, metric).mean() < limit]
         stages.append((table, network.scores(table.theta, network.encode(table.x))))
         thetas, scores = (
             torch.cat([old.theta for old, _ in stages]),

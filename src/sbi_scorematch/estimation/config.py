@@ -42,9 +42,7 @@ class FitConfig:
             check_range(name, getattr(self, name), below=1, zero=True)
         check_range("early_share", self.early_share, below=1)
         if self.pilot_share + self.early_share + self.centring_share > 0.9:
-            raise ValueError(
-                "pilot_share, early_share and centring_share must leave a tenth for the last round."
-            )
+            raise ValueError("pilot_share, early_share and centring_share must leave a tenth for the last round.")
         check_count("group_size", self.group_size, least=2)
         check_count("num_bootstrap", self.num_bootstrap, least=50)
         check_choice("solver", self.solver, SOLVERS)

@@ -11,9 +11,7 @@ from sbi_scorematch.estimation.equation import Equation
 __all__ = ["METHODS", "plug_in_covariances", "propagate", "variance_of_mean"]
 
 METHODS = ("sandwich", "curvature", "outer_product", "bootstrap")
-MIN_CURVATURE = (
-    1e-4  # Of the model's information. Where the data's is lower, or negative, intervals get huge.
-)
+MIN_CURVATURE = 1e-4  # Of the model's information. Where the data's is lower, or negative, intervals get huge.
 
 
 def variance_of_mean(covariance: Tensor, num_observations: int) -> Tensor:
@@ -27,9 +25,7 @@ def propagate(jacobian: Tensor, variance: Tensor) -> Tensor:
     return symmetric(bread @ variance @ bread.mT)
 
 
-def plug_in_covariances(
-    equation: Equation, theta: Tensor, covariance: Tensor, jacobian: Tensor
-) -> dict[str, Tensor]:
+def plug_in_covariances(equation: Equation, theta: Tensor, covariance: Tensor, jacobian: Tensor) -> dict[str, Tensor]:
     """The covariances `(..., d, d)` of the roots `theta` `(..., d)`, by method.
 
     Args:

@@ -49,9 +49,7 @@ def goodness_of_fit(solution: Solution, simulator: Simulator, rng: np.random.Gen
         return features(x) - equation.terms(theta, equation.network.encode(x)) @ pull
 
     simulated = residuals(pool)
-    observed = sum(
-        residuals(part).sum(0) for part in solution.data.split(CHUNK_ROWS)
-    ) / size - simulated.mean(0)
+    observed = sum(residuals(part).sum(0) for part in solution.data.split(CHUNK_ROWS)) / size - simulated.mean(0)
     weight = inverse(covariance_of(simulated) + RIDGE * identity(len(observed))) / (1 / size + 1 / rows)
     statistic = quadratic_form(observed, weight)
     p_value = upper_tail(quadratic_form(null_means(simulated, size, rng), weight), statistic)
@@ -61,9 +59,7 @@ def goodness_of_fit(solution: Solution, simulator: Simulator, rng: np.random.Gen
 def _feature_map(pool: Tensor, rng: np.random.Generator) -> Callable[[Tensor], Tensor]:
     """Cosines of each column's ranks for its shape, its square for its tails, and products for dependence."""
     standardizer, width = Standardizer.fit(pool, keep_shape=True), pool[0].numel()
-    mixing = (
-        identity(width) if width <= MAX_COLUMNS else standard_normal(rng, width, MAX_COLUMNS) / width**0.5
-    )
+    mixing = identity(width) if width <= MAX_COLUMNS else standard_normal(rng, width, MAX_COLUMNS) / width**0.5
     columns = mixing.shape[1]
     orders = torch.arange(1, 1 + max(8 // math.isqrt(columns), 2), **HOST)
     first, second = torch.triu_indices(columns, columns, offset=1, device="cpu")

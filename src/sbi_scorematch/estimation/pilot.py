@@ -110,9 +110,7 @@ def _rank(table: Table, summaries: Summaries) -> _Generation:
     location, spread, spread_noise = summaries.coarse(table.x, labels)
     noise = summaries.variance * (1 / sizes.mean() + 1 / summaries.count) + SPREAD_WEIGHT * spread_noise
     distances, order = (features.square().sum(1) + SPREAD_WEIGHT * spread.square().sum(1)).sort()
-    return _Generation(
-        theta[order], features[order], torch.cat([location, spread], 1)[order], distances / noise
-    )
+    return _Generation(theta[order], features[order], torch.cat([location, spread], 1)[order], distances / noise)
 
 
 def _successors(
@@ -174,9 +172,7 @@ def _regress(theta: Tensor, features: Tensor, max_shift: float) -> tuple[Tensor,
     shrink = singular.square() / (singular.square() + ridges)
     projected = left.T @ target
     leverage = shrink @ left.square().T + 1 / len(theta)
-    residuals = (target - left @ (shrink[:, :, None] * projected)) / (1 - leverage[:, :, None]).clamp(
-        min=1e-3
-    )
+    residuals = (target - left @ (shrink[:, :, None] * projected)) / (1 - leverage[:, :, None]).clamp(min=1e-3)
     best = int(residuals.square().mean(1).log().sum(1).argmin())
 
     weights = -(right @ offset) * singular / (singular.square() + ridges[best])

@@ -114,9 +114,7 @@ def fit_quadratic(
     return Quadratic(centre, factor, coefficients, uncertainty, squares / freedom)
 
 
-def lack_of_fit(
-    fit: Quadratic, theta: Tensor, values: Tensor, labels: Tensor, weights: Tensor | None = None
-) -> float:
+def lack_of_fit(fit: Quadratic, theta: Tensor, values: Tensor, labels: Tensor, weights: Tensor | None = None) -> float:
     """The mean square of what the quadratic misses, in units of its noise.
 
     It is the scatter between the mean residuals of the cells `labels` `(N,)`, in excess of what their rows'

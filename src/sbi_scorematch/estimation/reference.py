@@ -50,9 +50,7 @@ class Span:
         u, columns = network.whitener(thinned(table.theta, 20_000)), table.x.flatten(1)
         low, high = u.quantile(u.new_tensor([TAIL, 1 - TAIL]), dim=0)
         radius = float(u.norm(dim=1).max()) + MARGIN
-        return cls(
-            low - MARGIN, high + MARGIN, radius, host(columns.amin(0)), host(columns.amax(0)), len(table)
-        )
+        return cls(low - MARGIN, high + MARGIN, radius, host(columns.amin(0)), host(columns.amax(0)), len(table))
 
 
 @dataclass(frozen=True)
@@ -98,9 +96,7 @@ class Reference:
     def recentred(self, theta: Tensor, flat: Tensor) -> Tensor:
         """Bring a root that wandered on noise along the `flat` directions back to where the simulations are."""
         reach = self.domain.reach(theta)
-        return self.domain.clamp(
-            theta + reach * (flat @ flat.T @ ((self.network.whitener.centre - theta) / reach))
-        )
+        return self.domain.clamp(theta + reach * (flat @ flat.T @ ((self.network.whitener.centre - theta) / reach)))
 
     def near(self, theta: Tensor, metric: Tensor, count: int) -> Table:
         """The `count` held-out simulations nearest to `theta`, nearest first."""
@@ -114,9 +110,7 @@ class Reference:
         around = apart.topk(min(8 * count, len(apart)), largest=False).indices
         # The first pass tells which rows are near in the sense that matters.
         first = regularised(covariance_of(self._scores[around[:count]]), reach)
-        distances = quadratic_form(
-            self.held_out.theta[around] - theta, local_metric(first, self.domain, theta)
-        )
+        distances = quadratic_form(self.held_out.theta[around] - theta, local_metric(first, self.domain, theta))
         return regularised(covariance_of(self._scores[around[distances.argsort()[:count]]]), reach)
 
     @cached_property

@@ -46,8 +46,7 @@ def replicate(
     """
     batch = max(BATCH_VALUES // solution.data.numel(), 1)
     parts = [
-        _batch(solution, simulator, truth, min(batch, count - done), level, rng)
-        for done in range(0, count, batch)
+        _batch(solution, simulator, truth, min(batch, count - done), level, rng) for done in range(0, count, batch)
     ]
     return torch.cat([intervals for intervals, _ in parts]), torch.cat([converged for _, converged in parts])
 
@@ -61,13 +60,9 @@ def _batch(
     rng: np.random.Generator,
 ) -> tuple[Tensor, Tensor]:
     equation, size = solution.equation, len(solution.data)
-    encoded = equation.network.encode(simulate_at(simulator, truth, count * size, rng)).unflatten(
-        0, (count, size)
-    )
+    encoded = equation.network.encode(simulate_at(simulator, truth, count * size, rng)).unflatten(0, (count, size))
     start = solution.theta.expand(count, -1)
-    roots = equation.solve(
-        encoded, start, solver="quasi_newton", jacobian=-equation.information, tolerance=0.05
-    )
+    roots = equation.solve(encoded, start, solver="quasi_newton", jacobian=-equation.information, tolerance=0.05)
     moments = equation.moments(roots.theta, encoded, derivatives=True)
     covariances = plug_in_covariances(equation, roots.theta, moments.covariance, moments.jacobian)
     tails = truth.new_tensor([(1 - level) / 2, (1 + level) / 2])
@@ -79,9 +74,7 @@ def _batch(
 
     # One Newton step for each bootstrap replicate: solving them all would cost hundreds of fits.
     weights = multipliers(rng, max(min(REPLICATES, MAX_WEIGHTS // size), 40), size)
-    terms = torch.stack(
-        [equation.terms(theta, data) for theta, data in zip(roots.theta, encoded, strict=True)]
-    )
+    terms = torch.stack([equation.terms(theta, data) for theta, data in zip(roots.theta, encoded, strict=True)])
     noise = normal_draws(rng, equation.added_variance(solution.theta), len(weights))
     draws = -(weights @ (terms - terms.mean(1, keepdim=True)) + noise) @ inverse(moments.jacobian).mT
     offsets["bootstrap"] = draws.quantile(tails, dim=1).permute(1, 2, 0)

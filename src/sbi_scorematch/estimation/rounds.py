@@ -116,9 +116,7 @@ class Fit:
         misfit = self.summaries.misfit(thinned(near.x, NEAR_ROWS)) - self.summaries.allowance
         # The solver's trace is most telling from the uncentred root, but that may be far from the centred one.
         start = start if quadratic_form(start - theta, equation.information) < 0.01 else theta
-        return conclude(
-            equation, self.data, encoded, start, self.config.solver, rivals, misfit, self.rounds
-        ), reference
+        return conclude(equation, self.data, encoded, start, self.config.solver, rivals, misfit, self.rounds), reference
 
     def _share(self, share: float, enough: int, boost: float) -> int:
         """A share of the budget, raised by up to `boost` (but to no more than a quarter) to reach `enough`."""
@@ -127,9 +125,7 @@ class Fit:
     def _pilot(self) -> Proposal:
         self.progress("pilot", 0)
         planned = self._share(self.config.pilot_share, SMALL_PILOT, 4)
-        proposals = run_pilot(
-            self.simulate, self.summaries, planned, max(planned, min(4 * planned, self.budget // 3))
-        )
+        proposals = run_pilot(self.simulate, self.summaries, planned, max(planned, min(4 * planned, self.budget // 3)))
         self.progress("pilot", 0.05)
         if len(proposals) == 1:
             return proposals[0]

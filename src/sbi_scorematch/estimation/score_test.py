@@ -72,9 +72,7 @@ class ScoreTest:
         precision = inverse(variance)
         statistic = quadratic_form(score, precision)
         if draws is None:
-            return TestResult(
-                float(statistic), float(stats.chi2.sf(float(statistic), len(null))), "chi-squared"
-            )
+            return TestResult(float(statistic), float(stats.chi2.sf(float(statistic), len(null))), "chi-squared")
         if len(null) == 1:  # Equal tails, as the intervals have.
             p_value = min(2 * upper_tail(draws[:, 0], score[0]), 2 * upper_tail(-draws[:, 0], -score[0]), 1.0)
         else:
@@ -107,9 +105,7 @@ class ScoreTest:
             stride = math.copysign(min(abs(excess), normal) + 0.05, excess) * 1.2 * 2**attempt
             other = min(max(distance - stride, 0.0), room)
             if (rejection(other) > 0) != (excess > 0):
-                return estimate + side * error * optimize.brentq(
-                    rejection, distance, other, xtol=END_TOLERANCE
-                )
+                return estimate + side * error * optimize.brentq(rejection, distance, other, xtol=END_TOLERANCE)
             distance = other
         return estimate if excess > 0 and distance == 0 else bound
 

@@ -72,9 +72,7 @@ def verified(equation: Equation, table: Table) -> Equation:
     """
     theta, information = equation.origin, equation.information
     terms = equation.terms(theta, equation.network.encode(table.x))
-    fit = fit_quadratic(
-        table.theta, terms, theta, local_metric(information, equation.domain, theta), VAGUE_PRIOR
-    )
+    fit = fit_quadratic(table.theta, terms, theta, local_metric(information, equation.domain, theta), VAGUE_PRIOR)
     whiten = inverse(cholesky(information))
     slope = whiten @ (fit.jacobian(theta) @ equation.projector + equation.anchor) @ whiten.T
     values, vectors = torch.linalg.eigh(symmetric(slope))

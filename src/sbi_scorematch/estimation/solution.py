@@ -75,9 +75,7 @@ def conclude(
     outside = host(columns[((columns < least) | (columns > most)).any(1)])
     # Data and simulations may differ in precision, which must not put a constant column out of range.
     rounding = 1e-6 * least.abs().maximum(most.abs())
-    beyond = (
-        ((least - outside).maximum(outside - most) - rounding) / (most - least + rounding + 1e-300)
-    ).amax(1)
+    beyond = (((least - outside).maximum(outside - most) - rounding) / (most - least + rounding + 1e-300)).amax(1)
     return Solution(
         equation,
         data,

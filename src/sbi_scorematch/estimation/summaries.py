@@ -36,9 +36,7 @@ class Summaries:
 
     def __init__(self, data: Tensor, rng: np.random.Generator) -> None:
         columns = host(thinned(data, FIT_ROWS)).flatten(1)
-        self._data = columns[
-            rng.integers(len(columns), size=min(max(CHUNK_VALUES // columns.shape[1], 64), 4096))
-        ]
+        self._data = columns[rng.integers(len(columns), size=min(max(CHUNK_VALUES // columns.shape[1], 64), 4096))]
         self._median, self._scale = robust_scale(columns)
         pooled = self._pool(columns)
         width = pooled.shape[1]
@@ -56,9 +54,7 @@ class Summaries:
     def __call__(self, x: Tensor) -> Tensor:
         """The features `(N, K)` of `x` `(N, ...)`."""
         parts = x.flatten(1).split(max(CHUNK_VALUES // x[0].numel(), 1))
-        return torch.cat(
-            [(self._features(self._pool(host(part))) - self._mean) @ self._whitening for part in parts]
-        )
+        return torch.cat([(self._features(self._pool(host(part))) - self._mean) @ self._whitening for part in parts])
 
     def misfit(self, x: Tensor) -> float:
         """How far the distribution of the sample `x` is from the data's, less the sample's own noise."""
@@ -87,16 +83,12 @@ class Summaries:
                 same * (rows - rows.roll(1, 0)).abs() / self._scale,
             )
             width = min(rows.shape[1], MAX_COLUMNS // 2)
-            location, steps = (
-                group_means(functional.adaptive_avg_pool1d(view, width), labels)[0] for view in views
-            )
+            location, steps = (group_means(functional.adaptive_avg_pool1d(view, width), labels)[0] for view in views)
             return [location, (steps + MIN_SPREAD).log()]
 
         size = round(len(labels) / (int(labels.max()) + 1))
         observed = describe(self._data, torch.arange(len(self._data), device="cpu") // size)
-        location, spread = (
-            ours - data.mean(0) for ours, data in zip(describe(columns, labels), observed, strict=True)
-        )
+        location, spread = (ours - data.mean(0) for ours, data in zip(describe(columns, labels), observed, strict=True))
         return location, spread, float(observed[1].var(0).sum())
 
     def _pool(self, columns: Tensor) -> Tensor:

@@ -60,9 +60,7 @@ def read_archive(path: PathLike, kind: str) -> Any:
                     f"{FORMAT_VERSION}. Upgrade sbi-scorematch."
                 )
             if metadata["kind"] != kind:
-                raise ValueError(
-                    f"{path} holds a saved {metadata['kind']}. Open it with {metadata['kind']}.load."
-                )
+                raise ValueError(f"{path} holds a saved {metadata['kind']}. Open it with {metadata['kind']}.load.")
             return _inflate(json.loads(metadata["tree"]), file)
     except (SafetensorError, KeyError, json.JSONDecodeError) as error:
         raise ValueError(foreign) from error

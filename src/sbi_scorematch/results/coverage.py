@@ -89,6 +89,4 @@ def check_coverage(
     parts = [replicate(solution, simulator, *pair, level, rng) for pair in zip(points, sizes, strict=True)]
     truths = points.repeat_interleave(torch.tensor(sizes, device="cpu"), 0)
     failures = sum(int((~converged).sum()) for _, converged in parts)
-    return CoverageReport(
-        tuple(names), level, truths, torch.cat([intervals for intervals, _ in parts]), failures
-    )
+    return CoverageReport(tuple(names), level, truths, torch.cat([intervals for intervals, _ in parts]), failures)

@@ -26,9 +26,7 @@ def jacobian(function: Callable[[Tensor], Any], theta: Tensor, errors: Tensor) -
     """The Jacobian `(k, d)`, by central differences, which serve NumPy and `math` functions as well."""
 
     def slope(step: Tensor) -> Tensor:
-        near, far = (
-            evaluate(function, theta + k * step) - evaluate(function, theta - k * step) for k in (0.5, 1)
-        )
+        near, far = (evaluate(function, theta + k * step) - evaluate(function, theta - k * step) for k in (0.5, 1))
         return (8 * near - far) / (6 * step.sum())  # Richardson's extrapolation, of fourth order.
 
     for size in STEPS:

@@ -24,9 +24,7 @@ RIVAL_ERRORS = 4.0
 OUTLYING_LEVEL = 1e-4
 FAR_RANGES = 1.0  # One observation this many ranges beyond all simulations is enough to warn.
 POOR_CURVATURE = 1.0
-GROSS_MISFIT = (
-    1.0  # Some feature is off by a whole deviation of one observation; less is for the test of fit.
-)
+GROSS_MISFIT = 1.0  # Some feature is off by a whole deviation of one observation; less is for the test of fit.
 
 
 @dataclass(frozen=True)
@@ -58,9 +56,7 @@ class Diagnostics:
     def lines(self) -> list[str]:
         """The checks in words, without the warnings."""
         share = float(self.simulation_share.max())
-        advice = f"; {self.recommended_simulations:,} simulations would bring it under 5%" * (
-            share > TARGET_SHARE
-        )
+        advice = f"; {self.recommended_simulations:,} simulations would bring it under 5%" * (share > TARGET_SHARE)
         return [
             f"Solver: {'converged' if self.converged else 'NOT converged'} after {self.iterations} "
             f"iteration{'s' * (self.iterations != 1)}.",
@@ -84,9 +80,7 @@ def diagnose(solution: Solution, sandwich: Tensor, names: Sequence[str], num_sim
     recommended = math.ceil(needed / unit) * unit if share.max() > TARGET_SHARE else num_simulations
 
     messages = [*_about_the_root(solution, sandwich, names), *_about_the_data(solution)]
-    collapsed = sandwich.diagonal() < COLLAPSED * inverse(equation.information).diagonal() / len(
-        solution.data
-    )
+    collapsed = sandwich.diagonal() < COLLAPSED * inverse(equation.information).diagonal() / len(solution.data)
     if collapsed.any():
         messages.append(
             f"The data's scores vary far less than the model's, so the sandwich and bootstrap intervals of "
@@ -135,9 +129,7 @@ def _about_the_root(solution: Solution, sandwich: Tensor, names: Sequence[str]) 
             f"The root in {', '.join(names)} is not a clear maximum: the data's curvature is not negative "
             'definite there. Prefer confidence_intervals(method="score"), and check goodness_of_fit().'
         )
-    flat = ~(errors < reach) & (
-        (errors > 2 * reach) | (equation.domain.upper - equation.domain.lower).isfinite()
-    )
+    flat = ~(errors < reach) & ((errors > 2 * reach) | (equation.domain.upper - equation.domain.lower).isfinite())
     if equation.anchor.any():
         loading = equation.anchor.diagonal() * reach**2
         flat |= loading > 0.02 * loading.max()
@@ -159,11 +151,10 @@ def _about_the_root(solution: Solution, sandwich: Tensor, names: Sequence[str]) 
             )
             break
     if solution.untrained:
-        offsets = (theta - equation.network.whitener.centre).abs() / equation.network.whitener.factor.norm(
-            dim=1
-        )
+        offsets = (theta - equation.network.whitener.centre).abs() / equation.network.whitener.factor.norm(dim=1)
+        furthest = _listed(names, offsets > 0.7 * offsets.max())
         yield (
-            f"The root lies outside the region that was trained on, in {_listed(names, offsets > 0.7 * offsets.max())}, "
+            f"The root lies outside the region that was trained on, in {furthest}, "
             "so the score is extrapolated there. Run another round from result.proposal(), or raise num_rounds."
         )
     elif equation.curvature_residual > POOR_CURVATURE and not flat.any():

@@ -108,9 +108,7 @@ class Estimate(Summary):
         if not (value.isfinite().all() and slope.isfinite().all()):
             raise ValueError(f"The function is not finite at or beside the estimate {self._theta.tolist()}.")
         names = [names] if isinstance(names, str) else names
-        names = validated_names(
-            [f"f_{i + 1}" for i in range(len(value))] if names is None else names, len(value)
-        )
+        names = validated_names([f"f_{i + 1}" for i in range(len(value))] if names is None else names, len(value))
 
         def mapped() -> Tensor:
             draws = torch.stack([delta.evaluate(function, draw) for draw in self.bootstrap_draws()])
@@ -165,9 +163,7 @@ class Estimate(Summary):
         The null distribution is simulated and allows for the parameters having been estimated.
         """
         origin = self._source("goodness_of_fit")
-        return goodness_of_fit(
-            origin.solution, origin.model.require_simulator("goodness_of_fit"), self._rng(seed)
-        )
+        return goodness_of_fit(origin.solution, origin.model.require_simulator("goodness_of_fit"), self._rng(seed))
 
     def check_coverage(
         self, num_datasets: int = 500, level: float = 0.95, *, seed: int | None = None
@@ -208,9 +204,7 @@ class Estimate(Summary):
 
     def plot_solver(self, ax: Axes | None = None) -> Axes:
         """Plot the solver's iterates, in standard errors from the estimate."""
-        return plots.solver_trace(
-            (self.iterates - self._theta) / self.standard_errors(), self.parameter_names, ax
-        )
+        return plots.solver_trace((self.iterates - self._theta) / self.standard_errors(), self.parameter_names, ax)
 
     def save(self, path: PathLike) -> None:
         """Write the estimate, with its data and its trained score, atomically. The simulator is not saved."""
@@ -274,19 +268,13 @@ class Estimate(Summary):
 
     def _source(self, purpose: str) -> _Origin:
         if self._origin is None:
-            raise ValueError(
-                f"A transformed estimate does not offer {purpose}. Use the estimate that it came from."
-            )
+            raise ValueError(f"A transformed estimate does not offer {purpose}. Use the estimate that it came from.")
         return self._origin
 
 
-def build_estimate(
-    solution: Solution, model: Model, num_simulations: int, seed: int, num_bootstrap: int
-) -> Estimate:
+def build_estimate(solution: Solution, model: Model, num_simulations: int, seed: int, num_bootstrap: int) -> Estimate:
     """Present `solution`, and raise the warnings that it deserves."""
-    covariances = plug_in_covariances(
-        solution.equation, solution.theta, solution.covariance, solution.jacobian
-    )
+    covariances = plug_in_covariances(solution.equation, solution.theta, solution.covariance, solution.jacobian)
     diagnostics = diagnose(solution, covariances["sandwich"], model.names, num_simulations)
     for message in diagnostics.warnings:
         warn(message)

@@ -52,9 +52,7 @@ class Model:
     def require_simulator(self, purpose: str) -> Simulator:
         """The simulator, or an error that says how to supply one."""
         if self.simulator is None:
-            raise ValueError(
-                f"{purpose} needs a simulator. Pass simulator= to StructuredScoreInference, or to load."
-            )
+            raise ValueError(f"{purpose} needs a simulator. Pass simulator= to StructuredScoreInference, or to load.")
         return self.simulator
 
     def state(self) -> dict[str, Any]:

@@ -23,9 +23,7 @@ MAX_COLUMNS = 4
 MAX_QUANTILES = 2000
 
 
-def intervals(
-    theta: Tensor, bounds: Mapping[str, Tensor], names: Sequence[str], level: float, axes: Any
-) -> np.ndarray:
+def intervals(theta: Tensor, bounds: Mapping[str, Tensor], names: Sequence[str], level: float, axes: Any) -> np.ndarray:
     """One panel a parameter, each on its own scale, with one interval `(d, 2)` for each method."""
     axes = _grid(axes, len(names), (3.0, 0.9 + 0.3 * len(bounds)))
     for index, (ax, name) in enumerate(zip(axes, names, strict=True)):

@@ -88,9 +88,7 @@ def save(path: PathLike, kind: str, fields: Mapping[str, Any]) -> None:
     write_archive(path, kind, _encode(dict(fields)))
 
 
-def load(
-    path: PathLike, kind: str, device: torch.device, spec: NetworkConfig | nn.Module | None
-) -> dict[str, Any]:
+def load(path: PathLike, kind: str, device: torch.device, spec: NetworkConfig | nn.Module | None) -> dict[str, Any]:
     """Load what `save` wrote, with networks on `device`; `spec` supplies the code of a user's module."""
     try:
         return _decode(read_archive(path, kind), device, spec)
@@ -144,9 +142,7 @@ def _rebuild(description: dict[str, Any], spec: NetworkConfig | nn.Module | None
             return _AbsentBody(description)
         body = CustomBody(spec)
     else:
-        embedding = (
-            spec.embedding_net if isinstance(spec, NetworkConfig) and description["embedded"] else None
-        )
+        embedding = spec.embedding_net if isinstance(spec, NetworkConfig) and description["embedded"] else None
         if description["embedded"] and embedding is None:
             return _AbsentBody(description)
         body = MLP(

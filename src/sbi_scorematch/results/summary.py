@@ -59,11 +59,7 @@ class Summary(ABC):
                 last remain valid when the model is wrong.
         """
         check_choice("method", method, METHODS)
-        return (
-            covariance_of(self.bootstrap_draws())
-            if method == "bootstrap"
-            else self._covariances[method].clone()
-        )
+        return covariance_of(self.bootstrap_draws()) if method == "bootstrap" else self._covariances[method].clone()
 
     def standard_errors(self, method: str = "sandwich") -> Tensor:
         """The square roots `(d,)` of the diagonal of `covariance(method)`."""
@@ -120,9 +116,7 @@ class Summary(ABC):
         }
         return draws_to_arviz(self.bootstrap_draws().numpy(), self.parameter_names, attributes)
 
-    def plot_intervals(
-        self, level: float = 0.95, methods: Sequence[str] = METHODS, axes: Any = None
-    ) -> np.ndarray:
+    def plot_intervals(self, level: float = 0.95, methods: Sequence[str] = METHODS, axes: Any = None) -> np.ndarray:
         """Plot each parameter's intervals by each of `methods`; return the d axes."""
         methods = [methods] if isinstance(methods, str) else methods
         bounds = {method: self.confidence_intervals(level, method) for method in methods}
@@ -133,9 +127,7 @@ class Summary(ABC):
         if len(self._theta) < 2:
             raise ValueError("One parameter has no pairwise regions. Use plot_intervals.")
         draws = self.bootstrap_draws() if method == "bootstrap" else None
-        return plots.regions(
-            lambda pair: self._region(pair, level, method), draws, self.parameter_names, axes
-        )
+        return plots.regions(lambda pair: self._region(pair, level, method), draws, self.parameter_names, axes)
 
     def _region(self, chosen: list[int], level: float, method: str) -> ConfidenceRegion:
         check_range("level", level, below=1)
@@ -166,9 +158,7 @@ class Summary(ABC):
 
     def _repr_html_(self) -> str:
         notes = [html.escape(line) for line in self.diagnostics.lines()]
-        notes += [
-            f"<strong>Warning:</strong> {html.escape(message)}" for message in self.diagnostics.warnings
-        ]
+        notes += [f"<strong>Warning:</strong> {html.escape(message)}" for message in self.diagnostics.warnings]
         # The classes keep a notebook's MathJax away from names with dollar signs.
         return (
             f'<div class="tex2jax_ignore mathjax_ignore"><p>{self._heading()}</p>'

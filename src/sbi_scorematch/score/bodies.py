@@ -72,7 +72,7 @@ class MLP(Body):
         with torch.no_grad():
             first.weight[:, : self.dim] *= PARAMETER_GAIN * (3 * sizes[0] / self.dim) ** 0.5
             first.weight[:, self.dim :] *= OBSERVATION_GAIN * (3 * sizes[0] / (sizes[0] - self.dim)) ** 0.5
-            first.bias *= 0.7 * OBSERVATION_GAIN * (3 * sizes[0]) ** 0.5
+            first.bias.mul_(0.7 * OBSERVATION_GAIN * (3 * sizes[0]) ** 0.5)
             last.weight *= OUTPUT_GAIN
             last.bias.zero_()
 

@@ -37,9 +37,7 @@ class NetworkConfig:
         check_count("num_layers", self.num_layers)
         check_choice("activation", self.activation, ACTIVATIONS)
         if not isinstance(self.embedding_net, nn.Module | None):
-            raise TypeError(
-                f"embedding_net must be a torch.nn.Module, got {type(self.embedding_net).__name__}."
-            )
+            raise TypeError(f"embedding_net must be a torch.nn.Module, got {type(self.embedding_net).__name__}.")
 
     def width(self, dim: int) -> int:
         """The hidden layers' width for `dim` parameters."""

@@ -24,17 +24,24 @@ class MeanRegression(nn.Module):
     """`h(u) = [1, u, tanh(u @ directions + shifts)] @ coefficients`: one hidden layer with fixed weights.
 
     Being linear in its coefficients, it is fitted by least squares in a fraction of a second.
+
+    Attributes:
+        leverage: The variance of a fitted value, on average, in units of one row's.
     """
 
     directions: Tensor
     shifts: Tensor
     coefficients: Tensor
+    leverage: Tensor
 
-    def __init__(self, directions: Tensor, shifts: Tensor, coefficients: Tensor) -> None:
+    def __init__(
+        self, directions: Tensor, shifts: Tensor, coefficients: Tensor, leverage: Tensor | None = None
+    ) -> None:
         super().__init__()
         self.register_buffer("directions", directions.float())
         self.register_buffer("shifts", shifts.float())
         self.register_buffer("coefficients", coefficients.float())
+        self.register_buffer("leverage", self.shifts.new_zeros(()) if leverage is None else leverage.float())
 
     @classmethod
     def zero(cls, dim: int) -> MeanRegression:
@@ -96,6 +103,8 @@ def fit_mean_regression(
     ridge = RIDGES[int((fits * (check @ fits - 2 * check_target)).sum((1, 2)).argmin())]
     gram, target = gram + check, target + check_target
     regression.coefficients = solve(gram, target, ridge).float().to(u.device)
+    values = torch.linalg.eigvalsh(gram).clamp(min=0)
+    regression.leverage.fill_(float((values / (values + ridge * gram[0, 0])).sum() / gram[0, 0]))
     if curvature_penalty > 0:
         points = order[:PENALTY_POINTS]
         _penalise(regression, gram / gram[0, 0], ridge, u[points], curvature_penalty)

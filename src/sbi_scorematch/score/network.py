@@ -44,9 +44,7 @@ class ScoreNetwork(nn.Module):
     ways and subtracts the debiasing regression.
     """
 
-    def __init__(
-        self, body: Body, whitener: Whitener, standardizer: Standardizer, regression: MeanRegression
-    ) -> None:
+    def __init__(self, body: Body, whitener: Whitener, standardizer: Standardizer, regression: MeanRegression) -> None:
         super().__init__()
         self.body, self.regression = body, regression
         self.whitener, self.standardizer = whitener, standardizer
@@ -101,10 +99,7 @@ class ScoreNetwork(nn.Module):
         if theta.ndim == 1:
             raw = torch.cat([self.body(u, part) for u, part in parts])
             return host(raw - self.regression(self.whiten(theta)[None])) @ self.whitener.inverse
-        return (
-            host(torch.cat([self.body(u, part) - self.regression(u) for u, part in parts]))
-            @ self.whitener.inverse
-        )
+        return host(torch.cat([self.body(u, part) - self.regression(u) for u, part in parts])) @ self.whitener.inverse
 
     @torch.no_grad()
     def moments(

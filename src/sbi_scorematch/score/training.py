@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -40,6 +40,7 @@ class History:
         seconds: One value an epoch.
         epoch_steps: The step at which each epoch ended.
         curve: Pairs of a step and the mean training loss of the steps just before it.
+        cut_short: Whether `max_num_epochs` ended it before the planned steps or early stopping would have.
     """
 
     training_loss: list[float] = field(default_factory=list)
@@ -47,6 +48,7 @@ class History:
     seconds: list[float] = field(default_factory=list)
     epoch_steps: list[int] = field(default_factory=list)
     curve: list[tuple[int, float]] = field(default_factory=list)
+    cut_short: bool = False
 
 
 def train_score(
@@ -114,6 +116,8 @@ def _descend(objective: Objective, advance: Callable[[float], object]) -> Histor
         if best is None or current.mean() < best.mean():
             best, best_state, waited = current, copy.deepcopy(body.state_dict()), 0
     if best is not None:
+        planned = replace(config, max_num_epochs=None).num_steps(len(rows), objective.network.dim)
+        history.cut_short = len(losses) == steps < planned
         # The last epoch has the smallest steps, so it wins unless the validation rows clearly say otherwise.
         excess = current - best
         if excess.mean() > RESTORE_Z * excess.std() / len(excess) ** 0.5:
@@ -139,9 +143,7 @@ def _debias(objective: Objective) -> MeanRegression:
     with torch.no_grad():
         parts = (objective.take(part)[:3] for part in rows.split(CHUNK_ROWS))
         body = objective.network.body
-        values = torch.cat(
-            [torch.cat([u, body(u, embedded), weight[:, None]], 1) for u, embedded, weight in parts]
-        )
+        values = torch.cat([torch.cat([u, body(u, embedded), weight[:, None]], 1) for u, embedded, weight in parts])
     labels = objective.labels[rows].unique(return_inverse=True)[1].to(values.device)
     dim = objective.network.dim
     # Where the boundary weight is small nothing held the network in check, and near a singularity of the

@@ -36,9 +36,7 @@ class Chunk:
 def plan_chunks(num_rows: int, convention: Convention) -> list[slice]:
     """Cut `num_rows` into chunks. Seeded results depend on the plan, so it ignores workers and timing."""
     target, most = _BATCHED if convention.layout == "batch" else _LOOPED
-    largest = max(
-        1, min(-(-num_rows // target), most, _MAX_CHUNK_VALUES // math.prod(convention.event_shape or ()))
-    )
+    largest = max(1, min(-(-num_rows // target), most, _MAX_CHUNK_VALUES // math.prod(convention.event_shape or ())))
     ends, size = [0], min(_FIRST_CHUNK_ROWS, -(-largest // _GROWTH))
     while ends[-1] < num_rows:
         ends.append(min(ends[-1] + size, num_rows))

@@ -31,9 +31,7 @@ def as_observations(
     x = _as_rows(x_o, "x_o", event_shape)
     bad = (~finite_rows(x)).nonzero()[:, 0]
     if len(bad):
-        raise ValueError(
-            f"x_o holds NaN or inf in row {int(bad[0])} ({len(bad)} of {len(x)} rows). Drop or fill them."
-        )
+        raise ValueError(f"x_o holds NaN or inf in row {int(bad[0])} ({len(bad)} of {len(x)} rows). Drop or fill them.")
     if num_parameters is not None and len(x) <= num_parameters:
         raise ValueError(
             f"x_o has shape {tuple(x.shape)}: n = {len(x)} observations for {num_parameters} parameters. "

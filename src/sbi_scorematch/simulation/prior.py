@@ -76,9 +76,7 @@ class Prior:
         theta = host(theta)
         if len(theta) == 0:
             return theta.clone()
-        parts = [
-            self._gradient(theta, b, columns) for b, columns in zip(self.blocks, self._slices, strict=True)
-        ]
+        parts = [self._gradient(theta, b, columns) for b, columns in zip(self.blocks, self._slices, strict=True)]
         largest = torch.finfo(torch.float32).max
         return torch.cat(parts, 1).nan_to_num(0.0).clamp(-largest, largest)
 

@@ -117,9 +117,7 @@ class TorchBlock(Block):
         low, high = draws.aminmax(dim=0)
         middle = draws.median(0).values.expand(self.dim, -1)
         axes = torch.eye(self.dim, dtype=torch.bool, device="cpu")
-        points = torch.cat(
-            [torch.where(axes, end, middle) for end in (1.1 * low - 0.1 * high, 1.1 * high - 0.1 * low)]
-        )
+        points = torch.cat([torch.where(axes, end, middle) for end in (1.1 * low - 0.1 * high, 1.1 * high - 0.1 * low)])
         points = points[((points > lower) & (points < upper)).all(1)]
         if len(points) and (self.log_prob(points) == -math.inf).any():
             raise SupportError(
@@ -138,9 +136,7 @@ class ScipyBlock(Block):
 
     def bounds(self) -> tuple[Tensor, Tensor]:
         if not hasattr(self.frozen, "logpdf"):
-            raise SupportError(
-                "is discrete, and a score needs continuous parameters. Fit each value separately"
-            )
+            raise SupportError("is discrete, and a score needs continuous parameters. Fit each value separately")
         lower, upper = (host(bound).expand(self.shape).reshape(-1) for bound in self.frozen.support())
         return lower, upper
 

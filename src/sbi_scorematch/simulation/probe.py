@@ -190,9 +190,7 @@ class Probe:
             theta = self._theta.copy()
             steps = self._rng.uniform(0.5, 2.0, theta[:-1].shape)  # unequal, or a contrast would not move
             theta[:-1] += sign * _NUDGE * steps * self._prior.domain.scale.numpy()
-            trial = self._call(
-                convention, self._prior.representable(torch.from_numpy(theta)).numpy(), first.seed
-            )
+            trial = self._call(convention, self._prior.representable(torch.from_numpy(theta)).numpy(), first.seed)
             if trial.after != first.after or not moves_with_other_rows(first.x, trial.x):
                 return False
         return True

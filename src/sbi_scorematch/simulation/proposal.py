@@ -98,9 +98,7 @@ class TruncatedNormal(Distribution):
     def log_prob(self, value: Tensor) -> Tensor:
         """The log density, `-inf` outside the box. Its normalising constant is a Monte Carlo estimate."""
         theta = value.cpu().double()
-        normal = torch.distributions.MultivariateNormal(
-            self.location, scale_tril=self.factor, validate_args=False
-        )
+        normal = torch.distributions.MultivariateNormal(self.location, scale_tril=self.factor, validate_args=False)
         # Rounding to `dtype` can put a draw on the far side of a bound that `dtype` cannot represent.
         rounded = (theta >= self.domain.lower.to(self.dtype)) & (theta <= self.domain.upper.to(self.dtype))
         inside = rounded.all(-1) | self.domain.contains(theta)

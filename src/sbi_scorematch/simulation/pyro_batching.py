@@ -55,9 +55,7 @@ class Batcher:
     def _once(self, read: Reader, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
         return read(self.program.run(values, until=self.until))
 
-    def _vmap(
-        self, read: Reader, values: Mapping[str, Tensor], size: int, randomness: str
-    ) -> dict[str, Tensor]:
+    def _vmap(self, read: Reader, values: Mapping[str, Tensor], size: int, randomness: str) -> dict[str, Tensor]:
         def once(zero: Tensor, row: dict[str, Tensor]) -> dict[str, Tensor]:
             with _BatchedDraws(zero):
                 return self._once(read, row)
@@ -92,9 +90,7 @@ class _BatchedDraws(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def choose_batcher(
-    examiner: Examiner, names: Sequence[str], given: Sequence[str], until: str | None = None
-) -> Batcher:
+def choose_batcher(examiner: Examiner, names: Sequence[str], given: Sequence[str], until: str | None = None) -> Batcher:
     """Find the first way of batching that agrees with a loop.
 
     Args:
@@ -104,14 +100,10 @@ def choose_batcher(
         until: A site after which to stop.
     """
     trace = examiner.traces[0]
-    ndims = {
-        n: s.value.ndim - len(s.distribution.event_shape) for n, s in trace.items() if not s.is_deterministic
-    }
+    ndims = {n: s.value.ndim - len(s.distribution.event_shape) for n, s in trace.items() if not s.is_deterministic}
     noise = examiner.unnamed_noise()
     # Only `vmap` gives each row its own unnamed noise, and only if that comes from torch.
-    methods: list[Literal["vmap", "plate"]] = (
-        ["vmap"] if noise == {"torch"} else [] if noise else ["vmap", "plate"]
-    )
+    methods: list[Literal["vmap", "plate"]] = ["vmap"] if noise == {"torch"} else [] if noise else ["vmap", "plate"]
     for method in methods:
         batcher = Batcher(examiner.program, method, ndims, until)
         try:
@@ -138,9 +130,7 @@ def _is_verified(batcher: Batcher, examiner: Examiner, names: Sequence[str], giv
     with torch.no_grad():
         with seeded(0, program.device):
             batched = batcher.map(signatures, values, size, randomness="same")
-            drawn = batcher.map(
-                lambda run: {n: run[n].value for n in names}, {n: values[n] for n in given}, size
-            )
+            drawn = batcher.map(lambda run: {n: run[n].value for n in names}, {n: values[n] for n in given}, size)
         for row in range(size):
             with seeded(0, program.device), program.context():
                 single = signatures(program.run({n: v[row] for n, v in values.items()}, until=batcher.until))

@@ -56,9 +56,7 @@ class PyroModel:
         if not callable(model):
             raise TypeError(f"The Pyro model must be a function, but got {type(model).__name__}.")
         if not isinstance(model_args, tuple | list):
-            raise TypeError(
-                f"`model_args` must be a tuple, such as `(data,)`, not {type(model_args).__name__}."
-            )
+            raise TypeError(f"`model_args` must be a tuple, such as `(data,)`, not {type(model_args).__name__}.")
         args, kwargs = tuple(model_args), dict(model_kwargs or {})
         program = Program(model, args, kwargs, _device_of([*args, *kwargs.values()]))
         self._structure, examiner = find_structure(Examiner(program), parameters, observed)
@@ -68,9 +66,7 @@ class PyroModel:
         self.prior = FlatPrior(find_prior(examiner, self._structure, prior))
         self.simulator = PyroSimulator(examiner, self._structure)
         axes, shapes = self._structure.row_axes, self._structure.observed
-        self.observations = SiteLayout(
-            tuple((name, tuple(shape), axes[name] or 0) for name, shape in shapes.items())
-        )
+        self.observations = SiteLayout(tuple((name, tuple(shape), axes[name] or 0) for name, shape in shapes.items()))
 
 
 class PyroSimulator:
@@ -100,9 +96,7 @@ class PyroSimulator:
         if theta.ndim not in (1, 2) or theta.shape[-1] != self._dim or len(theta) == 0:
             raise ValueError(f"theta has shape {tuple(theta.shape)}, but must have shape (B, {self._dim}).")
         with torch.no_grad():
-            x = torch.cat(
-                [self._simulate(piece) for piece in theta.reshape(-1, self._dim).split(self._piece)]
-            )
+            x = torch.cat([self._simulate(piece) for piece in theta.reshape(-1, self._dim).split(self._piece)])
         x = x if x.is_floating_point() else x.to(next(iter(self._dtypes.values())))
         return x if theta.ndim == 2 else x[0]
 

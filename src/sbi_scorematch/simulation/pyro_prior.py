@@ -41,9 +41,7 @@ def find_prior(examiner: Examiner, structure: Structure, override: Any) -> Prior
             f"The support of {quoted(moving)} depends on another site, so the parameters do not range over a "
             "box. Reparameterise it, for instance as a fraction of its bound, or pass `prior=`."
         )
-    shared = [
-        name for name in examiner.values(0) if name not in structure.row_axes and trace[name].data is None
-    ]
+    shared = [name for name in examiner.values(0) if name not in structure.row_axes and trace[name].data is None]
     parents = [name for name in shared if examiner.children(name).intersection(own)]
     if not parents:
         _check_sizes(replaced, structure)
@@ -77,9 +75,7 @@ def _check_sizes(replaced: Mapping[str, Any], structure: Structure) -> None:
 
 def _within_sites(prior: Prior, boxes: Mapping[str, Tensor], varying: list[str]) -> Prior:
     """Refuse a prior that leaves a site's support, where Pyro would simulate without complaint."""
-    lower, upper = torch.cat(
-        [box[0] * (torch.nan if name in varying else 1) for name, box in boxes.items()], 1
-    )
+    lower, upper = torch.cat([box[0] * (torch.nan if name in varying else 1) for name, box in boxes.items()], 1)
     slack, domain = torch.finfo(torch.float32).eps, prior.domain
     outside = (domain.lower < lower - slack * lower.abs()) | (domain.upper > upper + slack * upper.abs())
     if outside.any():
@@ -100,9 +96,7 @@ class _HierarchicalPrior:
         self.dtypes = {name: examiner.traces[0][name].value.dtype for name in names}
         self.batcher = choose_batcher(examiner, names, [], until=names[-1])
         if self.batcher.method == "loop":
-            warn(
-                f"The prior of {quoted(names)} cannot be vectorised, so it is run row by row, which is slow."
-            )
+            warn(f"The prior of {quoted(names)} cannot be vectorised, so it is run row by row, which is slow.")
 
     def sample(self, sample_shape: torch.Size) -> Tensor:
         with torch.no_grad():

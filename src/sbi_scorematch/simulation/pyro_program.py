@@ -188,9 +188,7 @@ def _refuse_weights(msg: Any) -> None:
         )
     masks = [msg["mask"], distribution._mask if isinstance(distribution, dist.MaskedDistribution) else None]
     if any(mask is not None and mask is not True for mask in masks):
-        raise ValueError(
-            f"Site {name!r} is masked, which simulation would ignore. Drop the masked rows and the mask."
-        )
+        raise ValueError(f"Site {name!r} is masked, which simulation would ignore. Drop the masked rows and the mask.")
     subsampling = 1.0
     for frame in msg["cond_indep_stack"]:
         subsampling *= (frame.full_size or frame.size) / frame.size

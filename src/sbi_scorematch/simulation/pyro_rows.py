@@ -64,9 +64,7 @@ def _refuse_dependence(examiner: Examiner, structure: Structure) -> None:
         kept = _rows(values, structure, row)
         for name, view in _rows(mixed, structure, row).items():
             view.copy_(kept[name])
-        before, after = (
-            _rows(s, structure, row) for s in (examiner.own_signatures[index], examiner.signatures(mixed))
-        )
+        before, after = (_rows(s, structure, row) for s in (examiner.own_signatures[index], examiner.signatures(mixed)))
         for name in structure.row_axes:
             if not agree(before[name], after[name], 1e-6):
                 raise ValueError(

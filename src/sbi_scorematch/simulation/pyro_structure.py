@@ -133,20 +133,14 @@ def find_structure(
     row_axes = _row_axes(trace, observed, plate)
     constants = {name: s.data for name, s in trace.items() if s.data is not None and name not in row_axes}
     if constants:
-        fixed = {
-            name: torch.as_tensor(data, device=examiner.program.device) for name, data in constants.items()
-        }
+        fixed = {name: torch.as_tensor(data, device=examiner.program.device) for name, data in constants.items()}
         examiner = Examiner(replace(examiner.program, fixed=fixed))
-    latent = [
-        n for n, site in trace.items() if not (n in row_axes or n in constants or site.is_deterministic)
-    ]
+    latent = [n for n, site in trace.items() if not (n in row_axes or n in constants or site.is_deterministic)]
     parameters = parameters or latent
     _check_parameters(parameters, latent, examiner.program)
     if plate is None and all(trace[name].data is None for name in observed):
         row_axes |= {name: None for name in latent if name not in parameters}  # one run is one observation
-    _check_influence(
-        examiner, [name for name in latent if name not in row_axes], parameters, row_axes, constants
-    )
+    _check_influence(examiner, [name for name in latent if name not in row_axes], parameters, row_axes, constants)
     row_shapes = {
         name: tuple(size for axis, size in enumerate(trace[name].value.shape) if axis != row_axes[name])
         for name in observed
@@ -180,9 +174,7 @@ def _known(argument: str, names: Sequence[str] | str | None, trace: Trace) -> li
     names = [names] if isinstance(names, str) else list(names)
     unknown = [name for name in names if name not in trace]
     if unknown:
-        raise ValueError(
-            f"`{argument}` names the unknown site {quoted(unknown)}. The sites are {quoted(trace)}."
-        )
+        raise ValueError(f"`{argument}` names the unknown site {quoted(unknown)}. The sites are {quoted(trace)}.")
     if not names or len(set(names)) < len(names):
         raise ValueError(f"`{argument}` must name at least one site, each once, but is {names}.")
     return names
@@ -216,9 +208,7 @@ def _data_plate(trace: Trace, observed: list[str], parameters: list[str]) -> Any
                     f"Site {name!r} is in the sequential plate {frame.name!r}. Write it as one site under "
                     "`with pyro.plate(...)`."
                 )
-    frames = {
-        frame.name: frame for name in plated or trace for frame in trace[name].plates if frame.vectorized
-    }
+    frames = {frame.name: frame for name in plated or trace for frame in trace[name].plates if frame.vectorized}
     if plated:
         shared = [f for f in frames.values() if all(_is_in(trace, name, f) for name in plated)]
         if frames and not shared:
@@ -243,9 +233,7 @@ def _row_axes(trace: Trace, observed: list[str], plate: Any) -> dict[str, int | 
         if plate is None:
             if name in observed:
                 axes[name] = None
-        elif name in observed or (
-            _is_in(trace, name, plate) and not (site.is_deterministic and site.data is None)
-        ):
+        elif name in observed or (_is_in(trace, name, plate) and not (site.is_deterministic and site.data is None)):
             axis = len(shape) - len(site.distribution.event_shape) + plate.dim
             if site.is_deterministic and not (0 <= axis < len(shape) and shape[axis] == plate.size):
                 if plate.size not in shape:

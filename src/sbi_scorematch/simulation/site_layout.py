@@ -42,9 +42,7 @@ class SiteLayout:
                 )
             return as_observations(x)
         if isinstance(data, Mapping) and set(data) != set(names):
-            raise ValueError(
-                f"The data have the keys {', '.join(map(repr, data))}, but the model observes {quoted}."
-            )
+            raise ValueError(f"The data have the keys {', '.join(map(repr, data))}, but the model observes {quoted}.")
         parts = {site[0]: _site_rows(*site, data[site[0]]) for site in self.sites}
         lengths = {name: len(part) for name, part in parts.items()}
         if len(set(lengths.values())) > 1:

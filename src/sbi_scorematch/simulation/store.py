@@ -76,9 +76,7 @@ class Store:
         """Keep `table` for the record, in the current round."""
         self.batches.append(Batch(table, self._last_round(), from_prior=False))
 
-    def add_for_training(
-        self, table: Table, failed: Tensor, proposal: Proposal, *, from_prior: bool
-    ) -> TrainingTable:
+    def add_for_training(self, table: Table, failed: Tensor, proposal: Proposal, *, from_prior: bool) -> TrainingTable:
         """Keep `table` in the round of its `proposal`, which is a new round if the proposal is new.
 
         `failed` holds the parameters `(M, d)` of the rows that were dropped as invalid.

@@ -24,9 +24,7 @@ def finite_rows(values: Tensor) -> Tensor:
     return torch.from_numpy(finite.reshape(len(values), -1).all(1))
 
 
-def report_invalid(
-    theta: Tensor, valid: Tensor, names: Sequence[str], exclude: bool, quiet: bool = False
-) -> None:
+def report_invalid(theta: Tensor, valid: Tensor, names: Sequence[str], exclude: bool, quiet: bool = False) -> None:
     """Refuse invalid simulations, or warn that they are excluded.
 
     Args:
@@ -36,9 +34,7 @@ def report_invalid(
         exclude: Whether invalid simulations may be dropped.
         quiet: Whether the warning was given before.
     """
-    found = (
-        f"{int((~valid).sum())} of {len(valid)} simulations hold NaN or inf, {_region(theta, valid, names)}."
-    )
+    found = f"{int((~valid).sum())} of {len(valid)} simulations hold NaN or inf, {_region(theta, valid, names)}."
     if not valid.any():
         raise ValueError(f"{found} Nothing is left to learn from: mend the simulator or move the prior.")
     if not exclude:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from sbi_scorematch.tasks import cauchy, counts, g_and_k, mixture, queue, toy, twenty, unbounded, volatility
 from sbi_scorematch.tasks.exchange_rates import load_exchange_rate_returns
-from sbi_scorematch.tasks.task import Published, Task
+from sbi_scorematch.tasks.task import Task
 
-__all__ = ["TASK_NAMES", "Published", "Task", "get_task", "load_exchange_rate_returns"]
+__all__ = ["Task", "get_task", "load_exchange_rate_returns"]
 
 _MODULES = (toy, queue, g_and_k, volatility, counts, cauchy, mixture, unbounded, twenty)
 _BUILDERS = {module.__name__.rpartition(".")[2]: module.build for module in _MODULES}
@@ -14,7 +14,10 @@ TASK_NAMES = tuple(_BUILDERS)
 
 
 def get_task(name: str) -> Task:
-    """Build the task called `name`, one of `TASK_NAMES`.
+    """Build the task called `name`.
+
+    The paper's are `"toy"`, `"queue"`, `"g_and_k"` and `"volatility"`. Five more have exact likelihoods:
+    `"counts"`, `"cauchy"`, `"mixture"`, `"unbounded"` and `"twenty"`.
 
     Example:
         >>> get_task("toy").observe(seed=0).shape

@@ -87,8 +87,7 @@ class Task:
             raise ValueError(f"truth must be one vector of finite numbers, not {self.truth.tolist()}.")
         if not isinstance(self.num_observations, int) or self.num_observations <= self.dim:
             raise ValueError(
-                f"num_observations must be an integer above the {self.dim} parameters, "
-                f"not {self.num_observations!r}."
+                f"num_observations must be an integer above the {self.dim} parameters, not {self.num_observations!r}."
             )
         assign("parameter_names", tuple(self.parameter_names or (f"theta_{i + 1}" for i in range(self.dim))))
         assign("report_names", tuple(self.report_names or self.parameter_names))
@@ -107,9 +106,7 @@ class Task:
         """The prior's bounds and sampler, and the device and precision in which the simulator gets theta."""
         prior = Prior(self.prior)
         if prior.dim != self.dim:
-            raise ValueError(
-                f"The prior of {self.name!r} has {prior.dim} parameters but the truth {self.dim}."
-            )
+            raise ValueError(f"The prior of {self.name!r} has {prior.dim} parameters but the truth {self.dim}.")
         return prior
 
     def reported(self, theta: Tensor) -> Tensor:
