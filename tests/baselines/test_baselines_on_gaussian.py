@@ -15,10 +15,7 @@ from sbi_scorematch.simulation.prior import Prior
 
 DESIGN = torch.tensor([[1.0, 0.5], [0.0, 2.0]], dtype=torch.float64)
 N = 50
-X = (
-    torch.from_numpy(np.random.default_rng(0).normal(size=(N, 2)))
-    + DESIGN @ torch.tensor([1.0, -0.5]).double()
-)
+X = torch.from_numpy(np.random.default_rng(0).normal(size=(N, 2))) + DESIGN @ torch.tensor([1.0, -0.5]).double()
 MLE = torch.linalg.solve(DESIGN, X.mean(0))
 BREAD = (DESIGN.T @ DESIGN).inverse()
 ERRORS = (BREAD.diagonal() / N).sqrt()

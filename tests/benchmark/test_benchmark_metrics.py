@@ -40,9 +40,7 @@ def results(method, *records):
     return Results(settings, [], dict(enumerate(records)))
 
 
-OURS = results(
-    "scorematch", record([1.0, -1.0], 1), record([-3.0, 0.0], 2, "unconverged"), record(None, 6, "error")
-)
+OURS = results("scorematch", record([1.0, -1.0], 1), record([-3.0, 0.0], 2, "unconverged"), record(None, 6, "error"))
 THEIRS = results("nle_maf", record([5.0, 2.0], 30))
 
 

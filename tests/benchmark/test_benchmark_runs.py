@@ -11,20 +11,15 @@ import pytest
 import torch
 
 from sbi_scorematch.baselines import Fit
-from sbi_scorematch.benchmark import (
-    Entry,
-    command,
-    load_suite,
-    report,
-    run_benchmark,
-    run_entries,
-    task_from_pyro,
-)
+from sbi_scorematch.benchmark import command, report, run_benchmark, task_from_pyro
+from sbi_scorematch.benchmark.entry import Entry
 from sbi_scorematch.benchmark.meter import Meter
 from sbi_scorematch.benchmark.replicate import data_seed
 from sbi_scorematch.benchmark.rivals import RIVALS, Rival
+from sbi_scorematch.benchmark.runner import run_entries
 from sbi_scorematch.benchmark.scorematch import VARIANTS
 from sbi_scorematch.benchmark.store import read
+from sbi_scorematch.benchmark.suite import load_suite
 from sbi_scorematch.tasks import Task
 
 SUITES = Path(__file__).parents[2] / "benchmarks" / "suites"

@@ -46,11 +46,7 @@ def test_kinds_of_data(data):
 
 
 @settings(derandomize=True, max_examples=40, deadline=None, database=None)
-@given(
-    arrays.arrays(
-        st.sampled_from(["f4", "f8", "i4"]), arrays.array_shapes(min_dims=2), elements=st.integers(-9, 9)
-    )
-)
+@given(arrays.arrays(st.sampled_from(["f4", "f8", "i4"]), arrays.array_shapes(min_dims=2), elements=st.integers(-9, 9)))
 def test_values_and_shape_are_kept_in_a_copy(data):
     x = as_observations(data)
     assert np.array_equal(x, data) and not np.shares_memory(x.numpy(), data)

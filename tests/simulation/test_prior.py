@@ -106,9 +106,7 @@ def test_agrees_with_scipy(kind):
     assert torch.equal(state, torch.get_rng_state())
     assert theta.dtype == torch.float64 and theta.shape == (500, len(marginals))
     columns, domain = theta.numpy().T, prior.domain
-    np.testing.assert_allclose(
-        log_prob, sum(m.logpdf(c) for m, c in zip(marginals, columns, strict=True)), atol=1e-4
-    )
+    np.testing.assert_allclose(log_prob, sum(m.logpdf(c) for m, c in zip(marginals, columns, strict=True)), atol=1e-4)
     for j, (marginal, column) in enumerate(zip(marginals, columns, strict=True)):
         scale = (marginal.ppf(0.75) - marginal.ppf(0.25)) / 1.349
         assert stats.kstest(column, marginal.cdf).pvalue > 1e-3
@@ -134,9 +132,7 @@ def test_state_restores_the_prior(kind):
         state = prior_to_state(prior)
         loaded = prior_from_state(state)
     assert is_plain(state) and (loaded.names, loaded.dtype) == (prior.names, prior.dtype)
-    torch.testing.assert_close(
-        *(p.sample(5, np.random.default_rng(1)) for p in (prior, loaded)), rtol=0, atol=0
-    )
+    torch.testing.assert_close(*(p.sample(5, np.random.default_rng(1)) for p in (prior, loaded)), rtol=0, atol=0)
 
 
 def test_unknown_classes_are_neither_stored_nor_loaded():

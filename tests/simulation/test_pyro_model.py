@@ -207,15 +207,11 @@ def test_ways_of_writing_a_normal_location_model(model, args, options):
         (lambda s: dist.Uniform(0.0, s), stats.uniform()),
         (lambda s: dist.Weibull(s, 2.0), stats.weibull_min(2)),
         (
-            lambda s: dist.TransformedDistribution(
-                dist.Beta(2.0, 3.0), dist.transforms.AffineTransform(0, s)
-            ),
+            lambda s: dist.TransformedDistribution(dist.Beta(2.0, 3.0), dist.transforms.AffineTransform(0, s)),
             stats.beta(2, 3),
         ),
         (
-            lambda s: dist.TransformedDistribution(
-                dist.VonMises(0.0, 2.0), dist.transforms.AffineTransform(0, s)
-            ),
+            lambda s: dist.TransformedDistribution(dist.VonMises(0.0, 2.0), dist.transforms.AffineTransform(0, s)),
             stats.vonmises(2),
         ),
     ],

@@ -92,9 +92,7 @@ def carried_generators():
         lambda theta: gaussian(theta.reshape(1, 2)),
         lambda theta: np.array([np.random.normal(column) for column in theta.T]),
         lambda p: [p[0] + np.random.randn(), p[1] + np.random.randn()],
-        lambda theta: (
-            theta + (torch.randn(theta.shape) + torch.from_numpy(np.random.randn(*theta.shape))) / 2**0.5
-        ),
+        lambda theta: theta + (torch.randn(theta.shape) + torch.from_numpy(np.random.randn(*theta.shape))) / 2**0.5,
         process_simulator(gaussian, BOX, False),
         process_simulator(lambda p: np.array(unpacking(p.reshape(2))), BOX, True),
         *carried_generators(),

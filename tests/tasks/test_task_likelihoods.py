@@ -19,9 +19,7 @@ def toy_density(theta, x):
 
 def g_and_k_density(theta, x):
     def quantile(z):
-        return (
-            theta[0] + np.exp(theta[1]) * (1 + 0.8 * np.tanh(theta[2] * z / 2)) * z * (1 + z * z) ** theta[3]
-        )
+        return theta[0] + np.exp(theta[1]) * (1 + 0.8 * np.tanh(theta[2] * z / 2)) * z * (1 + z * z) ** theta[3]
 
     z = optimize.brentq(lambda z: quantile(z) - x, -100, 100, xtol=1e-14)
     return stats.norm.logpdf(z) - np.log(quantile(z + 1e-20j).imag / 1e-20)

@@ -60,9 +60,7 @@ def test_simulators_are_finite_over_the_prior_and_keep_the_dtype(name):
 
 
 def test_observe_is_reproducible_and_leaves_the_generators_alone():
-    task = replace(
-        get_task("toy"), simulator=lambda t: t.numpy() + np.random.rand(len(t), 1) + random.random()
-    )
+    task = replace(get_task("toy"), simulator=lambda t: t.numpy() + np.random.rand(len(t), 1) + random.random())
     states = torch.get_rng_state(), np.random.get_state()[1].copy(), random.getstate()
     assert torch.equal(task.observe(3), task.observe(3))
     assert not torch.equal(task.observe(3), task.observe(4))

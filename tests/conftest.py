@@ -1,0 +1,21 @@
+import matplotlib
+import pytest
+import torch
+from hypothesis import settings
+from models import NORMAL, fit
+
+matplotlib.use("agg")
+torch.set_num_threads(1)
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def normal_data():
+    return NORMAL.observe(1)
+
+
+@pytest.fixture(scope="session")
+def normal_result(normal_data):
+    """One sound fit, shared by the tests that only read it."""
+    return fit(NORMAL, normal_data, num_simulations=100_000)

@@ -1,0 +1,66 @@
+"""Models with closed-form answers, and shorthands for fitting them."""
+
+import warnings
+
+import numpy as np
+import torch
+from torch.distributions import Independent, Uniform
+
+from sbi_scorematch import ScoreMatchWarning, StructuredScoreInference
+from sbi_scorematch.tasks import Task
+
+
+def box(low, high, dtype=torch.float32):
+    return Independent(Uniform(torch.tensor(low, dtype=dtype), torch.tensor(high, dtype=dtype)), 1)
+
+
+def normal_simulator(theta):
+    return theta[:, :1] + theta[:, 1:].exp() * torch.randn_like(theta[:, :1])
+
+
+def shift_simulator(theta):
+    return theta + torch.randn_like(theta)
+
+
+NORMAL = Task("normal", box([-3, -1], [3, 1.5]), normal_simulator, [0.5, 0.2], 400, ("mu", "log_sigma"))
+SHIFT = Task("shift", box([-3], [3]), shift_simulator, [1.0], 200, ("mu",))
+
+
+def normal_mle(x):
+    """The MLE of (mu, log sigma) and its standard errors."""
+    x = torch.as_tensor(x).double().flatten()
+    sigma = x.std(correction=0)
+    return torch.stack([x.mean(), sigma.log()]), torch.tensor([float(sigma), 0.5**0.5]).double() / len(x) ** 0.5
+
+
+def normal_score(theta, x):
+    z = (x[:, 0] - theta[..., 0]) / theta[..., 1].exp()
+    return torch.stack([z / theta[..., 1].exp(), z**2 - 1], 1)
+
+
+def assert_near_normal_mle(result, x, distance=0.4, spread=0.25):
+    exact, errors = normal_mle(x)
+    assert ((result.theta - exact) / errors).abs().max() < distance
+    assert (result.standard_errors() / errors - 1).abs().max() < spread
+
+
+def inference_for(task, *args, **options):
+    options = {"simulator": task.simulator, "parameter_names": task.parameter_names, **options}
+    return StructuredScoreInference(task.prior, *args, show_progress_bars=False, **options)
+
+
+def fit(task, x, *args, seed=0, num_simulations=30_000, **options):
+    """Fit, and fail on any warning of ours."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ScoreMatchWarning)
+        return inference_for(task, *args).fit(x, seed=seed, num_simulations=num_simulations, **options)
+
+
+def simulate(task, count, seed=0, proposal=None, repeats=1):
+    torch.manual_seed(seed)
+    theta = (task.prior if proposal is None else proposal).sample((count,)).repeat_interleave(repeats, 0)
+    return theta, task.simulator(theta)
+
+
+def rng(seed=0):
+    return np.random.default_rng(seed)

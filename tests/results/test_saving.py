@@ -1,0 +1,140 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from models import NORMAL, SHIFT, fit, inference_for, simulate
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
+from torch import nn
+
+from sbi_scorematch import Estimate, NetworkConfig, ScoreEstimator, ScoreMatchWarning, StructuredScoreInference
+
+DATA = Path(__file__).parents[1] / "data"
+METHODS = ("sandwich", "curvature", "outer_product", "bootstrap")
+
+
+def intervals(result):
+    return [result.confidence_intervals(method=method).tolist() for method in METHODS]
+
+
+def test_a_result_loads_in_a_fresh_process(tmp_path):
+    result = inference_for(SHIFT, simulator=lambda theta: theta + torch.randn_like(theta)).fit(
+        SHIFT.observe(0), seed=0, num_simulations=10_000
+    )
+    result.save(tmp_path / "result")
+    script = (
+        "import sys, sbi_scorematch; result = sbi_scorematch.Estimate.load(sys.argv[1]);"
+        f"print([result.confidence_intervals(method=method).tolist() for method in {METHODS}])"
+    )
+    output = subprocess.run([sys.executable, "-c", script, tmp_path / "result"], capture_output=True, check=True).stdout
+    torch.testing.assert_close(json.loads(output), intervals(result), atol=1e-6, rtol=0)
+
+
+def test_checks_need_the_simulator_again(normal_result, tmp_path):
+    normal_result.save(tmp_path / "result")
+    loaded = Estimate.load(tmp_path / "result", map_location="cpu", simulator=NORMAL.simulator)
+    assert str(loaded) == str(normal_result)
+    assert loaded.goodness_of_fit() == normal_result.goodness_of_fit()
+    with pytest.raises(ValueError, match="needs a simulator"):
+        Estimate.load(tmp_path / "result").check_coverage()
+    with pytest.warns(ScoreMatchWarning, match="had a simulator"):
+        assert Estimate.load(tmp_path / "result").test(NORMAL.truth).null == "chi-squared"
+
+
+def test_a_transformed_result(normal_result, tmp_path):
+    result = normal_result.transform(lambda theta: theta.exp())
+    result.save(tmp_path / "result")
+    assert intervals(Estimate.load(tmp_path / "result")) == intervals(result)
+
+
+def test_estimator_and_inference_carry_on_as_before(tmp_path):
+    inference, x = inference_for(SHIFT).append_simulations(*simulate(SHIFT, 10_000)), SHIFT.observe(0)
+    inference.train(seed=0, effort=1)
+    inference.save(tmp_path / "inference")
+    inference.build_estimator().save(tmp_path / "estimator")
+    loaded = StructuredScoreInference.load(tmp_path / "inference", show_progress_bars=False)
+    expected = intervals(inference.build_estimator().estimate(x))
+    assert intervals(ScoreEstimator.load(tmp_path / "estimator").estimate(x)) == expected
+    assert intervals(loaded.build_estimator().estimate(x)) == expected
+    torch.testing.assert_close(loaded.get_simulations(), inference.get_simulations(), atol=0, rtol=0)
+    assert loaded.prior.log_prob(torch.zeros(1)).exp() == pytest.approx(1 / 6)
+    more = simulate(SHIFT, 2000, seed=1)
+    scores = [
+        each.append_simulations(*more).train(seed=1, effort=0.2, resume_training=True) for each in (inference, loaded)
+    ]
+    assert torch.equal(scores[0]([0.0], x), scores[1]([0.0], x))
+
+
+class Linear(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = nn.Linear(2, 1)
+
+    def forward(self, theta, x):
+        return self.layer(torch.cat([theta, x], 1))
+
+
+@pytest.mark.parametrize("make", [Linear, lambda: NetworkConfig(embedding_net=nn.Linear(1, 2))])
+def test_users_modules_keep_their_weights_but_not_their_code(make, tmp_path):
+    torch.manual_seed(0)
+    result = fit(SHIFT, SHIFT.observe(0), make())
+    result.save(tmp_path / "first")
+    bare = Estimate.load(tmp_path / "first")
+    assert intervals(bare) == intervals(result)
+    with pytest.raises(ValueError, match="same score_estimator"):
+        Estimate.load(tmp_path / "first", simulator=SHIFT.simulator).test([1.0])
+    bare.save(tmp_path / "second")
+    assert Estimate.load(tmp_path / "second", simulator=SHIFT.simulator, score_estimator=make()).test(
+        [1.0]
+    ) == result.test([1.0])
+
+
+def test_bad_files(normal_result, tmp_path):
+    path = tmp_path / "result"
+    normal_result.save(path)
+    with pytest.raises(ValueError, match=r"Open it with Estimate\.load"):
+        ScoreEstimator.load(path)
+    with safe_open(path, "pt") as file:
+        save_file(load_file(path), tmp_path / "newer", {**file.metadata(), "version": "99"})
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
+        Estimate.load(tmp_path / "newer")
+    (tmp_path / "cut").write_bytes(path.read_bytes()[:-10])
+    (tmp_path / "empty").touch()
+    torch.save({"theta": 1}, tmp_path / "pickle")
+    save_file({"theta": torch.ones(1)}, tmp_path / "foreign")
+    for name in ("cut", "empty", "pickle", "foreign"):
+        with pytest.raises(ValueError, match="not saved by sbi_scorematch, or it is truncated"):
+            Estimate.load(tmp_path / name)
+
+
+def test_a_failed_save_leaves_the_old_file(normal_result, tmp_path, monkeypatch):
+    def disk_full(descriptor):
+        raise OSError("No space left on device")
+
+    (tmp_path / "result").write_text("old")
+    monkeypatch.setattr(os, "fsync", disk_full)
+    with pytest.raises(OSError, match="No space"):
+        normal_result.save(tmp_path / "result")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_files_of_format_1_still_open():
+    # Saved from a fit of x ~ N(mu, 1) to these 50 values, whose mean is 1 and whose variance is 1.
+    x = torch.special.ndtri((torch.arange(50) + 0.5) / 50)
+    x = 1 + x / x.std(correction=0)
+    inference = StructuredScoreInference.load(DATA / "format_1_inference.safetensors")
+    results = (
+        Estimate.load(DATA / "format_1_estimate.safetensors"),
+        ScoreEstimator.load(DATA / "format_1_estimator.safetensors").estimate(x),
+        inference.build_estimator().estimate(x),
+    )
+    saved = json.loads((DATA / "format_1_intervals.json").read_text())
+    torch.testing.assert_close(intervals(results[0])[:3], saved, atol=1e-9, rtol=0)
+    for result in results:
+        assert result.parameter_names == ["mu"]
+        torch.testing.assert_close(intervals(result), [[[0.72, 1.28]]] * 4, atol=0.12, rtol=0)
+    assert len(inference.get_simulations()[0]) == 3900

@@ -1,0 +1,116 @@
+"""Ill-posed problems are named, with the parameters concerned."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from models import NORMAL, SHIFT, box, inference_for, simulate
+from torch.distributions import Normal
+
+from sbi_scorematch import ScoreMatchWarning
+from sbi_scorematch.estimation import equation
+from sbi_scorematch.estimation.sensitivity import verified
+from sbi_scorematch.simulation.table import Table
+from sbi_scorematch.tasks import Task
+
+
+def mean_model(mean, prior, truth):
+    names = ("a", "b", "c")[: len(truth)]
+    return Task("model", prior, lambda theta: mean(theta) + torch.randn_like(mean(theta)), truth, 300, names)
+
+
+SUM = mean_model(lambda t: torch.stack([t[:, 0] + t[:, 1], t[:, 2]], 1), box([-3] * 3, [3] * 3), [1, 0, 1])
+SQUARE = mean_model(torch.square, box([-3], [3]), [1.2])
+BEYOND = mean_model(lambda t: t, box([0, -3], [3, 3]), [-0.4, 0])
+
+
+def estimate(task, x, path):
+    inference = inference_for(task)
+    if path == "fit":
+        return inference.fit(x, seed=0, num_simulations=50_000)
+    inference.append_simulations(*simulate(task, 50_000)).train(seed=0, effort=1.5)
+    return inference.build_estimator().estimate(x)
+
+
+@pytest.fixture(params=["fit", "amortised"])
+def path(request):
+    return request.param
+
+
+def test_root_beyond_the_boundary(path):
+    with pytest.warns(ScoreMatchWarning, match="prior's boundary in a\\."):
+        result = estimate(BEYOND, BEYOND.observe(0), path)
+    assert result.theta[0] == 0
+    assert not result.converged
+    assert "boundary" in str(result)
+
+
+def test_unidentified_direction(path):
+    x = SUM.observe(0)
+    with pytest.warns(ScoreMatchWarning, match="involving a, b is not identified"):
+        result = estimate(SUM, x, path)
+    for method in ("sandwich", "curvature", "outer_product", "bootstrap", "score"):
+        assert result.confidence_intervals(method=method)[:2].diff().min() > 4
+    assert result.theta[:2].sum().item() == pytest.approx(x[:, 0].mean().item(), abs=0.08)
+    assert result.standard_errors()[2] < 0.35
+
+
+def test_second_root(path):
+    x = SQUARE.observe(0)
+    with pytest.warns(ScoreMatchWarning, match="second, distant root .* near a = ") as caught:
+        result = estimate(SQUARE, x, path)
+    assert result.theta.abs().item() == pytest.approx(x.mean().sqrt().item(), abs=0.02)
+    assert caught[0].filename == __file__
+
+
+def test_data_outside_the_simulations(path):
+    x = SHIFT.observe(0)
+    x[:8] = 300
+    with pytest.warns(ScoreMatchWarning, match="8 of the 200 observations lie outside"):
+        estimate(SHIFT, x, path)
+
+
+def test_root_outside_the_trained_region():
+    proposal = Normal(-torch.ones(1), 0.4)
+    inference = inference_for(SHIFT).append_simulations(*simulate(SHIFT, 10_000, proposal=proposal), proposal)
+    inference.train(seed=0, effort=1)
+    with pytest.warns(ScoreMatchWarning, match="outside the region that was trained on, in mu"):
+        inference.build_estimator().estimate(SHIFT.observe(0))
+
+
+def test_a_model_that_cannot_resemble_the_data():
+    with pytest.warns(ScoreMatchWarning, match="look nothing like the data"):
+        estimate(SHIFT, 1 + 0.05 * SHIFT.observe(0), "fit")
+
+
+def test_failure_to_converge(monkeypatch, normal_data):
+    solve = equation.find_roots
+    monkeypatch.setattr(equation, "find_roots", lambda *args, **options: solve(*args, **{**options, "tolerance": 0}))
+    with pytest.warns(ScoreMatchWarning, match="did not converge"):
+        assert not estimate(NORMAL, normal_data, "fit").converged
+
+
+def test_an_overstated_slope_widens_the_variance(normal_result):
+    sound = normal_result._origin.solution.equation
+    torch.manual_seed(0)
+    theta = sound.origin + 0.15 * torch.randn(40_000, 2)
+    table = Table(theta, NORMAL.simulator(theta))
+    assert verified(sound, table) is sound
+    widened = verified(replace(sound, information=3 * sound.information), table)
+    # The claimed standard errors are a third of the true ones, so eight more variances are owed.
+    assert widened.centring.uncertainty[0, 0].item() * 400 == pytest.approx(8, rel=0.35)
+
+
+def test_the_recommended_budget_brings_simulation_error_under_a_twentieth():
+    x = SHIFT.observe(0, 1500)
+    first = inference_for(SHIFT).fit(x, seed=0, num_simulations=15_000).diagnostics
+    second = inference_for(SHIFT).fit(x, seed=0, num_simulations=first.recommended_simulations).diagnostics
+    assert first.simulation_share > 0.1
+    assert 0.02 < second.simulation_share < 0.05
+
+
+def test_a_sound_fit_has_small_residuals(normal_result):
+    diagnostics = normal_result.diagnostics
+    assert diagnostics.warnings == ()
+    assert 0 < diagnostics.mean_residual.abs().max() < 0.05
+    assert 0 < diagnostics.curvature_residual < 0.25

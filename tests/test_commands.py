@@ -1,0 +1,42 @@
+"""The demo and the README's example, as a newcomer runs them."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from sbi_scorematch.cli import main
+
+README = Path(__file__).parents[1] / "README.md"
+
+
+def test_demo_is_within_a_standard_error_of_the_exact_mle(tmp_path, capsys):
+    assert main(["demo", "--output", str(tmp_path / "qq.png")]) == 0
+    rows = {line.split()[0]: line.split()[1:] for line in capsys.readouterr().out.splitlines() if line}
+    # The exact MLE and its standard errors, computed outside this package.
+    for name, exact, error in (
+        ("A", -8.5e-5, 4.6e-5),
+        ("B", 1.665e-3, 5.8e-5),
+        ("g", 0.020, 0.027),
+        ("k", 0.344, 0.022),
+    ):
+        assert float(rows[name][0]) == pytest.approx(exact, abs=error)
+        assert float(rows[name][4]) == pytest.approx(exact, abs=error / 20)
+    assert (tmp_path / "qq.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_bad_flags_give_a_message_not_a_traceback(tmp_path, capsys):
+    with pytest.raises(SystemExit) as stop:
+        main(["demo", "--output", str(tmp_path / "missing" / "qq.png")])
+    assert stop.value.code == 2
+    assert "does not exist" in capsys.readouterr().err
+
+
+def test_readme_example_prints_what_the_readme_shows():
+    code, shown = re.search(r"```python\n(.*?)```\s*```text\n(.*?)```", README.read_text(), re.DOTALL).groups()
+    scope = {}
+    exec(code, scope)
+    rows = {line.split()[0]: line.split()[1:] for line in shown.splitlines()}
+    for name, row in scope["result"].summary().iterrows():
+        # Another processor rounds differently, which training amplifies to a small part of a standard error.
+        assert [float(value) for value in rows[name]] == pytest.approx(row.tolist(), abs=0.4 * row["std_error"])

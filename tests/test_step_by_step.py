@@ -1,0 +1,186 @@
+"""The path that mirrors sbi's NLE."""
+
+import pytest
+import torch
+from models import NORMAL, SHIFT, assert_near_normal_mle, box, fit, inference_for, simulate
+from sbi.inference import NLE, simulate_for_sbi
+from sbi.neural_nets.embedding_nets import CNNEmbedding
+from sbi.utils import BoxUniform, MultipleIndependent
+from sbi.utils.user_input_checks import process_prior, process_simulator
+from torch import nn
+from torch.distributions import Normal, Uniform
+
+from sbi_scorematch import NetworkConfig, ScoreMatchWarning, StructuredScoreInference
+from sbi_scorematch.tasks import Task
+
+
+class Recorder:
+    log_dir = None
+
+    def __init__(self):
+        self.metrics = {}
+
+    def log_metric(self, name, value, step=None):
+        self.metrics.setdefault(name, []).append(value)
+
+    def flush(self):
+        pass
+
+
+@pytest.fixture(scope="module")
+def trained():
+    inference = inference_for(NORMAL, simulator=None).append_simulations(*simulate(NORMAL, 100_000))
+    inference.train(seed=0, effort=2)
+    return inference
+
+
+def test_one_training_covers_for_many_data_sets(trained):
+    estimator, errors = trained.build_estimator(), []
+    for seed in range(20):
+        torch.manual_seed(seed)
+        truth = 0.6 * NORMAL.prior.sample()
+        result = estimator.estimate(NORMAL.simulator(truth.expand(100, -1)))
+        errors.append((result.theta - truth) / result.standard_errors())
+        assert result.standard_errors()[1] < 1.6 * (0.5 / 100) ** 0.5
+    assert 0.7 < torch.cat(errors).square().mean().sqrt() < 1.3
+
+
+def test_coarse_centring_widens_the_intervals_and_warns(trained):
+    with pytest.warns(ScoreMatchWarning, match="centred too coarsely for 200,000"):
+        result = trained.build_estimator().estimate(NORMAL.observe(0, 200_000))
+    assert result.diagnostics.simulation_share.min() > 0.7
+    assert result.confidence_region(0.99).contains(NORMAL.truth)
+
+
+def test_two_rounds_with_sbis_own_tools(normal_data):
+    torch.manual_seed(0)
+    parts = [Uniform(torch.tensor([-3.0]), torch.tensor([3.0])), Normal(torch.zeros(1), torch.ones(1))]
+    prior, _, is_numpy = process_prior(MultipleIndependent(parts))
+    simulator = process_simulator(NORMAL.simulator, prior, is_numpy)
+    inference, proposal = StructuredScoreInference(prior, show_progress_bars=False), prior
+    for count in (15_000, 40_000):
+        theta, x = simulate_for_sbi(
+            simulator, proposal, count, simulation_batch_size=count, seed=count, show_progress_bar=False
+        )
+        inference.append_simulations(theta, x, proposal=proposal).train(effort=1)
+        result = inference.build_estimator().estimate(normal_data[:200])
+        proposal = result.proposal()
+    assert_near_normal_mle(result, normal_data[:200])
+    assert result.num_simulations == 55_000
+    theta, _, from_prior = inference.get_simulations()
+    assert (theta.dtype, int(from_prior.sum()), len(inference.get_simulations(1)[0])) == (
+        torch.float32,
+        15_000,
+        40_000,
+    )
+    assert process_prior(proposal)[1] == 2
+
+
+def test_one_script_runs_with_nle_and_with_us():
+    prior, x_o = BoxUniform(-3 * torch.ones(1), 3 * torch.ones(1)), SHIFT.observe(0, 5)
+
+    def script(trainer, theta, x, **sampler):
+        tracker = Recorder()
+        inference = trainer(prior, tracker=tracker, show_progress_bars=False)
+        inference.append_simulations(theta, x, exclude_invalid_x=False, data_device="cpu")
+        estimator = inference.train(training_batch_size=200, learning_rate=5e-3, max_num_epochs=12, stop_after_epochs=5)
+        assert tracker.metrics["validation_loss"] == inference.summary["validation_loss"]
+        posterior = inference.build_posterior(estimator, **sampler).set_default_x(x_o)
+        return inference, posterior.sample((500,), show_progress_bars=False)
+
+    nle, theirs = script(NLE, *simulate(SHIFT, 4000), sample_with="importance")
+    inference, ours = script(StructuredScoreInference, *nle.get_simulations()[:2])
+    for draws in (theirs, ours):
+        assert draws.mean().item() == pytest.approx(x_o.mean().item(), abs=0.2)
+        assert draws.std().item() == pytest.approx(5**-0.5, abs=0.1)
+    assert inference.summary.keys() == nle.summary.keys()
+
+
+@pytest.mark.parametrize("singles", [0, 10_000])
+def test_rows_that_share_a_parameter(singles):
+    inference, x = (
+        inference_for(SHIFT).append_simulations(*simulate(SHIFT, 600, repeats=50)),
+        SHIFT.observe(0),
+    )
+    if singles:
+        inference.append_simulations(*simulate(SHIFT, singles, seed=1))
+    inference.train(seed=0, effort=1, curvature_penalty=0.1, debias_curvature_penalty=0.1)
+    result = inference.build_estimator().estimate(x)
+    assert result.theta.item() == pytest.approx(x.mean().item(), abs=0.05)
+    reference = inference._trained.reference
+    assert torch.isin(reference.table.theta, reference.held_out.theta).sum() == len(reference.held_out)
+
+
+def test_an_estimator_is_not_changed_by_more_training():
+    inference, x = inference_for(SHIFT).append_simulations(*simulate(SHIFT, 8000)), SHIFT.observe(0, 50)
+    inference.train(seed=0, effort=0.5)
+    estimator = inference.build_estimator()
+    before, unseen = estimator.estimate(x).theta, inference._trained.reference.unseen
+    inference.train(seed=1, effort=0.5)
+    assert torch.equal(estimator.estimate(x).theta, before)
+    assert torch.equal(inference._trained.reference.unseen, unseen)
+
+
+def test_parameters_from_an_undeclared_proposal():
+    with pytest.warns(ScoreMatchWarning, match="mu do not look like draws from the prior"):
+        inference_for(SHIFT).append_simulations(*simulate(SHIFT, 3000, proposal=Normal(torch.ones(1), 0.3)))
+
+
+def test_a_users_module_is_trained_as_a_copy(normal_data):
+    class Network(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layers = nn.Sequential(nn.Linear(3, 48), nn.GELU(), nn.Linear(48, 48), nn.GELU(), nn.Linear(48, 2))
+
+        def forward(self, theta, x):
+            return self.layers(torch.cat([theta, x], 1))
+
+    torch.manual_seed(0)
+    module = Network()
+    before = module.layers[0].weight.clone()
+    assert_near_normal_mle(fit(NORMAL, normal_data, module, num_simulations=50_000), normal_data, distance=0.5)
+    assert torch.equal(module.layers[0].weight, before)
+
+
+def test_images_through_an_embedding_from_sbi():
+    torch.manual_seed(0)
+    task = Task("image", box([-2], [2]), lambda theta: theta[:, :, None] + torch.randn(len(theta), 8, 8), [0.5], 50)
+    embedding = CNNEmbedding((8, 8), out_channels_per_layer=[3], num_conv_layers=1, kernel_size=3, output_dim=4)
+    x = task.observe(0).reshape(50, 8, 8)
+    result, error = fit(task, x, NetworkConfig(embedding_net=embedding)), (50 * 64) ** -0.5
+    assert result.theta.item() == pytest.approx(x.mean().item(), abs=1.2 * error)
+    assert result.standard_errors().item() < 1.5 * error
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda i: i.train(), ValueError, "append_simulations"),
+        (lambda i: i.build_estimator(), ValueError, "no trained score"),
+        (lambda i: i.train(batch=3), TypeError, "'batch' is not a training setting"),
+        (lambda i: i.train(validation_fraction=1), ValueError, "validation_fraction"),
+        (
+            lambda i: i.append_simulations(*simulate(SHIFT, 99)).train(resume_training=True),
+            ValueError,
+            "earlier train",
+        ),
+        (
+            lambda i: i.append_simulations(*simulate(SHIFT, 5, repeats=9)).train(),
+            ValueError,
+            "only 5 distinct",
+        ),
+        (
+            lambda i: i.append_simulations(*simulate(SHIFT, 9), NORMAL.prior),
+            ValueError,
+            "proposal has 2 parameters",
+        ),
+        (
+            lambda i: i.append_simulations(*simulate(SHIFT, 9), box([2], [3])),
+            ValueError,
+            "outside the proposal",
+        ),
+    ],
+)
+def test_misuse(call, error, message):
+    with pytest.raises(error, match=message):
+        call(inference_for(SHIFT))

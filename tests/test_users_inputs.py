@@ -1,0 +1,186 @@
+"""Each kind of troublesome input, through the front door."""
+
+import numpy as np
+import pandas as pd
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from models import NORMAL, SHIFT, assert_near_normal_mle, fit, inference_for, shift_simulator, simulate
+from scipy import stats
+
+from sbi_scorematch import Estimate, ScoreMatchWarning, StructuredScoreInference
+
+
+def quiet(prior, simulator):
+    return StructuredScoreInference(prior, simulator=simulator, show_progress_bars=False)
+
+
+def test_every_container_gives_the_same_estimate():
+    x = SHIFT.observe(0, 40)
+    values = x[:, 0].double().numpy()
+    forms = x, values, values[:, None], values.tolist(), pd.Series(values), pd.DataFrame({"x": values})
+    assert len({fit(SHIFT, form, num_simulations=5000).theta.item() for form in forms}) == 1
+
+
+def test_scipy_priors_and_a_numpy_simulator(normal_data):
+    inference = quiet(
+        [stats.norm(0, 2), stats.uniform(-1, 3)],
+        lambda theta: np.random.normal(theta[:, 0], np.exp(theta[:, 1])),
+    )
+    assert_near_normal_mle(inference.fit(normal_data.numpy(), seed=0, num_simulations=30_000), normal_data)
+
+
+def test_an_unbatched_simulator():
+    inference = quiet(
+        torch.distributions.Normal(torch.zeros(2), 1),
+        lambda p: [p[1] + np.random.randn(), p[0] + np.random.randn()],
+    )
+    x = np.random.default_rng(0).normal([1, -1], size=(50, 2))
+    assert inference.fit(x, seed=0, num_simulations=10_000).theta.numpy() == pytest.approx(x.mean(0)[::-1], abs=0.07)
+
+
+def test_invalid_simulations():
+    def simulator(theta):
+        x = shift_simulator(theta)
+        return x.where(x > 0, torch.nan)
+
+    torch.manual_seed(0)
+    x = simulator(torch.ones(400, 1))
+    x, inference = x[x.isfinite()], quiet(SHIFT.prior, simulator)
+    with pytest.raises(ValueError, match="exclude_invalid_x"):
+        inference.fit(x, seed=0, num_simulations=30_000)
+    with pytest.warns(ScoreMatchWarning, match="conditional"):
+        result = inference.fit(x, seed=0, num_simulations=40_000, exclude_invalid_x=True)
+    grid = np.linspace(0, 2, 2001)
+    truncated = stats.norm.logpdf(x.numpy()[:, None], grid).mean(0) - stats.norm.logcdf(grid)
+    assert result.theta.item() == pytest.approx(grid[truncated.argmax()], abs=0.03)
+    assert result.check_coverage(100).summary()["coverage"].min() > 0.85
+
+
+def test_a_region_of_invalid_parameters_is_a_boundary():
+    inference = quiet(SHIFT.prior, lambda theta: shift_simulator(theta).where(theta < 1.3, torch.nan))
+    x = SHIFT.observe(0)
+    for seed in range(3):
+        with pytest.warns(ScoreMatchWarning, match="conditional") as caught:
+            result = inference.fit(x, seed=seed, num_simulations=20_000, exclude_invalid_x=True)
+        assert len(caught) == 1
+        assert result.theta.item() == pytest.approx(x.mean().item(), abs=0.7 * 200**-0.5)
+        assert result.standard_errors() > 0.85 * 200**-0.5
+
+
+def test_inference_mode():
+    with torch.inference_mode():
+        x = SHIFT.observe(0)
+        assert fit(SHIFT, x, num_simulations=10_000).theta.item() == pytest.approx(x.mean().item(), abs=0.05)
+
+
+@pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
+def test_finished_simulations_survive_an_interruption(error):
+    rows = []
+
+    def simulator(theta):
+        if sum(rows) > 6000:
+            raise error("midway")
+        rows.append(len(theta))
+        return shift_simulator(theta)
+
+    inference = quiet(SHIFT.prior, simulator)
+    with pytest.raises(error, match="midway"):
+        inference.fit(SHIFT.observe(0), seed=0, num_simulations=30_000)
+    theta, x, _ = inference.get_simulations()
+    assert sum(rows) - 100 <= len(theta) <= sum(rows)
+    assert (x - theta).std() == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("x", "options", "message"),
+    [
+        ([0.0, 1.0, np.nan, 2.0], {}, "row 2"),
+        (np.zeros((9, 3)), {}, r"\(9, 3\).*\(1,\)"),
+        ([], {}, "empty"),
+        ([0.0, 1.0], {}, "n = 2 observations for 2"),
+        (np.arange(9), {"num_simulations": 50}, "at least 900"),
+        (np.arange(9), {"num_rounds": 0}, "num_rounds"),
+    ],
+)
+def test_refusals_come_before_any_training(x, options, message):
+    inference = inference_for(NORMAL)
+    with pytest.raises(ValueError, match=message):
+        inference.fit(x, **options)
+    assert len(inference.get_simulations()[0]) == 0
+
+
+def test_fit_without_a_simulator():
+    with pytest.raises(ValueError, match="fit needs a simulator"):
+        inference_for(SHIFT, simulator=None).fit(SHIFT.observe(0))
+
+
+def test_two_workers_give_the_same_estimate_and_nothing_is_written(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    inference = quiet(SHIFT.prior, lambda theta: theta + torch.randn_like(theta))
+    one, two = (inference.fit(SHIFT.observe(0), seed=0, num_simulations=10_000, num_workers=count) for count in (1, 2))
+    assert torch.equal(one.theta, two.theta)
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_pyro_model_with_two_observed_sites(tmp_path):
+    def model(data):
+        mu = pyro.sample("mu", dist.Normal(0.0, 3.0))
+        rate = pyro.sample("rate", dist.LogNormal(0.0, 1.0))
+        with pyro.plate("n", len(data["y"])):
+            noise = pyro.sample("noise", dist.Normal(0.0, 1.0))
+            pyro.sample("y", dist.Delta(mu + noise), obs=data["y"])
+            pyro.sample("count", dist.Poisson(rate), obs=data["count"])
+
+    torch.manual_seed(0)
+    data = {"y": 1 + torch.randn(200), "count": torch.poisson(torch.full((200,), 3.0))}
+    inference = StructuredScoreInference.from_pyro(model, model_args=(data,), show_progress_bars=False)
+    table = inference.fit(data, seed=0, num_simulations=40_000).summary()
+    assert table.loc["mu", "estimate"] == pytest.approx(data["y"].mean().item(), abs=0.4 * 200**-0.5)
+    assert table.loc["rate", "estimate"] == pytest.approx(data["count"].mean().item(), abs=0.4 * (3 / 200) ** 0.5)
+    inference.save(tmp_path / "inference")
+    loaded = StructuredScoreInference.load(tmp_path / "inference").build_estimator().estimate(data)
+    assert torch.equal(loaded.theta, inference.build_estimator().estimate(data).theta)
+
+
+def use_everything(device, folder):
+    """Run every stage, and check each estimate against the mean of the data."""
+    x, simulations = DATA, SIMULATIONS
+    inference = inference_for(SHIFT, None, device)
+    result = inference.fit(x, seed=0, num_simulations=15_000)
+    result.save(folder / "result")
+    result = Estimate.load(folder / "result", device, simulator=SHIFT.simulator)
+    result.goodness_of_fit(), result.check_coverage(20).summary(), result.proposal().sample((3,)), str(result)
+    middles = [result.confidence_intervals(method=method).mean() for method in ("sandwich", "bootstrap", "score")]
+    score = inference.append_simulations(*simulations).train(
+        seed=0, effort=1, curvature_penalty=0.1, debias_curvature_penalty=0.1, trace="sliced"
+    )
+    assert {tensor.device.type for tensor in score.state_dict().values()} == {device}
+    middles += [
+        inference.build_estimator().estimate(x).transform(lambda theta: theta).theta[0],
+        inference.build_posterior().map(x)[0],
+    ]
+    assert [float(middle) for middle in middles] == pytest.approx([float(x.mean())] * 5, abs=0.08)
+
+
+DATA, SIMULATIONS = SHIFT.observe(0, 50), simulate(SHIFT, 4000, repeats=4)
+
+
+def test_no_tensor_strays_to_the_default_device(tmp_path):
+    with torch.device("meta"):
+        use_everything("cpu", tmp_path)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("device", ["cuda", "mps"])
+def test_on_an_accelerator(device, tmp_path):
+    if not getattr(torch, device).is_available():
+        pytest.skip(f"no {device} device")
+    use_everything(device, tmp_path)
+
+
+@pytest.mark.parametrize(("device", "message"), [("cuda:99", "not available"), ("tpu", "device must be")])
+def test_an_absent_device(device, message):
+    with pytest.raises(ValueError, match=message):
+        inference_for(SHIFT, None, device)
