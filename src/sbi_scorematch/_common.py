@@ -10,6 +10,8 @@ from __future__ import annotations
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,7 @@ __all__ = [
     "identity",
     "inverse",
     "normal_draws",
+    "one_thread",
     "permutation",
     "quadratic_form",
     "standard_normal",
@@ -120,3 +123,14 @@ def normal_draws(rng: np.random.Generator, covariance: Tensor, count: int) -> Te
     # The symmetric root does not depend on the eigenvectors' signs, so equal seeds give nearby draws.
     root = (vectors * values.clamp(min=0).sqrt()) @ vectors.T
     return standard_normal(rng, count, len(scale)) @ root * scale
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Let torch use a single thread for a while."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)

@@ -159,7 +159,8 @@ class StructuredScoreInference:
             seed: Makes the fit repeatable. Without it, one is drawn from torch's global generator.
             num_simulations: A hard cap on the simulated observations of all stages. By default 250,000 to
                 1,000,000, growing with n and d. A smaller budget gives wider intervals.
-            num_rounds: The rounds of training. By default two, and up to five while the proposal still moves.
+            num_rounds: The rounds of training. By default two: more while the proposal still moves, and one
+                on a very small budget.
             num_workers: The joblib workers that simulate, or -1 for all. The result does not depend on it.
             exclude_invalid_x: Drop simulations with NaN or inf instead of refusing them. The model is then
                 conditional on validity.

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import host
+from sbi_scorematch._common import host, one_thread
 from sbi_scorematch.benchmark.entry import Entry
 from sbi_scorematch.benchmark.meter import CountedSimulator, Meter
 from sbi_scorematch.benchmark.method import Outcome, Trial
@@ -44,7 +44,7 @@ def data_seed(seed: int, replicate: int) -> int:
 def run_training(entry: Entry, index: int, seed: int, device: str) -> Training:
     """Train an amortised method for the `index`th time."""
     method: Any = entry.build()
-    with _one_thread():
+    with _level_field():
         return Training(*_measure(method.train, entry, _seed(seed, index, _TRAINING), device))
 
 
@@ -54,7 +54,7 @@ def run_replicate(
     """Fit data set number `replicate` and return the record, as plain numbers, lists and text."""
     task, method = entry.task, entry.build()
     method.settings(task)
-    with _one_thread():
+    with _level_field():
         x = task.observe(data_seed(seed, replicate))
         if training is not None and training.method is None:
             return {"replicate": replicate, **training.record}
@@ -74,15 +74,11 @@ def _seed(seed: int, index: int, purpose: int) -> int:
 
 
 @contextmanager
-def _one_thread() -> Iterator[None]:
+def _level_field() -> Iterator[None]:
     """Give every method one core, so that times compare and do not depend on the number of workers."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
+    with one_thread():
         _load_optimisers()
         yield
-    finally:
-        torch.set_num_threads(threads)
 
 
 @cache

@@ -89,6 +89,6 @@ def centre_by_simulation(
         if moved < (2 * WIDE_SPREAD) ** 2 and not too_wide:
             break
     centring, near = run_stage(simulate.remaining, NARROW_SPREAD)
-    equation = calibrate(network, centring, theta, near.thinned(CALIBRATION_ROWS), flat, domain, size)
+    equation = calibrate(network, centring, theta, near.thinned(CALIBRATION_ROWS), flat, domain, size, fresh=True)
     equation = verified(equation, table.thinned(IDENTIFICATION_ROWS))
     return equation, root(), near

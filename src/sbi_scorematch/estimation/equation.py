@@ -117,14 +117,19 @@ def calibrate(
     flat: Tensor,
     domain: Domain,
     num_observations: int,
+    *,
+    fresh: bool = False,
 ) -> Equation:
-    """Build the equation at `theta` from simulations `near` it, given its `flat_directions`."""
+    """Build the equation at `theta` from unseen simulations `near` it, given its `flat_directions`.
+
+    If the centring too rests on `fresh` simulations, it is the better measure of the score's mean.
+    """
     points, reach = near.theta, domain.reach(theta)
     encoded = network.encode(near.x)
     model = network.moments(points[None], encoded[None], derivatives=True)
     covariance = regularised(model.covariance[0], reach)
     jacobian = model.jacobian[0] - centring.jacobian(points.mean(0))
-    mean = centring(theta) if centring.noise.any() else model.mean[0]
+    mean = centring(theta) if fresh else model.mean[0]
 
     along, outer = flat @ flat.T, torch.outer(reach, reach)
     projector = (identity(len(theta)) - along) * reach[:, None] / reach

@@ -5,13 +5,14 @@ from __future__ import annotations
 import copy
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import draw_seed, host, permutation, thinned
+from sbi_scorematch._common import draw_seed, host, one_thread, permutation, thinned
 from sbi_scorematch.score.bodies import MLP
 from sbi_scorematch.score.config import TrainingConfig
 from sbi_scorematch.score.debias import MeanRegression, fit_mean_regression
@@ -27,6 +28,7 @@ VALIDATION_ROWS = 16_384
 DEBIAS_ROWS = 80_000  # For each unit of effort.
 CELL_ROWS, MAX_CELL_DEPTH = 400, 6
 CURVE_POINTS = 40
+SMALL_WIDTH = 100
 RESTORE_Z = 1.0  # Go back to an earlier epoch only if it is better by this many standard errors.
 
 
@@ -72,8 +74,10 @@ def train_score(
     """
     objective = Objective(network, table, config, rng)
     devices = [network.device] if network.device.type == "cuda" else []
+    # The built-in network's operations are too small to share, and on a busy machine threads stall each other.
+    small = isinstance(network.body, MLP) and not network.body.has_embedding and max(network.body.sizes) <= SMALL_WIDTH
     # Users' modules may draw from the global generator, for dropout; callers may have turned gradients off.
-    with torch.random.fork_rng(devices=devices), torch.enable_grad():
+    with torch.random.fork_rng(devices=devices), torch.enable_grad(), one_thread() if small else nullcontext():
         torch.default_generator.manual_seed(draw_seed(rng))
         history = _descend(objective, advance)
         network.regression = (
