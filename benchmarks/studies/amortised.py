@@ -40,6 +40,4 @@ def summarise(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    run_study(
-        [(case, seed) for case, count in TRAININGS.items() for seed in range(count)], measure, summarise
-    )
+    run_study([(case, seed) for case, count in TRAININGS.items() for seed in range(count)], measure, summarise)

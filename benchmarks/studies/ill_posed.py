@@ -60,9 +60,7 @@ def measure(case: str, seed: int) -> dict[str, Any]:
 
 
 def summarise(rows: pd.DataFrame) -> pd.DataFrame:
-    return rows.groupby("case").agg(
-        runs=("named", "size"), named=("named", "sum"), narrowest=("width", "min")
-    )
+    return rows.groupby("case").agg(runs=("named", "size"), named=("named", "sum"), narrowest=("width", "min"))
 
 
 if __name__ == "__main__":

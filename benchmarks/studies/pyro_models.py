@@ -50,19 +50,15 @@ def measure(case: str, seed: int) -> dict[str, Any]:
     row = {}
     for name, build in builders.items():
         result, row[f"{name}_seconds"] = timed(lambda build=build: build().fit(x, seed=seed))
-        row[f"{name}_distance"] = float(
-            ((result.theta - exact).square() / covariance.diagonal()).mean().sqrt()
-        )
+        row[f"{name}_distance"] = float(((result.theta - exact).square() / covariance.diagonal()).mean().sqrt())
     return row
 
 
 def summarise(rows: pd.DataFrame) -> pd.DataFrame:
     groups = rows.groupby("case")
     table = groups[["plain_distance", "pyro_distance"]].agg(lambda column: (column**2).mean() ** 0.5)
-    return table.assign(
-        time_ratio=groups["pyro_seconds"].sum() / groups["plain_seconds"].sum(), runs=groups.size()
-    )
+    return table.assign(time_ratio=groups["pyro_seconds"].sum() / groups["plain_seconds"].sum(), runs=groups.size())
 
 
 if __name__ == "__main__":
-    run_study([(case, seed) for seed in range(4) for case in MODELS], measure, summarise)
+    run_study([(case, seed) for seed in range(3) for case in MODELS], measure, summarise)

@@ -58,6 +58,4 @@ def measure(case: str, seed: int) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    run_study(
-        [(case, 0) for case in CASES], measure, lambda rows: rows.drop(columns="seed").set_index("case")
-    )
+    run_study([(case, 0) for case in CASES], measure, lambda rows: rows.drop(columns="seed").set_index("case"))

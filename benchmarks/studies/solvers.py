@@ -16,8 +16,7 @@ def measure(case: str, seed: int) -> dict[str, Any]:
     solution = inference_for(task).fit(task.observe(seed), seed=seed)._source("this study").solution
     encoded, start = solution.encoded()[None], solution.round_estimates[0][None]
     roots = {
-        solver: solution.equation.solve(encoded, start, solver=solver, max_iterations=20_000)
-        for solver in SOLVERS
+        solver: solution.equation.solve(encoded, start, solver=solver, max_iterations=20_000) for solver in SOLVERS
     }
     return {
         **{solver: int(found.iterations) for solver, found in roots.items()},
@@ -30,4 +29,4 @@ def summarise(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    run_study([("queue", seed) for seed in range(8)], measure, summarise)
+    run_study([("queue", seed) for seed in range(6)], measure, summarise)

@@ -23,9 +23,7 @@ def measure(case: str, seed: int) -> dict[str, Any]:
     seconds, estimates = [], []
     for workers in (1, 2):
         started = time.perf_counter()
-        estimates.append(
-            inference_for(task).fit(x, seed=seed, num_simulations=20_000, num_workers=workers).theta
-        )
+        estimates.append(inference_for(task).fit(x, seed=seed, num_simulations=20_000, num_workers=workers).theta)
         seconds.append(time.perf_counter() - started)
     return {
         "one": seconds[0],
