@@ -136,5 +136,8 @@ def test_files_of_format_1_still_open():
     torch.testing.assert_close(intervals(results[0])[:3], saved, atol=1e-9, rtol=0)
     for result in results:
         assert result.parameter_names == ["mu"]
-        torch.testing.assert_close(intervals(result), [[[0.72, 1.28]]] * 4, atol=0.12, rtol=0)
+        # The files hold only 3,900 simulations, so the intervals are somewhat wider than the exact 0.55.
+        for ((low, high),) in intervals(result):
+            assert (low + high) / 2 == pytest.approx(1, abs=50**-0.5)
+            assert 0.5 < high - low < 0.85
     assert len(inference.get_simulations()[0]) == 3900

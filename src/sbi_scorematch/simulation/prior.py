@@ -150,7 +150,7 @@ def validated_names(names: Sequence[str] | None, dim: int) -> tuple[str, ...]:
         raise TypeError(f"`parameter_names` must be a list of strings, but got {names!r}.")
     names = tuple(map(str, names))
     if len(names) != dim:
-        raise ValueError(f"Got {len(names)} parameter names, {names}, but there are {dim} parameters.")
+        raise ValueError(f"Got {len(names)} parameter names, {names}, for a vector that has {dim} parameters.")
     repeated = sorted({name for name in names if names.count(name) > 1})
     if repeated:
         raise ValueError(f"Parameter names must be unique, but {', '.join(repeated)} is repeated.")
