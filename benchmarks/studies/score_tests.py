@@ -1,4 +1,4 @@
-"""The level of both tests and the coverage of score intervals, with a fit on 100,000 simulations for each data set."""
+"""The level of the score test and the coverage of score intervals, with a fit on 100,000 simulations for each data set."""
 
 from __future__ import annotations
 
@@ -21,7 +21,6 @@ def measure(case: str, seed: int) -> dict[str, Any]:
     row: dict[str, Any] = {
         "all": round(result.test(task.truth).p_value, 4),
         "first": round(result.test({task.parameter_names[0]: task.truth[0]}).p_value, 4),
-        "fit": round(result.goodness_of_fit().p_value, 4),
         "warnings": [message[:40] for message in result.diagnostics.warnings],
     }
     for method in ("score", "sandwich"):
@@ -37,7 +36,6 @@ def summarise(rows: pd.DataFrame) -> pd.DataFrame:
         for column, label in (
             ("all", "test of all"),
             ("first", "test of theta_1"),
-            ("fit", "goodness of fit"),
         ):
             lines[f"{label}: rejected at 5%"] = f"{(group[column] <= 0.05).mean():.3f}"
         for method in ("score", "sandwich"):

@@ -24,6 +24,9 @@ __all__ = ["goodness_of_fit"]
 MAX_COLUMNS = 12  # Wider observations are projected onto this many random directions.
 SENSITIVITY_SPREAD = 5.0  # In standard errors.
 RIDGE = 0.02  # Features that the estimate has already matched carry no evidence, only noise.
+# Where a parameter bounds the support, a sound fit leaves a few observations just outside it. Unbounded normal
+# scores would make those decide the test.
+MAX_SCORE = 2.5
 CHUNK_ROWS = 20_000
 
 
@@ -65,7 +68,7 @@ def _feature_map(pool: Tensor, rng: np.random.Generator) -> Callable[[Tensor], T
     first, second = torch.triu_indices(columns, columns, offset=1, device="cpu")
 
     def features(x: Tensor) -> Tensor:
-        full = standardizer(x).flatten(1).double()
+        full = standardizer(x).flatten(1).double().clamp(-MAX_SCORE, MAX_SCORE)
         normal = full @ mixing
         uniform = torch.special.ndtr(normal)
         shapes = 2**0.5 * torch.cos(math.pi * uniform[..., None] * orders).flatten(1)
