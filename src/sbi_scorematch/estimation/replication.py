@@ -61,8 +61,8 @@ def _batch(
 ) -> tuple[Tensor, Tensor]:
     equation, size = solution.equation, len(solution.data)
     encoded = equation.network.encode(simulate_at(simulator, truth, count * size, rng)).unflatten(0, (count, size))
-    start = solution.theta.expand(count, -1)
-    roots = equation.solve(encoded, start, solver="quasi_newton", jacobian=-equation.information, tolerance=0.05)
+    start = truth.expand(count, -1)
+    roots = equation.solve(encoded, start, solver="quasi_newton", jacobian=-equation.information, tolerance=0.1)
     moments = equation.moments(roots.theta, encoded, derivatives=True)
     covariances = plug_in_covariances(equation, roots.theta, moments.covariance, moments.jacobian)
     tails = truth.new_tensor([(1 - level) / 2, (1 + level) / 2])
