@@ -1,4 +1,4 @@
-"""The level of the score test and the coverage of score intervals, with a fit on 100,000 simulations for each data set."""
+"""The level of the score test and the coverage of score intervals; each data set gets 100,000 simulations."""
 
 from __future__ import annotations
 
