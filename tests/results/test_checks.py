@@ -64,6 +64,7 @@ def test_score_interval_when_every_observation_is_zero():
         result = inference_for(task).fit(torch.zeros(30), seed=0, num_simulations=30_000)
     clopper_pearson = 1 - 0.025 ** (1 / 30)
     assert result.confidence_intervals(method="score")[0].tolist() == pytest.approx([0, clopper_pearson], abs=0.04)
+    assert result.test([0.0]).p_value > 0.5
 
 
 def test_goodness_of_fit_is_uniform_under_the_model(normal_result):

@@ -22,6 +22,8 @@ __all__ = ["ScoreTest", "TestResult", "upper_tail"]
 JACOBIAN_ROWS = 4000
 MAX_ATTEMPTS = 6  # An end that is not bracketed by then is put at the prior's bound.
 END_TOLERANCE = 0.04  # In standard errors.
+# Of the information. Where the null allows one outcome only, as on a bound, rounding must not decide the test.
+LEAST_VARIANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -115,16 +117,17 @@ class ScoreTest:
         theta = self._restricted(null)
         free = [j for j in range(len(theta)) if j not in null]
         observed = equation.moments(theta[None], self.encoded[None], derivatives=self.simulator is None)
+        floor = LEAST_VARIANCE * equation.information
         if self.simulator is None:
             projection = _projection(observed.jacobian[0], tested, free)
-            variance = variance_of_mean(observed.covariance[0], size) + equation.added_variance(theta)
+            variance = variance_of_mean(observed.covariance[0] + floor, size) + equation.added_variance(theta)
             return projection @ observed.mean[0], projection @ variance @ projection.T, None
         rng = np.random.default_rng(self.seed)
         pool = equation.network.encode(simulate_at(self.simulator, theta, pool_size(size), rng))
         jacobian = equation.moments(theta[None], pool[None, :JACOBIAN_ROWS], derivatives=True).jacobian[0]
         projection, terms = _projection(jacobian, tested, free), equation.terms(theta, pool)
         # A flat direction has no noise of its own; the anchor's stands in, so that nothing along it is rejected.
-        terms = terms + normal_draws(rng, equation.anchor, len(terms))
+        terms = terms + normal_draws(rng, equation.anchor + floor, len(terms))
         efficient = terms @ projection.T
         variance = covariance_of(efficient) * (1 / size + 1 / len(pool))
         return projection @ observed.mean[0] - efficient.mean(0), variance, null_means(efficient, size, rng)
