@@ -75,7 +75,7 @@ def diagnose(solution: Solution, sandwich: Tensor, names: Sequence[str], num_sim
     simulation = propagate(solution.jacobian, equation.simulation_variance(solution.theta))
     share = (simulation.diagonal() / sandwich.diagonal()).nan_to_num(1.0).clamp(0, 1 - 1e-6)
     # Simulation variance falls in proportion to the budget. The margin allows for the share's own noise.
-    needed = 1.1 * num_simulations * float((share / (1 - share)).max()) * (1 / TARGET_SHARE - 1)
+    needed = 1.25 * num_simulations * float((share / (1 - share)).max()) * (1 / TARGET_SHARE - 1)
     unit = 10 ** max(int(math.log10(needed + 1)) - 1, 0)
     recommended = math.ceil(needed / unit) * unit if share.max() > TARGET_SHARE else num_simulations
 
