@@ -28,7 +28,7 @@ def test_scipy_priors_and_a_numpy_simulator(normal_data):
         [stats.norm(0, 2), stats.uniform(-1, 3)],
         lambda theta: np.random.normal(theta[:, 0], np.exp(theta[:, 1])),
     )
-    assert_near_normal_mle(inference.fit(normal_data.numpy(), seed=0, num_simulations=30_000), normal_data)
+    assert_near_normal_mle(inference.fit(normal_data.numpy(), seed=0, num_simulations=100_000), normal_data)
 
 
 def test_an_unbatched_simulator():

@@ -11,8 +11,8 @@ from sbi_scorematch._common import standard_normal
 from sbi_scorematch.score.activations import ACTIVATIONS
 from sbi_scorematch.score.bodies import MLP, CustomBody
 from sbi_scorematch.score.debias import MeanRegression
-from sbi_scorematch.score.losses import boundary_weight
-from sbi_scorematch.score.two_layer import two_layer_divergence
+from sbi_scorematch.score.losses import boundary_weight, score_matching_loss
+from sbi_scorematch.score.two_layer import TwoLayerPass
 from sbi_scorematch.simulation.domain import Domain
 
 
@@ -30,12 +30,27 @@ def test_mlp_jacobian_and_divergence(activation, depth, dim, seed):
     torch.testing.assert_close(body.with_divergence(u, x), (body(u, x), expected.diagonal(dim1=1, dim2=2).sum(1)))
 
 
-def test_written_out_backward_pass():
-    random = rng()
-    shapes = (4, 5), (6, 5), (6,), (7, 6), (7,), (2, 7), (2,)
-    assert torch.autograd.gradcheck(
-        two_layer_divergence, [standard_normal(random, *s).requires_grad_() for s in shapes]
-    )
+@given(st.integers(1, 4), st.integers(0, 99))
+def test_written_out_loss_gradients_and_last_layer_terms(dim, seed):
+    random = rng(seed)
+    layers = [standard_normal(random, *shape).requires_grad_() for shape in ((6, dim + 3), (7, 7), (dim, 8))]
+    u, drift = standard_normal(random, 2, 5, dim)
+    x, weight, ones = standard_normal(random, 5, 2), standard_normal(random, 5).abs(), torch.ones(5, 1)
+
+    def loss(first, middle, last):
+        def score(point):
+            hidden = nn.functional.silu(torch.cat([point, x, ones], 1) @ first.T)
+            return torch.cat([nn.functional.silu(torch.cat([hidden, ones], 1) @ middle.T), ones], 1) @ last.T
+
+        jacobian = torch.autograd.functional.jacobian(lambda point: score(point).sum(0), u, create_graph=True)
+        return 0.3 * score_matching_loss(score(u), torch.einsum("ibi->b", jacobian), weight, drift).sum()
+
+    written = TwoLayerPass([layer.detach() for layer in layers], torch.cat([u, x, ones], 1), weight, drift, 0.3)
+    expected = loss(*layers)
+    torch.testing.assert_close(written.loss_and_gradients(), (expected, torch.autograd.grad(expected, layers)))
+    (gram, gradient), change = written.last_layer_terms(), standard_normal(random, dim, 8)
+    predicted = expected + (change @ gram * change).sum() / 2 + (change * gradient).sum()
+    torch.testing.assert_close(predicted, loss(*layers[:2], layers[2] + change))
 
 
 def test_users_module_is_differentiated_by_torch_func():

@@ -58,7 +58,7 @@ def estimate_amortised(reference: Reference, data: Tensor, solver: str, rng: np.
             continue
         near = wide.take(slice(max(NEAR_ROWS, len(reference.held_out) // 100)))
         equation = calibrate(network, _centre_on_table(reference, theta, metric, size), theta, near, flat, domain, size)
-        root = equation.solve(encoded[None], theta[None], solver="quasi_newton", tolerance=0.05).theta[0]
+        root = equation.rough_root(encoded, theta)
         if quadratic_form(root - theta, metric) < (RADIUS / 4) ** 2:
             break
         theta = root

@@ -65,15 +65,8 @@ def centre_by_simulation(
         return fit_quadratic(thetas, scores, theta, metric, CENTRING_PRIOR), table
 
     def root() -> Tensor:
-        metric, start = local_metric(equation.information, domain, theta), theta[None]
-        roots = equation.solve(
-            encoded[None],
-            start,
-            solver="quasi_newton",
-            tolerance=0.05,
-            allowed=lambda point: quadratic_form(point - start, metric) < 1,
-        )
-        return roots.theta[0]
+        metric = local_metric(equation.information, domain, theta)
+        return equation.rough_root(encoded, theta, lambda point: quadratic_form(point - theta, metric) < 1)
 
     for _ in range(MAX_WIDE_STAGES):
         centring, table = run_stage(int(WIDE_SHARE * simulate.remaining), WIDE_SPREAD)

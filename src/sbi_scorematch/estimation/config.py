@@ -54,12 +54,12 @@ class FitConfig:
         return min(max(1000 * num_observations, 125_000 * num_parameters, 250_000), 1_000_000)
 
 
-def proposal_variance(rows: int, num_observations: int, dim: int) -> float:
+def proposal_variance(rows: int, num_observations: int, dim: int, columns: int) -> float:
     """A round's proposal has this multiple of one observation's inverse information as its covariance.
 
     A narrow proposal leaves the network less to learn, but the loss's noise grows as `1 / (rows * variance)`
-    and with the network's size, so larger tables and fewer parameters afford narrower ones. It always spans
-    the confidence set with room to spare.
+    and with the network's size, so larger tables, fewer parameters and fewer `columns` of x afford narrower
+    ones. It always spans the confidence set with room to spare.
     """
-    balanced = 0.25 * (12_000 / rows) ** 0.6 * max(dim / 4, 1) ** 0.5
+    balanced = 0.25 * (12_000 / rows) ** 0.6 * max(dim / 4, 1) ** 0.5 * min(columns, 6) ** 0.85
     return max(min(balanced, 0.4), 0.02, 6 / num_observations)

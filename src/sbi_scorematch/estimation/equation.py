@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from sbi_scorematch._common import cholesky, identity, inverse, symmetric
 from sbi_scorematch.estimation.quadratic import Quadratic
-from sbi_scorematch.estimation.roots import Roots, find_roots
+from sbi_scorematch.estimation.roots import ROUGH_TOLERANCE, Roots, find_roots
 from sbi_scorematch.score.network import Moments, ScoreNetwork
 from sbi_scorematch.simulation.domain import Domain
 from sbi_scorematch.simulation.table import Table
@@ -89,6 +90,11 @@ class Equation:
             return self.moments(theta, data, derivatives=derivatives)
 
         return find_roots(evaluate, start, self.information, self.domain, encoded.shape[1], **options)
+
+    def rough_root(self, encoded: Tensor, start: Tensor, allowed: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+        """The root `(d,)` for one data set `(n, ...)`, found cheaply and precisely enough to simulate around."""
+        options = {"solver": "quasi_newton", "tolerance": ROUGH_TOLERANCE, "allowed": allowed}
+        return self.solve(encoded[None], start[None], **options).theta[0]
 
     def _projected(self, theta: Tensor) -> Tensor:
         return self.origin + (theta - self.origin) @ self.projector.T

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import HOST, cholesky, identity, inverse, quadratic_form
-from sbi_scorematch.simulation.table import group_labels, group_means
+from sbi_scorematch.simulation.table import group_means, runs
 
 __all__ = ["Quadratic", "fit_quadratic", "lack_of_fit"]
 
@@ -83,22 +83,22 @@ def fit_quadratic(
             noise. They are raised where the rows show larger coefficients.
         weights: The rows' precisions `(N,)`, by default all one.
     """
-    dim, factor, labels = len(centre), cholesky(metric), group_labels(theta)
-    weights = torch.ones_like(theta[:, :1]) if weights is None else weights[:, None]
-    offset = (weights * values).sum(0) / weights.sum()
+    dim, factor = len(centre), cholesky(metric)
+    points, labels = runs(theta)
+    weights = torch.ones_like(theta[:, 0]) if weights is None else weights
+    offset = weights @ values / weights.sum()
     values = values - offset
-    means, sizes = group_means(
-        weights * torch.cat([(theta - centre) @ factor, values, torch.ones_like(weights)], 1), labels
-    )
-    means, sizes, values = means[:, :-1] / means[:, -1:], sizes * means[:, -1], values * weights.sqrt()
+    weighted = values * weights[:, None]
+    sizes, total = torch.bincount(labels, weights), weighted.T @ values
+    sums_by_point = values.new_zeros(len(points), values.shape[1]).index_add_(0, labels, weighted)
     count = (dim + 1) * (dim + 2) // 2
     sums = torch.zeros(count, count + values.shape[1], **HOST)
-    for part, weight in zip(means.split(CHUNK_ROWS), sizes.split(CHUNK_ROWS), strict=True):
-        terms = _terms(part[:, :dim])
-        sums += (terms * weight[:, None]).T @ torch.cat([terms, part[:, dim:]], 1)
+    for part in (slice(start, start + CHUNK_ROWS) for start in range(0, len(points), CHUNK_ROWS)):
+        terms = _terms((points[part] - centre) @ factor)
+        sums += terms.T @ torch.cat([terms * sizes[part, None], sums_by_point[part]], 1)
     gram, target = sums[:, :count], sums[:, count:]
     # Score components can be nearly collinear, so their sizes are measured one at a time.
-    variances = values.square().mean(0).clamp(min=1e-300)
+    variances = (total.diagonal() / len(values)).clamp(min=1e-300)
     ridge, blocks = torch.zeros(count, **HOST), (slice(1, 1 + dim), slice(1 + dim, count))
     found = [10.0, 10.0]
     for _ in range(PRIOR_UPDATES):
@@ -108,7 +108,7 @@ def fit_quadratic(
         coefficients = uncertainty @ target
         sizes = (coefficients.square() / variances).mean(1) - (uncertainty @ gram * uncertainty).sum(1)
         found = [float(sizes[block].mean()) for block in blocks]
-    squares = values.T @ values - coefficients.T @ target
+    squares = total - coefficients.T @ target
     freedom = max(len(values) - float((uncertainty * gram).sum()), 1.0)
     coefficients[0] += offset
     return Quadratic(centre, factor, coefficients, uncertainty, squares / freedom)

@@ -12,9 +12,10 @@ from sbi_scorematch._common import inverse, symmetric
 from sbi_scorematch.score.network import Moments
 from sbi_scorematch.simulation.domain import Domain
 
-__all__ = ["SOLVERS", "Roots", "find_roots"]
+__all__ = ["ROUGH_TOLERANCE", "SOLVERS", "Roots", "find_roots"]
 
 SOLVERS = ("newton", "quasi_newton", "gradient")
+ROUGH_TOLERANCE = 0.05  # In standard errors, for roots that a later stage refines.
 TRUST_RADIUS = 1.0  # The longest step, in standard deviations of one observation's estimate.
 MAX_STRETCH = 16.0  # How far Fisher scoring may lengthen its steps while it keeps going uphill.
 

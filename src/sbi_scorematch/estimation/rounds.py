@@ -169,21 +169,15 @@ class Fit:
         root = reference.recentred(root, flat)
         near = reference.near(root, metric, NEAR_ROWS)
         equation = calibrate(network, Quadratic.zero(root), root, near, flat, self.domain, size)
-        roots = equation.solve(
-            encoded[None],
-            root[None],
-            solver="quasi_newton",
-            tolerance=0.05,
-            allowed=lambda theta: reference.excess(theta) <= 0,
-        )
-        self.rounds.append((reference, roots.theta[0]))
+        root = equation.rough_root(encoded, root, lambda theta: reference.excess(theta) <= 0)
+        self.rounds.append((reference, root))
         return equation, encoded
 
     def _move(self, rows: int) -> tuple[TruncatedNormal, bool]:
         """The proposal for a round of `rows`, and whether the last round was good enough to place it."""
         reference, theta = self.rounds[-1]
         factor, back = reference.network.whitener.factor, reference.network.whitener.inverse
-        variance = proposal_variance(rows, len(self.data), self.domain.dim)
+        variance = proposal_variance(rows, len(self.data), self.domain.dim, self.data[0].numel())
         values, vectors = torch.linalg.eigh(factor.T @ reference.information(theta) @ factor / variance)
         # A proposal that was too narrow shows almost no information, which would make the next far too wide.
         precision = back.T @ (vectors * values.clamp(min=MAX_GROWTH**-2)) @ vectors.T @ back

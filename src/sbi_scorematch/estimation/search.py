@@ -12,7 +12,7 @@ from torch import Tensor
 
 from sbi_scorematch._common import quadratic_form, thinned
 from sbi_scorematch.estimation.reference import Reference
-from sbi_scorematch.estimation.roots import find_roots
+from sbi_scorematch.estimation.roots import ROUGH_TOLERANCE, find_roots
 from sbi_scorematch.estimation.summaries import Summaries
 from sbi_scorematch.simulation.table import cell_labels, group_means
 
@@ -71,7 +71,7 @@ def search(reference: Reference, encoded: Tensor, summaries: Summaries, judge: J
         solver="quasi_newton",
         jacobian=-information,
         allowed=lambda theta: reference.excess(theta) <= 0,
-        tolerance=0.05,
+        tolerance=ROUGH_TOLERANCE,
         max_iterations=30,
     )
     found = roots.converged & (reference.excess(roots.theta) <= 0)

@@ -129,7 +129,8 @@ class Estimate(Summary):
         """The distribution to draw the next round from: a wide normal at the estimate, inside the prior."""
         origin = self._source("proposal")
         equation = origin.solution.equation
-        variance = proposal_variance(PROPOSAL_ROWS, self.num_observations, len(self._theta))
+        columns = origin.solution.data[0].numel()
+        variance = proposal_variance(PROPOSAL_ROWS, self.num_observations, len(self._theta), columns)
         # Where simulation error dominates, the proposal must still span the confidence set.
         covariance = variance * inverse(equation.information) + 4 * self._covariances["sandwich"]
         proposal = next_proposal(self._theta, inverse(covariance), equation.domain)

@@ -14,7 +14,6 @@ from torch.nn import functional
 
 from sbi_scorematch._common import standard_normal
 from sbi_scorematch.score.activations import ACTIVATIONS
-from sbi_scorematch.score.two_layer import two_layer_divergence
 
 __all__ = ["MLP", "Body", "CustomBody"]
 
@@ -76,11 +75,17 @@ class MLP(Body):
             last.weight *= OUTPUT_GAIN
             last.bias.zero_()
 
+    @property
+    def is_two_layer_silu(self) -> bool:
+        """Whether the divergence has the short form of `TwoLayerPass`."""
+        return len(self._layers) == 3 and self.activation == "silu"
+
     def forward(self, u: Tensor, embedded: Tensor) -> Tensor:
-        hidden = torch.cat([u, embedded], 1)
+        hidden = torch.cat([u, embedded], 1).T  # With the batch last, narrow layers multiply much faster.
         for layer in self._layers[:-1]:
-            hidden = ACTIVATIONS[self.activation].value(layer(hidden))
-        return self._layers[-1](hidden)
+            hidden = ACTIVATIONS[self.activation].value((layer.weight @ hidden).add_(layer.bias[:, None]))
+        last = self._layers[-1]
+        return (last.weight @ hidden).add_(last.bias[:, None]).T
 
     def with_tangents(self, u: Tensor, embedded: Tensor, tangents: Tensor) -> tuple[Tensor, Tensor]:
         first, *others = self._layers
@@ -94,10 +99,13 @@ class MLP(Body):
         return values, tangents
 
     def with_divergence(self, u: Tensor, embedded: Tensor) -> tuple[Tensor, Tensor]:
-        if len(self._layers) != 3 or self.activation != "silu":
+        if not self.is_two_layer_silu:
             return super().with_divergence(u, embedded)
-        weights = (tensor for layer in self._layers for tensor in (layer.weight, layer.bias))
-        return two_layer_divergence(torch.cat([u, embedded], 1), *weights)
+        first, middle, last = self._layers
+        inner, inner_slope = ACTIVATIONS["silu"].with_slope(first(torch.cat([u, embedded], 1)))
+        outer, outer_slope = ACTIVATIONS["silu"].with_slope(middle(inner))
+        paths = middle.weight * (first.weight[:, : self.dim] @ last.weight).T
+        return last(outer), torch.linalg.vecdot(inner_slope @ paths.T, outer_slope)
 
 
 class CustomBody(Body):

@@ -20,7 +20,7 @@ class NetworkConfig:
     """The shape of the built-in score network. Pass it as `score_estimator`.
 
     Attributes:
-        hidden_features: Units in each hidden layer. By default 16 and 12 a parameter, from 40 to 128.
+        hidden_features: Units in each hidden layer. By default about 16 and 8 a parameter, from 39 to 127.
         num_layers: Hidden layers. With two of SiLU, the exact trace costs the same for any d.
         activation: `"silu"`, `"elu"` (the paper's), `"tanh"` or `"softplus"`.
         embedding_net: A module that maps a batch of standardised observations, in their own shape, to
@@ -41,7 +41,8 @@ class NetworkConfig:
 
     def width(self, dim: int) -> int:
         """The hidden layers' width for `dim` parameters."""
-        return self.hidden_features or min(max(16 + 12 * dim, 40), 128)
+        # With the bias, these fill a processor's vector registers.
+        return self.hidden_features or min(max(16 * ((dim + 3) // 2), 40), 128) - 1
 
 
 @dataclass(frozen=True)
@@ -55,8 +56,8 @@ class TrainingConfig:
         stop_after_epochs: Stop after this many epochs without a lower validation loss.
         max_num_epochs: A cap on the passes over the table.
         clip_max_norm: A cap on the gradient's norm, or None.
-        effort: Multiplies the planned number of steps, which grows with the square root of the number of
-            rows, and up to four times more with a smaller batch or rate than the default.
+        effort: Multiplies the planned number of steps, which grows with the numbers of rows, parameters and
+            columns of x, and up to four times more with a smaller batch or rate than the default.
         optimizer: `"soap"`, Adam in the eigenbasis of each layer's gradients, or plain `"adam"`.
         trace: `"exact"`, or `"sliced"` for one random direction a row. Slicing pays with many parameters
             and a deep or custom network.
@@ -66,6 +67,8 @@ class TrainingConfig:
         boundary_weight: Whether to weight the loss so that it stays valid for a bounded proposal.
         rows_per_group: How many of the rows that share a parameter enter the score-matching term. More
             would let the network memorise those parameters. With 0 they serve only the paper's second table.
+        solve_last_layer: Whether to finish by solving for the last layer. It applies to two layers of SiLU
+            with the exact trace, and with no embedding and no curvature penalty.
     """
 
     training_batch_size: int | None = None
@@ -82,6 +85,7 @@ class TrainingConfig:
     debias_curvature_penalty: float = 0.0
     boundary_weight: bool = True
     rows_per_group: int = 32
+    solve_last_layer: bool = True
 
     def __post_init__(self) -> None:
         check_count("training_batch_size", self.training_batch_size, optional=True)
@@ -109,12 +113,13 @@ class TrainingConfig:
         """The rows in one step, for a table of `rows`."""
         return min(self.training_batch_size or min(max(int(2 * math.sqrt(rows)), 64), 1024), rows)
 
-    def num_steps(self, rows: int, dim: int) -> int:
-        """The planned number of steps, for a table of `rows` and `dim` parameters."""
+    def num_steps(self, rows: int, dim: int, columns: int = 1) -> int:
+        """The planned number of steps, for a table of `rows`, `dim` parameters and `columns` of x."""
         # Scripts written for NLE ask for smaller batches and rates, which take more steps to get as far.
         usual = TrainingConfig()
         slowness = usual.learning_rate / self.learning_rate * usual.batch_size(rows) / self.batch_size(rows)
-        planned = min(120 + 0.4 * math.sqrt(rows * min(dim, 6)), 10 + rows / 12)  # Tiny tables soon overfit.
+        needed = 120 + 0.33 * math.sqrt(rows * min(dim, 6) * min(columns, 6) ** 0.8)
+        planned = min(needed, 10 + rows / 12)  # Tiny tables soon overfit.
         steps = math.ceil(self.effort * planned * math.sqrt(min(max(slowness, 1), 16)))
         return min(steps, (self.max_num_epochs or steps) * (rows // self.batch_size(rows)))
 

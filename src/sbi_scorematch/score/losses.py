@@ -24,13 +24,15 @@ def boundary_weight(theta: Tensor, support: Domain, ramp: Tensor) -> tuple[Tenso
     Returns:
         The weights `(N,)` and their gradients `(N, d)`.
     """
-    weight, log_gradient = torch.ones_like(theta[:, 0]), torch.zeros_like(theta)
+    columns = theta.T.contiguous()  # Operations along a few columns are slow.
+    weight, log_gradient = torch.ones_like(columns[0]), torch.zeros_like(columns)
     for bounds, sign in ((support.lower, 1), (support.upper, -1)):
-        near = (sign * (theta - bounds)).amin(0) < 10 * ramp  # Further off, a face's factor rounds to one.
-        rise = torch.tanh(sign * (theta[:, near] - bounds[near]) / ramp[near]).clamp(min=1e-30)
-        weight *= rise.square().prod(1)
-        log_gradient[:, near] += 2 * sign * (1 / rise - rise) / ramp[near]
-    return weight, weight[:, None] * log_gradient
+        distance = (columns - bounds[:, None]).mul_(sign / ramp[:, None])
+        near = distance.amin(1) < 10  # Further off, a face's factor rounds to one.
+        rise = distance[near].tanh_().clamp_(min=1e-30)
+        weight *= rise.square().prod(0)
+        log_gradient[near] += (1 / rise - rise) * (2 * sign / ramp[near, None])
+    return weight, (weight * log_gradient).T
 
 
 def score_matching_loss(score: Tensor, divergence: Tensor, weight: Tensor, drift: Tensor) -> Tensor:

@@ -15,11 +15,11 @@ from sbi_scorematch.score.config import NetworkConfig
 from sbi_scorematch.score.debias import MeanRegression
 from sbi_scorematch.score.standardize import Standardizer, Whitener
 from sbi_scorematch.simulation.inputs import as_observations
-from sbi_scorematch.simulation.table import Table
+from sbi_scorematch.simulation.table import Table, runs
 
 __all__ = ["Moments", "ScoreNetwork", "build_network"]
 
-CHUNK_ROWS = 4096  # Rows in one pass: bounds memory, and keeps the hidden layers in the CPU's cache.
+CHUNK_ROWS = 2048  # Rows in one pass: bounds memory, and keeps the hidden layers in the CPU's cache.
 CHUNK_VALUES = 500_000  # Observed values standardised at a time.
 
 
@@ -91,15 +91,14 @@ class ScoreNetwork(nn.Module):
     @torch.no_grad()
     def scores(self, theta: Tensor, encoded: Tensor) -> Tensor:
         """Host scores `(n, d)` of encoded observations, at one `theta` `(d,)` or at one a row."""
-        parts = zip(
-            self.whiten(theta).expand(len(encoded), -1).split(CHUNK_ROWS),
-            encoded.split(CHUNK_ROWS),
-            strict=True,
-        )
-        if theta.ndim == 1:
-            raw = torch.cat([self.body(u, part) for u, part in parts])
-            return host(raw - self.regression(self.whiten(theta)[None])) @ self.whitener.inverse
-        return host(torch.cat([self.body(u, part) - self.regression(u) for u, part in parts])) @ self.whitener.inverse
+        # Designs repeat their parameters, and the regression costs a third as much as the body.
+        points, places = (theta[None], None) if theta.ndim == 1 else runs(theta)
+        u = self.whiten(points)
+        means = torch.cat([self.regression(part) for part in u.split(CHUNK_ROWS)])
+        if places is not None:
+            u, means = (values.index_select(0, places.to(self.device)) for values in (u, means))
+        parts = zip(u.expand(len(encoded), -1).split(CHUNK_ROWS), encoded.split(CHUNK_ROWS), strict=True)
+        return host(torch.cat([self.body(*part) for part in parts]) - means) @ self.whitener.inverse
 
     @torch.no_grad()
     def moments(

@@ -6,9 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sbi_scorematch.score.bodies import MLP
 from sbi_scorematch.score.config import TrainingConfig
 from sbi_scorematch.score.losses import boundary_weight, curvature_penalty, score_matching_loss
 from sbi_scorematch.score.network import ScoreNetwork
+from sbi_scorematch.score.packing import PackedLayers
+from sbi_scorematch.score.two_layer import TwoLayerPass
 from sbi_scorematch.simulation.table import TrainingTable, group_labels
 from sbi_scorematch.simulation.validity_edge import edge_taper
 
@@ -17,6 +20,7 @@ __all__ = ["Objective"]
 RAMP = 0.2  # In proposal deviations. A steeper weight adds noise; a gentler one wastes rows near the edge.
 MIN_DISTINCT = 20
 MAX_PENALTY_GROUP = 32  # Rows of one group in one step's curvature penalty.
+CHUNK_VALUES = 100_000  # Of the table, laid out at a time.
 
 
 class Objective:
@@ -29,6 +33,8 @@ class Objective:
         training: The rows of the score-matching term.
         validation: The held-out rows of that term.
         held_out: All held-out rows.
+        layers: The trainable parameters. Train only inside this context.
+        written_out: Whether `TwoLayerPass` can stand in for autograd.
     """
 
     def __init__(
@@ -45,7 +51,7 @@ class Objective:
         held = torch.zeros_like(sizes, dtype=torch.bool)
         count = min(max(round(config.validation_fraction * len(sizes)), network.dim + 2), len(sizes) - 2)
         self._order, starts = self.labels.argsort(stable=True), sizes.cumsum(0) - sizes
-        held[_lottery(table.theta[self._order[starts]])[:count]] = True
+        held[_lottery(table.theta.index_select(0, self._order[starts]), count)] = True
 
         place = torch.empty_like(self.labels)
         place[self._order] = torch.arange(len(place), device="cpu") - starts[self.labels[self._order]]
@@ -58,26 +64,32 @@ class Objective:
         shared = (sizes > 1) & ~held
         self._starts, self._sizes = starts[shared], sizes[shared]
 
-        weight, drift = torch.ones_like(table.theta[:, 0]), table.gradient
-        if config.boundary_weight:
-            ramp = RAMP * network.whitener.factor.norm(dim=1)
-            weight, slope = boundary_weight(table.theta, table.support, ramp)
-            drift = weight[:, None] * drift + slope
-            if (taper := edge_taper(table.theta, table.failed)) is not None:
-                weight, drift = weight * taper[0], taper[0][:, None] * (drift + weight[:, None] * taper[1])
-        columns = [
-            network.whitener(table.theta),
-            drift @ network.whitener.factor / weight.mean(),
-            (weight / weight.mean())[:, None],
-        ]
-        self._columns = torch.cat([column.float() for column in columns], 1).to(network.device)
-        self._inputs = network.standardize(table.x)
+        self._table = _lay_out(network, table, config.boundary_weight)
+        self._input_shape = network.standardize(table.x[:1]).shape[1:]
+        body = network.body
+        self.layers = PackedLayers(body)
+        self.written_out = (
+            isinstance(body, MLP)
+            and body.is_two_layer_silu
+            and not body.has_embedding
+            and config.trace == "exact"
+            and len(self.layers.matrices) == len(body.layers)
+        )
 
     def take(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The whitened parameters, embedded observations, weights and drifts of `rows`."""
-        rows = rows.to(self.network.device)
-        u, drift, weight = self._columns.index_select(0, rows).split(self.network.dim, 1)
-        return u, self.network.body.embedding(self._inputs.index_select(0, rows)), weight[:, 0], drift
+        inputs, weight, drift = self._select(rows)
+        x = inputs[:, self.network.dim : -1].contiguous().reshape(len(rows), *self._input_shape)
+        return inputs[:, : self.network.dim], self.network.body.embedding(x), weight, drift
+
+    def written_pass(self, rows: Tensor, scale: float) -> TwoLayerPass:
+        """Pass `rows` through a network that is `written_out`, for `scale` times the sum of their losses."""
+        return TwoLayerPass(self.layers.matrices, *self._select(rows), scale)
+
+    def _select(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        block, dim = self._table.index_select(0, rows.to(self._table.device)), self.network.dim
+        inputs, weight, drift = block.split_with_sizes([block.shape[1] - dim - 1, 1, dim], 1)
+        return inputs, weight.squeeze(1), drift
 
     def matching(self, rows: Tensor, rng: np.random.Generator) -> Tensor:
         """The score-matching loss of each of `rows`; `rng` draws the directions of a sliced trace."""
@@ -90,12 +102,23 @@ class Objective:
             divergence = (derivative * signs).sum((0, 2))
         return score_matching_loss(score, divergence, weight, drift)
 
-    def loss(self, rows: Tensor) -> Tensor:
-        """One step's objective: score matching on `rows`, and the curvature penalty on as many others."""
-        loss = self.matching(rows, self.rng).mean()
-        if self.config.curvature_penalty == 0 or len(self._sizes) == 0:
-            return loss
-        return loss + self.config.curvature_penalty * self._curvature(len(rows))
+    def backward(self, rows: Tensor) -> Tensor:
+        """Set the gradients of one step's loss, and return it.
+
+        The loss is score matching on `rows`, and the curvature penalty on as many others.
+        """
+        if self.written_out:
+            loss, gradients = self.written_pass(rows, 1 / len(rows)).loss_and_gradients()
+            for matrix, gradient in zip(self.layers.matrices, gradients, strict=True):
+                matrix.grad = gradient
+        else:
+            loss = self.matching(rows, self.rng).mean()
+        if self.config.curvature_penalty > 0 and len(self._sizes) > 0:
+            loss = loss + self.config.curvature_penalty * self._curvature(len(rows))
+        if loss.requires_grad:
+            loss.backward()
+            self.layers.collect_gradients()
+        return loss.detach()
 
     def _curvature(self, budget: int) -> Tensor:
         size = min(int(self._sizes.median()), MAX_PENALTY_GROUP)
@@ -110,10 +133,33 @@ class Objective:
         return (weight[::size] * penalty).mean() / score.detach().square().mean().clamp(min=1e-2)
 
 
-def _lottery(theta: Tensor) -> Tensor:
-    """Shuffle rows by a hash of their values, so that training again never sees what was held out before."""
+def _lay_out(network: ScoreNetwork, table: TrainingTable, weighted: bool) -> Tensor:
+    """One row a simulation: whitened parameters, standardised observation, a one, the weight and the drift."""
+    dim, factor = network.dim, network.whitener.factor
+    taper = edge_taper(table.theta, table.failed) if weighted else None
+    width = 2 * dim + 2 + network.standardize(table.x[:1]).numel()
+    rows = torch.empty(len(table), width, dtype=torch.float32, device=network.device)
+    step = max(CHUNK_VALUES // width, 256)
+    for part in (slice(start, start + step) for start in range(0, len(table), step)):
+        theta, drift = table.theta[part], table.gradient[part]
+        ones = weight = torch.ones_like(theta[:, 0])
+        if weighted:
+            weight, slope = boundary_weight(theta, table.support, RAMP * factor.norm(dim=1))
+            drift = weight[:, None] * drift + slope
+        if taper is not None:
+            rise, log_slope = taper[0][part], taper[1][part]
+            weight, drift = weight * rise, rise[:, None] * (drift + weight[:, None] * log_slope)
+        rows[part, :dim] = network.whiten(theta)
+        rows[part, dim : -dim - 2] = network.standardize(table.x[part]).reshape(len(theta), -1)
+        rows[part, -dim - 2 :] = torch.cat([ones[:, None], weight[:, None], drift @ factor], 1).float()
+    rows[:, -dim - 1 :] /= rows[:, -dim - 1].mean()
+    return rows
+
+
+def _lottery(theta: Tensor, count: int) -> Tensor:
+    """Pick rows by a hash of their values, so that training again never sees what was held out before."""
     tickets = np.zeros(len(theta), dtype=np.uint64)
     for column in theta.contiguous().numpy().view(np.uint64).T:
         for _ in range(2):
             tickets = (tickets ^ column ^ (tickets >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15)
-    return torch.from_numpy(tickets.argsort())
+    return torch.from_numpy(tickets.argpartition(count)[:count])

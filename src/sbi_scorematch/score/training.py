@@ -12,10 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import draw_seed, host, one_thread, permutation, thinned
+from sbi_scorematch._common import draw_seed, host, one_thread, thinned
 from sbi_scorematch.score.bodies import MLP
 from sbi_scorematch.score.config import TrainingConfig
 from sbi_scorematch.score.debias import MeanRegression, fit_mean_regression
+from sbi_scorematch.score.last_layer import solve_last_layer
 from sbi_scorematch.score.network import CHUNK_ROWS, ScoreNetwork
 from sbi_scorematch.score.objective import Objective
 from sbi_scorematch.score.optimizer import OTHER_RATE, Optimizer
@@ -79,31 +80,34 @@ def train_score(
     # Users' modules may draw from the global generator, for dropout; callers may have turned gradients off.
     with torch.random.fork_rng(devices=devices), torch.enable_grad(), one_thread() if small else nullcontext():
         torch.default_generator.manual_seed(draw_seed(rng))
-        history = _descend(objective, advance)
+        with objective.layers:
+            history = _descend(objective, advance, table.x[0].numel())
+            if config.solve_last_layer and objective.written_out and config.curvature_penalty == 0:
+                solve_last_layer(objective)
         network.regression = (
             _debias(objective) if config.debias else MeanRegression.zero(network.dim).to(network.device)
         )
     return history, objective.held_out
 
 
-def _descend(objective: Objective, advance: Callable[[float], object]) -> History:
+def _descend(objective: Objective, advance: Callable[[float], object], columns: int) -> History:
     body, config, rows = objective.network.body, objective.config, objective.training
     soap = config.optimizer == "soap"
-    optimizer = Optimizer(body, list(body.layers) if soap and isinstance(body, MLP) else [])  # type: ignore[arg-type]
-    size, steps = config.batch_size(len(rows)), config.num_steps(len(rows), objective.network.dim)
+    matrices, others = objective.layers.matrices, objective.layers.others
+    optimizer = Optimizer(matrices, others) if soap else Optimizer([], matrices + others)
+    size, steps = config.batch_size(len(rows)), config.num_steps(len(rows), objective.network.dim, columns)
     history, losses = History(), list[Tensor]()
     best, best_state, waited = None, {}, 0
     while optimizer.parameters and len(losses) < steps and waited < config.stop_after_epochs:
         started, first = time.perf_counter(), len(losses)
-        shuffled = rows[permutation(objective.rng, len(rows))]
+        shuffled = torch.from_numpy(objective.rng.permutation(rows.numpy()))
         body.train()
         for batch in shuffled[: size * min(len(rows) // size, steps - first)].split(size):
-            loss = objective.loss(batch)
-            loss.backward()
+            loss = objective.backward(batch)
             done = (len(losses) + 0.5) / steps
             rate = config.learning_rate * min(done / WARM_UP, (1 - done) / (1 - WARM_UP))
             optimizer.step(rate, rate * OTHER_RATE if soap else rate, config.clip_max_norm)
-            losses.append(loss.detach())
+            losses.append(loss)
             advance(1 / steps)
         body.eval()
         current = _validate(objective)
@@ -120,7 +124,7 @@ def _descend(objective: Objective, advance: Callable[[float], object]) -> Histor
         if best is None or current.mean() < best.mean():
             best, best_state, waited = current, copy.deepcopy(body.state_dict()), 0
     if best is not None:
-        planned = replace(config, max_num_epochs=None).num_steps(len(rows), objective.network.dim)
+        planned = replace(config, max_num_epochs=None).num_steps(len(rows), objective.network.dim, columns)
         history.cut_short = len(losses) == steps < planned
         # The last epoch has the smallest steps, so it wins unless the validation rows clearly say otherwise.
         excess = current - best
@@ -135,7 +139,7 @@ def _descend(objective: Objective, advance: Callable[[float], object]) -> Histor
 @torch.no_grad()
 def _validate(objective: Objective) -> Tensor:
     rng = np.random.default_rng(0)  # The same slices every epoch, so that epochs compare.
-    parts = thinned(objective.validation, VALIDATION_ROWS).split(CHUNK_ROWS // 2)
+    parts = thinned(objective.validation, VALIDATION_ROWS).split(CHUNK_ROWS)
     return host(torch.cat([objective.matching(part, rng) for part in parts]))
 
 

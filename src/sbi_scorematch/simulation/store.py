@@ -81,11 +81,12 @@ class Store:
 
         `failed` holds the parameters `(M, d)` of the rows that were dropped as invalid.
         """
-        support, rounding = proposal.domain, 1e-6 * table.theta.abs()
-        outside = ((table.theta + rounding < support.lower) | (table.theta - rounding > support.upper)).any(1)
+        support = proposal.domain
+        lower, upper = support.lower - 1e-6 * support.lower.abs(), support.upper + 1e-6 * support.upper.abs()
+        outside = (table.theta < lower) | (table.theta > upper)
         if outside.any():
             raise ValueError(
-                f"Row {int(outside.nonzero()[0])} of theta lies outside the proposal's support. Pass the "
+                f"Row {int(outside.nonzero()[0, 0])} of theta lies outside the proposal's support. Pass the "
                 "proposal that these parameters were drawn from."
             )
         table = TrainingTable(table.theta, table.x, proposal.log_prob_gradient(table.theta), support, failed)

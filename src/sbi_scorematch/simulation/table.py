@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import standard_normal, thinned
+from sbi_scorematch._common import thinned
 from sbi_scorematch.simulation.domain import Domain
 
-__all__ = ["Table", "TrainingTable", "cell_labels", "group_labels", "group_means"]
+__all__ = ["Table", "TrainingTable", "cell_labels", "group_labels", "group_means", "runs"]
 
 
 @dataclass(frozen=True)
@@ -54,13 +54,25 @@ class TrainingTable(Table):
     failed: Tensor
 
 
+def runs(theta: Tensor) -> tuple[Tensor, Tensor]:
+    """The first row of each run of equal rows of `theta` `(N, d)`, and the run `(N,)` that each row is in."""
+    starts = np.ones(len(theta), dtype=bool)
+    starts[1:] = np.logical_or.reduce([column[1:] != column[:-1] for column in theta.numpy().T])
+    firsts = theta if starts.all() else theta[torch.from_numpy(starts.nonzero()[0])]
+    return firsts, torch.from_numpy(starts.cumsum() - 1)
+
+
 def group_labels(theta: Tensor) -> Tensor:
     """Label the rows of `theta` `(N, d)` with `0, 1, ...`; equal rows, adjacent or not, share a label."""
+    firsts, places = runs(theta)
     # Sorting one random projection is far quicker than sorting rows, and ties only where the rows do.
-    spread = (theta.amax(0) - theta.amin(0)).clamp(min=1e-300)
-    direction = standard_normal(np.random.default_rng(0), theta.shape[1]) / spread
-    key = sum((theta[:, j] - theta[0, j]) * direction[j] for j in range(theta.shape[1]))
-    return torch.from_numpy(np.unique(np.asarray(key), return_inverse=True)[1])
+    weights = np.random.default_rng(0).standard_normal(theta.shape[1])
+    key = np.zeros(len(firsts))
+    for column, weight in zip(firsts.numpy().T, weights, strict=True):
+        key += (column - column[0]) * (weight / max(np.ptp(column), 1e-300))
+    if np.diff(np.sort(key)).all():  # Labels in the rows' order make every later gather quick.
+        return places
+    return torch.from_numpy(np.unique(key, return_inverse=True)[1][places.numpy()])
 
 
 def group_means(values: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,8 +88,10 @@ def cell_labels(points: Tensor, depth: int) -> Tensor:
     for _ in range(depth):
         halves = []
         for rows in cells:
-            widest = columns[:, rows[:: max(len(rows) // 512, 1)]].var(1).argmax()
-            halves += np.split(rows[columns[widest, rows].argpartition(len(rows) // 2)], [len(rows) // 2])
+            widest = columns.take(rows[:: max(len(rows) // 256, 1)], 1).var(1).argmax()
+            half = len(rows) // 2
+            ordered = rows.take(columns[widest].take(rows).argpartition(half))
+            halves += [ordered[:half], ordered[half:]]
         cells = halves
     labels = np.empty(len(points), dtype=np.int64)
     for label, rows in enumerate(cells):

@@ -1,0 +1,59 @@
+"""The closed-form last layer, and the packed weights that training works on."""
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from models import NORMAL, inference_for, normal_score, rng, simulate
+
+from sbi_scorematch import NetworkConfig
+from sbi_scorematch._common import standard_normal
+from sbi_scorematch.score.bodies import MLP
+from sbi_scorematch.score.packing import PackedLayers
+from sbi_scorematch.simulation.table import group_labels, runs
+
+
+def error(score, x):
+    exact = normal_score(NORMAL.truth, x)
+    return float((score(NORMAL.truth, x).detach() - exact).norm() / exact.norm())
+
+
+def test_solving_the_last_layer_brings_a_short_training_near_the_closed_form(normal_data):
+    inference = inference_for(NORMAL).append_simulations(*simulate(NORMAL, 30_000))
+    plain, solved = (
+        error(inference.train(seed=0, effort=0.1, solve_last_layer=solve, retrain_from_scratch=True), normal_data)
+        for solve in (False, True)
+    )
+    assert solved < 0.75 * plain
+
+
+def test_more_features_than_rows_do_not_make_it_overfit(normal_data):
+    inference = inference_for(NORMAL, NetworkConfig(250)).append_simulations(*simulate(NORMAL, 250))
+    plain, solved = (
+        error(inference.train(seed=0, solve_last_layer=solve, debias=False, retrain_from_scratch=True), normal_data)
+        for solve in (False, True)
+    )
+    assert solved < 1.1 * plain
+
+
+def test_a_frozen_layer_stays_as_it_is_while_the_others_train():
+    body = MLP([3, 5, 5, 2], "silu", rng())
+    body.layers[0].requires_grad_(False)
+    before = [tensor.clone() for tensor in body.parameters()]
+    with pytest.raises(KeyboardInterrupt), PackedLayers(body) as layers:
+        for matrix in layers.matrices:
+            matrix += 1
+        raise KeyboardInterrupt
+    torch.testing.assert_close(list(body.parameters()), [*before[:2], *(tensor + 1 for tensor in before[2:])])
+    assert all(tensor.is_contiguous() for tensor in body.parameters())
+
+
+@given(st.lists(st.integers(0, 6), min_size=1, max_size=12), st.integers(1, 3))
+def test_rows_share_a_label_exactly_when_they_are_equal(picks, dim):
+    picks = torch.tensor(picks)
+    theta = standard_normal(rng(), 7, dim)[picks]
+    labels, (firsts, places) = group_labels(theta), runs(theta)
+    assert torch.equal(labels[:, None] == labels, picks[:, None] == picks)
+    assert labels.max() == len(picks.unique()) - 1
+    assert torch.equal(firsts[places], theta)
+    assert len(firsts) == len(picks.unique_consecutive())
