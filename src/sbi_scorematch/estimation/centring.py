@@ -18,10 +18,12 @@ from sbi_scorematch.simulation.table import Table
 
 __all__ = ["centre_by_simulation"]
 
-# A wide design first, for the slope and in case the root moves; then a narrow one, which fixes the level at
-# the root almost as well as simulating there alone would. Spreads are in standard errors.
-WIDE_SPREAD, WIDE_SHARE = 3.0, 0.25
-NARROW_SPREAD = 1.0
+# A wide design first, for the slope and in case the root moves; then one only as wide as the root's remaining
+# error, which fixes the level there. Spreads are in standard errors.
+WIDE_SHARE = 0.25
+LEAST_SPREAD, MOST_SPREAD = 3.0, 4.5
+QUADRATIC_RANGE = 0.1  # In deviations of one observation's estimate: the wide design reaches this far if it may.
+NARROW_SPREAD = 1.0  # At most.
 # What debiasing leaves of the slope and the curvature of the score's mean is well below these sizes.
 CENTRING_PRIOR = (0.1, 0.3)
 MAX_WIDE_STAGES = 4
@@ -41,6 +43,7 @@ def centre_by_simulation(
     """
     network, domain, size = equation.network, equation.domain, len(encoded)
     squared_error = 1 / size + 1 / simulate.remaining
+    wide_spread = min(max(QUADRATIC_RANGE / squared_error**0.5, LEAST_SPREAD), MOST_SPREAD)
     stages: list[tuple[Table, Tensor]] = []
 
     def run_stage(rows: int, spread: float) -> tuple[Quadratic, Table]:
@@ -55,7 +58,7 @@ def centre_by_simulation(
             )
         metric = local_metric(equation.information, domain, theta)
         # A quadratic cannot also describe earlier designs that were far off or far too wide.
-        limit = domain.dim * max(1, 2 * WIDE_SPREAD**2 * squared_error)
+        limit = domain.dim * max(1, 2 * wide_spread**2 * squared_error)
         stages[:] = [old for old in stages if quadratic_form(thinned(old[0].theta, 200) - theta, metric).mean() < limit]
         stages.append((table, network.scores(table.theta, network.encode(table.x))))
         thetas, scores = (
@@ -69,7 +72,7 @@ def centre_by_simulation(
         return equation.rough_root(encoded, theta, lambda point: quadratic_form(point - theta, metric) < 1)
 
     for _ in range(MAX_WIDE_STAGES):
-        centring, table = run_stage(int(WIDE_SHARE * simulate.remaining), WIDE_SPREAD)
+        centring, table = run_stage(int(WIDE_SHARE * simulate.remaining), wide_spread)
         # Outside the region that was trained on, only fresh simulations can vouch for the score.
         wide = Table.join([table, *[reference.held_out] * bool(reference.excess(theta) <= 0)])
         metric = local_metric(equation.information, domain, theta)
@@ -79,9 +82,9 @@ def centre_by_simulation(
         theta = root()
         moved = quadratic_form(theta - before, equation.information) / squared_error
         too_wide = torch.linalg.eigvals(inverse(planned) @ equation.information).real.max() > 9
-        if moved < (2 * WIDE_SPREAD) ** 2 and not too_wide:
+        if moved < (2 * LEAST_SPREAD) ** 2 and not too_wide:
             break
-    centring, near = run_stage(simulate.remaining, NARROW_SPREAD)
+    centring, near = run_stage(simulate.remaining, min((len(table) * squared_error) ** -0.5, NARROW_SPREAD))
     equation = calibrate(network, centring, theta, near.thinned(CALIBRATION_ROWS), flat, domain, size, fresh=True)
     equation = verified(equation, table.thinned(IDENTIFICATION_ROWS))
     return equation, root(), near

@@ -18,7 +18,7 @@ __all__ = ["solve_last_layer"]
 # would not cancel beyond it, where outliers and the ends of wide intervals lie.
 RIDGE = 30.0
 ROUNDING = 1e-6  # Of the features' mean square: what float32 sums cannot resolve.
-LEAST_Z = 3.0  # The held-out rows must favour the change by about this many standard errors.
+LEAST_Z = 2.0  # The held-out rows must favour the change by about this many standard errors.
 CHUNK_ROWS = 2048
 
 
