@@ -42,7 +42,7 @@ def test_score_interval_matches_the_exact_one_at_small_n():
     task = Task("exponential", box([0.05], [8]), lambda theta: -theta * torch.rand_like(theta).log(), [1.5], 12)
     x = task.observe(0)
     exact = 2 * float(x.sum()) / stats.chi2.ppf([0.975, 0.025], 24)
-    assert fit(task, x, num_simulations=60_000).confidence_intervals(method="score")[0].tolist() == pytest.approx(
+    assert fit(task, x, num_simulations=250_000).confidence_intervals(method="score")[0].tolist() == pytest.approx(
         exact, rel=0.08
     )
 

@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from models import NORMAL, inference_for, normal_score, rng, simulate
 
-from sbi_scorematch import NetworkConfig
 from sbi_scorematch._common import standard_normal
 from sbi_scorematch.score.bodies import MLP
 from sbi_scorematch.score.packing import PackedLayers
@@ -19,7 +18,7 @@ def error(score, x):
 
 
 def test_solving_the_last_layer_brings_a_short_training_near_the_closed_form(normal_data):
-    inference = inference_for(NORMAL).append_simulations(*simulate(NORMAL, 30_000))
+    inference = inference_for(NORMAL).append_simulations(*simulate(NORMAL, 50_000))
     plain, solved = (
         error(inference.train(seed=0, effort=0.1, solve_last_layer=solve, retrain_from_scratch=True), normal_data)
         for solve in (False, True)
@@ -27,13 +26,13 @@ def test_solving_the_last_layer_brings_a_short_training_near_the_closed_form(nor
     assert solved < 0.75 * plain
 
 
-def test_more_features_than_rows_do_not_make_it_overfit(normal_data):
-    inference = inference_for(NORMAL, NetworkConfig(250)).append_simulations(*simulate(NORMAL, 250))
+def test_a_small_table_keeps_the_layer_that_descent_found(normal_data):
+    inference = inference_for(NORMAL).append_simulations(*simulate(NORMAL, 2000))
     plain, solved = (
-        error(inference.train(seed=0, solve_last_layer=solve, debias=False, retrain_from_scratch=True), normal_data)
+        error(inference.train(seed=0, effort=0.1, solve_last_layer=solve, retrain_from_scratch=True), normal_data)
         for solve in (False, True)
     )
-    assert solved < 1.1 * plain
+    assert solved == plain
 
 
 def test_a_frozen_layer_stays_as_it_is_while_the_others_train():

@@ -20,13 +20,15 @@ __all__ = ["centre_by_simulation"]
 
 # A wide design first, for the slope and in case the root moves; then one only as wide as the root's remaining
 # error, which fixes the level there. Spreads are in standard errors.
-WIDE_SHARE = 0.25
-LEAST_SPREAD, MOST_SPREAD = 3.0, 4.5
-QUADRATIC_RANGE = 0.1  # In deviations of one observation's estimate: the wide design reaches this far if it may.
+WIDE_SPREAD, WIDE_SHARE = 3.0, 0.25
 NARROW_SPREAD = 1.0  # At most.
 # What debiasing leaves of the slope and the curvature of the score's mean is well below these sizes.
 CENTRING_PRIOR = (0.1, 0.3)
 MAX_WIDE_STAGES = 4
+TRUSTED_MOVE = 2 * WIDE_SPREAD  # Further from its design, the quadratic says nothing about the root.
+QUADRATIC_RANGE = 0.1  # In deviations of one observation's estimate: designs this close always share a quadratic.
+# If the last design moves the root by more than noise explains, this share of the excess counts as error.
+SURPRISE_SHARE = 0.25
 DESIGN_POINTS = 1000
 IDENTIFICATION_ROWS = 40_000
 CALIBRATION_ROWS = 20_000
@@ -43,7 +45,7 @@ def centre_by_simulation(
     """
     network, domain, size = equation.network, equation.domain, len(encoded)
     squared_error = 1 / size + 1 / simulate.remaining
-    wide_spread = min(max(QUADRATIC_RANGE / squared_error**0.5, LEAST_SPREAD), MOST_SPREAD)
+    strayed = False
     stages: list[tuple[Table, Tensor]] = []
 
     def run_stage(rows: int, spread: float) -> tuple[Quadratic, Table]:
@@ -58,8 +60,14 @@ def centre_by_simulation(
             )
         metric = local_metric(equation.information, domain, theta)
         # A quadratic cannot also describe earlier designs that were far off or far too wide.
-        limit = domain.dim * max(1, 2 * wide_spread**2 * squared_error)
-        stages[:] = [old for old in stages if quadratic_form(thinned(old[0].theta, 200) - theta, metric).mean() < limit]
+        limit = domain.dim * max(1, 2 * WIDE_SPREAD**2 * squared_error)
+        reach = max(TRUSTED_MOVE**2 * squared_error, QUADRATIC_RANGE**2) if strayed else math.inf
+        offsets = [thinned(old.theta, 200) - theta for old, _ in stages]
+        stages[:] = [
+            stage
+            for stage, offset in zip(stages, offsets, strict=True)
+            if quadratic_form(offset, metric).mean() < limit and quadratic_form(offset.mean(0), metric) < reach
+        ]
         stages.append((table, network.scores(table.theta, network.encode(table.x))))
         thetas, scores = (
             torch.cat([old.theta for old, _ in stages]),
@@ -72,7 +80,7 @@ def centre_by_simulation(
         return equation.rough_root(encoded, theta, lambda point: quadratic_form(point - theta, metric) < 1)
 
     for _ in range(MAX_WIDE_STAGES):
-        centring, table = run_stage(int(WIDE_SHARE * simulate.remaining), wide_spread)
+        centring, table = run_stage(int(WIDE_SHARE * simulate.remaining), WIDE_SPREAD)
         # Outside the region that was trained on, only fresh simulations can vouch for the score.
         wide = Table.join([table, *[reference.held_out] * bool(reference.excess(theta) <= 0)])
         metric = local_metric(equation.information, domain, theta)
@@ -80,11 +88,24 @@ def centre_by_simulation(
         planned, before = equation.information, theta
         equation = calibrate(network, centring, theta, table.thinned(ROUGH_ROWS), flat, domain, size)
         theta = root()
-        moved = quadratic_form(theta - before, equation.information) / squared_error
+        strayed = bool(quadratic_form(theta - before, equation.information) > TRUSTED_MOVE**2 * squared_error)
+        if strayed:
+            theta = _scoring_step(equation, encoded)
         too_wide = torch.linalg.eigvals(inverse(planned) @ equation.information).real.max() > 9
-        if moved < (2 * LEAST_SPREAD) ** 2 and not too_wide:
+        if not strayed and not too_wide:
             break
     centring, near = run_stage(simulate.remaining, min((len(table) * squared_error) ** -0.5, NARROW_SPREAD))
     equation = calibrate(network, centring, theta, near.thinned(CALIBRATION_ROWS), flat, domain, size, fresh=True)
     equation = verified(equation, table.thinned(IDENTIFICATION_ROWS))
-    return equation, root(), near
+    final = root()
+    explained = 1 / size + 8 * domain.dim / len(table)
+    surprise = float(quadratic_form(final - theta, equation.information)) - explained
+    return equation.widened(SURPRISE_SHARE**2 * max(surprise, 0)), final, near
+
+
+def _scoring_step(equation: Equation, encoded: Tensor) -> Tensor:
+    """One step of Fisher scoring from the equation's origin, which needs the centring at that point alone."""
+    theta, domain = equation.origin, equation.domain
+    step = inverse(equation.information) @ equation.moments(theta[None], encoded[None]).mean[0]
+    length = quadratic_form(step, local_metric(equation.information, domain, theta)).sqrt()
+    return domain.clamp(theta + step / length.clamp(min=1))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -81,6 +81,12 @@ class Equation:
     def added_variance(self, theta: Tensor) -> Tensor:
         """All the covariance of the mean term that does not come from the observations."""
         return self.simulation_variance(theta) + self.anchor / self.num_observations
+
+    def widened(self, variance: float) -> Equation:
+        """A copy whose centring is less certain by `variance`, in units of one observation's."""
+        uncertainty = self.centring.uncertainty.clone()
+        uncertainty[0, 0] += variance
+        return replace(self, centring=replace(self.centring, uncertainty=uncertainty))
 
     def solve(self, encoded: Tensor, start: Tensor, **options: Any) -> Roots:
         """Find the root for each data set of `encoded` `(B or 1, n, ...)` from `start` `(B, d)`."""

@@ -130,7 +130,9 @@ def _successors(
     centre, covariance, leverage = _regress(theta[:kept], generation.features[:kept], MAX_SHIFT)
     predicted = _proposal(centre, covariance, domain)
     if distance <= FAR:
-        return [_Branch((predicted,), _change(theta, predicted), distance)]
+        # The small samples that are used far from the data cannot narrow a branch, so they cannot settle it.
+        change = _change(theta, predicted)
+        return [_Branch((predicted,), max(change, 1) if branch.distance > FAR else change, distance)]
 
     shift = elite.mean(0) - theta.mean(0)
     # An elite at the generation's edge must keep its stride, or it would narrow before it arrives.

@@ -7,7 +7,6 @@ that does not change the distribution of x cannot change that mean, however wron
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -80,6 +79,4 @@ def verified(equation: Equation, table: Table) -> Equation:
     noise = float(direction @ fit.slope_uncertainty() @ direction) ** 0.5
     if values[0] + (len(theta) ** 0.5 + DETECTION_Z) * noise > TOLERATED_SLOPE:
         return equation
-    uncertainty = equation.centring.uncertainty.clone()
-    uncertainty[0, 0] += (max(float(values[0]), noise, 0.01) ** -2 - 1) / equation.num_observations
-    return replace(equation, centring=replace(equation.centring, uncertainty=uncertainty))
+    return equation.widened((max(float(values[0]), noise, 0.01) ** -2 - 1) / equation.num_observations)

@@ -67,8 +67,8 @@ class TrainingConfig:
         boundary_weight: Whether to weight the loss so that it stays valid for a bounded proposal.
         rows_per_group: How many of the rows that share a parameter enter the score-matching term. More
             would let the network memorise those parameters. With 0 they serve only the paper's second table.
-        solve_last_layer: Whether to finish by solving for the last layer. It applies to two layers of SiLU
-            with the exact trace, and with no embedding and no curvature penalty.
+        solve_last_layer: Whether to finish by solving for the last layer. It takes 40,000 training rows, two
+            layers of SiLU and the exact trace, with no embedding and no curvature penalty.
     """
 
     training_batch_size: int | None = None

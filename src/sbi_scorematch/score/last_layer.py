@@ -19,12 +19,15 @@ __all__ = ["solve_last_layer"]
 RIDGE = 30.0
 ROUNDING = 1e-6  # Of the features' mean square: what float32 sums cannot resolve.
 LEAST_Z = 2.0  # The held-out rows must favour the change by about this many standard errors.
+MIN_ROWS = 40_000  # On fewer, the solution adds more noise where rows are sparse than it removes error elsewhere.
 CHUNK_ROWS = 2048
 
 
 @torch.no_grad()
 def solve_last_layer(objective: Objective) -> None:
     """Move the last layer towards its optimum on the training rows, as far as the held-out rows agree."""
+    if len(objective.training) < MIN_ROWS:
+        return
     gram, gradient = _terms(objective, objective.training)
     check_gram, check_gradient = _terms(objective, objective.validation)
     values, vectors = torch.linalg.eigh(gram)
