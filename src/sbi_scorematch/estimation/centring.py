@@ -85,10 +85,11 @@ def centre_by_simulation(
         wide = Table.join([table, *[reference.held_out] * bool(reference.excess(theta) <= 0)])
         metric = local_metric(equation.information, domain, theta)
         flat = flat_directions(network, theta, [wide.thinned(IDENTIFICATION_ROWS)], metric, domain, size)
-        planned, before = equation.information, theta
+        planned = equation.information
         equation = calibrate(network, centring, theta, table.thinned(ROUGH_ROWS), flat, domain, size)
         theta = root()
-        strayed = bool(quadratic_form(theta - before, equation.information) > TRUSTED_MOVE**2 * squared_error)
+        moved = quadratic_form(theta - equation.origin, equation.information)
+        strayed = bool(moved > TRUSTED_MOVE**2 * squared_error)
         if strayed:
             theta = _scoring_step(equation, encoded)
         too_wide = torch.linalg.eigvals(inverse(planned) @ equation.information).real.max() > 9

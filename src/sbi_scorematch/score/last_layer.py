@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import HOST, host
+from sbi_scorematch.score.network import CHUNK_ROWS
 from sbi_scorematch.score.objective import Objective
 
 __all__ = ["solve_last_layer"]
@@ -20,7 +21,6 @@ RIDGE = 30.0
 ROUNDING = 1e-6  # Of the features' mean square: what float32 sums cannot resolve.
 LEAST_Z = 2.0  # The held-out rows must favour the change by about this many standard errors.
 MIN_ROWS = 40_000  # On fewer, the solution adds more noise where rows are sparse than it removes error elsewhere.
-CHUNK_ROWS = 2048
 
 
 @torch.no_grad()
