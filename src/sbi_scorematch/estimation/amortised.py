@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import cholesky, inverse, quadratic_form, thinned
-from sbi_scorematch.estimation.equation import calibrate, local_metric
+from sbi_scorematch.estimation.equation import Sample, calibrate, local_metric
 from sbi_scorematch.estimation.quadratic import Quadratic, fit_quadratic, lack_of_fit
 from sbi_scorematch.estimation.reference import Reference
 from sbi_scorematch.estimation.search import Judge, search
@@ -56,7 +56,7 @@ def estimate_amortised(reference: Reference, data: Tensor, solver: str, rng: np.
         if attempt == 0 and flat.numel():
             theta = reference.recentred(theta, flat)
             continue
-        near = wide.take(slice(max(NEAR_ROWS, len(reference.held_out) // 100)))
+        near = Sample.of(network, wide.take(slice(max(NEAR_ROWS, len(reference.held_out) // 100))))
         equation = calibrate(network, _centre_on_table(reference, theta, metric, size), theta, near, flat, domain, size)
         root = equation.rough_root(encoded, theta)
         if quadratic_form(root - theta, metric) < (RADIUS / 4) ** 2:

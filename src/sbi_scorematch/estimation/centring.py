@@ -1,4 +1,8 @@
-"""Centre the score precisely at its root, on fresh simulations."""
+"""Centre the score precisely at its root, on fresh simulations.
+
+A wide design comes first, for the slope and in case the root moves. Then one only as wide as the root's
+remaining error fixes the level there. Spreads are in deviations of one observation's estimate.
+"""
 
 from __future__ import annotations
 
@@ -7,31 +11,32 @@ import math
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import inverse, quadratic_form, thinned
-from sbi_scorematch.estimation.equation import Equation, calibrate, local_metric
-from sbi_scorematch.estimation.quadratic import Quadratic, fit_quadratic
+from sbi_scorematch._common import inverse, quadratic_form
+from sbi_scorematch.estimation.design import Designs, bend
+from sbi_scorematch.estimation.equation import Equation, Sample, calibrate, local_metric
 from sbi_scorematch.estimation.reference import Reference
+from sbi_scorematch.estimation.roots import scoring_step
 from sbi_scorematch.estimation.sensitivity import flat_directions, verified
-from sbi_scorematch.simulation.proposal import TruncatedNormal, capped_covariance
 from sbi_scorematch.simulation.store import BudgetedSimulator
 from sbi_scorematch.simulation.table import Table
 
 __all__ = ["centre_by_simulation"]
 
-# A wide design first, for the slope and in case the root moves; then one only as wide as the root's remaining
-# error, which fixes the level there. Spreads are in standard errors.
-WIDE_SPREAD, WIDE_SHARE = 3.0, 0.25
-NARROW_SPREAD = 1.0  # At most.
-# What debiasing leaves of the slope and the curvature of the score's mean is well below these sizes.
-CENTRING_PRIOR = (0.1, 0.3)
-MAX_WIDE_STAGES = 4
-TRUSTED_MOVE = 2 * WIDE_SPREAD  # Further from its design, the quadratic says nothing about the root.
-QUADRATIC_RANGE = 0.1  # In deviations of one observation's estimate: designs this close always share a quadratic.
+WIDE_SHARE, MAX_WIDE_STAGES = 0.25, 4
+# Over the sixth root of its rows, the spread that balances a frozen score's noise against its bend.
+FROZEN_SPREAD = 0.6
+MAX_BEND = 0.9  # Of the spread. A frozen score that bends more needs a narrower design.
+# In standard errors. Where a frozen score's design would be narrower than the first, each row is scored at its own
+# parameter instead, on a design as wide as the second.
+LEAST_ERRORS, WIDE_ERRORS = 1.5, 3.0
+MAX_SCORING_STEPS = 4
+MAX_SLOPE_CHANGE = 0.05
+TRUSTED_SPREADS = 2.0  # Further from its design, the quadratic says nothing about the root.
+QUADRATIC_RANGE = 0.1  # Designs this close always share a quadratic.
 # If the last design moves the root by more than noise explains, this share of the excess counts as error.
 SURPRISE_SHARE = 0.25
-DESIGN_POINTS = 1000
 IDENTIFICATION_ROWS = 40_000
-CALIBRATION_ROWS = 20_000
+CALIBRATION_ROWS = 40_000
 ROUGH_ROWS = 4000
 
 
@@ -43,70 +48,120 @@ def centre_by_simulation(
     Returns:
         The centred equation, its root, and the simulations nearest to it.
     """
-    network, domain, size = equation.network, equation.domain, len(encoded)
-    squared_error = 1 / size + 1 / simulate.remaining
-    strayed = False
-    stages: list[tuple[Table, Tensor]] = []
+    centring = _Centring(equation, theta, encoded, simulate)
+    return centring.finish(*centring.approach(reference))
 
-    def run_stage(rows: int, spread: float) -> tuple[Quadratic, Table]:
-        covariance = capped_covariance(equation.information / (spread**2 * squared_error), domain.reach(theta))
-        repeats = math.ceil(rows / DESIGN_POINTS)
-        points = simulate.draw(TruncatedNormal(theta, covariance, domain), math.ceil(rows / repeats))
-        table = simulate(points.repeat_interleave(repeats, 0)[:rows])
-        if len(table) < min(rows // 2, 10 * domain.dim):
-            raise ValueError(
-                f"The simulator fails almost everywhere around the root {theta.tolist()}. Narrow the prior to "
-                "where it works."
-            )
-        metric = local_metric(equation.information, domain, theta)
+
+class _Centring:
+    """The equation and its root, as successive designs refine them."""
+
+    def __init__(self, equation: Equation, theta: Tensor, encoded: Tensor, simulate: BudgetedSimulator) -> None:
+        self.equation, self.theta, self.encoded, self.simulate = equation, theta, encoded, simulate
+        self.designs, self.size = Designs(simulate), len(encoded)
+        self.error = (1 / self.size + 1 / simulate.remaining) ** 0.5
+        balanced = FROZEN_SPREAD * (WIDE_SHARE * simulate.remaining) ** (-1 / 6)
+        self.frozen, self.strayed = balanced > LEAST_ERRORS * self.error, False
+        self.spread = balanced if self.frozen else WIDE_ERRORS * self.error
+
+    def approach(self, reference: Reference) -> tuple[Table, Tensor]:
+        """Run wide designs until one suits the root. Return the last, and the flat directions."""
+        for stages_left in reversed(range(MAX_WIDE_STAGES)):
+            centre, planned = self.theta, self.equation
+            table = self._simulate(int(WIDE_SHARE * self.simulate.remaining), self.spread)
+            flat = self._flat_directions(table, reference)
+            if self.frozen:
+                self._score_frozen(table.thinned(ROUGH_ROWS), flat, self.spread / 2)
+            else:
+                self._solve_unfrozen(table, flat)
+            if self.frozen and stages_left and flat.numel():
+                # A design spans the prior along a flat direction, and no frozen score is quadratic that far.
+                self.frozen, self.spread = False, WIDE_ERRORS * self.error
+                continue
+            if self.frozen and stages_left and self._too_bent(table):
+                self.theta, self.equation, self.designs = centre, planned, Designs(self.simulate)
+                self.spread = max(self.spread / 2, LEAST_ERRORS * self.error)
+                continue
+            self.strayed = self._distance(centre) > TRUSTED_SPREADS * self.spread
+            if self.strayed and not self.frozen:
+                self.theta = _scoring_step(self.equation, self.encoded)
+            too_wide = torch.linalg.eigvals(inverse(planned.information) @ self.equation.information).real.max() > 9
+            if not self.strayed and not too_wide:
+                break
+        return table, flat
+
+    def finish(self, wide: Table, flat: Tensor) -> tuple[Equation, Tensor, Table]:
+        """Spend all that is left on the narrow design; the results are those of `centre_by_simulation`."""
+        start, equation = self.theta, self.equation
+        near = self._simulate(self.simulate.remaining, min(len(wide) ** -0.5, self.error))
+        if self.frozen:
+            # The slope changes between the point of freezing and the root, the more so the more the score bends.
+            tolerance = MAX_SLOPE_CHANGE * self.spread**2 / max(bend(equation.centring, wide), 1e-9)
+            sample = self._score_frozen(near.thinned(CALIBRATION_ROWS), flat, tolerance)
+            centring = self.equation.centring.tangent()  # Its curvature is the frozen score's alone.
+        else:
+            sample = Sample.of(equation.network, near.thinned(CALIBRATION_ROWS))
+            centring = self.designs.regress(start, self._metric())
+        origin, domain = centring.centre, equation.domain
+        equation = calibrate(equation.network, centring, origin, sample, flat, domain, self.size, fresh=True)
+        self.equation = verified(equation, wide.thinned(IDENTIFICATION_ROWS))
+        self.theta = self._root()
+        surprise = self._distance(start) ** 2 - 1 / self.size - 8 * len(start) / len(wide)
+        return self.equation.widened(SURPRISE_SHARE**2 * max(surprise, 0)), self.theta, near
+
+    def _simulate(self, rows: int, spread: float) -> Table:
         # A quadratic cannot also describe earlier designs that were far off or far too wide.
-        limit = domain.dim * max(1, 2 * WIDE_SPREAD**2 * squared_error)
-        reach = max(TRUSTED_MOVE**2 * squared_error, QUADRATIC_RANGE**2) if strayed else math.inf
-        offsets = [thinned(old.theta, 200) - theta for old, _ in stages]
-        stages[:] = [
-            stage
-            for stage, offset in zip(stages, offsets, strict=True)
-            if quadratic_form(offset, metric).mean() < limit and quadratic_form(offset.mean(0), metric) < reach
-        ]
-        stages.append((table, network.scores(table.theta, network.encode(table.x))))
-        thetas, scores = (
-            torch.cat([old.theta for old, _ in stages]),
-            torch.cat([score for _, score in stages]),
-        )
-        return fit_quadratic(thetas, scores, theta, metric, CENTRING_PRIOR), table
+        reach = max(TRUSTED_SPREADS * self.spread, QUADRATIC_RANGE) if self.strayed else math.inf
+        if self.frozen:
+            self.designs.keep(self.theta, self.equation.information, 2 * self.spread, reach)
+        else:
+            self.designs.keep(self.theta, self._metric(), max(1, 2**0.5 * self.spread), reach)
+        least = LEAST_ERRORS * self.error if self.frozen else spread
+        return self.designs.add(self.equation, self.theta, rows, spread, least)
 
-    def root() -> Tensor:
-        metric = local_metric(equation.information, domain, theta)
-        return equation.rough_root(encoded, theta, lambda point: quadratic_form(point - theta, metric) < 1)
-
-    for _ in range(MAX_WIDE_STAGES):
-        centring, table = run_stage(int(WIDE_SHARE * simulate.remaining), WIDE_SPREAD)
+    def _flat_directions(self, table: Table, reference: Reference) -> Tensor:
         # Outside the region that was trained on, only fresh simulations can vouch for the score.
-        wide = Table.join([table, *[reference.held_out] * bool(reference.excess(theta) <= 0)])
-        metric = local_metric(equation.information, domain, theta)
-        flat = flat_directions(network, theta, [wide.thinned(IDENTIFICATION_ROWS)], metric, domain, size)
-        planned = equation.information
-        equation = calibrate(network, centring, theta, table.thinned(ROUGH_ROWS), flat, domain, size)
-        theta = root()
-        moved = quadratic_form(theta - equation.origin, equation.information)
-        strayed = bool(moved > TRUSTED_MOVE**2 * squared_error)
-        if strayed:
-            theta = _scoring_step(equation, encoded)
-        too_wide = torch.linalg.eigvals(inverse(planned) @ equation.information).real.max() > 9
-        if not strayed and not too_wide:
-            break
-    centring, near = run_stage(simulate.remaining, min((len(table) * squared_error) ** -0.5, NARROW_SPREAD))
-    equation = calibrate(network, centring, theta, near.thinned(CALIBRATION_ROWS), flat, domain, size, fresh=True)
-    equation = verified(equation, table.thinned(IDENTIFICATION_ROWS))
-    final = root()
-    explained = 1 / size + 8 * domain.dim / len(table)
-    surprise = float(quadratic_form(final - theta, equation.information)) - explained
-    return equation.widened(SURPRISE_SHARE**2 * max(surprise, 0)), final, near
+        joined = Table.join([table, *[reference.held_out] * bool(reference.excess(self.theta) <= 0)])
+        tables, equation = [part.thinned(IDENTIFICATION_ROWS) for part in (table, joined)], self.equation
+        return flat_directions(equation.network, self.theta, tables, self._metric(), equation.domain, self.size)
+
+    def _solve_unfrozen(self, table: Table, flat: Tensor) -> None:
+        old, sample = self.equation, Sample.of(self.equation.network, table.thinned(ROUGH_ROWS))
+        centring = self.designs.regress(self.theta, self._metric())
+        self.equation = calibrate(old.network, centring, self.theta, sample, flat, old.domain, self.size)
+        self.theta = self._root()
+
+    def _score_frozen(self, table: Table, flat: Tensor, tolerance: float) -> Sample:
+        """Take scoring steps, freezing the score afresh for each, while they shrink and stay within the design."""
+        centre, old, last = self.theta, self.equation, math.inf
+        for step in range(MAX_SCORING_STEPS):
+            trial = Sample.at(self.theta, old.network, table)
+            centring = self.designs.regress_frozen(trial, old.information, self.spread)
+            equation = calibrate(old.network, centring, self.theta, trial, flat, old.domain, self.size)
+            theta = _scoring_step(equation, self.encoded)
+            length = float(quadratic_form(theta - self.theta, old.information)) ** 0.5
+            if step > 0 and not length < last:
+                break
+            self.equation, self.theta, sample, last = equation, theta, trial, length
+            if length < tolerance or self._distance(centre) > TRUSTED_SPREADS * self.spread:
+                break
+        return sample
+
+    def _too_bent(self, table: Table) -> bool:
+        return self.spread > LEAST_ERRORS * self.error and bend(self.equation.centring, table) > MAX_BEND * self.spread
+
+    def _root(self) -> Tensor:
+        start, metric = self.theta, self._metric()
+        return self.equation.rough_root(self.encoded, start, lambda point: quadratic_form(point - start, metric) < 1)
+
+    def _metric(self) -> Tensor:
+        return local_metric(self.equation.information, self.equation.domain, self.theta)
+
+    def _distance(self, point: Tensor) -> float:
+        return float(quadratic_form(self.theta - point, self.equation.information)) ** 0.5
 
 
 def _scoring_step(equation: Equation, encoded: Tensor) -> Tensor:
     """One step of Fisher scoring from the equation's origin, which needs the centring at that point alone."""
-    theta, domain = equation.origin, equation.domain
-    step = inverse(equation.information) @ equation.moments(theta[None], encoded[None]).mean[0]
-    length = quadratic_form(step, local_metric(equation.information, domain, theta)).sqrt()
-    return domain.clamp(theta + step / length.clamp(min=1))
+    origin = equation.origin
+    score = equation.moments(origin[None], encoded[None]).mean[0]
+    return scoring_step(origin, score, equation.information, equation.domain, len(encoded))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from sbi_scorematch.score.network import Moments, ScoreNetwork
 from sbi_scorematch.simulation.domain import Domain
 from sbi_scorematch.simulation.table import Table
 
-__all__ = ["Equation", "calibrate", "local_metric", "regularised"]
+__all__ = ["Equation", "Sample", "calibrate", "local_metric", "regularised"]
 
 FLAT_SPREAD = 3.0  # The standard error along a flat direction, in prior scales: its interval spans the prior.
 
@@ -121,11 +121,38 @@ def regularised(covariance: Tensor, reach: Tensor) -> Tensor:
     return symmetric(covariance) + torch.diag_embed(floor)
 
 
+class Sample(NamedTuple):
+    """The score's `moments` over unseen simulations, a batch of one, and the `centre` `(d,)` of their parameters."""
+
+    moments: Moments
+    centre: Tensor
+
+    @classmethod
+    def of(cls, network: ScoreNetwork, table: Table) -> Sample:
+        """Score each row of `table` at its own parameter."""
+        moments = network.moments(table.theta[None], network.encode(table.x)[None], derivatives=True)
+        return cls(moments, table.theta.mean(0))
+
+    @classmethod
+    def at(cls, theta: Tensor, network: ScoreNetwork, table: Table) -> Sample:
+        """Score all rows at `theta` `(d,)`, weighted by their likelihood ratio to first order."""
+        encoded = network.encode(table.x)
+        tilt = network.scores(theta, encoded) @ (theta - table.theta.mean(0))
+        weights = (1 + tilt - tilt.mean()).clamp(min=0)
+        moments = network.moments(theta[None], encoded[None], (weights / weights.sum())[None], derivatives=True)
+        return cls(moments, theta)
+
+    @classmethod
+    def ideal(cls, theta: Tensor, information: Tensor) -> Sample:
+        """What the true score would show at `theta`. A network's covariance is far steadier than its Jacobian."""
+        return cls(Moments(torch.zeros_like(theta)[None], information[None], -information[None]), theta)
+
+
 def calibrate(
     network: ScoreNetwork,
     centring: Quadratic,
     theta: Tensor,
-    near: Table,
+    near: Sample,
     flat: Tensor,
     domain: Domain,
     num_observations: int,
@@ -136,11 +163,9 @@ def calibrate(
 
     If the centring too rests on `fresh` simulations, it is the better measure of the score's mean.
     """
-    points, reach = near.theta, domain.reach(theta)
-    encoded = network.encode(near.x)
-    model = network.moments(points[None], encoded[None], derivatives=True)
+    model, reach = near.moments, domain.reach(theta)
     covariance = regularised(model.covariance[0], reach)
-    jacobian = model.jacobian[0] - centring.jacobian(points.mean(0))
+    jacobian = model.jacobian[0] - centring.jacobian(near.centre)
     mean = centring(theta) if fresh else model.mean[0]
 
     along, outer = flat @ flat.T, torch.outer(reach, reach)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -14,6 +14,8 @@ __all__ = ["Quadratic", "fit_quadratic", "lack_of_fit"]
 
 CHUNK_ROWS = 8192
 PRIOR_UPDATES = 4
+RADIAL_PRIOR = 0.3
+SLOPE_Z = 2.0
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,12 @@ class Quadratic:
         leverage = quadratic_form(_terms((theta - self.centre) @ self.factor), self.uncertainty)
         return leverage[..., None, None] * self.noise
 
+    def tangent(self) -> Quadratic:
+        """A copy without the terms of second order, and as uncertain."""
+        coefficients = self.coefficients.clone()
+        coefficients[1 + len(self.centre) :] = 0
+        return replace(self, coefficients=coefficients)
+
     def slope_uncertainty(self) -> Tensor:
         """The covariance `(d, d)` of one output's gradient at the centre, in units of `noise`."""
         linear = slice(1, 1 + len(self.centre))
@@ -70,6 +78,8 @@ def fit_quadratic(
     metric: Tensor,
     prior_scales: tuple[float, float],
     weights: Tensor | None = None,
+    *,
+    spread: float | None = None,
 ) -> Quadratic:
     """Regress `values` `(N, k)` on a quadratic in `theta` `(N, d)`.
 
@@ -82,6 +92,8 @@ def fit_quadratic(
             a row. They keep terms that the design cannot resolve, as with many parameters, from adding
             noise. They are raised where the rows show larger coefficients.
         weights: The rows' precisions `(N,)`, by default all one.
+        spread: That of a normal design around `centre`, in `metric`. With it, the terms of third and fourth order
+            that would bias the slope and the level are fitted too, as far as the rows show them, and left out.
     """
     dim, factor = len(centre), cholesky(metric)
     points, labels = runs(theta)
@@ -91,27 +103,32 @@ def fit_quadratic(
     weighted = values * weights[:, None]
     sizes, total = torch.bincount(labels, weights), weighted.T @ values
     sums_by_point = values.new_zeros(len(points), values.shape[1]).index_add_(0, labels, weighted)
-    count = (dim + 1) * (dim + 2) // 2
+    kept = (dim + 1) * (dim + 2) // 2
+    count = kept if spread is None else kept + dim + 1
     sums = torch.zeros(count, count + values.shape[1], **HOST)
     for part in (slice(start, start + CHUNK_ROWS) for start in range(0, len(points), CHUNK_ROWS)):
-        terms = _terms((points[part] - centre) @ factor)
+        v = (points[part] - centre) @ factor
+        terms = _terms(v) if spread is None else torch.cat([_terms(v), _radial_terms(v, spread)], 1)
         sums += terms.T @ torch.cat([terms * sizes[part, None], sums_by_point[part]], 1)
     gram, target = sums[:, :count], sums[:, count:]
     # Score components can be nearly collinear, so their sizes are measured one at a time.
     variances = (total.diagonal() / len(values)).clamp(min=1e-300)
-    ridge, blocks = torch.zeros(count, **HOST), (slice(1, 1 + dim), slice(1 + dim, count))
-    found = [10.0, 10.0]
+    ridge, blocks = torch.zeros(count, **HOST), (slice(1, 1 + dim), slice(1 + dim, kept), slice(kept, count))
+    found = [10.0, 10.0, 100.0]
     for _ in range(PRIOR_UPDATES):
-        for block, scale, size in zip(blocks, prior_scales, found, strict=True):
+        for block, scale, size in zip(blocks, (*prior_scales, RADIAL_PRIOR), found, strict=True):
             ridge[block] = 1 / max(scale**2, size)
         uncertainty = inverse(gram + torch.diag(ridge))
         coefficients = uncertainty @ target
-        sizes = (coefficients.square() / variances).mean(1) - (uncertainty @ gram * uncertainty).sum(1)
+        chance = (uncertainty @ gram * uncertainty).sum(1)
+        # A few slopes can all be large by chance, and believing them would shorten the intervals.
+        chance[blocks[0]] *= 1 + SLOPE_Z * (2 / (dim * values.shape[1])) ** 0.5
+        sizes = (coefficients.square() / variances).mean(1) - chance
         found = [float(sizes[block].mean()) for block in blocks]
     squares = total - coefficients.T @ target
     freedom = max(len(values) - float((uncertainty * gram).sum()), 1.0)
     coefficients[0] += offset
-    return Quadratic(centre, factor, coefficients, uncertainty, squares / freedom)
+    return Quadratic(centre, factor, coefficients[:kept], uncertainty[:kept, :kept], squares / freedom)
 
 
 def lack_of_fit(fit: Quadratic, theta: Tensor, values: Tensor, labels: Tensor, weights: Tensor | None = None) -> float:
@@ -127,6 +144,11 @@ def lack_of_fit(fit: Quadratic, theta: Tensor, values: Tensor, labels: Tensor, w
     free = max(1 - len(fit.coefficients) / len(means), 0.7)  # The fit has absorbed the rest of the scatter.
     excess = quadratic_form(means, precision) / free - noise
     return max(float((excess if weights is None else weights * excess).mean()), 0.0)
+
+
+def _radial_terms(v: Tensor, spread: float) -> Tensor:
+    squares = v.square().sum(1, keepdim=True)
+    return squares * torch.cat([v, squares / (2 * spread)], 1)
 
 
 def _terms(v: Tensor) -> Tensor:

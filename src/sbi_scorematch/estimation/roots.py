@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import inverse, symmetric
+from sbi_scorematch._common import inverse, quadratic_form, symmetric
 from sbi_scorematch.score.network import Moments
 from sbi_scorematch.simulation.domain import Domain
 
-__all__ = ["ROUGH_TOLERANCE", "SOLVERS", "Roots", "find_roots"]
+__all__ = ["ROUGH_TOLERANCE", "SOLVERS", "Roots", "find_roots", "scoring_step"]
 
 SOLVERS = ("newton", "quasi_newton", "gradient")
 ROUGH_TOLERANCE = 0.05  # In standard errors, for roots that a later stage refines.
@@ -135,6 +135,21 @@ def find_roots(
         residual[moved], pinned[moved] = new_residual[better], new_pinned[better]
         iterates.append(theta.clone())
     return Roots(theta, residual, residual <= tolerance, pinned, iterations, torch.stack(iterates))
+
+
+def scoring_step(theta: Tensor, score: Tensor, information: Tensor, domain: Domain, num_observations: int) -> Tensor:
+    """Where Fisher scoring goes from `theta` `(d,)`, given the mean `score` there: inside the box, and not far."""
+    return find_roots(
+        lambda points, rows, derivatives: Moments(score - (points - theta) @ information),
+        theta[None],
+        information,
+        domain,
+        num_observations,
+        solver="quasi_newton",
+        jacobian=-information,
+        allowed=lambda points: quadratic_form(points - theta, information) < TRUST_RADIUS**2 / 2,
+        tolerance=ROUGH_TOLERANCE,
+    ).theta[0]
 
 
 def _blocked(theta: Tensor, direction: Tensor, domain: Domain) -> Tensor:

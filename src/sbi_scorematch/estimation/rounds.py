@@ -8,10 +8,11 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
-from sbi_scorematch._common import quadratic_form, thinned
+from sbi_scorematch._common import identity, quadratic_form, thinned
 from sbi_scorematch.estimation.centring import centre_by_simulation
+from sbi_scorematch.estimation.climb import Climber
 from sbi_scorematch.estimation.config import FitConfig, proposal_variance
-from sbi_scorematch.estimation.equation import Equation, calibrate, local_metric
+from sbi_scorematch.estimation.equation import Equation, Sample, calibrate, local_metric
 from sbi_scorematch.estimation.pilot import run_pilot
 from sbi_scorematch.estimation.quadratic import Quadratic
 from sbi_scorematch.estimation.reference import Reference, train_reference
@@ -19,7 +20,7 @@ from sbi_scorematch.estimation.search import Judge, search
 from sbi_scorematch.estimation.sensitivity import flat_directions
 from sbi_scorematch.estimation.solution import Solution, conclude
 from sbi_scorematch.estimation.summaries import Summaries
-from sbi_scorematch.score.config import NetworkConfig
+from sbi_scorematch.score.config import NetworkConfig, TrainingConfig
 from sbi_scorematch.score.network import build_network
 from sbi_scorematch.simulation.domain import Domain
 from sbi_scorematch.simulation.proposal import TruncatedNormal, capped_covariance
@@ -37,6 +38,8 @@ SMALL_PILOT = 20_000  # The pilot's share grows until it has this many simulatio
 SMALL_ROUND = 10_000
 MIN_ROUND = 400  # Rows for each parameter, and one more.
 NEAR_ROWS = 5000
+CLIMB_OBSERVATIONS = 20_000
+ROWS_PER_WEIGHT = 1600  # With fewer, on a narrow proposal, solving for the last layer adds as much error as it removes.
 CHECK_SHARE = 0.01  # Without centring, this much is still kept back to check the root against the data.
 
 
@@ -79,6 +82,7 @@ class Fit:
         self.judge = Judge(self._misfit, min(max(self.budget // 200, 20), 2000))
         self.rounds: list[tuple[Reference, Tensor]] = []
         self.rivals: list[Tensor] = []
+        self.information = identity(self.domain.dim)  # Of one observation, at the latest root.
 
     def run(self, num_rounds: int | None) -> tuple[Solution, Reference]:
         """Fit in `num_rounds` rounds; with None, in two, and more while the proposal has not settled."""
@@ -100,18 +104,23 @@ class Fit:
             if not done:
                 proposal = self._move(early)[0]
         rows = self.simulate.remaining - reserved
-        equation, encoded = self._round(proposal, rows, 1.0, 0.55)
+        encoded = self._round(proposal, rows, 1.0, 0.55)
         if num_rounds is None and self.config.centring_share > 0 and not self._move(rows)[1]:
             # A score that was trained well around the root is worth more than precise centring.
             rows = self.simulate.remaining // 2
-            equation, encoded = self._round(self._move(rows)[0], rows, 1.0, 0.05)
+            encoded = self._round(self._move(rows)[0], rows, 1.0, 0.05)
         reference, start = self.rounds[-1]
 
         self.progress("centring", 0)
         rivals, theta = self._confirmed_rivals(), start
         if self.config.centring_share > 0:
+            identified = theta.new_empty(len(theta), 0)  # Fresh simulations will tell which directions are flat.
+            equation = self._uncentred(reference, theta, Sample.ideal(theta, self.information), identified)
             equation, theta, near = centre_by_simulation(equation, theta, encoded, reference, self.simulate)
         else:
+            held_out = reference.near(theta, local_metric(self.information, self.domain, theta), NEAR_ROWS)
+            flat = self._flat_directions(reference, theta, self.information)
+            equation = self._uncentred(reference, theta, Sample.of(reference.network, held_out), flat)
             near = self.simulate(theta.expand(self.simulate.remaining, -1))
         misfit = self.summaries.misfit(thinned(near.x, NEAR_ROWS)) - self.summaries.allowance
         # The solver's trace is most telling from the uncentred root, but that may be far from the centred one.
@@ -139,8 +148,8 @@ class Fit:
         rows = min(self.judge.rows, self.simulate.remaining // 20)
         return self.summaries.misfit(self.simulate(theta.expand(max(rows, 8), -1)).x)
 
-    def _round(self, proposal: Proposal, rows: int, effort: float, share: float) -> tuple[Equation, Tensor]:
-        """Simulate, train and find the root. Return the equation and the encoded data."""
+    def _round(self, proposal: Proposal, rows: int, effort: float, share: float) -> Tensor:
+        """Simulate, train and find the root. Return the encoded data."""
         stage, rng = f"round {len(self.rounds) + 1}", self.simulate.rng
         self.progress(stage, 0)
         groups = int(self.config.grouped_share * rows) // self.config.group_size
@@ -149,36 +158,50 @@ class Fit:
         table = self.simulate(torch.cat([theta[groups:], shared]), proposal)
         assert isinstance(table, TrainingTable)
         network = build_network(self.spec, table, self.device, rng)
-        training = replace(self.config.training, effort=effort * self.config.training.effort)
         reference = train_reference(
             network,
             table,
             self.domain,
-            training,
+            self._training(rows, effort),
             rng,
             lambda done: self.progress(stage, share * done),
         )
-        held_out = reference.held_out
-
-        encoded, size = network.encode(self.data), len(self.data)
+        encoded = network.encode(self.data)
+        climber = Climber(reference, thinned(encoded, CLIMB_OBSERVATIONS), self.simulate, self.judge.rows)
         root, rivals = search(reference, encoded, self.summaries, self.judge)
+        root, self.information, rivals = climber.summit(self._refined(reference, encoded, root), rivals)
         self.rivals = [rival for rival in self.rivals if reference.excess(rival) > 0] + rivals
-        metric = local_metric(reference.information(root), self.domain, root)
-        vouched = root if reference.excess(root) <= 0 else self.domain.clamp(network.whitener.centre)
-        flat = flat_directions(network, vouched, [held_out], metric, self.domain, size)
-        root = reference.recentred(root, flat)
-        near = reference.near(root, metric, NEAR_ROWS)
-        equation = calibrate(network, Quadratic.zero(root), root, near, flat, self.domain, size)
-        root = equation.rough_root(encoded, root, lambda theta: reference.excess(theta) <= 0)
         self.rounds.append((reference, root))
-        return equation, encoded
+        return encoded
+
+    def _refined(self, reference: Reference, encoded: Tensor, root: Tensor) -> Tensor:
+        """The debiased score's root for all the data, held in the middle of any flat direction."""
+        information = reference.information(root)
+        flat = self._flat_directions(reference, root, information)
+        root = reference.recentred(root, flat)
+        equation = self._uncentred(reference, root, Sample.ideal(root, information), flat)
+        return equation.rough_root(encoded, root, lambda theta: reference.excess(theta) <= 0)
+
+    def _flat_directions(self, reference: Reference, root: Tensor, information: Tensor) -> Tensor:
+        network, metric = reference.network, local_metric(information, self.domain, root)
+        vouched = root if reference.excess(root) <= 0 else self.domain.clamp(network.whitener.centre)
+        return flat_directions(network, vouched, [reference.held_out], metric, self.domain, len(self.data))
+
+    def _uncentred(self, reference: Reference, root: Tensor, sample: Sample, flat: Tensor) -> Equation:
+        return calibrate(reference.network, Quadratic.zero(root), root, sample, flat, self.domain, len(self.data))
+
+    def _training(self, rows: int, effort: float) -> TrainingConfig:
+        config, dim = self.config.training, self.domain.dim
+        weights = dim * (self.spec.width(dim) + 1) if isinstance(self.spec, NetworkConfig) else 0
+        worthwhile = rows >= ROWS_PER_WEIGHT * weights * min(config.effort, 1)
+        return replace(config, effort=effort * config.effort, solve_last_layer=config.solve_last_layer and worthwhile)
 
     def _move(self, rows: int) -> tuple[TruncatedNormal, bool]:
         """The proposal for a round of `rows`, and whether the last round was good enough to place it."""
         reference, theta = self.rounds[-1]
         factor, back = reference.network.whitener.factor, reference.network.whitener.inverse
         variance = proposal_variance(rows, len(self.data), self.domain.dim, self.data[0].numel())
-        values, vectors = torch.linalg.eigh(factor.T @ reference.information(theta) @ factor / variance)
+        values, vectors = torch.linalg.eigh(factor.T @ self.information @ factor / variance)
         # A proposal that was too narrow shows almost no information, which would make the next far too wide.
         precision = back.T @ (vectors * values.clamp(min=MAX_GROWTH**-2)) @ vectors.T @ back
         settled = reference.excess(theta) <= 0 and values.max() < MAX_SHRINKAGE**2

@@ -43,6 +43,16 @@ class Body(nn.Module, ABC):
         score, jacobian = self.with_jacobian(u, embedded)
         return score, jacobian.diagonal(dim1=1, dim2=2).sum(1)
 
+    def with_jacobian_sums(self, u: Tensor, embedded: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The scores of b sets of m rows, and each set's sum `(b, d, d)` of Jacobians under `weights` `(b, m)`."""
+        score, jacobian = self.with_jacobian(u, embedded)
+        return score, torch.einsum("bm,bmij->bij", weights, jacobian.unflatten(0, weights.shape))
+
+    @property
+    def jacobian_cost(self) -> int:
+        """How many times fewer rows than a plain pass `with_jacobian_sums` should be given at once."""
+        return 4
+
 
 class MLP(Body):
     """A multilayer perceptron whose derivatives in `u` are pushed through the forward pass by hand.
@@ -81,11 +91,10 @@ class MLP(Body):
         return len(self._layers) == 3 and self.activation == "silu"
 
     def forward(self, u: Tensor, embedded: Tensor) -> Tensor:
-        hidden = torch.cat([u, embedded], 1).T  # With the batch last, narrow layers multiply much faster.
+        hidden = torch.cat([u, embedded], 1).T
         for layer in self._layers[:-1]:
-            hidden = ACTIVATIONS[self.activation].value((layer.weight @ hidden).add_(layer.bias[:, None]))
-        last = self._layers[-1]
-        return (last.weight @ hidden).add_(last.bias[:, None]).T
+            hidden = ACTIVATIONS[self.activation].value(_by_columns(layer, hidden))
+        return _by_columns(self._layers[-1], hidden).T
 
     def with_tangents(self, u: Tensor, embedded: Tensor, tangents: Tensor) -> tuple[Tensor, Tensor]:
         first, *others = self._layers
@@ -102,10 +111,30 @@ class MLP(Body):
         if not self.is_two_layer_silu:
             return super().with_divergence(u, embedded)
         first, middle, last = self._layers
-        inner, inner_slope = ACTIVATIONS["silu"].with_slope(first(torch.cat([u, embedded], 1)))
-        outer, outer_slope = ACTIVATIONS["silu"].with_slope(middle(inner))
+        score, inner_slope, outer_slope = self._with_slopes(u, embedded)
         paths = middle.weight * (first.weight[:, : self.dim] @ last.weight).T
-        return last(outer), torch.linalg.vecdot(inner_slope @ paths.T, outer_slope)
+        return score, torch.linalg.vecdot(paths @ inner_slope, outer_slope, dim=0)
+
+    def with_jacobian_sums(self, u: Tensor, embedded: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.is_two_layer_silu:
+            return super().with_jacobian_sums(u, embedded, weights)
+        first, middle, last = self._layers
+        score, *slopes = self._with_slopes(u, embedded)
+        inner, outer = (slope.unflatten(1, weights.shape).transpose(0, 1) for slope in slopes)
+        # The rows enter W3 D2 W2 D1 W1 only through the sum of the slopes' outer products: one product for any d.
+        paths = middle.weight * (outer @ (inner * weights[:, None]).mT)
+        return score, last.weight @ paths @ first.weight[:, : self.dim]
+
+    @property
+    def jacobian_cost(self) -> int:
+        return 2 if self.is_two_layer_silu else min(1 + self.dim, 8)
+
+    def _with_slopes(self, u: Tensor, embedded: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The scores `(B, d)` and both hidden layers' slopes `(H, B)`."""
+        (first, middle, last), silu = self._layers, ACTIVATIONS["silu"].with_slope
+        inner, inner_slope = silu(_by_columns(first, torch.cat([u, embedded], 1).T))
+        outer, outer_slope = silu(_by_columns(middle, inner))
+        return _by_columns(last, outer).T, inner_slope, outer_slope
 
 
 class CustomBody(Body):
@@ -125,6 +154,11 @@ class CustomBody(Body):
             for tangent in tangents
         ]
         return pairs[0][0], torch.stack([pair[1] for pair in pairs])
+
+
+def _by_columns(layer: nn.Linear, inputs: Tensor) -> Tensor:
+    """Apply `layer` to `inputs` `(k, B)`. With the batch last, narrow layers multiply much faster."""
+    return (layer.weight @ inputs).add_(layer.bias[:, None])
 
 
 def _linear(inputs: int, outputs: int, rng: np.random.Generator) -> nn.Linear:

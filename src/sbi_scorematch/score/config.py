@@ -68,7 +68,8 @@ class TrainingConfig:
         rows_per_group: How many of the rows that share a parameter enter the score-matching term. More
             would let the network memorise those parameters. With 0 they serve only the paper's second table.
         solve_last_layer: Whether to finish by solving for the last layer. It takes 40,000 training rows, two
-            layers of SiLU and the exact trace, with no embedding and no curvature penalty.
+            layers of SiLU and the exact trace, with no embedding and no curvature penalty. `fit` also waits for
+            1,600 rows for each weight of that layer.
     """
 
     training_batch_size: int | None = None

@@ -116,7 +116,7 @@ class ScoreNetwork(nn.Module):
         u, encoded = self.whiten(theta), encoded.expand(count, *encoded.shape[1:])
         shapes = [(self.dim,), *[(self.dim, self.dim)] * (2 * derivatives)]
         totals = [torch.zeros(count, *shape, **HOST) for shape in shapes]
-        rows = CHUNK_ROWS // min(1 + self.dim, 8) if derivatives else CHUNK_ROWS
+        rows = CHUNK_ROWS // self.body.jacobian_cost if derivatives else CHUNK_ROWS
         step = max(rows // size, 1)
         for sets in (slice(start, start + step) for start in range(0, count, step)):
             for part in (slice(start, start + rows) for start in range(0, size, rows)):
@@ -143,14 +143,11 @@ class ScoreNetwork(nn.Module):
         if not derivatives:
             score = self.body(u, embedded).unflatten(0, share.shape) - self.regression(points)
             return [(weights @ score)[:, 0]]
-        score, jacobian = self.body.with_jacobian(u, embedded)
+        score, jacobian = self.body.with_jacobian_sums(u, embedded, share)
         score = score.unflatten(0, share.shape) - self.regression(points)
-        jacobian = jacobian.unflatten(0, share.shape) - self.regression.jacobian(points)
-        return [
-            (weights @ score)[:, 0],
-            (weights * score.mT) @ score,
-            (weights @ jacobian.flatten(2)).reshape(-1, self.dim, self.dim),
-        ]
+        point_weights = weights if points.shape[1] > 1 else weights.sum(2, keepdim=True)
+        regression = (point_weights @ self.regression.jacobian(points).flatten(2)).reshape(jacobian.shape)
+        return [(weights @ score)[:, 0], (weights * score.mT) @ score, jacobian - regression]
 
 
 def build_network(

@@ -1,0 +1,118 @@
+"""Fresh simulations around a root, and the regression of the score's mean on their parameters.
+
+There are two ways to regress. With each row scored at its own parameter, the mean is nearly zero however wide
+the design, but it has the network's wiggles, which a quadratic cannot follow. With all rows scored at one point
+the score is *frozen*: its mean is as smooth as the model, but bends once the design is wide on the model's scale.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import cholesky, inverse, quadratic_form, thinned
+from sbi_scorematch.estimation.equation import Equation, Sample, regularised
+from sbi_scorematch.estimation.quadratic import Quadratic, fit_quadratic
+from sbi_scorematch.score.network import ScoreNetwork
+from sbi_scorematch.simulation.proposal import TruncatedNormal, capped_covariance
+from sbi_scorematch.simulation.store import BudgetedSimulator
+from sbi_scorematch.simulation.table import Table
+
+__all__ = ["Designs", "bend"]
+
+DESIGN_POINTS = 1000
+BOUND_MARGIN = 2.5  # In deviations of the design.
+# What debiasing leaves of the slope and the curvature of the score's mean is well below these sizes.
+CENTRING_PRIOR = (0.1, 0.3)
+FROZEN_PRIOR = (0.1, 1.0)  # A frozen score's mean has the model's own curvature.
+
+
+@dataclass(frozen=True)
+class _Design:
+    table: Table
+    network: ScoreNetwork
+
+    @cached_property
+    def own_scores(self) -> Tensor:
+        return self.scores(self.table.theta)
+
+    def scores(self, theta: Tensor) -> Tensor:
+        return self.network.scores(theta, self.network.encode(self.table.x))
+
+
+@dataclass
+class Designs:
+    """The designs that one quadratic is to describe. Distances are in deviations of one observation's estimate."""
+
+    simulate: BudgetedSimulator
+    _kept: list[_Design] = field(default_factory=list)
+
+    @property
+    def _points(self) -> Tensor:
+        return torch.cat([design.table.theta for design in self._kept])
+
+    def add(self, equation: Equation, theta: Tensor, rows: int, spread: float, least: float) -> Table:
+        """Simulate `rows` observations on a normal design around `theta`.
+
+        Models often turn singular at or just beyond a bound, so towards one the `spread` falls, down to `least`.
+        """
+        domain = equation.domain
+        room = (theta - domain.lower).minimum(domain.upper - theta) / BOUND_MARGIN
+        limit = room.maximum(least * inverse(equation.information).diagonal().sqrt())
+        limit = domain.reach(theta).minimum(limit) if spread > least else domain.reach(theta)
+        covariance = capped_covariance(equation.information / spread**2, limit)
+        repeats = math.ceil(rows / DESIGN_POINTS)
+        points = self.simulate.draw(TruncatedNormal(theta, covariance, domain), math.ceil(rows / repeats))
+        table = self.simulate(points.repeat_interleave(repeats, 0)[:rows])
+        if len(table) < min(rows // 2, 10 * domain.dim):
+            raise ValueError(
+                f"The simulator fails almost everywhere around the root {theta.tolist()}. Narrow the prior to "
+                "where it works."
+            )
+        self._kept.append(_Design(table, equation.network))
+        return table
+
+    def keep(self, theta: Tensor, metric: Tensor, spread: float, reach: float) -> None:
+        """Forget the designs that spread further than `spread` around `theta`, or are centred beyond `reach`."""
+        offsets = [thinned(design.table.theta, 200) - theta for design in self._kept]
+        self._kept = [
+            design
+            for design, offset in zip(self._kept, offsets, strict=True)
+            if quadratic_form(offset, metric).mean() < len(theta) * spread**2
+            and quadratic_form(offset.mean(0), metric) < reach**2
+        ]
+
+    def regress(self, theta: Tensor, metric: Tensor) -> Quadratic:
+        """The mean of the rows' own scores, around `theta`."""
+        scores = torch.cat([design.own_scores for design in self._kept])
+        return fit_quadratic(self._points, scores, theta, metric, CENTRING_PRIOR)
+
+    def regress_frozen(self, sample: Sample, metric: Tensor, spread: float) -> Quadratic:
+        """The mean of the score frozen where `sample` was, plus the network's own slope over that sample.
+
+        Its level and slope at that point are those of the score's mean. Its curvature is the frozen score's.
+        """
+        theta, points = sample.centre, self._points
+        covariance, jacobian = sample.moments.covariance[0], sample.moments.jacobian[0]
+        # The frozen mean should rise at the rate of the covariance, and of minus the Jacobian. Either can be wrong,
+        # so its slope is shrunk towards their average, and less the more they differ.
+        expected, doubt = (covariance - jacobian) / 2, (covariance + jacobian) / 2
+        whiten = inverse(cholesky(metric))
+        scale = max(FROZEN_PRIOR[0], float((whiten @ doubt @ whiten.T).norm()) / len(theta) ** 0.5)
+        rest = torch.cat([design.scores(theta) for design in self._kept]).addmm_(theta - points, expected.T)
+        fit = fit_quadratic(points, rest, theta, metric, (scale, FROZEN_PRIOR[1]), spread=spread)
+        coefficients = fit.coefficients.clone()
+        coefficients[1 : 1 + len(theta)] += inverse(fit.factor) @ doubt.T
+        return replace(fit, coefficients=coefficients)
+
+
+def bend(fit: Quadratic, table: Table) -> float:
+    """The size of the second-order terms of `fit` over the design `table`, in deviations of one score."""
+    offsets = thinned(table.theta, 500) - fit.centre
+    even = (fit(fit.centre + offsets) + fit(fit.centre - offsets)) / 2 - fit(fit.centre)
+    precision = inverse(regularised(fit.noise, torch.ones_like(fit.centre)))
+    return float(quadratic_form(even, precision).mean() / len(fit.centre)) ** 0.5
