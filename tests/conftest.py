@@ -18,4 +18,4 @@ def normal_data():
 @pytest.fixture(scope="session")
 def normal_result(normal_data):
     """One sound fit, shared by the tests that only read it."""
-    return fit(NORMAL, normal_data, num_simulations=100_000)
+    return fit(NORMAL, normal_data, num_simulations=250_000)

@@ -44,3 +44,10 @@ def test_a_root_that_leaves_the_last_design_gets_a_wider_interval(monkeypatch):
     distance, error = fit_with_a_false_mean(monkeypatch, [0.0], 0.2, [12.0])
     assert error > 2
     assert abs(distance) < error
+
+
+@pytest.mark.parametrize("height", [-0.5, 0.5])
+def test_a_wiggle_at_the_root_changes_neither_the_estimate_nor_its_error(monkeypatch, height):
+    distance, error = fit_with_a_false_mean(monkeypatch, [height], 1.0, [0.0])
+    assert abs(distance) < 0.5
+    assert error == pytest.approx(1, abs=0.15)

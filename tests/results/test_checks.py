@@ -42,9 +42,9 @@ def test_score_interval_matches_the_exact_one_at_small_n():
     task = Task("exponential", box([0.05], [8]), lambda theta: -theta * torch.rand_like(theta).log(), [1.5], 12)
     x = task.observe(0)
     exact = 2 * float(x.sum()) / stats.chi2.ppf([0.975, 0.025], 24)
-    assert fit(task, x, num_simulations=250_000).confidence_intervals(method="score")[0].tolist() == pytest.approx(
-        exact, rel=0.08
-    )
+    fits = [fit(task, x, seed=seed, num_simulations=250_000) for seed in range(3)]
+    ends = torch.cat([result.confidence_intervals(method="score") for result in fits])
+    assert ends.mean(0).tolist() == pytest.approx(exact, rel=0.08)
 
 
 def test_score_interval_respects_a_bound():

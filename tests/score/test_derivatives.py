@@ -30,6 +30,16 @@ def test_mlp_jacobian_and_divergence(activation, depth, dim, seed):
     torch.testing.assert_close(body.with_divergence(u, x), (body(u, x), expected.diagonal(dim1=1, dim2=2).sum(1)))
 
 
+@given(st.sampled_from(["silu", "tanh"]), st.integers(1, 3), st.integers(1, 5), st.integers(1, 3), st.integers(0, 99))
+def test_weighted_sums_of_jacobians(activation, depth, dim, sets, seed):
+    random = rng(seed)
+    body = MLP([dim + 3, *[7] * depth, dim], activation, random).double()
+    u, x, weights = (standard_normal(random, *shape) for shape in ((4 * sets, dim), (4 * sets, 3), (sets, 4)))
+    weighted = row_jacobians(lambda point: body(point, x), u) * weights.reshape(-1, 1, 1)
+    expected = weighted.unflatten(0, (sets, 4)).sum(1)
+    torch.testing.assert_close(body.with_jacobian_sums(u, x, weights), (body(u, x), expected))
+
+
 @given(st.integers(1, 4), st.integers(0, 99))
 def test_written_out_loss_gradients_and_last_layer_terms(dim, seed):
     random = rng(seed)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import inverse, quadratic_form
-from sbi_scorematch.estimation.design import Designs, bend
+from sbi_scorematch.estimation.design import CENTRING_PRIOR, Designs, bend
 from sbi_scorematch.estimation.equation import Equation, Sample, calibrate, local_metric
 from sbi_scorematch.estimation.reference import Reference
 from sbi_scorematch.estimation.roots import scoring_step
@@ -97,7 +97,7 @@ class _Centring:
             # The slope changes between the point of freezing and the root, the more so the more the score bends.
             tolerance = MAX_SLOPE_CHANGE * self.spread**2 / max(bend(equation.centring, wide), 1e-9)
             sample = self._score_frozen(near.thinned(CALIBRATION_ROWS), flat, tolerance)
-            centring = self.equation.centring.tangent()  # Its curvature is the frozen score's alone.
+            centring = self.equation.centring.tangent(CENTRING_PRIOR[1])  # Its curvature is the frozen score's alone.
         else:
             sample = Sample.of(equation.network, near.thinned(CALIBRATION_ROWS))
             centring = self.designs.regress(start, self._metric())

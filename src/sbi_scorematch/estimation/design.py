@@ -22,7 +22,7 @@ from sbi_scorematch.simulation.proposal import TruncatedNormal, capped_covarianc
 from sbi_scorematch.simulation.store import BudgetedSimulator
 from sbi_scorematch.simulation.table import Table
 
-__all__ = ["Designs", "bend"]
+__all__ = ["CENTRING_PRIOR", "Designs", "bend"]
 
 DESIGN_POINTS = 1000
 BOUND_MARGIN = 2.5  # In deviations of the design.

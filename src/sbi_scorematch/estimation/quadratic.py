@@ -59,11 +59,12 @@ class Quadratic:
         leverage = quadratic_form(_terms((theta - self.centre) @ self.factor), self.uncertainty)
         return leverage[..., None, None] * self.noise
 
-    def tangent(self) -> Quadratic:
-        """A copy without the terms of second order, and as uncertain."""
-        coefficients = self.coefficients.clone()
-        coefficients[1 + len(self.centre) :] = 0
-        return replace(self, coefficients=coefficients)
+    def tangent(self, doubt: float) -> Quadratic:
+        """A copy whose terms of second order are zero, give or take at most `doubt` deviations of a row."""
+        linear = torch.arange(len(self.coefficients), device="cpu") <= len(self.centre)
+        scale = torch.where(linear, 1.0, (doubt / self.uncertainty.diagonal().sqrt()).clamp(max=1))
+        uncertainty = self.uncertainty * torch.outer(scale, scale)
+        return replace(self, coefficients=self.coefficients * linear[:, None], uncertainty=uncertainty)
 
     def slope_uncertainty(self) -> Tensor:
         """The covariance `(d, d)` of one output's gradient at the centre, in units of `noise`."""
