@@ -99,6 +99,13 @@ def test_a_small_budget_gives_wider_intervals_not_wrong_ones():
     assert 0.4 < torch.cat(errors).square().mean().sqrt() < 1.5
 
 
+def test_checking_the_roots_of_many_rounds_leaves_the_last_one_its_rows():
+    x = SHIFT.observe(0)
+    result = fit(SHIFT, x, num_simulations=40_000, num_rounds=12)
+    assert result.num_simulations <= 40_000
+    assert float(result.theta - x.mean()) * len(x) ** 0.5 == pytest.approx(0, abs=0.5)
+
+
 def test_a_seed_repeats_the_fit_and_leaves_global_generators_alone(normal_data):
     inference, state = inference_for(NORMAL), torch.get_rng_state()
     first, again, other = (inference.fit(normal_data, seed=seed, num_simulations=15_000) for seed in (1, 1, 2))

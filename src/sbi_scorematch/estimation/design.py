@@ -14,13 +14,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import cholesky, inverse, quadratic_form, thinned
+from sbi_scorematch._common import cholesky, inverse, quadratic_form, symmetric, thinned
 from sbi_scorematch.estimation.equation import Equation, Sample, regularised
 from sbi_scorematch.estimation.quadratic import Quadratic, fit_quadratic
 from sbi_scorematch.score.network import ScoreNetwork
 from sbi_scorematch.simulation.proposal import TruncatedNormal, capped_covariance
 from sbi_scorematch.simulation.store import BudgetedSimulator
-from sbi_scorematch.simulation.table import Table
+from sbi_scorematch.simulation.table import Table, cell_labels, group_means
 
 __all__ = ["CENTRING_PRIOR", "Designs", "bend"]
 
@@ -29,6 +29,9 @@ BOUND_MARGIN = 2.5  # In deviations of the design.
 # What debiasing leaves of the slope and the curvature of the score's mean is well below these sizes.
 CENTRING_PRIOR = (0.1, 0.3)
 FROZEN_PRIOR = (0.1, 1.0)  # A frozen score's mean has the model's own curvature.
+CELL_ROWS, MAX_CELL_DEPTH = 400, 6
+USUAL_VARIANCE, STEEPNESS = 1.15, 4  # Above this multiple of the median, a cell's weight falls as this power.
+TOLERATED_EXCESS = 0.4  # Of the slope without those weights, over that with them.
 
 
 @dataclass(frozen=True)
@@ -102,12 +105,32 @@ class Designs:
         # so its slope is shrunk towards their average, and less the more they differ.
         expected, doubt = (covariance - jacobian) / 2, (covariance + jacobian) / 2
         whiten = inverse(cholesky(metric))
-        scale = max(FROZEN_PRIOR[0], float((whiten @ doubt @ whiten.T).norm()) / len(theta) ** 0.5)
-        rest = torch.cat([design.scores(theta) for design in self._kept]).addmm_(theta - points, expected.T)
-        fit = fit_quadratic(points, rest, theta, metric, (scale, FROZEN_PRIOR[1]), spread=spread)
+        prior = (max(FROZEN_PRIOR[0], float((whiten @ doubt @ whiten.T).norm()) / len(theta) ** 0.5), FROZEN_PRIOR[1])
+        scores = [design.scores(theta) for design in self._kept]
+        weights = torch.cat([_nearness(*pair, metric, spread) for pair in zip(self._kept, scores, strict=True)])
+        rest = torch.cat(scores).addmm_(theta - points, expected.T)
+        fit, near = (fit_quadratic(points, rest, theta, metric, prior, part, spread=spread) for part in (None, weights))
+        # The weights cost precision and flatten the slope a little, so they count only where they matter.
+        excess = symmetric(whiten @ (fit.jacobian(theta) - near.jacobian(theta)) @ whiten.T)
+        if torch.linalg.eigvalsh(excess)[-1] > TOLERATED_EXCESS:
+            fit = replace(near, noise=near.noise / weights.mean())
         coefficients = fit.coefficients.clone()
         coefficients[1 : 1 + len(theta)] += inverse(fit.factor) @ doubt.T
         return replace(fit, coefficients=coefficients)
+
+
+def _nearness(design: _Design, scores: Tensor, metric: Tensor, spread: float) -> Tensor:
+    """Weights `(N,)` that fall steeply where the frozen `scores` vary more than usual.
+
+    There the model is much further from the root than `metric` says, and no polynomial follows the mean.
+    """
+    factor, points = cholesky(metric), design.table.theta
+    depth = min((len(points) // CELL_ROWS).bit_length() - 1, MAX_CELL_DEPTH)
+    if depth < 2 or (thinned(points, 200) @ factor).std(0).max() < spread / 4:
+        return torch.ones_like(points[:, 0])
+    labels, centred = cell_labels(points @ factor, depth), scores - scores.mean(0)
+    squares = group_means(torch.cat([centred, centred @ inverse(factor).T], 1).square(), labels)[0] + 1e-300
+    return ((USUAL_VARIANCE * squares.median(0).values / squares).amin(1).clamp(max=1) ** STEEPNESS)[labels]
 
 
 def bend(fit: Quadratic, table: Table) -> float:

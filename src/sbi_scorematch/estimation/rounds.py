@@ -12,14 +12,12 @@ from sbi_scorematch._common import identity, quadratic_form, thinned
 from sbi_scorematch.estimation.centring import centre_by_simulation
 from sbi_scorematch.estimation.climb import Climber
 from sbi_scorematch.estimation.config import FitConfig, proposal_variance
-from sbi_scorematch.estimation.equation import Equation, Sample, calibrate, local_metric
 from sbi_scorematch.estimation.pilot import run_pilot
-from sbi_scorematch.estimation.quadratic import Quadratic
 from sbi_scorematch.estimation.reference import Reference, train_reference
 from sbi_scorematch.estimation.search import Judge, search
-from sbi_scorematch.estimation.sensitivity import flat_directions
 from sbi_scorematch.estimation.solution import Solution, conclude
 from sbi_scorematch.estimation.summaries import Summaries
+from sbi_scorematch.estimation.uncentred import held_out_equation, ideal_equation, refined_root
 from sbi_scorematch.score.config import NetworkConfig, TrainingConfig
 from sbi_scorematch.score.network import build_network
 from sbi_scorematch.simulation.domain import Domain
@@ -37,8 +35,9 @@ PRIOR_CAP = 1.5  # A proposal spreads at most this many prior scales: nearly fla
 SMALL_PILOT = 20_000  # The pilot's share grows until it has this many simulations.
 SMALL_ROUND = 10_000
 MIN_ROUND = 400  # Rows for each parameter, and one more.
-NEAR_ROWS = 5000
+MISFIT_ROWS = 5000
 CLIMB_OBSERVATIONS = 20_000
+CLIMB_SHARE = 1 / 8  # The most that one step of a climb simulates, as a share of its round's rows.
 ROWS_PER_WEIGHT = 1600  # With fewer, on a narrow proposal, solving for the last layer adds as much error as it removes.
 CHECK_SHARE = 0.01  # Without centring, this much is still kept back to check the root against the data.
 
@@ -91,11 +90,16 @@ class Fit:
         early = self._share(self.config.early_share, SMALL_ROUND, 2)
         if num_rounds is not None:
             early = min(early, (self.simulate.remaining - reserved) // num_rounds)
+
+        def last_rows() -> int:
+            """What checking the early roots has spent comes out of centring, once the last round gets small."""
+            return max(self.simulate.remaining - reserved, min(early, self.simulate.remaining // 2))
+
         # A network trained on a handful of rows would place the next proposal worse than the pilot did.
         done = num_rounds == 1 or (num_rounds is None and early < MIN_ROUND * (self.domain.dim + 1))
         while not done:
             self._round(proposal, early, EARLY_EFFORT, 0.15 / 2 ** len(self.rounds))
-            proposal, settled = self._move(self.simulate.remaining - reserved)
+            proposal, settled = self._move(last_rows())
             if num_rounds is None:
                 poor = self.simulate.remaining - reserved < 2.5 * early
                 done = settled or poor or len(self.rounds) == MAX_EARLY_ROUNDS
@@ -103,7 +107,7 @@ class Fit:
                 done = len(self.rounds) == num_rounds - 1
             if not done:
                 proposal = self._move(early)[0]
-        rows = self.simulate.remaining - reserved
+        rows = last_rows()
         encoded = self._round(proposal, rows, 1.0, 0.55)
         if num_rounds is None and self.config.centring_share > 0 and not self._move(rows)[1]:
             # A score that was trained well around the root is worth more than precise centring.
@@ -114,15 +118,12 @@ class Fit:
         self.progress("centring", 0)
         rivals, theta = self._confirmed_rivals(), start
         if self.config.centring_share > 0:
-            identified = theta.new_empty(len(theta), 0)  # Fresh simulations will tell which directions are flat.
-            equation = self._uncentred(reference, theta, Sample.ideal(theta, self.information), identified)
+            equation = ideal_equation(reference, theta, self.information, len(self.data))
             equation, theta, near = centre_by_simulation(equation, theta, encoded, reference, self.simulate)
         else:
-            held_out = reference.near(theta, local_metric(self.information, self.domain, theta), NEAR_ROWS)
-            flat = self._flat_directions(reference, theta, self.information)
-            equation = self._uncentred(reference, theta, Sample.of(reference.network, held_out), flat)
+            equation = held_out_equation(reference, theta, self.information, len(self.data))
             near = self.simulate(theta.expand(self.simulate.remaining, -1))
-        misfit = self.summaries.misfit(thinned(near.x, NEAR_ROWS)) - self.summaries.allowance
+        misfit = self.summaries.misfit(thinned(near.x, MISFIT_ROWS)) - self.summaries.allowance
         # The solver's trace is most telling from the uncentred root, but that may be far from the centred one.
         start = start if quadratic_form(start - theta, equation.information) < 0.01 else theta
         return conclude(equation, self.data, encoded, start, self.config.solver, rivals, misfit, self.rounds), reference
@@ -167,28 +168,13 @@ class Fit:
             lambda done: self.progress(stage, share * done),
         )
         encoded = network.encode(self.data)
-        climber = Climber(reference, thinned(encoded, CLIMB_OBSERVATIONS), self.simulate, self.judge.rows)
+        step_rows = min(self.judge.rows, int(CLIMB_SHARE * rows))
+        climber = Climber(reference, thinned(encoded, CLIMB_OBSERVATIONS), self.simulate, step_rows)
         root, rivals = search(reference, encoded, self.summaries, self.judge)
-        root, self.information, rivals = climber.summit(self._refined(reference, encoded, root), rivals)
+        root, self.information, rivals = climber.summit(refined_root(reference, encoded, root), rivals)
         self.rivals = [rival for rival in self.rivals if reference.excess(rival) > 0] + rivals
         self.rounds.append((reference, root))
         return encoded
-
-    def _refined(self, reference: Reference, encoded: Tensor, root: Tensor) -> Tensor:
-        """The debiased score's root for all the data, held in the middle of any flat direction."""
-        information = reference.information(root)
-        flat = self._flat_directions(reference, root, information)
-        root = reference.recentred(root, flat)
-        equation = self._uncentred(reference, root, Sample.ideal(root, information), flat)
-        return equation.rough_root(encoded, root, lambda theta: reference.excess(theta) <= 0)
-
-    def _flat_directions(self, reference: Reference, root: Tensor, information: Tensor) -> Tensor:
-        network, metric = reference.network, local_metric(information, self.domain, root)
-        vouched = root if reference.excess(root) <= 0 else self.domain.clamp(network.whitener.centre)
-        return flat_directions(network, vouched, [reference.held_out], metric, self.domain, len(self.data))
-
-    def _uncentred(self, reference: Reference, root: Tensor, sample: Sample, flat: Tensor) -> Equation:
-        return calibrate(reference.network, Quadratic.zero(root), root, sample, flat, self.domain, len(self.data))
 
     def _training(self, rows: int, effort: float) -> TrainingConfig:
         config, dim = self.config.training, self.domain.dim
