@@ -116,7 +116,7 @@ def test_a_seed_repeats_the_fit_and_leaves_global_generators_alone(normal_data):
 
 @pytest.mark.parametrize("solver", ["quasi_newton", "gradient"])
 def test_other_solvers(solver, normal_data, normal_result):
-    result = fit(NORMAL, normal_data, num_simulations=100_000, config=FitConfig(solver=solver))
+    result = fit(NORMAL, normal_data, num_simulations=250_000, config=FitConfig(solver=solver))
     assert_near_normal_mle(result, normal_data)
     assert ((result.theta - normal_result.theta) / result.standard_errors()).abs().max() < 0.01
 
