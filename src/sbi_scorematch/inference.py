@@ -186,7 +186,7 @@ class StructuredScoreInference:
         self._store.require_shape(simulator.event_shape)
         data = self._model.observations(x_o, simulator.event_shape)
         with monitor.progress_bar(self._show_progress_bars) as progress, torch.inference_mode(False):
-            simulate = BudgetedSimulator(simulator, budget, self._store, rng)
+            simulate = BudgetedSimulator(simulator, budget, self._store, rng, quasi_random=config.quasi_random)
             solution, reference = Fit(data, simulate, self._spec, self._device, config, progress).run(num_rounds)
         for history in solution.histories:
             monitor.record(self._summary, history, self._tracker)

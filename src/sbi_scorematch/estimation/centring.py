@@ -1,12 +1,14 @@
 """Centre the score precisely at its root, on fresh simulations.
 
 A wide design comes first, for the slope and in case the root moves. Then one only as wide as the root's
-remaining error fixes the level there. Spreads are in deviations of one observation's estimate.
+remaining error fixes the level there. Between the two, a quasi-random design may serve to sharpen the network.
+Spreads are in deviations of one observation's estimate.
 """
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -17,10 +19,12 @@ from sbi_scorematch.estimation.equation import Equation, Sample, calibrate, loca
 from sbi_scorematch.estimation.reference import Reference
 from sbi_scorematch.estimation.roots import scoring_step
 from sbi_scorematch.estimation.sensitivity import flat_directions, verified
+from sbi_scorematch.score.network import ScoreNetwork
+from sbi_scorematch.score.sharpen import can_sharpen
 from sbi_scorematch.simulation.store import BudgetedSimulator
 from sbi_scorematch.simulation.table import Table
 
-__all__ = ["centre_by_simulation"]
+__all__ = ["centre_by_simulation", "expects_to_sharpen"]
 
 WIDE_SHARE, MAX_WIDE_STAGES = 0.25, 4
 # Over the sixth root of its rows, the spread that balances a frozen score's noise against its bend.
@@ -38,6 +42,8 @@ SURPRISE_SHARE = 0.25
 IDENTIFICATION_ROWS = 40_000
 CALIBRATION_ROWS = 40_000
 ROUGH_ROWS = 4000
+SHARPEN_ROWS, SHARPEN_SHARE = (2**15, 2**16, 2**17, 2**18), 0.8  # Fewer rows gain nothing, and more gain little.
+SHARPEN_SPREAD = 0.03  # A wider design is harder to fit, and a narrower one is noisier.
 
 
 def centre_by_simulation(
@@ -49,7 +55,28 @@ def centre_by_simulation(
         The centred equation, its root, and the simulations nearest to it.
     """
     centring = _Centring(equation, theta, encoded, simulate)
-    return centring.finish(*centring.approach(reference))
+    wide, flat = centring.approach(reference)
+    centring.sharpen()
+    return centring.finish(wide, flat)
+
+
+def expects_to_sharpen(simulate: BudgetedSimulator, network: ScoreNetwork, rows: int, num_observations: int) -> bool:
+    """Whether centring on `rows` simulations will refit `network`, unless the root misbehaves."""
+    if not _sharpening_rows(simulate, network, int((1 - WIDE_SHARE) * rows)):
+        return False
+    error, balanced = _scales(num_observations, rows)
+    return balanced > LEAST_ERRORS * error
+
+
+def _scales(num_observations: int, rows: int) -> tuple[float, float]:
+    """The root's standard error, and the best spread of a frozen score's wide design."""
+    return (1 / num_observations + 1 / rows) ** 0.5, FROZEN_SPREAD * (WIDE_SHARE * rows) ** (-1 / 6)
+
+
+def _sharpening_rows(simulate: BudgetedSimulator, network: ScoreNetwork, remaining: int) -> int:
+    """A power of two, at which Sobol points are most even; or zero."""
+    fitting = [rows for rows in SHARPEN_ROWS if rows <= SHARPEN_SHARE * remaining]
+    return max(fitting, default=0) if simulate.noise_columns and can_sharpen(network) else 0
 
 
 class _Centring:
@@ -58,8 +85,7 @@ class _Centring:
     def __init__(self, equation: Equation, theta: Tensor, encoded: Tensor, simulate: BudgetedSimulator) -> None:
         self.equation, self.theta, self.encoded, self.simulate = equation, theta, encoded, simulate
         self.designs, self.size = Designs(simulate), len(encoded)
-        self.error = (1 / self.size + 1 / simulate.remaining) ** 0.5
-        balanced = FROZEN_SPREAD * (WIDE_SHARE * simulate.remaining) ** (-1 / 6)
+        self.error, balanced = _scales(self.size, simulate.remaining)
         self.frozen, self.strayed = balanced > LEAST_ERRORS * self.error, False
         self.spread = balanced if self.frozen else WIDE_ERRORS * self.error
 
@@ -88,6 +114,13 @@ class _Centring:
             if not self.strayed and not too_wide:
                 break
         return table, flat
+
+    def sharpen(self) -> None:
+        """Refit the network at the root, if the simulator takes quasi-random noise and the budget allows."""
+        rows = _sharpening_rows(self.simulate, self.equation.network, self.simulate.remaining)
+        if rows and self.frozen and not self.strayed:
+            network = self.designs.sharpen(self.equation, self.theta, rows, max(SHARPEN_SPREAD, self.error))
+            self.equation = replace(self.equation, network=network)
 
     def finish(self, wide: Table, flat: Tensor) -> tuple[Equation, Tensor, Table]:
         """Spend all that is left on the narrow design; the results are those of `centre_by_simulation`."""

@@ -26,6 +26,8 @@ class FitConfig:
         training: How each round's network is trained.
         solver: `"newton"`, `"quasi_newton"` or `"gradient"`.
         num_bootstrap: The number of bootstrap replicates.
+        quasi_random: Whether centring may replace the noise of a vectorised torch simulator by Sobol points. Each
+            simulation keeps its distribution, and the estimate comes closer to the exact MLE.
     """
 
     pilot_share: float = 0.06
@@ -36,6 +38,7 @@ class FitConfig:
     training: TrainingConfig = field(default_factory=TrainingConfig)
     solver: str = "newton"
     num_bootstrap: int = 1000
+    quasi_random: bool = True
 
     def __post_init__(self) -> None:
         for name in ("pilot_share", "centring_share", "grouped_share"):

@@ -18,9 +18,10 @@ from sbi_scorematch._common import cholesky, inverse, quadratic_form, symmetric,
 from sbi_scorematch.estimation.equation import Equation, Sample, regularised
 from sbi_scorematch.estimation.quadratic import Quadratic, fit_quadratic
 from sbi_scorematch.score.network import ScoreNetwork
+from sbi_scorematch.score.sharpen import sharpened
 from sbi_scorematch.simulation.proposal import TruncatedNormal, capped_covariance
 from sbi_scorematch.simulation.store import BudgetedSimulator
-from sbi_scorematch.simulation.table import Table, cell_labels, group_means
+from sbi_scorematch.simulation.table import Table, TrainingTable, cell_labels, group_means
 
 __all__ = ["CENTRING_PRIOR", "Designs", "bend"]
 
@@ -32,6 +33,7 @@ FROZEN_PRIOR = (0.1, 1.0)  # A frozen score's mean has the model's own curvature
 CELL_ROWS, MAX_CELL_DEPTH = 400, 6
 USUAL_VARIANCE, STEEPNESS = 1.15, 4  # Above this multiple of the median, a cell's weight falls as this power.
 TOLERATED_EXCESS = 0.4  # Of the slope without those weights, over that with them.
+MILD_WEIGHT = 0.5  # Weights that are all above this cannot cause such an excess.
 
 
 @dataclass(frozen=True)
@@ -43,8 +45,12 @@ class _Design:
     def own_scores(self) -> Tensor:
         return self.scores(self.table.theta)
 
+    @cached_property
+    def _encoded(self) -> Tensor:
+        return self.network.encode(self.table.x)
+
     def scores(self, theta: Tensor) -> Tensor:
-        return self.network.scores(theta, self.network.encode(self.table.x))
+        return self.network.scores(theta, self._encoded)
 
 
 @dataclass
@@ -59,18 +65,10 @@ class Designs:
         return torch.cat([design.table.theta for design in self._kept])
 
     def add(self, equation: Equation, theta: Tensor, rows: int, spread: float, least: float) -> Table:
-        """Simulate `rows` observations on a normal design around `theta`.
-
-        Models often turn singular at or just beyond a bound, so towards one the `spread` falls, down to `least`.
-        """
-        domain = equation.domain
-        room = (theta - domain.lower).minimum(domain.upper - theta) / BOUND_MARGIN
-        limit = room.maximum(least * inverse(equation.information).diagonal().sqrt())
-        limit = domain.reach(theta).minimum(limit) if spread > least else domain.reach(theta)
-        covariance = capped_covariance(equation.information / spread**2, limit)
-        repeats = math.ceil(rows / DESIGN_POINTS)
-        points = self.simulate.draw(TruncatedNormal(theta, covariance, domain), math.ceil(rows / repeats))
-        table = self.simulate(points.repeat_interleave(repeats, 0)[:rows])
+        """Simulate `rows` observations on a normal design around `theta`. Near a bound, `spread` falls to `least`."""
+        domain, repeats = equation.domain, math.ceil(rows / DESIGN_POINTS)
+        points = self.simulate.draw(_normal(equation, theta, spread, least), math.ceil(rows / repeats))
+        table = self.simulate.evenly(points.repeat_interleave(repeats, 0)[:rows])
         if len(table) < min(rows // 2, 10 * domain.dim):
             raise ValueError(
                 f"The simulator fails almost everywhere around the root {theta.tolist()}. Narrow the prior to "
@@ -78,6 +76,18 @@ class Designs:
             )
         self._kept.append(_Design(table, equation.network))
         return table
+
+    def sharpen(self, equation: Equation, theta: Tensor, rows: int, spread: float) -> ScoreNetwork:
+        """Simulate `rows` on a quasi-random design around `theta`, and return the network refitted to them."""
+        design, network = _normal(equation, theta, spread, spread / 2), equation.network
+        before, table = self.simulate.remaining, self.simulate.evenly_on(design, rows)
+        # Rows that failed would change the parameters' density, which score matching must know.
+        if len(table) == before - self.simulate.remaining:
+            gradient = design.log_prob_gradient(table.theta)
+            known = TrainingTable(table.theta, table.x, gradient, design.domain, table.theta[:0])
+            network = sharpened(network, known, equation.information)
+        self._kept = [_Design(kept, network) for kept in (*(old.table for old in self._kept), table)]
+        return network
 
     def keep(self, theta: Tensor, metric: Tensor, spread: float, reach: float) -> None:
         """Forget the designs that spread further than `spread` around `theta`, or are centred beyond `reach`."""
@@ -109,14 +119,25 @@ class Designs:
         scores = [design.scores(theta) for design in self._kept]
         weights = torch.cat([_nearness(*pair, metric, spread) for pair in zip(self._kept, scores, strict=True)])
         rest = torch.cat(scores).addmm_(theta - points, expected.T)
-        fit, near = (fit_quadratic(points, rest, theta, metric, prior, part, spread=spread) for part in (None, weights))
+        fit = fit_quadratic(points, rest, theta, metric, prior, spread=spread)
         # The weights cost precision and flatten the slope a little, so they count only where they matter.
-        excess = symmetric(whiten @ (fit.jacobian(theta) - near.jacobian(theta)) @ whiten.T)
-        if torch.linalg.eigvalsh(excess)[-1] > TOLERATED_EXCESS:
-            fit = replace(near, noise=near.noise / weights.mean())
+        if weights.min() < MILD_WEIGHT:
+            near = fit_quadratic(points, rest, theta, metric, prior, weights, spread=spread)
+            excess = symmetric(whiten @ (fit.jacobian(theta) - near.jacobian(theta)) @ whiten.T)
+            if torch.linalg.eigvalsh(excess)[-1] > TOLERATED_EXCESS:
+                fit = replace(near, noise=near.noise / weights.mean())
         coefficients = fit.coefficients.clone()
         coefficients[1 : 1 + len(theta)] += inverse(fit.factor) @ doubt.T
         return replace(fit, coefficients=coefficients)
+
+
+def _normal(equation: Equation, theta: Tensor, spread: float, least: float) -> TruncatedNormal:
+    """Models often turn singular at or just beyond a bound, so towards one the `spread` falls, down to `least`."""
+    domain = equation.domain
+    room = (theta - domain.lower).minimum(domain.upper - theta) / BOUND_MARGIN
+    limit = room.maximum(least * inverse(equation.information).diagonal().sqrt())
+    limit = domain.reach(theta).minimum(limit) if spread > least else domain.reach(theta)
+    return TruncatedNormal(theta, capped_covariance(equation.information / spread**2, limit), domain)
 
 
 def _nearness(design: _Design, scores: Tensor, metric: Tensor, spread: float) -> Tensor:
@@ -126,7 +147,7 @@ def _nearness(design: _Design, scores: Tensor, metric: Tensor, spread: float) ->
     """
     factor, points = cholesky(metric), design.table.theta
     depth = min((len(points) // CELL_ROWS).bit_length() - 1, MAX_CELL_DEPTH)
-    if depth < 2 or (thinned(points, 200) @ factor).std(0).max() < spread / 4:
+    if depth < 2 or (thinned(points, 200) @ factor).std(0).max() < spread / 2:
         return torch.ones_like(points[:, 0])
     labels, centred = cell_labels(points @ factor, depth), scores - scores.mean(0)
     squares = group_means(torch.cat([centred, centred @ inverse(factor).T], 1).square(), labels)[0] + 1e-300

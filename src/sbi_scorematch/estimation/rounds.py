@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from sbi_scorematch._common import identity, quadratic_form, thinned
-from sbi_scorematch.estimation.centring import centre_by_simulation
+from sbi_scorematch.estimation.centring import centre_by_simulation, expects_to_sharpen
 from sbi_scorematch.estimation.climb import Climber
 from sbi_scorematch.estimation.config import FitConfig, proposal_variance
 from sbi_scorematch.estimation.pilot import run_pilot
@@ -19,7 +19,7 @@ from sbi_scorematch.estimation.solution import Solution, conclude
 from sbi_scorematch.estimation.summaries import Summaries
 from sbi_scorematch.estimation.uncentred import held_out_equation, ideal_equation, refined_root
 from sbi_scorematch.score.config import NetworkConfig, TrainingConfig
-from sbi_scorematch.score.network import build_network
+from sbi_scorematch.score.network import ScoreNetwork, build_network
 from sbi_scorematch.simulation.domain import Domain
 from sbi_scorematch.simulation.proposal import TruncatedNormal, capped_covariance
 from sbi_scorematch.simulation.store import BudgetedSimulator, Proposal
@@ -29,6 +29,7 @@ __all__ = ["Fit", "Progress", "check_budget", "next_proposal"]
 
 MAX_EARLY_ROUNDS = 4
 EARLY_EFFORT = 0.6  # An early round needs only a rough root and a rough information.
+SHARPENED_EFFORT = 0.8  # Centring will solve for the last layer, so training need only find good features.
 MAX_SHRINKAGE = 5.0  # A network cannot resolve a score much sharper than its proposal is wide: go again.
 MAX_GROWTH = 3.0
 PRIOR_CAP = 1.5  # A proposal spreads at most this many prior scales: nearly flat on a uniform prior.
@@ -163,7 +164,7 @@ class Fit:
             network,
             table,
             self.domain,
-            self._training(rows, effort),
+            self._training(network, rows, effort),
             rng,
             lambda done: self.progress(stage, share * done),
         )
@@ -176,8 +177,11 @@ class Fit:
         self.rounds.append((reference, root))
         return encoded
 
-    def _training(self, rows: int, effort: float) -> TrainingConfig:
+    def _training(self, network: ScoreNetwork, rows: int, effort: float) -> TrainingConfig:
         config, dim = self.config.training, self.domain.dim
+        centring_rows = min(int(self.config.centring_share * self.budget), self.simulate.remaining)
+        if expects_to_sharpen(self.simulate, network, centring_rows, len(self.data)):
+            return replace(config, effort=min(effort, SHARPENED_EFFORT) * config.effort, solve_last_layer=False)
         weights = dim * (self.spec.width(dim) + 1) if isinstance(self.spec, NetworkConfig) else 0
         worthwhile = rows >= ROWS_PER_WEIGHT * weights * min(config.effort, 1)
         return replace(config, effort=effort * config.effort, solve_last_layer=config.solve_last_layer and worthwhile)

@@ -15,7 +15,7 @@ from sbi_scorematch.score.two_layer import TwoLayerPass
 from sbi_scorematch.simulation.table import TrainingTable, group_labels
 from sbi_scorematch.simulation.validity_edge import edge_taper
 
-__all__ = ["Objective"]
+__all__ = ["Objective", "lay_out"]
 
 RAMP = 0.2  # In proposal deviations. A steeper weight adds noise; a gentler one wastes rows near the edge.
 MIN_DISTINCT = 20
@@ -64,7 +64,7 @@ class Objective:
         shared = (sizes > 1) & ~held
         self._starts, self._sizes = starts[shared], sizes[shared]
 
-        self._table = _lay_out(network, table, config.boundary_weight)
+        self._table = lay_out(network, table, config.boundary_weight)
         self._input_shape = network.standardize(table.x[:1]).shape[1:]
         body = network.body
         self.layers = PackedLayers(body)
@@ -133,7 +133,7 @@ class Objective:
         return (weight[::size] * penalty).mean() / score.detach().square().mean().clamp(min=1e-2)
 
 
-def _lay_out(network: ScoreNetwork, table: TrainingTable, weighted: bool) -> Tensor:
+def lay_out(network: ScoreNetwork, table: TrainingTable, weighted: bool) -> Tensor:
     """One row a simulation: whitened parameters, standardised observation, a one, the weight and the drift."""
     dim, factor = network.dim, network.whitener.factor
     taper = edge_taper(table.theta, table.failed) if weighted else None

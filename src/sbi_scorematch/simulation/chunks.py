@@ -7,12 +7,14 @@ import math
 import traceback
 import warnings
 from collections.abc import Generator, Iterable
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
 from sbi_scorematch.simulation.calling import Convention, UserFunction
+from sbi_scorematch.simulation.quasi_random import SuppliedNoise
 from sbi_scorematch.simulation.seeding import seeded
 
 __all__ = ["Chunk", "plan_chunks", "simulate_chunks"]
@@ -27,10 +29,11 @@ _FIRST_CHUNK_ROWS, _GROWTH = 64, 4
 
 @dataclass(frozen=True)
 class Chunk:
-    """Parameters `(B, d)` with the seed of their noise."""
+    """Parameters `(B, d)` with the seed of their noise, and any `uniforms` `(B, k)` for `SuppliedNoise`."""
 
     theta: np.ndarray
     seed: int
+    uniforms: np.ndarray | None = None
 
 
 def plan_chunks(num_rows: int, convention: Convention) -> list[slice]:
@@ -81,7 +84,8 @@ def _dispatch(
 
 
 def _simulate(function: UserFunction, convention: Convention, chunk: Chunk) -> np.ndarray:
-    with seeded(chunk.seed, convention.device, function.generators):
+    noise = nullcontext() if chunk.uniforms is None else SuppliedNoise(chunk.uniforms)
+    with seeded(chunk.seed, convention.device, function.generators), noise:
         return convention.call(function.function, chunk.theta)
 
 

@@ -7,6 +7,7 @@ import math
 import traceback
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -17,6 +18,7 @@ from sbi_scorematch._common import draw_seed
 from sbi_scorematch.simulation.calling import Convention, OutputShapeError, UserFunction
 from sbi_scorematch.simulation.noise_checks import has_frozen_noise, has_shared_noise, moves_with_other_rows
 from sbi_scorematch.simulation.prior import Prior
+from sbi_scorematch.simulation.quasi_random import MAX_NOISE_COLUMNS, SuppliedNoise
 from sbi_scorematch.simulation.seeding import fingerprints, global_generators, seeded
 
 __all__ = ["MAX_PROBE_SIMULATIONS", "Findings", "Probe"]
@@ -28,6 +30,8 @@ MAX_PROBE_SIMULATIONS = 100
 _NUM_REPEATS = 6
 # Rows are nudged by this many prior scales: enough to show in float32, too little to change a rejection step.
 _NUDGE = 1e-3
+_NOISE_ROWS = (13, 11)  # Two batch sizes that an axis of the noise is unlikely to share.
+_REPLAY_TOLERANCE = 1e-4  # Of a column's spread. Vectorised kernels round by a row's place in the batch.
 
 
 @dataclass(frozen=True)
@@ -38,11 +42,13 @@ class Findings:
         convention: How to call the simulator.
         reason_to_loop: Why a simulator that accepts batches is called row by row, if it is.
         copies_repeat: Whether copies of the simulator, as workers get, would all draw the same noise.
+        noise_columns: The random numbers in a row, if all of them can be `SuppliedNoise`; otherwise zero.
     """
 
     convention: Convention
     reason_to_loop: str | None
     copies_repeat: bool
+    noise_columns: int = 0
 
 
 @dataclass(frozen=True)
@@ -93,7 +99,9 @@ class Probe:
         reproducible = self._is_reproducible(convention, first)
         if reproducible and self._mixes_rows(convention, first):
             return self._examine_loop(convention, "lets one row of a batch affect another")
-        return Findings(convention, None, not reproducible and self._copies_repeat(convention))
+        if not reproducible:
+            return Findings(convention, None, self._copies_repeat(convention))
+        return Findings(convention, None, False, self._noise_columns(convention, first))
 
     def _call(
         self,
@@ -101,13 +109,15 @@ class Probe:
         theta: np.ndarray,
         seed: int | None = None,
         function: UserFunction | None = None,
+        noise: SuppliedNoise | None = None,
     ) -> _Trial:
         function, seed = function or self._function, draw_seed(self._rng) if seed is None else seed
         generators = [*global_generators().values(), *function.generators]
         self._count(len(theta))
         with seeded(seed, convention.device, function.generators):
             before = fingerprints(generators)
-            x = convention.call(function.function, theta)
+            with noise or nullcontext():
+                x = convention.call(function.function, theta)
             after = fingerprints(generators)
         flat = x.reshape(len(x), -1).astype(np.float64)
         finite = np.isfinite(flat)
@@ -194,6 +204,21 @@ class Probe:
             if trial.after != first.after or not moves_with_other_rows(first.x, trial.x):
                 return False
         return True
+
+    def _noise_columns(self, convention: Convention, first: _Trial) -> int:
+        """Supply the noise, and see whether each row's output follows its own to another place, batch and seed."""
+        if first.before[0] == first.after[0]:
+            return 0
+        theta = np.resize(self._theta, (_NOISE_ROWS[0], self._prior.dim))
+        uniforms = self._rng.random((len(theta), MAX_NOISE_COLUMNS))
+        rows = np.arange(_NOISE_ROWS[1], 0, -1)
+        noise, moved = SuppliedNoise(uniforms), SuppliedNoise(uniforms[rows])
+        try:
+            one, other = self._call(convention, theta, noise=noise), self._call(convention, theta[rows], noise=moved)
+        except Exception:  # it worked on its own noise, and can go on with that
+            return 0
+        follows = np.allclose(one.x[rows], other.x, rtol=0, atol=_REPLAY_TOLERANCE * one.x.std(0))
+        return noise.columns if follows and noise.columns == moved.columns and not noise.rewound else 0
 
     def _copies_repeat(self, convention: Convention) -> bool:
         """For noise that our seed misses, tell fresh entropy from state that a copy would replay."""

@@ -68,6 +68,11 @@ class Simulator:
         """The shape of one observation, or None before the probe."""
         return None if self._findings is None else self._findings.convention.event_shape
 
+    @property
+    def noise_columns(self) -> int:
+        """The random numbers in a row, if `run` can be given them; otherwise, and before the probe, zero."""
+        return 0 if self._findings is None else self._findings.noise_columns
+
     def reset_warnings(self) -> None:
         """Let each warning be given once more."""
         self._warned.clear()
@@ -86,6 +91,7 @@ class Simulator:
         on_batch: Callable[[Tensor, Tensor], None] | None = None,
         *,
         allow_empty: bool = False,
+        uniforms: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Simulate one observation for each row of `theta`.
 
@@ -94,6 +100,7 @@ class Simulator:
             rng: The source of the noise.
             on_batch: Called in order with the valid rows `(theta, x)` of each finished chunk.
             allow_empty: Whether, when invalid rows are excluded, all of them may be.
+            uniforms: `(N, noise_columns)` on the host, from which the rows' noise is made instead.
 
         Returns:
             The parameters `(M, d)` and CPU observations `(M, *event_shape)` of the valid rows, in order.
@@ -107,7 +114,8 @@ class Simulator:
         def requests() -> Iterator[Chunk]:
             for index, rows in enumerate(plan):
                 self._count(rows.stop - rows.start)
-                yield Chunk(theta[rows].numpy(), seed + (index << 32))
+                noise = None if uniforms is None else uniforms[rows].numpy()
+                yield Chunk(theta[rows].numpy(), seed + (index << 32), noise)
 
         parts, masks = [], []
         function, num_workers = UserFunction(self.function), self._usable_workers(findings)

@@ -12,6 +12,7 @@ from torch import Tensor
 from sbi_scorematch._common import HOST
 from sbi_scorematch.simulation.prior import Prior
 from sbi_scorematch.simulation.proposal import TruncatedNormal
+from sbi_scorematch.simulation.quasi_random import sobol_points
 from sbi_scorematch.simulation.simulator import MAX_PROBE_SIMULATIONS, Simulator
 from sbi_scorematch.simulation.table import Table, TrainingTable, group_labels
 
@@ -134,11 +135,15 @@ class BudgetedSimulator:
     Attributes:
         remaining: The simulations still allowed. The probe's allowance is set aside whether or not it is
             used, so that a second fit with the same seed repeats the first.
+        noise_columns: The random numbers in a row, if `quasi_random` noise is wanted and can be supplied; else zero.
     """
 
-    def __init__(self, simulator: Simulator, budget: int, store: Store, rng: np.random.Generator) -> None:
+    def __init__(
+        self, simulator: Simulator, budget: int, store: Store, rng: np.random.Generator, *, quasi_random: bool = False
+    ) -> None:
         self.simulator, self.store, self.rng, self.prior = simulator, store, rng, simulator.prior
         self.remaining = budget - MAX_PROBE_SIMULATIONS
+        self.noise_columns = simulator.noise_columns if quasi_random else 0
 
     def draw(self, proposal: Proposal, count: int) -> Tensor:
         """Draw `(count, d)` parameters that the simulator's precision can represent."""
@@ -146,7 +151,20 @@ class BudgetedSimulator:
             return proposal.sample(count, self.rng)
         return self.prior.representable(proposal.draw(count, self.rng))
 
-    def __call__(self, theta: Tensor, proposal: Proposal | None = None) -> Table:
+    def evenly(self, theta: Tensor) -> Table:
+        """Simulate at the rows of `theta`, with quasi-random noise if there can be any."""
+        if not self.noise_columns:
+            return self(theta)
+        return self(theta, uniforms=sobol_points(self.rng, len(theta), self.noise_columns))
+
+    def evenly_on(self, design: TruncatedNormal, count: int) -> Table:
+        """Simulate at up to `count` parameters from `design`, which are quasi-random jointly with their noise."""
+        points = sobol_points(self.rng, count, self.noise_columns + design.domain.dim)
+        theta = design.location + torch.special.ndtri(points[:, self.noise_columns :]) @ design.factor.T
+        inside = design.domain.contains(theta)
+        return self(theta[inside], uniforms=points[inside, : self.noise_columns])
+
+    def __call__(self, theta: Tensor, proposal: Proposal | None = None, uniforms: Tensor | None = None) -> Table:
         """Simulate one observation at each row of `theta`; with its `proposal` the table can be trained on."""
         theta = self.prior.representable(theta[: self.remaining])
         self.remaining -= len(theta)
@@ -155,7 +173,11 @@ class BudgetedSimulator:
         try:
             table = Table(
                 *self.simulator.run(
-                    theta, self.rng, lambda *part: finished.append(Table(*part)), allow_empty=proposal is None
+                    theta,
+                    self.rng,
+                    lambda *part: finished.append(Table(*part)),
+                    allow_empty=proposal is None,
+                    uniforms=uniforms,
                 )
             )
             if proposal is not None and len(table) < len(theta):

@@ -1,0 +1,79 @@
+"""Solve for the last layer again, on a narrow quasi-random table around the root.
+
+Training fits a whole proposal, so at any one point it leaves the score short of what its features allow. On a
+narrow proposal the loss of independent rows is nearly all noise, but that of Sobol rows is not.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import HOST, cholesky, covariance_of, host, inverse, thinned
+from sbi_scorematch.score.bodies import MLP
+from sbi_scorematch.score.network import CHUNK_ROWS, ScoreNetwork
+from sbi_scorematch.score.objective import lay_out
+from sbi_scorematch.score.packing import PackedLayers
+from sbi_scorematch.score.two_layer import TwoLayerPass
+from sbi_scorematch.simulation.table import TrainingTable
+
+__all__ = ["can_sharpen", "sharpened"]
+
+BLOCKS = 4  # Runs of rows, whose scatter measures the noise.
+RIDGES = torch.logspace(-6, -1, 11, **HOST)  # Candidates, per row.
+MAX_CHANGE = 0.3  # Of the score's size. Where a parameter bounds the support, the score would sharpen without end.
+LEAST_GAIN = 1.0  # As a multiple of the error that the noise adds.
+DEBUG = {}
+
+def can_sharpen(network: ScoreNetwork) -> bool:
+    """Whether `network` is of the default kind, which `TwoLayerPass` describes."""
+    body = network.body
+    return isinstance(body, MLP) and body.is_two_layer_silu and not body.has_embedding
+
+
+@torch.no_grad()
+def sharpened(network: ScoreNetwork, table: TrainingTable, information: Tensor) -> ScoreNetwork:
+    """A copy of `network` nearer to the true score on `table`, or `network` itself if the table is too noisy."""
+    gram, gradients = _terms(network, table)
+    values, vectors = torch.linalg.eigh(gram)
+    values, factor = values.clamp(min=0), network.whitener.factor
+    # In these units, a change's mean square is its share of the information.
+    whiten = inverse(cholesky(factor.T @ information @ factor)) / network.dim**0.5
+    blocks = whiten @ gradients @ vectors
+    signal, noise = blocks.mean(0).square().sum(0), blocks.var(0).sum(0) / BLOCKS
+
+    totals = values + RIDGES[:, None]
+    sizes, errors, usual = (values / totals**2 @ part for part in (signal, noise, values))
+    usual *= inverse(covariance_of(thinned(table.theta, 4001)) @ information).diagonal().mean() / len(table)
+    # The blocks' errors partly cancel. Sobol points' advantage over the `usual` noise grows as a power of their
+    # number, and the advantage within a block tells that power.
+    left = (errors / usual).clamp(max=1) ** (math.log(BLOCKS) / math.log(len(table) / BLOCKS))
+    gains = 2 * (signal / totals - left[:, None] * noise / totals).sum(1) - sizes  # By Stein's unbiased estimate.
+    gains[gains < LEAST_GAIN * left * errors] = 0
+    best = int(gains.argmax())
+    DEBUG.update(ridge=float(RIDGES[best]), gain=float(gains[best])**.5, err=float((left*errors)[best])**.5, left=float(left[best]), size=float(sizes[best])**.5)
+    if not 0 < gains[best] < MAX_CHANGE**2:
+        return network
+    network = copy.deepcopy(network)
+    with PackedLayers(network.body) as layers:
+        last = layers.matrices[-1]
+        last -= (gradients.mean(0) @ (vectors / totals[best]) @ vectors.T).to(last)
+    return network
+
+
+def _terms(network: ScoreNetwork, table: TrainingTable) -> tuple[Tensor, Tensor]:
+    """The means of `last_layer_terms` for the debiased score: the first over the table, the second over each block."""
+    layers, dim = PackedLayers(network.body).matrices, network.dim
+    outputs, features = layers[-1].shape
+    gram, gradients = torch.zeros(features, features, **HOST), torch.zeros(BLOCKS, outputs, features, **HOST)
+    for block, gradient in zip(lay_out(network, table, weighted=True).tensor_split(BLOCKS), gradients, strict=True):
+        for rows in block.split(CHUNK_ROWS):
+            inputs, weight, drift = rows.split_with_sizes([rows.shape[1] - dim - 1, 1, dim], 1)
+            drift = drift - weight * network.regression(inputs[:, :dim])
+            terms = TwoLayerPass(layers, inputs, weight[:, 0], drift, 0.5).last_layer_terms()
+            gram += host(terms[0]) / len(table)
+            gradient += host(terms[1]) / len(block)
+    return gram, gradients
