@@ -129,7 +129,7 @@ class _Centring:
         if self.frozen:
             # The slope changes between the point of freezing and the root, the more so the more the score bends.
             tolerance = MAX_SLOPE_CHANGE * self.spread**2 / max(bend(equation.centring, wide), 1e-9)
-            sample = self._score_frozen(near.thinned(CALIBRATION_ROWS), flat, tolerance)
+            sample = self._score_frozen(near.take(slice(CALIBRATION_ROWS)), flat, tolerance)
             centring = self.equation.centring.tangent(CENTRING_PRIOR[1])  # Its curvature is the frozen score's alone.
         else:
             sample = Sample.of(equation.network, near.thinned(CALIBRATION_ROWS))

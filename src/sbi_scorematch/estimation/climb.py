@@ -118,7 +118,7 @@ class Climber:
         """None if the budget or the simulator cannot give enough rows."""
         if not MIN_ROWS <= self.rows <= self.simulate.remaining // 20:
             return None
-        table = self.simulate.evenly(theta.expand(self.rows, -1))
+        table = self.simulate.evenly(theta[None], self.rows, self.rows)
         return self._compared(theta, self.reference.network.encode(table.x)) if len(table) > self.rows // 4 else None
 
     def _compared(self, theta: Tensor, simulated: Tensor) -> _Foothold:

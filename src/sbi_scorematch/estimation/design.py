@@ -59,6 +59,7 @@ class Designs:
 
     simulate: BudgetedSimulator
     _kept: list[_Design] = field(default_factory=list)
+    _unscored: int = 0
 
     @property
     def _points(self) -> Tensor:
@@ -68,7 +69,7 @@ class Designs:
         """Simulate `rows` observations on a normal design around `theta`. Near a bound, `spread` falls to `least`."""
         domain, repeats = equation.domain, math.ceil(rows / DESIGN_POINTS)
         points = self.simulate.draw(_normal(equation, theta, spread, least), math.ceil(rows / repeats))
-        table = self.simulate.evenly(points.repeat_interleave(repeats, 0)[:rows])
+        table = self.simulate.evenly(points, repeats, rows)
         if len(table) < min(rows // 2, 10 * domain.dim):
             raise ValueError(
                 f"The simulator fails almost everywhere around the root {theta.tolist()}. Narrow the prior to "
@@ -85,8 +86,11 @@ class Designs:
         if len(table) == before - self.simulate.remaining:
             gradient = design.log_prob_gradient(table.theta)
             known = TrainingTable(table.theta, table.x, gradient, design.domain, table.theta[:0])
-            network = sharpened(network, known, equation.information)
-        self._kept = [_Design(kept, network) for kept in (*(old.table for old in self._kept), table)]
+            network = sharpened(network, known, self._kept[-1].table, equation.information, self.simulate.rng)
+        if network is equation.network:
+            self._kept.append(_Design(table, network))
+        else:
+            self._kept, self._unscored = [_Design(old.table, network) for old in self._kept], len(table)
         return network
 
     def keep(self, theta: Tensor, metric: Tensor, spread: float, reach: float) -> None:
@@ -128,7 +132,10 @@ class Designs:
                 fit = replace(near, noise=near.noise / weights.mean())
         coefficients = fit.coefficients.clone()
         coefficients[1 : 1 + len(theta)] += inverse(fit.factor) @ doubt.T
-        return replace(fit, coefficients=coefficients)
+        # Sharpening needs Sobol points to beat independent ones by far more than its own rows would add here. So
+        # those rows are counted, as if all were independent, without the cost of scoring them.
+        uncertainty = fit.uncertainty * (len(points) / (len(points) + self._unscored))
+        return replace(fit, coefficients=coefficients, uncertainty=uncertainty)
 
 
 def _normal(equation: Equation, theta: Tensor, spread: float, least: float) -> TruncatedNormal:
@@ -147,7 +154,7 @@ def _nearness(design: _Design, scores: Tensor, metric: Tensor, spread: float) ->
     """
     factor, points = cholesky(metric), design.table.theta
     depth = min((len(points) // CELL_ROWS).bit_length() - 1, MAX_CELL_DEPTH)
-    if depth < 2 or (thinned(points, 200) @ factor).std(0).max() < spread / 2:
+    if depth < 2 or (thinned(points, 200) @ factor).std(0).max() < spread / 4:
         return torch.ones_like(points[:, 0])
     labels, centred = cell_labels(points @ factor, depth), scores - scores.mean(0)
     squares = group_means(torch.cat([centred, centred @ inverse(factor).T], 1).square(), labels)[0] + 1e-300

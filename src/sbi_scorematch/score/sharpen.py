@@ -9,23 +9,25 @@ from __future__ import annotations
 import copy
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import HOST, cholesky, covariance_of, host, inverse, thinned
+from sbi_scorematch._common import HOST, cholesky, covariance_of, host, inverse
 from sbi_scorematch.score.bodies import MLP
+from sbi_scorematch.score.debias import MeanRegression, fit_mean_regression
 from sbi_scorematch.score.network import CHUNK_ROWS, ScoreNetwork
 from sbi_scorematch.score.objective import lay_out
 from sbi_scorematch.score.packing import PackedLayers
 from sbi_scorematch.score.two_layer import TwoLayerPass
-from sbi_scorematch.simulation.table import TrainingTable
+from sbi_scorematch.simulation.table import Table, TrainingTable, group_means, runs
 
 __all__ = ["can_sharpen", "sharpened"]
 
 BLOCKS = 4  # Runs of rows, whose scatter measures the noise.
 RIDGES = torch.logspace(-6, -1, 11, **HOST)  # Candidates, per row.
 MAX_CHANGE = 0.3  # Of the score's size. Where a parameter bounds the support, the score would sharpen without end.
-LEAST_GAIN = 1.0  # As a multiple of the error that the noise adds.
+LEAST_ADVANTAGE = 8.0  # The variance of independent rows over that of these, below which nothing is changed.
 DEBUG = {}
 
 def can_sharpen(network: ScoreNetwork) -> bool:
@@ -35,8 +37,18 @@ def can_sharpen(network: ScoreNetwork) -> bool:
 
 
 @torch.no_grad()
-def sharpened(network: ScoreNetwork, table: TrainingTable, information: Tensor) -> ScoreNetwork:
-    """A copy of `network` nearer to the true score on `table`, or `network` itself if the table is too noisy."""
+def sharpened(
+    network: ScoreNetwork, table: TrainingTable, wide: Table, information: Tensor, rng: np.random.Generator
+) -> ScoreNetwork:
+    """A copy of `network` that is nearer to the true score on `table`, or `network` itself if that is in doubt.
+
+    Args:
+        network: The trained score.
+        table: Rows in the order of their Sobol points.
+        wide: A wider table with many rows at each parameter, on which the copy is debiased.
+        information: One observation's, `(d, d)`.
+        rng: The source of the debiasing regression's hidden layer.
+    """
     gram, gradients = _terms(network, table)
     values, vectors = torch.linalg.eigh(gram)
     values, factor = values.clamp(min=0), network.whitener.factor
@@ -47,12 +59,12 @@ def sharpened(network: ScoreNetwork, table: TrainingTable, information: Tensor) 
 
     totals = values + RIDGES[:, None]
     sizes, errors, usual = (values / totals**2 @ part for part in (signal, noise, values))
-    usual *= inverse(covariance_of(thinned(table.theta, 4001)) @ information).diagonal().mean() / len(table)
+    usual *= inverse(covariance_of(table.theta[:CHUNK_ROWS]) @ information).diagonal().mean() / len(table)
     # The blocks' errors partly cancel. Sobol points' advantage over the `usual` noise grows as a power of their
     # number, and the advantage within a block tells that power.
     left = (errors / usual).clamp(max=1) ** (math.log(BLOCKS) / math.log(len(table) / BLOCKS))
     gains = 2 * (signal / totals - left[:, None] * noise / totals).sum(1) - sizes  # By Stein's unbiased estimate.
-    gains[gains < LEAST_GAIN * left * errors] = 0
+    gains[(gains < left * errors) | (usual < LEAST_ADVANTAGE * errors)] = 0
     best = int(gains.argmax())
     DEBUG.update(ridge=float(RIDGES[best]), gain=float(gains[best])**.5, err=float((left*errors)[best])**.5, left=float(left[best]), size=float(sizes[best])**.5)
     if not 0 < gains[best] < MAX_CHANGE**2:
@@ -61,18 +73,29 @@ def sharpened(network: ScoreNetwork, table: TrainingTable, information: Tensor) 
     with PackedLayers(network.body) as layers:
         last = layers.matrices[-1]
         last -= (gradients.mean(0) @ (vectors / totals[best]) @ vectors.T).to(last)
+    _debias(network, wide, rng)
     return network
 
 
+def _debias(network: ScoreNetwork, table: Table, rng: np.random.Generator) -> None:
+    """The loss hardly sees a curve in the score's mean, but a few standard errors away it would make or lose roots."""
+    network.regression = MeanRegression.zero(network.dim).to(network.device)
+    scores = network.scores(table.theta, network.encode(table.x)) @ network.whitener.factor
+    points, labels = runs(table.theta)
+    (means, sizes), squares = group_means(scores, labels), group_means(scores.square(), labels)[0] + 1e-30
+    weights = sizes * (squares.median(0).values / squares).amin(1).clamp(max=1)
+    means, weights = (values.float().to(network.device) for values in (means, weights))
+    network.regression = fit_mean_regression(network.whiten(points), means, weights, 0, rng)
+
+
 def _terms(network: ScoreNetwork, table: TrainingTable) -> tuple[Tensor, Tensor]:
-    """The means of `last_layer_terms` for the debiased score: the first over the table, the second over each block."""
+    """The means of `last_layer_terms`: the first over the table, the second over each block."""
     layers, dim = PackedLayers(network.body).matrices, network.dim
     outputs, features = layers[-1].shape
     gram, gradients = torch.zeros(features, features, **HOST), torch.zeros(BLOCKS, outputs, features, **HOST)
     for block, gradient in zip(lay_out(network, table, weighted=True).tensor_split(BLOCKS), gradients, strict=True):
         for rows in block.split(CHUNK_ROWS):
             inputs, weight, drift = rows.split_with_sizes([rows.shape[1] - dim - 1, 1, dim], 1)
-            drift = drift - weight * network.regression(inputs[:, :dim])
             terms = TwoLayerPass(layers, inputs, weight[:, 0], drift, 0.5).last_layer_terms()
             gram += host(terms[0]) / len(table)
             gradient += host(terms[1]) / len(block)

@@ -151,14 +151,20 @@ class BudgetedSimulator:
             return proposal.sample(count, self.rng)
         return self.prior.representable(proposal.draw(count, self.rng))
 
-    def evenly(self, theta: Tensor) -> Table:
-        """Simulate at the rows of `theta`, with quasi-random noise if there can be any."""
+    def evenly(self, points: Tensor, repeats: int, rows: int) -> Table:
+        """Simulate `repeats` times at each of `points`, up to `rows` in all, with quasi-random noise if possible."""
+        theta = points.repeat_interleave(repeats, 0)
         if not self.noise_columns:
-            return self(theta)
-        return self(theta, uniforms=sobol_points(self.rng, len(theta), self.noise_columns))
+            return self(theta[:rows])
+        # Every second Sobol point covers only half of the cube. Shuffled at each point, the table can be thinned.
+        order = self.rng.permuted(np.arange(len(theta)).reshape(-1, repeats), axis=1).ravel()[:rows]
+        return self(theta[:rows], uniforms=sobol_points(self.rng, len(theta), self.noise_columns)[order])
 
     def evenly_on(self, design: TruncatedNormal, count: int) -> Table:
-        """Simulate at up to `count` parameters from `design`, which are quasi-random jointly with their noise."""
+        """Simulate at up to `count` parameters from `design`, quasi-random jointly with their noise.
+
+        The rows keep the order of the Sobol points, so the table can be cut into runs but not thinned.
+        """
         points = sobol_points(self.rng, count, self.noise_columns + design.domain.dim)
         theta = design.location + torch.special.ndtri(points[:, self.noise_columns :]) @ design.factor.T
         inside = design.domain.contains(theta)
