@@ -119,6 +119,7 @@ def paper_recipe(
         group_size=size,
         training=training,
         solver="quasi_newton",
+        quasi_random=False,
     )
     return ScoreMatch(NetworkConfig(hidden_units, hidden_layers, "elu"), config, num_rounds=2)
 

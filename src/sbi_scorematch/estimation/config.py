@@ -26,8 +26,9 @@ class FitConfig:
         training: How each round's network is trained.
         solver: `"newton"`, `"quasi_newton"` or `"gradient"`.
         num_bootstrap: The number of bootstrap replicates.
-        quasi_random: Whether centring may replace the noise of a vectorised torch simulator by Sobol points. Each
-            simulation keeps its distribution, and the estimate comes closer to the exact MLE.
+        quasi_random: Whether the simulations at a root may use Sobol points as their noise, if the simulator is
+            vectorised torch code with at most 8 random numbers a row. Each keeps its distribution, and the estimate
+            comes closer to the exact MLE.
     """
 
     pilot_share: float = 0.06

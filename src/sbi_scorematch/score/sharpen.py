@@ -28,7 +28,7 @@ BLOCKS = 4  # Runs of rows, whose scatter measures the noise.
 RIDGES = torch.logspace(-6, -1, 11, **HOST)  # Candidates, per row.
 MAX_CHANGE = 0.3  # Of the score's size. Where a parameter bounds the support, the score would sharpen without end.
 LEAST_ADVANTAGE = 8.0  # The variance of independent rows over that of these, below which nothing is changed.
-DEBUG = {}
+
 
 def can_sharpen(network: ScoreNetwork) -> bool:
     """Whether `network` is of the default kind, which `TwoLayerPass` describes."""
@@ -54,27 +54,34 @@ def sharpened(
     values, factor = values.clamp(min=0), network.whitener.factor
     # In these units, a change's mean square is its share of the information.
     whiten = inverse(cholesky(factor.T @ information @ factor)) / network.dim**0.5
-    blocks = whiten @ gradients @ vectors
-    signal, noise = blocks.mean(0).square().sum(0), blocks.var(0).sum(0) / BLOCKS
-
-    totals = values + RIDGES[:, None]
-    sizes, errors, usual = (values / totals**2 @ part for part in (signal, noise, values))
-    usual *= inverse(covariance_of(table.theta[:CHUNK_ROWS]) @ information).diagonal().mean() / len(table)
-    # The blocks' errors partly cancel. Sobol points' advantage over the `usual` noise grows as a power of their
-    # number, and the advantage within a block tells that power.
-    left = (errors / usual).clamp(max=1) ** (math.log(BLOCKS) / math.log(len(table) / BLOCKS))
-    gains = 2 * (signal / totals - left[:, None] * noise / totals).sum(1) - sizes  # By Stein's unbiased estimate.
-    gains[(gains < left * errors) | (usual < LEAST_ADVANTAGE * errors)] = 0
-    best = int(gains.argmax())
-    DEBUG.update(ridge=float(RIDGES[best]), gain=float(gains[best])**.5, err=float((left*errors)[best])**.5, left=float(left[best]), size=float(sizes[best])**.5)
-    if not 0 < gains[best] < MAX_CHANGE**2:
+    independent = float(inverse(covariance_of(table.theta[:CHUNK_ROWS]) @ information).diagonal().mean())
+    gains = _gains(values, whiten @ gradients @ vectors, independent, len(table))
+    if not 0 < gains.max() < MAX_CHANGE**2:
         return network
     network = copy.deepcopy(network)
     with PackedLayers(network.body) as layers:
         last = layers.matrices[-1]
-        last -= (gradients.mean(0) @ (vectors / totals[best]) @ vectors.T).to(last)
+        last -= (gradients.mean(0) @ (vectors / (values + RIDGES[gains.argmax()])) @ vectors.T).to(last)
     _debias(network, wide, rng)
     return network
+
+
+def _gains(values: Tensor, blocks: Tensor, independent: float, rows: int) -> Tensor:
+    """For each ridge, Stein's unbiased estimate of the fall in the score's mean square error; zero if in doubt.
+
+    Args:
+        values: The mean squares of the features' principal components, `(H,)`.
+        blocks: The loss's gradient along them in each block, `(BLOCKS, d, H)`.
+        independent: The variance of one row's gradient, for a feature of unit size.
+        rows: The rows of all blocks together.
+    """
+    signal, noise, totals = blocks.mean(0).square().sum(0), blocks.var(0).sum(0) / BLOCKS, values + RIDGES[:, None]
+    sizes, errors, usual = (values / totals**2 @ part for part in (signal, noise, values * independent / rows))
+    # The blocks' errors partly cancel. Sobol points' advantage over the `usual` error grows as a power of their
+    # number, and the advantage within a block tells that power.
+    left = (errors / usual).clamp(max=1) ** (math.log(BLOCKS) / math.log(rows / BLOCKS))
+    gains = 2 * ((signal - left[:, None] * noise) / totals).sum(1) - sizes
+    return gains * ((gains > left * errors) & (usual > LEAST_ADVANTAGE * errors))
 
 
 def _debias(network: ScoreNetwork, table: Table, rng: np.random.Generator) -> None:

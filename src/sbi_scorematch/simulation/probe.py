@@ -218,7 +218,7 @@ class Probe:
         except Exception:  # it worked on its own noise, and can go on with that
             return 0
         follows = np.allclose(one.x[rows], other.x, rtol=0, atol=_REPLAY_TOLERANCE * one.x.std(0))
-        return noise.columns if follows and noise.columns == moved.columns and not noise.rewound else 0
+        return noise.columns if follows and noise.columns == moved.columns and noise.faithful else 0
 
     def _copies_repeat(self, convention: Convention) -> bool:
         """For noise that our seed misses, tell fresh entropy from state that a copy would replay."""

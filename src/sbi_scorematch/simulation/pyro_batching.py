@@ -14,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 
 from sbi_scorematch.simulation.pyro_program import Program, Trace, agree
 from sbi_scorematch.simulation.pyro_structure import Examiner
+from sbi_scorematch.simulation.quasi_random import vmap_rows
 from sbi_scorematch.simulation.seeding import seeded
 
 __all__ = ["Batcher", "choose_batcher"]
@@ -61,7 +62,7 @@ class Batcher:
                 return self._once(read, row)
 
         zeros = torch.zeros(size, dtype=torch.uint8, device=self.program.device)
-        return torch.vmap(once, randomness=randomness)(zeros, dict(values))
+        return vmap_rows(once, size, randomness, zeros, dict(values))
 
     def _plate(self, read: Reader, values: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:
         depth = max(self.batch_ndims.values())

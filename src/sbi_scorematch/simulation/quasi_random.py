@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from torch.overrides import TorchFunctionMode
 from sbi_scorematch._common import draw_seed
 from sbi_scorematch.simulation.seeding import CPU, default_device, fingerprints
 
-__all__ = ["MAX_NOISE_COLUMNS", "SuppliedNoise", "sobol_points"]
+__all__ = ["MAX_NOISE_COLUMNS", "SuppliedNoise", "sobol_points", "vmap_rows"]
 
 MAX_NOISE_COLUMNS = 8  # With more random numbers a row, Sobol points gain too little to pay for themselves.
 
@@ -63,41 +64,83 @@ class SuppliedNoise(TorchFunctionMode):
     of a kind not listed above, or needs more columns than are left. Supplied and untouched draws mix validly.
 
     Attributes:
+        uniforms: `(B, k)`.
         columns: How many have been used.
-        rewound: Whether torch's generator was set back to draw the same noise twice, which this context would break.
+        faithful: False once a draw of a listed kind was left, or torch's generator was set back to repeat one. Such
+            draws may be meant as constants, which this context could break in a batch of another size.
     """
 
     def __init__(self, uniforms: np.ndarray) -> None:
         super().__init__()
-        self._uniforms, self.columns = torch.from_numpy(np.array(uniforms)), 0
+        self.uniforms, self.columns = torch.from_numpy(np.array(uniforms)), 0
         self._states: set[tuple[bytes, ...]] = set()
-        self.rewound = False
+        self._row: Tensor | None = None
+        self.faithful = True
+
+    def __enter__(self) -> SuppliedNoise:
+        self._token = _ACTIVE.set(self)
+        return super().__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        _ACTIVE.reset(self._token)
+        super().__exit__(*error)
+
+    def vmap(self, function: Callable[..., Any], *inputs: Any) -> Any:
+        """Map `function` over the B rows of `inputs`, each with its own row of the uniforms."""
+
+        def once(row: Tensor, *values: Any) -> Any:
+            self._row = row
+            try:
+                return function(*values)
+            finally:
+                self._row = None
+
+        return torch.vmap(once, randomness="different")(self.uniforms, *inputs)
 
     def __torch_function__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if func not in _QUANTILES:
             return func(*args, **kwargs)
         state, drawn = fingerprints([torch.default_generator]), func(*args, **kwargs)
-        if drawn.is_cpu and drawn.dtype in (torch.float32, torch.float64) and drawn.numel():
-            self.rewound |= state in self._states
-            self._states.add(state)
+        if drawn.numel():
             options = {key: value for key, value in kwargs.items() if value is not None and key not in _PLACEMENT}
-            self._overwrite(drawn, _QUANTILES[func], args, options)
+            self.faithful &= self._overwrite(drawn, _QUANTILES[func], args, options) and state not in self._states
+            self._states.add(state)
         return drawn
 
     @torch.no_grad()
-    def _overwrite(self, drawn: Tensor, quantile: Callable[..., Tensor], args: Sequence[Any], options: Any) -> None:
-        rows, shape = len(self._uniforms), list(drawn.shape)
-        end = self.columns + drawn.numel() // rows
-        if shape.count(rows) != 1 or end > self._uniforms.shape[1]:
-            return
-        axis = shape.index(rows)
+    def _overwrite(self, drawn: Tensor, quantile: Callable[..., Tensor], args: Sequence[Any], options: Any) -> bool:
+        u = self._next(list(drawn.shape)) if drawn.is_cpu and drawn.dtype in (torch.float32, torch.float64) else None
+        if u is None:
+            return False
         # Rounding must not reach one, which torch's own uniform numbers never do.
-        u = self._uniforms[:, self.columns : end].to(drawn.dtype).clamp(max=1 - torch.finfo(drawn.dtype).eps / 2)
-        u = u.reshape(rows, *shape[:axis], *shape[axis + 1 :]).movedim(0, axis)
+        u = u.to(drawn.dtype).clamp(max=1 - torch.finfo(drawn.dtype).eps / 2)
         try:
             values = quantile(u, *args, **options)
         except TypeError:  # an argument such as `generator` or `out`
-            return
+            return False
         drawn.copy_(values)
+        return True
+
+    def _next(self, shape: list[int]) -> Tensor | None:
+        """Take the next columns, arranged in `shape`, if they can be."""
+        rows, start = len(self.uniforms), self.columns
+        end = start + math.prod(shape) // (rows if self._row is None else 1)
+        if end > self.uniforms.shape[1] or (self._row is None and shape.count(rows) != 1):
+            return None
         self.columns = end
+        if self._row is not None:
+            return self._row[start:end].reshape(shape)
+        axis = shape.index(rows)
+        return self.uniforms[:, start:end].reshape(rows, *shape[:axis], *shape[axis + 1 :]).movedim(0, axis)
+
+
+_ACTIVE: ContextVar[SuppliedNoise | None] = ContextVar("supplied_noise", default=None)
+
+
+def vmap_rows(function: Callable[..., Any], size: int, randomness: str, *inputs: Any) -> Any:
+    """Apply `torch.vmap` to `size` rows. It hides their axis from a `SuppliedNoise`, so that has to be told."""
+    noise = _ACTIVE.get()
+    if noise is not None and len(noise.uniforms) == size and randomness == "different":
+        return noise.vmap(function, *inputs)
+    return torch.vmap(function, randomness=randomness)(*inputs)
