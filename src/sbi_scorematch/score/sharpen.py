@@ -26,7 +26,7 @@ __all__ = ["can_sharpen", "sharpened"]
 
 BLOCKS = 4  # Runs of rows, whose scatter measures the noise.
 RIDGES = torch.logspace(-6, -1, 11, **HOST)  # Candidates, per row.
-MAX_CHANGE = 0.3  # Of the score's size. Where a parameter bounds the support, the score would sharpen without end.
+MAX_CHANGE = 0.5  # Of the score's size. Where a parameter bounds the support, the score would sharpen without end.
 LEAST_ADVANTAGE = 8.0  # The variance of independent rows over that of these, below which nothing is changed.
 
 
