@@ -87,16 +87,18 @@ def test_the_budget_is_a_hard_cap(budget, rounds, normal_data):
     assert rounds in (None, len(inference.summary["epochs_trained"]))
 
 
-def test_a_small_budget_gives_wider_intervals_not_wrong_ones():
-    # With five times as many observations as simulations, nearly all of the error is the centring's.
-    errors = []
+@pytest.mark.parametrize(("quasi_random", "least", "most"), [(False, 0.4, 1.5), (True, 0, 0.6)])
+def test_a_small_budget_gives_wider_intervals_not_wrong_ones(quasi_random, least, most):
+    # With five times as many observations as simulations, nearly all of the error is the centring's. Sobol noise
+    # removes most of that, but the intervals take no credit for it.
+    errors, config = [], FitConfig(quasi_random=quasi_random)
     for seed in range(10):
         x = SHIFT.observe(seed, 25_000)
         with pytest.warns(ScoreMatchWarning, match="centred too coarsely"):
-            result = inference_for(SHIFT).fit(x, seed=seed, num_simulations=5000)
+            result = inference_for(SHIFT).fit(x, seed=seed, num_simulations=5000, config=config)
         assert result.standard_errors() > 2.5 / 25_000**0.5
         errors.append((result.theta - 1) / result.standard_errors())
-    assert 0.4 < torch.cat(errors).square().mean().sqrt() < 1.5
+    assert least < torch.cat(errors).square().mean().sqrt() < most
 
 
 def test_checking_the_roots_of_many_rounds_leaves_the_last_one_its_rows():

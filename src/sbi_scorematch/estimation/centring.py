@@ -96,7 +96,7 @@ class _Centring:
             table = self._simulate(int(WIDE_SHARE * self.simulate.remaining), self.spread)
             flat = self._flat_directions(table, reference)
             if self.frozen:
-                self._score_frozen(table.thinned(ROUGH_ROWS), flat, self.spread / 2)
+                self._score_frozen(table.thinned(ROUGH_ROWS), table, flat, self.spread / 2)
             else:
                 self._solve_unfrozen(table, flat)
             if self.frozen and stages_left and flat.numel():
@@ -129,7 +129,7 @@ class _Centring:
         if self.frozen:
             # The slope changes between the point of freezing and the root, the more so the more the score bends.
             tolerance = MAX_SLOPE_CHANGE * self.spread**2 / max(bend(equation.centring, wide), 1e-9)
-            sample = self._score_frozen(near.take(slice(CALIBRATION_ROWS)), flat, tolerance)
+            sample = self._score_frozen(near.take(slice(CALIBRATION_ROWS)), wide, flat, tolerance)
             centring = self.equation.centring.tangent(CENTRING_PRIOR[1])  # Its curvature is the frozen score's alone.
         else:
             sample = Sample.of(equation.network, near.thinned(CALIBRATION_ROWS))
@@ -163,12 +163,12 @@ class _Centring:
         self.equation = calibrate(old.network, centring, self.theta, sample, flat, old.domain, self.size)
         self.theta = self._root()
 
-    def _score_frozen(self, table: Table, flat: Tensor, tolerance: float) -> Sample:
+    def _score_frozen(self, table: Table, wide: Table, flat: Tensor, tolerance: float) -> Sample:
         """Take scoring steps, freezing the score afresh for each, while they shrink and stay within the design."""
         centre, old, last = self.theta, self.equation, math.inf
         for step in range(MAX_SCORING_STEPS):
             trial = Sample.at(self.theta, old.network, table)
-            centring = self.designs.regress_frozen(trial, old.information, self.spread)
+            centring = self.designs.regress_frozen(trial, old.information, wide, self.spread)
             equation = calibrate(old.network, centring, self.theta, trial, flat, old.domain, self.size)
             theta = _scoring_step(equation, self.encoded)
             length = float(quadratic_form(theta - self.theta, old.information)) ** 0.5

@@ -34,6 +34,8 @@ CELL_ROWS, MAX_CELL_DEPTH = 400, 6
 USUAL_VARIANCE, STEEPNESS = 1.15, 4  # Above this multiple of the median, a cell's weight falls as this power.
 TOLERATED_EXCESS = 0.4  # Of the slope without those weights, over that with them.
 MILD_WEIGHT = 0.5  # Weights that are all above this cannot cause such an excess.
+DOUBTFUL_BEND = 0.3  # Of the spread. Here the measured slope and the score's covariance count equally.
+SHORTFALL_TRUST = 0.7  # A slope below the covariance may mean a poor score, and believing it only lengthens intervals.
 
 
 @dataclass(frozen=True)
@@ -108,10 +110,11 @@ class Designs:
         scores = torch.cat([design.own_scores for design in self._kept])
         return fit_quadratic(self._points, scores, theta, metric, CENTRING_PRIOR)
 
-    def regress_frozen(self, sample: Sample, metric: Tensor, spread: float) -> Quadratic:
+    def regress_frozen(self, sample: Sample, metric: Tensor, wide: Table, spread: float) -> Quadratic:
         """The mean of the score frozen where `sample` was, plus the network's own slope over that sample.
 
         Its level and slope at that point are those of the score's mean. Its curvature is the frozen score's.
+        The slope rests on the design `wide`, which was planned with this `spread`.
         """
         theta, points = sample.centre, self._points
         covariance, jacobian = sample.moments.covariance[0], sample.moments.jacobian[0]
@@ -130,12 +133,23 @@ class Designs:
             excess = symmetric(whiten @ (fit.jacobian(theta) - near.jacobian(theta)) @ whiten.T)
             if torch.linalg.eigvalsh(excess)[-1] > TOLERATED_EXCESS:
                 fit = replace(near, noise=near.noise / weights.mean())
+        covariance = regularised(covariance, metric.diagonal().rsqrt())
+        slope = _tempered(expected + fit.jacobian(theta), covariance, bend(fit, wide) / spread)
         coefficients = fit.coefficients.clone()
-        coefficients[1 : 1 + len(theta)] += inverse(fit.factor) @ doubt.T
+        coefficients[1 : 1 + len(theta)] = inverse(fit.factor) @ (slope + jacobian).T
         # Sharpening needs Sobol points to beat independent ones by far more than its own rows would add here. So
         # those rows are counted, as if all were independent, without the cost of scoring them.
         uncertainty = fit.uncertainty * (len(points) / (len(points) + self._unscored))
         return replace(fit, coefficients=coefficients, uncertainty=uncertainty)
+
+
+def _tempered(slope: Tensor, covariance: Tensor, relative_bend: float) -> Tensor:
+    """Move a frozen score's `slope` towards its `covariance`, the more so the less a polynomial can follow its mean."""
+    factor, trust = cholesky(covariance), 1 / (1 + (relative_bend / DOUBTFUL_BEND) ** 4)
+    gap = inverse(factor) @ (slope - covariance) @ inverse(factor).T
+    values, vectors = torch.linalg.eigh(symmetric(gap))
+    shortfall = (vectors * values.clamp(max=0)) @ vectors.T
+    return covariance + factor @ (trust * gap + max(SHORTFALL_TRUST - trust, 0) * shortfall) @ factor.T
 
 
 def _normal(equation: Equation, theta: Tensor, spread: float, least: float) -> TruncatedNormal:
