@@ -1,11 +1,14 @@
-"""Centring must recover from a debiasing regression that is badly wrong near the root."""
+"""Centring must find the level and the slope of the score's mean, however wrong or bent that is near the root."""
 
 import pytest
 import torch
-from models import SHIFT, inference_for
+from hypothesis import given
+from hypothesis import strategies as st
+from models import SHIFT, box, inference_for
 
-from sbi_scorematch.estimation import centring, rounds
+from sbi_scorematch.estimation import centring, design, rounds
 from sbi_scorematch.score.debias import MeanRegression
+from sbi_scorematch.tasks import Task
 
 SIZE = 2000
 
@@ -51,3 +54,24 @@ def test_a_wiggle_at_the_root_changes_neither_the_estimate_nor_its_error(monkeyp
     distance, error = fit_with_a_false_mean(monkeypatch, [height], 1.0, [0.0])
     assert abs(distance) < 0.5
     assert error == pytest.approx(1, abs=0.15)
+
+
+@given(st.floats(0.2, 3), st.floats(0, 2))
+def test_a_bent_design_moves_the_slope_towards_the_covariance_and_keeps_most_of_a_shortfall(ratio, bend):
+    covariance = torch.tensor([[2.0, 0.6], [0.6, 0.5]]).double()
+    torch.testing.assert_close(design._tempered(ratio * covariance, covariance, 0), ratio * covariance)
+    tempered = design._tempered(ratio * covariance, covariance, bend)
+    share = float(tempered[0, 0] / 2)
+    torch.testing.assert_close(tempered, share * covariance)
+    assert min(ratio, 1) - 1e-9 <= share <= (ratio if ratio > 1 else 0.3 + 0.7 * ratio) + 1e-9
+    assert share <= 1.02 or bend < 1
+
+
+def test_a_scale_near_its_bound_gets_the_exact_sandwich_error_on_average():
+    task = Task("exponential", box([0.05], [8]), lambda theta: -theta * torch.rand_like(theta).log(), [1.5], 12)
+    ratios = []
+    for seed in range(8):
+        x = task.observe(seed)
+        result = inference_for(task).fit(x, seed=seed, num_simulations=150_000)
+        ratios.append(float(result.standard_errors() / x.std(correction=0)) * 12**0.5)
+    assert sum(ratios) / len(ratios) == pytest.approx(1, abs=0.1)

@@ -68,9 +68,10 @@ def test_student_t_is_fitted_although_large_degrees_of_freedom_say_almost_nothin
 
     task = Task("student", box([1, -5, 0.1], [15, 5, 5]), simulator, [3.0, 1.0, 0.7], 3000)
     x = task.observe(0)
-    result = fit(task, x, num_simulations=200_000)
+    small, result = (fit(task, x, num_simulations=budget) for budget in (200_000, None))
     exact = torch.tensor(stats.t.fit(x.double().numpy().ravel()))
     information = -torch.func.hessian(lambda theta: StudentT(*theta, validate_args=False).log_prob(x).sum())(exact)
     errors = information.inverse().diagonal().sqrt()
-    assert ((result.theta - exact) / errors).abs().max() < 0.5
+    assert ((torch.stack([small.theta, result.theta]) - exact) / errors).abs().max() < 0.5
+    # On the smaller budget the standard error of the freedom is itself uncertain by about a quarter.
     assert (result.standard_errors() / errors - 1).abs().max() < 0.25

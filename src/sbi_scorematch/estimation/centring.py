@@ -133,7 +133,7 @@ class _Centring:
             centring = self.equation.centring.tangent(CENTRING_PRIOR[1])  # Its curvature is the frozen score's alone.
         else:
             sample = Sample.of(equation.network, near.thinned(CALIBRATION_ROWS))
-            centring = self.designs.regress(start, self._metric())
+            centring = self.designs.regress(start, self._metric(), self.spread)
         origin, domain = centring.centre, equation.domain
         equation = calibrate(equation.network, centring, origin, sample, flat, domain, self.size, fresh=True)
         self.equation = verified(equation, wide.thinned(IDENTIFICATION_ROWS))
@@ -159,7 +159,7 @@ class _Centring:
 
     def _solve_unfrozen(self, table: Table, flat: Tensor) -> None:
         old, sample = self.equation, Sample.of(self.equation.network, table.thinned(ROUGH_ROWS))
-        centring = self.designs.regress(self.theta, self._metric())
+        centring = self.designs.regress(self.theta, self._metric(), self.spread)
         self.equation = calibrate(old.network, centring, self.theta, sample, flat, old.domain, self.size)
         self.theta = self._root()
 

@@ -105,10 +105,12 @@ class Designs:
             and quadratic_form(offset.mean(0), metric) < reach**2
         ]
 
-    def regress(self, theta: Tensor, metric: Tensor) -> Quadratic:
-        """The mean of the rows' own scores, around `theta`."""
+    def regress(self, theta: Tensor, metric: Tensor, spread: float) -> Quadratic:
+        """The mean of the rows' own scores around `theta`, where the wide design has this `spread`."""
         scores = torch.cat([design.own_scores for design in self._kept])
-        return fit_quadratic(self._points, scores, theta, metric, CENTRING_PRIOR)
+        weights = torch.cat([_nearness(design, design.own_scores, metric, spread) for design in self._kept])
+        fit = fit_quadratic(self._points, scores, theta, metric, CENTRING_PRIOR, weights)
+        return replace(fit, noise=fit.noise / weights.mean())
 
     def regress_frozen(self, sample: Sample, metric: Tensor, wide: Table, spread: float) -> Quadratic:
         """The mean of the score frozen where `sample` was, plus the network's own slope over that sample.
@@ -162,7 +164,7 @@ def _normal(equation: Equation, theta: Tensor, spread: float, least: float) -> T
 
 
 def _nearness(design: _Design, scores: Tensor, metric: Tensor, spread: float) -> Tensor:
-    """Weights `(N,)` that fall steeply where the frozen `scores` vary more than usual.
+    """Weights `(N,)` that fall steeply where the `scores` vary more than usual.
 
     There the model is much further from the root than `metric` says, and no polynomial follows the mean.
     """
