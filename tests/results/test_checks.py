@@ -1,6 +1,7 @@
 """The score test, the test of fit and the coverage check."""
 
 import copy
+import warnings
 from dataclasses import replace
 
 import pytest
@@ -31,6 +32,17 @@ def test_score_test_agrees_with_the_z_test(null, normal_result, normal_data):
     both = result.test(exact + errors)
     assert both.p_value == pytest.approx(stats.chi2.sf(2, 2), abs=0.12)
     assert result.test([2.5, 0.0]).p_value < 0.002
+
+
+def test_a_distant_null_is_rejected_or_comes_with_a_warning(normal_result, normal_data):
+    result = with_origin(normal_result, model=replace(normal_result._origin.model, simulator=None))
+    (exact, errors), outcomes = normal_mle(normal_data), set()
+    for distance in (-30, -20, -10, -5.5, -1, 2, 5.5, 10, 20, 30):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            rejected = result.test({"mu": exact[0] + distance * errors[0]}).p_value <= 0.01
+        outcomes.add((abs(distance) > 5, rejected, any("loses its power" in str(w.message) for w in caught)))
+    assert outcomes == {(False, False, False), (True, True, False), (True, False, True)}
 
 
 def test_score_intervals_invert_the_test(normal_result):

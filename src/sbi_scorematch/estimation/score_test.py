@@ -11,7 +11,7 @@ import torch
 from scipy import optimize, stats
 from torch import Tensor
 
-from sbi_scorematch._common import HOST, covariance_of, identity, inverse, normal_draws, quadratic_form
+from sbi_scorematch._common import HOST, covariance_of, identity, inverse, normal_draws, quadratic_form, warn
 from sbi_scorematch.estimation.covariance import propagate, variance_of_mean
 from sbi_scorematch.estimation.simulated import null_means, pool_size, simulate_at
 from sbi_scorematch.estimation.solution import Solution
@@ -24,6 +24,7 @@ MAX_ATTEMPTS = 6  # An end that is not bracketed by then is put at the prior's b
 END_TOLERANCE = 0.04  # In standard errors.
 # Of the information. Where the null allows one outcome only, as on a bound, rounding must not decide the test.
 LEAST_VARIANCE = 1e-4
+FAR_P_VALUE, CLEAR_P_VALUE = 1e-6, 0.01  # What Wald's test rejects at the first, this one should at the second.
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,18 @@ class ScoreTest:
 
     def test(self, null: dict[int, float]) -> TestResult:
         """Test that the parameters with these numbers have these values."""
+        result, tested = self._test(null), list(null)
+        offset = torch.tensor(list(null.values()), **HOST) - self.solution.theta[tested]
+        squared = float(quadratic_form(offset, inverse(self.covariance[tested][:, tested])))
+        if stats.chi2.sf(squared, len(tested)) < FAR_P_VALUE and result.p_value > CLEAR_P_VALUE:
+            warn(
+                f"The null value is {squared**0.5:.0f} standard errors from the estimate. So far away the score is "
+                f"extrapolated and the test loses its power, so p = {result.p_value:.2g} is no support for that "
+                'value. Compare it with confidence_intervals(method="score").'
+            )
+        return result
+
+    def _test(self, null: dict[int, float]) -> TestResult:
         score, variance, draws = self._efficient_score(null)
         precision = inverse(variance)
         statistic = quadratic_form(score, precision)
