@@ -21,7 +21,7 @@ from sbi_scorematch.score.network import ScoreNetwork
 from sbi_scorematch.score.sharpen import sharpened
 from sbi_scorematch.simulation.proposal import TruncatedNormal, capped_covariance
 from sbi_scorematch.simulation.store import BudgetedSimulator
-from sbi_scorematch.simulation.table import Table, TrainingTable, cell_labels, group_means
+from sbi_scorematch.simulation.table import Table, TrainingTable, cell_labels, group_means, precision_weights
 
 __all__ = ["CENTRING_PRIOR", "Designs", "bend"]
 
@@ -174,7 +174,7 @@ def _nearness(design: _Design, scores: Tensor, metric: Tensor, spread: float) ->
         return torch.ones_like(points[:, 0])
     labels, centred = cell_labels(points @ factor, depth), scores - scores.mean(0)
     squares = group_means(torch.cat([centred, centred @ inverse(factor).T], 1).square(), labels)[0] + 1e-300
-    return ((USUAL_VARIANCE * squares.median(0).values / squares).amin(1).clamp(max=1) ** STEEPNESS)[labels]
+    return (precision_weights(squares, USUAL_VARIANCE) ** STEEPNESS)[labels]
 
 
 def bend(fit: Quadratic, table: Table) -> float:

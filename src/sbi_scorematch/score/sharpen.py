@@ -20,7 +20,7 @@ from sbi_scorematch.score.network import CHUNK_ROWS, ScoreNetwork
 from sbi_scorematch.score.objective import lay_out
 from sbi_scorematch.score.packing import PackedLayers
 from sbi_scorematch.score.two_layer import TwoLayerPass
-from sbi_scorematch.simulation.table import Table, TrainingTable, group_means, runs
+from sbi_scorematch.simulation.table import Table, TrainingTable, group_means, precision_weights, runs
 
 __all__ = ["can_sharpen", "sharpened"]
 
@@ -90,7 +90,7 @@ def _debias(network: ScoreNetwork, table: Table, rng: np.random.Generator) -> No
     scores = network.scores(table.theta, network.encode(table.x)) @ network.whitener.factor
     points, labels = runs(table.theta)
     (means, sizes), squares = group_means(scores, labels), group_means(scores.square(), labels)[0] + 1e-30
-    weights = sizes * (squares.median(0).values / squares).amin(1).clamp(max=1)
+    weights = sizes * precision_weights(squares)
     means, weights = (values.float().to(network.device) for values in (means, weights))
     network.regression = fit_mean_regression(network.whiten(points), means, weights, 0, rng)
 

@@ -20,7 +20,7 @@ from sbi_scorematch.score.last_layer import solve_last_layer
 from sbi_scorematch.score.network import CHUNK_ROWS, ScoreNetwork
 from sbi_scorematch.score.objective import Objective
 from sbi_scorematch.score.optimizer import OTHER_RATE, Optimizer
-from sbi_scorematch.simulation.table import TrainingTable, cell_labels, group_means
+from sbi_scorematch.simulation.table import TrainingTable, cell_labels, group_means, precision_weights
 
 __all__ = ["History", "train_score"]
 
@@ -167,5 +167,4 @@ def _debias(objective: Objective) -> MeanRegression:
 def _precision(u: Tensor, scores: Tensor) -> Tensor:
     """Weights `(N,)` that fall below one where any component's mean square exceeds its usual size."""
     labels = cell_labels(u, min(max((len(u) // CELL_ROWS).bit_length() - 1, 0), MAX_CELL_DEPTH))
-    squares = group_means(scores.square(), labels)[0] + 1e-30
-    return (squares.median(0).values / squares).amin(1).clamp(max=1)[labels]
+    return precision_weights(group_means(scores.square(), labels)[0] + 1e-30)[labels]

@@ -12,7 +12,7 @@ from torch import Tensor
 from sbi_scorematch._common import thinned
 from sbi_scorematch.simulation.domain import Domain
 
-__all__ = ["Table", "TrainingTable", "cell_labels", "group_labels", "group_means", "runs"]
+__all__ = ["Table", "TrainingTable", "cell_labels", "group_labels", "group_means", "precision_weights", "runs"]
 
 
 @dataclass(frozen=True)
@@ -80,6 +80,11 @@ def group_means(values: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     sizes = torch.bincount(labels).to(values.dtype)
     sums = values.new_zeros(len(sizes), values.shape[1]).index_add_(0, labels, values)
     return sums / sizes[:, None], sizes
+
+
+def precision_weights(squares: Tensor, slack: float = 1.0) -> Tensor:
+    """Weights `(G,)` that fall below one where any mean square `(G, k)` exceeds `slack` times its column's median."""
+    return (slack * squares.median(0).values / squares).amin(1).clamp(max=1)
 
 
 def cell_labels(points: Tensor, depth: int) -> Tensor:
