@@ -15,7 +15,7 @@ from sbi_scorematch.score.two_layer import TwoLayerPass
 from sbi_scorematch.simulation.table import TrainingTable, group_labels
 from sbi_scorematch.simulation.validity_edge import edge_taper
 
-__all__ = ["Objective", "lay_out"]
+__all__ = ["Objective", "lay_out", "split_layout"]
 
 RAMP = 0.2  # In proposal deviations. A steeper weight adds noise; a gentler one wastes rows near the edge.
 MIN_DISTINCT = 20
@@ -87,9 +87,7 @@ class Objective:
         return TwoLayerPass(self.layers.matrices, *self._select(rows), scale)
 
     def _select(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        block, dim = self._table.index_select(0, rows.to(self._table.device)), self.network.dim
-        inputs, weight, drift = block.split_with_sizes([block.shape[1] - dim - 1, 1, dim], 1)
-        return inputs, weight.squeeze(1), drift
+        return split_layout(self._table.index_select(0, rows.to(self._table.device)), self.network.dim)
 
     def matching(self, rows: Tensor, rng: np.random.Generator) -> Tensor:
         """The score-matching loss of each of `rows`; `rng` draws the directions of a sliced trace."""
@@ -154,6 +152,12 @@ def lay_out(network: ScoreNetwork, table: TrainingTable, weighted: bool) -> Tens
         rows[part, -dim - 2 :] = torch.cat([ones[:, None], weight[:, None], drift @ factor], 1).float()
     rows[:, -dim - 1 :] /= rows[:, -dim - 1].mean()
     return rows
+
+
+def split_layout(rows: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The inputs, weights and drifts in `rows` of `lay_out`."""
+    inputs, weight, drift = rows.split_with_sizes([rows.shape[1] - dim - 1, 1, dim], 1)
+    return inputs, weight.squeeze(1), drift
 
 
 def _lottery(theta: Tensor, count: int) -> Tensor:

@@ -13,11 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import HOST, cholesky, covariance_of, host, inverse
+from sbi_scorematch._common import HOST, cholesky, covariance_of, inverse
 from sbi_scorematch.score.bodies import MLP
 from sbi_scorematch.score.debias import MeanRegression, fit_mean_regression
+from sbi_scorematch.score.last_layer import summed_terms
 from sbi_scorematch.score.network import CHUNK_ROWS, ScoreNetwork
-from sbi_scorematch.score.objective import lay_out
+from sbi_scorematch.score.objective import lay_out, split_layout
 from sbi_scorematch.score.packing import PackedLayers
 from sbi_scorematch.score.two_layer import TwoLayerPass
 from sbi_scorematch.simulation.table import Table, TrainingTable, group_means, precision_weights, runs
@@ -97,13 +98,10 @@ def _debias(network: ScoreNetwork, table: Table, rng: np.random.Generator) -> No
 
 def _terms(network: ScoreNetwork, table: TrainingTable) -> tuple[Tensor, Tensor]:
     """The means of `last_layer_terms`: the first over the table, the second over each block."""
-    layers, dim = PackedLayers(network.body).matrices, network.dim
-    outputs, features = layers[-1].shape
-    gram, gradients = torch.zeros(features, features, **HOST), torch.zeros(BLOCKS, outputs, features, **HOST)
-    for block, gradient in zip(lay_out(network, table, weighted=True).tensor_split(BLOCKS), gradients, strict=True):
-        for rows in block.split(CHUNK_ROWS):
-            inputs, weight, drift = rows.split_with_sizes([rows.shape[1] - dim - 1, 1, dim], 1)
-            terms = TwoLayerPass(layers, inputs, weight[:, 0], drift, 0.5).last_layer_terms()
-            gram += host(terms[0]) / len(table)
-            gradient += host(terms[1]) / len(block)
-    return gram, gradients
+    layers, grams, gradients = PackedLayers(network.body).matrices, [], []
+    for block in lay_out(network, table, weighted=True).tensor_split(BLOCKS):
+        parts = (split_layout(rows, network.dim) for rows in block.split(CHUNK_ROWS))
+        gram, gradient = summed_terms(TwoLayerPass(layers, *part, 0.5) for part in parts)
+        grams.append(gram / len(table))
+        gradients.append(gradient / len(block))
+    return torch.stack(grams).sum(0), torch.stack(gradients)
