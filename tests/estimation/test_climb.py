@@ -1,6 +1,7 @@
 """Fresh simulations must expose the false roots of a debiased score, and keep the true ones."""
 
 import copy
+import functools
 from dataclasses import replace
 
 import pytest
@@ -62,16 +63,30 @@ def test_a_mirror_image_stays_a_rival_but_the_dip_between_does_not():
     assert [float(found.theta), *map(float, found.rivals)] == pytest.approx([exact, -exact], abs=0.06)
 
 
-def test_student_t_is_fitted_although_large_degrees_of_freedom_say_almost_nothing():
+@functools.cache
+def student_fit(budget):
+    """The fit's distances from the exact MLE, and its standard errors, both over the exact standard errors."""
+
     def simulator(theta):
         return StudentT(*theta.unbind(1)).sample()[:, None]
 
     task = Task("student", box([1, -5, 0.1], [15, 5, 5]), simulator, [3.0, 1.0, 0.7], 3000)
     x = task.observe(0)
-    small, result = (fit(task, x, num_simulations=budget) for budget in (200_000, None))
+    result = fit(task, x, num_simulations=budget)
     exact = torch.tensor(stats.t.fit(x.double().numpy().ravel()))
     information = -torch.func.hessian(lambda theta: StudentT(*theta, validate_args=False).log_prob(x).sum())(exact)
     errors = information.inverse().diagonal().sqrt()
-    assert ((torch.stack([small.theta, result.theta]) - exact) / errors).abs().max() < 0.5
-    # On the smaller budget the standard error of the freedom is itself uncertain by about a quarter.
-    assert (result.standard_errors() / errors - 1).abs().max() < 0.25
+    return (result.theta - exact) / errors, result.standard_errors() / errors
+
+
+@pytest.mark.parametrize("budget", [200_000, None])
+def test_student_t_is_fitted_although_large_degrees_of_freedom_say_almost_nothing(budget):
+    assert student_fit(budget)[0].abs().max() < 0.5
+
+
+UNSTEADY = pytest.mark.xfail(reason="On this budget about half of all seeds miss for the freedom.", strict=False)
+
+
+@pytest.mark.parametrize("budget", [pytest.param(200_000, marks=UNSTEADY), None])
+def test_student_t_gets_the_exact_standard_errors(budget):
+    assert (student_fit(budget)[1] - 1).abs().max() < 0.25
