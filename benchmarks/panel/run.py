@@ -1,0 +1,131 @@
+"""Fit every model of the panel on each budget, and compare with its exact MLE. It resumes if interrupted."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from exact import Model
+from joblib import Parallel, delayed, parallel_config
+from models import MODELS
+from report import describe
+from reserved import RESERVED
+
+from sbi_scorematch import Estimate, StructuredScoreInference
+
+RESULTS = Path(__file__).resolve().parents[1] / "results" / "panel"
+DATA_SETS = {"default": 3, "10000": 8, "2000": 12, "steps": 3}  # For each model, in a quick pass.
+STEP_ROWS = 20_000
+
+
+def applies(model: Model, budget: str) -> bool:
+    """The small budgets are for small problems."""
+    if budget == "2000":
+        return len(model.box) <= 3 and model.real is None
+    return budget == "default" or model.size <= 2000
+
+
+def measure(model: Model, budget: str, seed: int, variant: str | None) -> list[dict[str, Any]]:
+    """One data set's rows of the record."""
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")  # Ours are read from the results.
+    x = model.observe(1000 + seed, 100 if budget == "2000" else None)
+    exact, simulating = model.exact(x), [0.0]
+    options = {}
+    if variant is not None:
+        from ablations import VARIANTS
+
+        options = VARIANTS[variant]()
+
+    def simulator(theta: Any) -> Any:
+        started = time.process_time()
+        x = model.simulator(theta)
+        simulating[0] += time.process_time() - started
+        return x
+
+    def row(label: str, result: Estimate) -> dict[str, Any]:
+        errors = result.standard_errors().numpy()
+        values = {
+            "gap": (result.theta.numpy() - exact.theta) / exact.errors,
+            "ratio": errors / exact.errors,
+            "z": (result.theta.numpy() - model.truth) / errors,
+            "seconds": time.process_time() - started - simulating[0],
+        }
+        return {
+            **{"model": model.name, "budget": label, "seed": seed, "real": bool(model.real)},
+            **{"interior": exact.interior, "warnings": [message[:40] for message in result.diagnostics.warnings]},
+            **{key: np.round(value, 3).tolist() for key, value in values.items()},
+        }
+
+    inference = StructuredScoreInference(model.prior, simulator=simulator, show_progress_bars=False)
+    started = time.process_time()
+    if budget != "steps":
+        count = None if budget == "default" else int(budget)
+        return [row(budget, inference.fit(x, seed=seed, num_simulations=count, **options))]
+    rows, proposal = [], None
+    torch.manual_seed(seed)
+    np.random.seed(seed)
+    for label in ("steps", "steps_2"):
+        theta = (proposal or model.prior).sample((STEP_ROWS,))
+        inference.append_simulations(theta, simulator(theta), proposal).train(seed=seed)
+        result = inference.build_estimator().estimate(x)
+        rows.append(row(label, result))
+        proposal = result.proposal()
+    return rows
+
+
+def attempt(model: Model, budget: str, seed: int, variant: str | None) -> list[dict[str, Any]]:
+    """As `measure`, but a crash goes on record."""
+    try:
+        return measure(model, budget, seed, variant)
+    except Exception as error:
+        return [{"model": model.name, "budget": budget, "seed": seed, "failed": repr(error)[:200]}]
+
+
+def read(path: Path) -> list[dict[str, Any]]:
+    """The rows on record."""
+    return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+
+
+def main() -> None:
+    """Run what is not on record, and print it beside the first release's record."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--output", type=Path, default=Path("build/panel.jsonl"), help="the record")
+    parser.add_argument("--reserved", action="store_true", help="run the reserved third instead")
+    parser.add_argument("--models", nargs="+", help="run only these")
+    parser.add_argument("--budgets", nargs="+", default=list(DATA_SETS), choices=list(DATA_SETS))
+    parser.add_argument("--data-sets", type=int, help="for each model and budget")
+    parser.add_argument("--without", help="a mechanism to remove, from ablations.py")
+    parser.add_argument("--workers", type=int, default=2)
+    args = parser.parse_args()
+    models = [model for model in (RESERVED if args.reserved else MODELS) if model.name in (args.models or [model.name])]
+    done = {(row["model"], row["budget"], row["seed"]) for row in read(args.output)}
+    jobs = [
+        delayed(attempt)(model, budget, seed, args.without)
+        for budget in args.budgets
+        for seed in range(args.data_sets or DATA_SETS[budget])
+        for model in models
+        if applies(model, budget) and (model.name, budget, seed) not in done
+    ]
+    args.output.parent.mkdir(parents=True, exist_ok=True)
+    with parallel_config("loky", inner_max_num_threads=1), args.output.open("a") as file:
+        for rows in Parallel(args.workers, return_as="generator")(jobs):
+            file.writelines(json.dumps(row, separators=(",", ":")) + "\n" for row in rows)
+            file.flush()
+    names = {model.name for model in models}
+    records = {"now": read(args.output), "release 1": read(RESULTS / "release_1.jsonl")}
+    chosen = {
+        label: [row for row in rows if row["model"] in names and row["budget"].split("_")[0] in args.budgets]
+        for label, rows in records.items()
+    }
+    print(describe(chosen))
+
+
+if __name__ == "__main__":
+    main()
