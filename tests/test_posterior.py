@@ -7,8 +7,8 @@ from sbi.diagnostics import run_sbc
 from scipy import stats
 from torch.distributions import MultivariateNormal
 
-from sbi_scorematch.estimation.langevin import langevin
-from sbi_scorematch.simulation.prior import Prior
+from sbi_scorematch.uncertainty.langevin import langevin
+from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.tasks import Task
 
 COVARIANCE = torch.tensor([[1.0, 0.5], [0.5, 1.0]])

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from study import inference_for, run_study
 
-from sbi_scorematch.estimation.goodness import goodness_of_fit
+from sbi_scorematch.uncertainty.goodness import goodness_of_fit
 from sbi_scorematch.tasks import get_task
 
 DATA_SETS = 50

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 from study import inference_for, run_study
 
-from sbi_scorematch.estimation.roots import SOLVERS
+from sbi_scorematch.fitting.roots import SOLVERS
 from sbi_scorematch.tasks import get_task
 
 

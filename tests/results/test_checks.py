@@ -10,7 +10,7 @@ from models import NORMAL, box, fit, inference_for, normal_mle
 from scipy import stats
 
 from sbi_scorematch import ScoreMatchWarning
-from sbi_scorematch.estimation.goodness import goodness_of_fit
+from sbi_scorematch.uncertainty.goodness import goodness_of_fit
 from sbi_scorematch.tasks import Task, load_exchange_rate_returns
 
 

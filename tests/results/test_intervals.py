@@ -8,7 +8,7 @@ from models import normal_mle, rng
 from scipy import optimize, stats
 
 from sbi_scorematch._common import normal_draws
-from sbi_scorematch.estimation.bootstrap import bootstrap_roots, multipliers
+from sbi_scorematch.uncertainty.bootstrap import bootstrap_roots, multipliers
 
 
 @pytest.fixture(scope="module")

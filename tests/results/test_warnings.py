@@ -10,7 +10,7 @@ from torch.distributions import Normal
 from sbi_scorematch import ScoreMatchWarning
 from sbi_scorematch.estimation import equation
 from sbi_scorematch.estimation.sensitivity import verified
-from sbi_scorematch.simulation.table import Table
+from sbi_scorematch.model.table import Table
 from sbi_scorematch.tasks import Task
 
 

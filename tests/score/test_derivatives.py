@@ -13,7 +13,7 @@ from sbi_scorematch.score.bodies import MLP, CustomBody
 from sbi_scorematch.score.debias import MeanRegression
 from sbi_scorematch.score.losses import boundary_weight, score_matching_loss
 from sbi_scorematch.score.two_layer import TwoLayerPass
-from sbi_scorematch.simulation.domain import Domain
+from sbi_scorematch.model.priors.domain import Domain
 
 
 def row_jacobians(function, u):

@@ -1,0 +1,18 @@
+"""Maximum-likelihood estimates and confidence intervals from a simulator, by structured score matching."""
+
+from sbi_scorematch._common import ScoreMatchWarning
+from sbi_scorematch.estimate import Estimate
+from sbi_scorematch.estimator import ScoreEstimator
+from sbi_scorematch.fitting.config import FitConfig
+from sbi_scorematch.inference import StructuredScoreInference
+from sbi_scorematch.score.config import NetworkConfig, TrainingConfig
+
+__all__ = [
+    "Estimate",
+    "FitConfig",
+    "NetworkConfig",
+    "ScoreEstimator",
+    "ScoreMatchWarning",
+    "StructuredScoreInference",
+    "TrainingConfig",
+]

@@ -1,0 +1,75 @@
+"""What every baseline is given and what it returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from torch import Tensor
+
+from sbi_scorematch.model.priors.domain import Domain
+
+__all__ = ["Amortised", "Baseline", "Fit", "Problem"]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model and a budget, with no word of the truth.
+
+    Attributes:
+        draw_prior: Draws a given number of parameters from the prior, as a host tensor `(B, d)`.
+        domain: The prior's bounds, medians and scales.
+        simulator: Maps float32 parameters `(B, d)` on the CPU to observations `(B, p)`, with noise from
+            the global generators.
+        budget: The most observations that one fit may simulate.
+        summaries: Maps data sets `(m, n, p)` to statistics `(m, s)`, for synthetic likelihood.
+        device: Where networks run.
+    """
+
+    draw_prior: Callable[[int, np.random.Generator], Tensor]
+    domain: Domain
+    simulator: Callable[[Tensor], Tensor]
+    budget: int
+    summaries: Callable[[Tensor], Tensor] | None = None
+    device: str = "cpu"
+
+    def simulate(self, theta: Tensor, repeats: int = 1) -> Tensor:
+        """Simulate `repeats` observations at each row of theta `(B, d)`: float32 `(B, repeats, p)`."""
+        rows = theta.float()[:, None].expand(-1, repeats, -1).reshape(-1, theta.shape[1])
+        return self.simulator(rows.contiguous()).detach().cpu().float().reshape(len(theta), repeats, -1)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """An estimate, with a covariance, draws whose quantiles are its intervals, or neither.
+
+    Attributes:
+        theta: The estimate, a host tensor `(d,)`.
+        covariance: Its covariance `(d, d)`.
+        draws: A Markov chain `(S, d)`.
+        converged: Whether the method's own search succeeded.
+        details: Plain numbers and text that say how the fit went.
+    """
+
+    theta: Tensor
+    covariance: Tensor | None = None
+    draws: Tensor | None = None
+    converged: bool = True
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+
+class Baseline(Protocol):
+    """A competing estimator."""
+
+    def fit(self, problem: Problem, x: Tensor, rng: np.random.Generator) -> Fit:
+        """Estimate the parameters from observations x `(n, p)`, within the problem's budget."""
+
+
+@runtime_checkable
+class Amortised(Protocol):
+    """A baseline that can spend its budget before it sees any data."""
+
+    def train(self, problem: Problem, rng: np.random.Generator) -> Baseline:
+        """Return a baseline that fits any data set with no further simulations."""

@@ -1,0 +1,85 @@
+"""The saved state of an inference object."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import nn
+from torch.distributions import Distribution
+
+from sbi_scorematch.model.priors.flat_prior import FlatPrior
+from sbi_scorematch.model.priors.prior import Prior
+from sbi_scorematch.model.priors.prior_state import prior_from_state, prior_to_state
+from sbi_scorematch.model.pyro.site_layout import SiteLayout
+from sbi_scorematch.model.store import Store
+from sbi_scorematch.score.config import NetworkConfig
+from sbi_scorematch.score.trained import TrainedScore
+from sbi_scorematch.storage import networks, schema
+from sbi_scorematch.storage.archive import PathLike
+
+__all__ = ["Checkpoint", "Training"]
+
+KIND = "StructuredScoreInference"
+
+
+class Training(NamedTuple):
+    """The last `trained` score, its `round`, the rows that were `stored` by then, and the simulations that it cost."""
+
+    trained: TrainedScore
+    round: int
+    stored: int
+    num_simulations: int
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """All that an inference object holds, but for the user's functions."""
+
+    prior: Prior
+    spec: NetworkConfig | nn.Module
+    store: Store
+    training: Training | None
+    summary: dict[str, list[Any]]
+    arrange: SiteLayout | None
+
+    def distribution(self) -> Distribution:
+        """The prior as a torch distribution."""
+        return FlatPrior(self.prior)
+
+    def save(self, path: PathLike) -> None:
+        """Write the file."""
+        plain = isinstance(self.spec, NetworkConfig) and self.spec.embedding_net is None
+        fields = {
+            "names": self.prior.names,
+            "prior": prior_to_state(self.prior),
+            "network": self.spec if plain else None,
+            "batches": self.store.batches,
+            "training": self.training,
+            "summary": self.summary,
+            "arrange": self.arrange,
+        }
+        schema.save(path, KIND, fields)
+
+    @classmethod
+    def load(
+        cls, path: PathLike, device: torch.device, prior: Any, spec: NetworkConfig | nn.Module | None
+    ) -> Checkpoint:
+        """Read the file; `prior` and `spec` supply what it could not hold."""
+        fields = schema.load(path, KIND, schema.Supplied(device, spec))
+        if prior is None and fields["prior"] is None:
+            raise ValueError(f"The prior could not be stored in {path} without its code. Pass load the same prior=.")
+        if spec is None and fields["network"] is None:
+            raise ValueError(networks.MISSING_MODULE)
+        training = fields["training"] and Training(**fields["training"])
+        if training is not None:
+            networks.require_code(training.trained.network)
+        return cls(
+            prior_from_state(fields["prior"]) if prior is None else Prior(prior, fields["names"]),
+            fields["network"] if spec is None else spec,
+            Store(fields["batches"]),
+            training,
+            fields["summary"],
+            fields["arrange"],
+        )

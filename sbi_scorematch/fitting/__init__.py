@@ -1,0 +1,1 @@
+"""A fit, stage by stage: plan, locate, learn, centre, solve."""

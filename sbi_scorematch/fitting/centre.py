@@ -1,0 +1,85 @@
+"""Stage 4: fit the score at the root, and measure the level and slope of its mean there."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from sbi_scorematch._common import thinned
+from sbi_scorematch.fitting.local_score import FOLDS
+from sbi_scorematch.fitting.plan import design_spread
+from sbi_scorematch.fitting.problem import Problem
+from sbi_scorematch.fitting.regression import Regression, regress
+from sbi_scorematch.fitting.step import Step, scoring_step
+from sbi_scorematch.fitting.window import Window
+from sbi_scorematch.model.table import Table
+from sbi_scorematch.score.features import Features
+from sbi_scorematch.score.frozen import Basis
+from sbi_scorematch.score.network import ScoreNetwork
+
+__all__ = ["Centring", "centre", "centring_spread", "refit"]
+
+BATCHES = (1 / 7, 2 / 5, 1)  # Each takes this share of the simulations that are left.
+EXTRA_STEPS, STILL = 3, 0.7  # On the same rows, while the root moves by more than this many deviations of the window.
+ROWS_PER_FEATURE = 50
+FEATURE_ROWS, STEP_ROWS = 5000, 20_000
+
+
+class Centring(NamedTuple):
+    """A `regression`, the `table` behind it, its basis' `observed` means `(K,)`, and the `step` that it leads to."""
+
+    regression: Regression
+    table: Table
+    observed: Tensor
+    step: Step
+
+
+def centre(problem: Problem, table: Table, window: Window, network: ScoreNetwork) -> Centring:
+    """Spend the rest of the budget in growing batches, each around the root of all rows before it."""
+    share, spread = _spread_share(problem), centring_spread(problem)
+    for batch in BATCHES:
+        # The rows at the centre come last, when it is nearest to the root.
+        spread_share = max(2 * share - 1, 0.1) if batch == 1 else min(2 * share, 0.9)
+        table = problem.extend(table, window, int(batch * problem.remaining), spread_share)
+        centring = refit(problem, table, window, network, spread, final=batch == 1)
+        window = centring.step.window
+    for _ in range(EXTRA_STEPS):
+        if centring.regression.window.coordinates(window.centre).norm() < STILL:
+            break
+        centring = refit(problem, table, window, network, spread, final=True)
+        window = centring.step.window
+    return centring
+
+
+def centring_spread(problem: Problem) -> float | None:
+    """The window's width for the rest of the budget; None if it must suit the stored rows instead."""
+    rows = _spread_share(problem) * problem.remaining * problem.plan.sobol_gain
+    return design_spread(rows) if problem.remaining > 0.05 * problem.plan.budget else None
+
+
+def refit(
+    problem: Problem,
+    table: Table,
+    window: Window,
+    network: ScoreNetwork | None,
+    spread: float | None,
+    *,
+    final: bool = False,
+) -> Centring:
+    """Regress on the rows near `window`, and take a step. Unless it is `final`, a sample of the rows will do."""
+    dim, rng, x = problem.domain.dim, problem.rng, problem.data.x
+    window, table = window.select(table, 100 + 50 * dim)
+    spread = spread or design_spread(len(table))
+    if not final:
+        table, x = table.sample(STEP_ROWS, rng), thinned(x, STEP_ROWS)
+    features = Features.fit(table.sample(FEATURE_ROWS, rng).x, min(len(table) // ROWS_PER_FEATURE, 70 + 8 * dim))
+    basis = Basis(features, network, window.centre, window.root)
+    regression, observed = regress(basis, window, table, rng, folds=FOLDS if final else 1), basis.mean(x)
+    return Centring(regression, table, observed, scoring_step(problem, regression, observed, spread))
+
+
+def _spread_share(problem: Problem) -> float:
+    """Balance the noise of the score's shape against that of its level, which matters more as n grows."""
+    features = 6 + 2 * problem.domain.dim  # About as many as a score uses.
+    return 1 / (1 + design_spread(problem.remaining) * (len(problem.data) / features) ** 0.5)

@@ -1,0 +1,72 @@
+"""The score at a window's centre, in closed form, with what the simulations can tell of its errors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import cholesky, inverse
+from sbi_scorematch.fitting.regression import Regression
+from sbi_scorematch.score.closed_form import sparse_weights
+
+__all__ = ["FOLDS", "LocalScore", "match_score"]
+
+FOLDS = 4
+
+
+@dataclass(frozen=True)
+class LocalScore:
+    """A score for the window's coordinates, linear in the standardised features of `regression`.
+
+    Attributes:
+        regression: What it was fitted to.
+        folds: The weights that were fitted without each fold of the rows, `(F, K, d)`. The score uses their mean.
+    """
+
+    regression: Regression
+    folds: Tensor
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """`(K, d)`."""
+        return self.folds.mean(0)
+
+    @cached_property
+    def slope(self) -> Tensor:
+        """The Jacobian `(d, d)` of the score's mean.
+
+        Each fold measures the weights that were fitted without it, so that their noise cannot pass for a slope.
+        """
+        means, count = self.regression.cubic, len(self.folds)
+        return (self.folds.mT @ (count * means.slopes - (count - 1) * means.partial_slopes)).mean(0)
+
+    @cached_property
+    def covariance(self) -> Tensor:
+        """The score's covariance, `(d, d)`."""
+        covariance = self.weights.T @ self.regression.covariance @ self.weights
+        return covariance + torch.diag(1e-9 * covariance.diagonal() + 1e-30)
+
+    @cached_property
+    def resolution(self) -> tuple[Tensor, Tensor]:
+        """The slope's t statistics `(d,)`, and their directions `(d, d)`: steps in the parameters of unit noise."""
+        scale = inverse(cholesky(self.regression.cubic.slope_uncertainty)).T
+        _, statistics, axes = torch.linalg.svd(inverse(cholesky(self.covariance)) @ self.slope @ scale)
+        return statistics, self.regression.window.root @ scale @ axes.T
+
+    def shape_noise(self, second_moment: Tensor) -> Tensor:
+        """The jackknife covariance `(d, d)` that the weights' noise gives features with `second_moment` `(K, K)`."""
+        deviations = self.folds - self.weights
+        return (deviations.mT @ second_moment @ deviations).mean(0) * (len(deviations) - 1)
+
+
+def match_score(regression: Regression, sobol_gain: float, chosen: slice = slice(None)) -> LocalScore:
+    """Fit the score to the `chosen` features of a `regression` with folds; `sobol_gain` is that of `Plan`."""
+    measured = regression.quadratic.partial_slopes
+    leverages = regression.quadratic.slope_uncertainty.diagonal() * len(measured) / (len(measured) - 1) / sobol_gain
+    folds = torch.zeros_like(measured)
+    for weights, slopes in zip(folds, measured, strict=True):
+        weights[chosen] = sparse_weights(regression.covariance[chosen, chosen], slopes[chosen], leverages)[0]
+    return LocalScore(regression, folds)

@@ -1,0 +1,100 @@
+"""Stage 1: share the budget between the stages, before any simulation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from sbi_scorematch.fitting.config import FitConfig
+
+__all__ = ["Plan", "check_budget", "design_spread", "plan_fit", "plan_stored", "training_spread"]
+
+PLANNED_GENERATIONS = 16
+MAX_PILOT_SHARE = 0.35  # Only a search that has not settled goes on for so long.
+APPROACH_SHARE, APPROACH_ROWS = 0.04, 8000
+CHECK_SHARE = 0.01  # Without centring, this much is still kept back to check the root against the data.
+NETWORK_BUDGET = 100_000  # The budget at which a network starts to repay its rows.
+LEAST_NETWORK_SHARE = 0.12  # Of what the other stages leave.
+SOBOL_ROWS = 25_000  # On Sobol noise, a budget of k times this measures a slope about k times as well.
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How many simulations each stage gets. Centring gets whatever the others leave.
+
+    Attributes:
+        budget: Of all stages.
+        generation: The rows of the search's first step.
+        pilot: The most that its rough steps may simulate.
+        approach: The rows of each of its last steps.
+        rounds: The rows of each round of training.
+        reserve: The rows that are kept for centring.
+        sobol_gain: How many independent rows one of centring's rows is worth for a slope.
+    """
+
+    budget: int
+    generation: int
+    pilot: int = 0
+    approach: int = 0
+    rounds: tuple[int, ...] = ()
+    reserve: float = 0.0
+    sobol_gain: float = 1.0
+
+    def affordable(self, index: int, remaining: int) -> int:
+        """The rows of round `index`. After a long search, all later stages share the shortfall."""
+        return int(self.rounds[index] * min(remaining / (sum(self.rounds[index:]) + self.reserve), 1))
+
+
+def check_budget(budget: int, dim: int, num_rounds: int) -> None:
+    """Refuse a budget on which some stage could not run at all."""
+    least = 300 * (dim + 1) * max(num_rounds - 1, 1)
+    if budget < least:
+        raise ValueError(
+            f"num_simulations={budget:,} is too few for {dim} parameters{f' and {num_rounds} rounds' * (num_rounds > 1)}"
+            f". Use at least {least:,}; with 20 for each observation the intervals come close to the exact ones."
+        )
+
+
+def plan_fit(
+    budget: int, dim: int, columns: int, num_rounds: int, config: FitConfig, *, own_network: bool, sobol: bool
+) -> Plan:
+    """Plan a fit of `dim` parameters to observations of `columns` numbers each."""
+    least = _least_generation(dim)
+    generation = min(max(int(config.pilot_share * budget / PLANNED_GENERATIONS), least), 8 * least)
+    reserve = max(config.centring_share, CHECK_SHARE) * budget
+    available = (1 - config.pilot_share) * budget - reserve
+    early = min(config.early_share * budget, available / num_rounds)
+    last = available - early * (num_rounds - 1)
+    if config.centring_share and not own_network:
+        # Fixed features span the score of one column. A network finds how columns combine, given enough rows.
+        last *= max((1 - 1 / columns**2) * budget / (budget + NETWORK_BUDGET), LEAST_NETWORK_SHARE)
+    return Plan(
+        budget,
+        generation,
+        int(max(MAX_PILOT_SHARE, config.pilot_share) * budget) if config.pilot_share else 0,
+        min(int(APPROACH_SHARE * budget), APPROACH_ROWS) if config.pilot_share else 0,
+        tuple(max(int(rows), least) for rows in [*[early] * (num_rounds - 1), last]),
+        reserve,
+        max(budget / SOBOL_ROWS, 1.0) if sobol else 1.0,
+    )
+
+
+def plan_stored(rows: int, dim: int) -> Plan:
+    """Plan an estimate from `rows` stored simulations."""
+    return Plan(rows, 2 * _least_generation(dim))
+
+
+def design_spread(rows: float) -> float:
+    """The width of a design of `rows`, in deviations of one observation's estimate.
+
+    The slope's noise falls as `1 / (rows * spread^2)`, and its squared bias rises as `spread^4`.
+    """
+    return 1.15 * max(rows, 1) ** (-1 / 6)
+
+
+def training_spread(budget: int) -> float:
+    """The width of a proposal to train on. A network has more to learn from its rows, and needs a stronger signal."""
+    return 2 * design_spread(budget)
+
+
+def _least_generation(dim: int) -> int:
+    return 30 + 15 * dim

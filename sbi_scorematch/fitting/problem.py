@@ -1,0 +1,59 @@
+"""What every stage of a fit is given."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import standard_normal
+from sbi_scorematch.fitting.plan import Plan
+from sbi_scorematch.fitting.window import Window
+from sbi_scorematch.model.data import Data
+from sbi_scorematch.model.priors.domain import Domain
+from sbi_scorematch.model.simulators.quasi_random import sobol_points
+from sbi_scorematch.model.store import BudgetedSimulator
+from sbi_scorematch.model.table import Table
+
+__all__ = ["Problem"]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The data, where their parameters may lie, the plan, and any simulator. Without one, only stored rows serve."""
+
+    data: Data
+    domain: Domain
+    plan: Plan
+    rng: np.random.Generator
+    simulator: BudgetedSimulator | None = None
+
+    @property
+    def remaining(self) -> int:
+        """The simulations that are still allowed."""
+        return 0 if self.simulator is None else self.simulator.remaining
+
+    @property
+    def precision(self) -> float:
+        """The number of observations that the estimate will be worth. About half of a budget fixes the score's mean."""
+        return 1 / (1 / len(self.data) + 2 / self.plan.budget)
+
+    def extend(self, table: Table, window: Window, rows: int, spread_share: float) -> Table:
+        """Add `rows` to `table`: a share spread over `window` for the slope, then the others at its centre."""
+        simulate, rows = self.simulator, min(rows, self.remaining)
+        if simulate is None or rows == 0:
+            return table
+        pairs, dim, columns = int(spread_share * rows / 2), self.domain.dim, simulate.noise_columns
+        noise: Tensor | None = None
+        if columns:
+            # Rows on opposite sides of the centre get the same noise, which then cancels in their difference.
+            points = sobol_points(self.rng, rows - pairs, columns + dim)
+            offsets = torch.special.ndtri(points[:pairs, columns:])
+            noise = torch.cat([points[:pairs].repeat_interleave(2, 0), points[pairs:]])[:, :columns]
+        else:
+            offsets = standard_normal(self.rng, pairs, dim)
+        spread = window.parameters(torch.stack([offsets, -offsets], 1).flatten(0, 1))
+        theta = torch.cat([spread, window.centre.expand(rows - 2 * pairs, -1)])
+        return Table.join([table, simulate(theta, uniforms=noise)])

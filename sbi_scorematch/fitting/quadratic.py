@@ -1,0 +1,70 @@
+"""The score's mean near the root, as a quadratic in the parameters with the variance of its values."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import HOST, identity, quadratic_form
+
+__all__ = ["Quadratic", "monomials"]
+
+DIFFERENCE = 1e-3  # Central differences are exact for a quadratic, so this need only be small beside `radius`.
+
+
+def monomials(v: Tensor, squares: bool = True) -> Tensor:
+    """1 and `v` `(..., d)`, then with `squares` the products `v_i v_j` for `i <= j`."""
+    rows, columns = torch.triu_indices(v.shape[-1], v.shape[-1] * squares, device="cpu")
+    return torch.cat([torch.ones_like(v[..., :1]), v, v[..., rows] * v[..., columns]], -1)
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """A quadratic in `v = (theta - centre) @ factor`, with k outputs.
+
+    Attributes:
+        centre: `(d,)`.
+        factor: `(d, d)`.
+        coefficients: Of the `monomials` of v, `(T, k)`.
+        uncertainty: Their covariance in units of `noise`, `(T, T)`.
+        noise: The covariance of one row about the regression, `(k, k)`.
+        radius: Beyond this norm of v it goes on along its tangents, where a parabola would turn back.
+    """
+
+    centre: Tensor
+    factor: Tensor
+    coefficients: Tensor
+    uncertainty: Tensor
+    noise: Tensor
+    radius: float = math.inf
+
+    @classmethod
+    def zero(cls, centre: Tensor) -> Quadratic:
+        """The regression that is exactly zero everywhere."""
+        dim = len(centre)
+        terms = (dim + 1) * (dim + 2) // 2
+        zeros = (torch.zeros(*shape, **HOST) for shape in ((terms, dim), (terms, terms), (dim, dim)))
+        return cls(centre, identity(dim), *zeros)
+
+    def __call__(self, theta: Tensor) -> Tensor:
+        """The prediction `(..., k)` at `theta` `(..., d)`."""
+        return self._terms((theta - self.centre) @ self.factor) @ self.coefficients
+
+    def jacobian(self, theta: Tensor) -> Tensor:
+        """The prediction's Jacobian `(..., k, d)`."""
+        v, steps = ((theta - self.centre) @ self.factor)[..., None, :], DIFFERENCE * identity(len(self.centre))
+        slopes = (self._terms(v + steps) - self._terms(v - steps)) @ self.coefficients
+        return slopes.mT @ self.factor.T / (2 * DIFFERENCE)
+
+    def variance(self, theta: Tensor) -> Tensor:
+        """The prediction's covariance `(..., k, k)`."""
+        leverage = quadratic_form(self._terms((theta - self.centre) @ self.factor), self.uncertainty)
+        return leverage[..., None, None] * self.noise
+
+    def _terms(self, v: Tensor) -> Tensor:
+        terms, inside = monomials(v), (self.radius / v.norm(dim=-1, keepdim=True)).clamp(max=1)
+        terms[..., 1 + v.shape[-1] :] *= inside * (2 - inside)
+        return terms

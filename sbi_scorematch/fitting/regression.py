@@ -1,0 +1,120 @@
+"""The one regression of a fit: how the means of features change over a window."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import HOST, identity, inverse
+from sbi_scorematch.fitting.quadratic import monomials
+from sbi_scorematch.fitting.window import Window
+from sbi_scorematch.model.table import Table
+from sbi_scorematch.score.frozen import CHUNK_ROWS, Basis
+
+__all__ = ["Polynomial", "Regression", "regress"]
+
+RUNS = 32  # Folds are made of long runs of rows, in which Sobol points stay evenly spread.
+CURVATURE_ROWS = 75.0  # With fewer rows than this for each term, curvatures other than the mean one are shrunk away.
+CUBIC_RIDGE = 5e4  # In rows: on a smaller budget, cubic terms would add more noise than they remove bias.
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """The means of K features, in the T `monomials` of a window's coordinates.
+
+    Attributes:
+        coefficients: `(T, K)`: the level, d slopes, then the curvatures.
+        uncertainty: Their covariance `(T, T)`, in units of one row's.
+        partial_slopes: The slopes without each of F folds of the rows, `(F, K, d)`.
+    """
+
+    coefficients: Tensor
+    uncertainty: Tensor
+    partial_slopes: Tensor
+
+    @property
+    def slopes(self) -> Tensor:
+        """`(K, d)`."""
+        return self.coefficients[self._linear].T
+
+    @property
+    def slope_uncertainty(self) -> Tensor:
+        """`(d, d)`."""
+        return self.uncertainty[self._linear, self._linear]
+
+    @property
+    def _linear(self) -> slice:
+        return slice(1, 1 + self.partial_slopes.shape[2])
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The standardised features `(basis(x) - offset) / scale` over a `window`.
+
+    Attributes:
+        basis: K functions of an observation.
+        window: The window.
+        offset: `(K,)`.
+        scale: `(K,)`; infinite for a constant feature.
+        quadratic: Their means. Its slopes are the less noisy, and serve to shape the score.
+        cubic: The same with cubic terms regressed out. Its slopes are the less biased, and serve the intervals.
+        covariance: Of a row about its mean, `(K, K)`.
+    """
+
+    basis: Basis
+    window: Window
+    offset: Tensor
+    scale: Tensor
+    quadratic: Polynomial
+    cubic: Polynomial
+    covariance: Tensor
+
+    def residual(self, observed: Tensor) -> Tensor:
+        """How far the basis' `observed` means `(K,)` lie from those at the window's centre."""
+        return (observed - self.offset) / self.scale - self.quadratic.coefficients[0]
+
+
+def regress(
+    basis: Basis, window: Window, table: Table, rng: np.random.Generator, *, folds: int = 1, floor: Tensor | float = 0.0
+) -> Regression:
+    """Regress `basis` on the parameters of `table`, in one pass. `floor` `(K,)` is added to each feature's variance."""
+    dim, sample = window.domain.dim, basis(table.sample(CHUNK_ROWS, rng).x)
+    offset, scale = sample.mean(0), (sample.double().var(0) + floor).sqrt().float()
+    scale = torch.where(scale > 1e-6 * offset.abs(), scale, torch.inf)
+    axes = (window.root / window.root.norm(dim=1, keepdim=True)).float()
+    kept = (dim + 1) * (dim + 2) // 2
+    count, run = kept + 2 * dim, min(2 * -(-len(table) // (2 * RUNS)), CHUNK_ROWS) if folds > 1 else CHUNK_ROWS
+    sums = torch.zeros(folds, count + len(offset), count + len(offset), **HOST)
+    for number, (theta, x) in enumerate(zip(table.theta.split(run), table.x.split(run), strict=True)):
+        z = window.coordinates(theta).float()
+        cubes = [(z @ axes.T) ** 3, z * z.square().mean(1, keepdim=True)]
+        block = torch.cat([part.T for part in (monomials(z), *cubes, basis(x).sub_(offset).div_(scale))])
+        sums[number % folds] += block @ block.T
+    total = sums.sum(0, keepdim=True)
+    sums = torch.cat([total, total - sums]) if folds > 1 else total
+    penalty = torch.block_diag(_penalty(dim, len(table)), CUBIC_RIDGE * identity(2 * dim))
+
+    def polynomial(terms: int) -> Polynomial:
+        uncertainty = inverse(sums[:, :terms, :terms] + penalty[:terms, :terms])
+        fits = uncertainty @ sums[:, :terms, count:]
+        return Polynomial(fits[0, :kept], uncertainty[0, :kept, :kept], fits[1:, 1 : 1 + dim].mT)
+
+    quadratic, unit = polynomial(kept), identity(len(offset))
+    recipe = torch.cat([-quadratic.coefficients, unit.new_zeros(2 * dim, len(unit)), unit])
+    freedom = max(len(table) - float((quadratic.uncertainty * total[0, :kept, :kept]).sum()), 1.0)
+    covariance = recipe.T @ total[0] @ recipe / freedom + (floor / scale.double() ** 2).diag()
+    # Few rows make features look collinear, and so does the rounding of float32.
+    ridge = 0.3 * (len(unit) / freedom) ** 2 + 1e-6
+    covariance += ridge * covariance.diagonal().diag() + 1e-6 * unit
+    return Regression(basis, window, offset.double(), scale.double(), quadratic, polynomial(count), covariance)
+
+
+def _penalty(dim: int, rows: int) -> Tensor:
+    """The ridge on the `monomials`. The mean curvature stays free, since it shifts the level at the centre."""
+    first, second = torch.triu_indices(dim, dim, device="cpu")
+    mean, unit = (first == second).double() / dim**0.5, identity(len(first))
+    ridge = CURVATURE_ROWS * (1 + dim + len(first)) ** 2 / rows
+    return torch.block_diag(1e-6 * identity(1 + dim), ridge * (unit - torch.outer(mean, mean)) + unit)

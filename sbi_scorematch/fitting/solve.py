@@ -1,0 +1,114 @@
+"""Stage 5: turn the local score into an estimating equation, and find its root."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import cholesky, identity, inverse
+from sbi_scorematch.fitting.centre import Centring
+from sbi_scorematch.fitting.equation import Equation, calibrate
+from sbi_scorematch.fitting.local_score import LocalScore
+from sbi_scorematch.fitting.problem import Problem
+from sbi_scorematch.fitting.quadratic import Quadratic
+from sbi_scorematch.fitting.roots import Roots
+from sbi_scorematch.model.data import Data
+from sbi_scorematch.score.frozen import CHUNK_ROWS, FrozenScore
+from sbi_scorematch.score.network import ScoreNetwork
+
+__all__ = ["Solution", "frozen_equation", "network_equation", "solve"]
+
+FLAT_T = 2.5  # A slope of fewer standard errors than this cannot be told from none.
+MAX_BEND = 0.35  # The centring curves only as far as its slope changes by about twice this share, so it has one root.
+
+
+@dataclass(frozen=True)
+class Solution:
+    """An equation solved for one data set.
+
+    Attributes:
+        equation: The equation.
+        data: The observations.
+        roots: The solver's record, a batch of one.
+        jacobian: The mean Jacobian of the observations' terms at the root, `(d, d)`.
+    """
+
+    equation: Equation
+    data: Data
+    roots: Roots
+    jacobian: Tensor
+
+    @property
+    def theta(self) -> Tensor:
+        """The root, `(d,)`."""
+        return self.roots.theta[0]
+
+    def encoded(self) -> Tensor:
+        """The observations as the score reads them."""
+        return self.equation.score.encode(self.data.x)
+
+
+def solve(equation: Equation, data: Data, solver: str) -> Solution:
+    """Find the root from the equation's origin."""
+    encoded = equation.score.encode(data.x)[None]
+    roots = equation.solve(encoded, equation.origin[None], solver=solver)
+    return Solution(equation, data, roots, equation.moments(roots.theta, encoded, derivatives=True).jacobian[0])
+
+
+def frozen_equation(problem: Problem, centring: Centring, local: LocalScore) -> Equation:
+    """The equation of the `local` score, frozen at its window's centre."""
+    regression, back = local.regression, local.regression.window.whitening
+    score = FrozenScore(regression.basis, regression.offset, local.weights @ back / regression.scale[:, None])
+    mean = _mean(local)
+    equation = calibrate(
+        score, mean, mean.noise, -mean.jacobian(mean.centre), _flat(local), problem.domain, len(problem.data)
+    )
+    return replace(
+        equation, shape_variance=back.T @ _shape_variance(local, centring.observed, len(problem.data)) @ back
+    )
+
+
+def network_equation(problem: Problem, centring: Centring, local: LocalScore, network: ScoreNetwork) -> Equation:
+    """The paper's equation: that of the debiased `network` itself, whose mean is taken to be zero."""
+    near = centring.table.sample(CHUNK_ROWS, problem.rng)
+    model = network.moments(near.theta[None], network.encode(near.x)[None], derivatives=True)
+    mean, covariance = Quadratic.zero(local.regression.window.centre), model.covariance[0]
+    covariance = covariance + 1e-6 * covariance.diagonal().diag()
+    return calibrate(network, mean, covariance, model.jacobian[0], _flat(local), problem.domain, len(problem.data))
+
+
+def _flat(local: LocalScore) -> Tensor:
+    statistics, directions = local.resolution
+    return directions[:, statistics < FLAT_T]
+
+
+def _mean(local: LocalScore) -> Quadratic:
+    """Expand the score's mean, which is a quadratic in the window's curved coordinates, in the parameters."""
+    window, means = local.regression.window, local.regression.cubic
+    dim, back = window.domain.dim, window.whitening
+    coefficients = means.coefficients @ local.weights
+    coefficients[1 : 1 + dim] = local.slope.T
+    rows, columns = torch.triu_indices(dim, dim, device="cpu")
+    products = window.root[:, rows] * window.root[:, columns] * (2 - (rows == columns).double())
+    expansion = identity(len(coefficients))
+    expansion[1 + dim :, 1 : 1 + dim] = (back * (1 / window.chart.above - 1 / window.chart.below) / 2 @ products).T
+    coefficients, uncertainty = expansion @ coefficients, expansion @ means.uncertainty @ expansion.T
+    bends = (torch.linalg.pinv(local.slope) @ coefficients[1 + dim :].T).norm(dim=0)
+    radius = MAX_BEND / max(float(bends.max()), 1e-6)
+    return Quadratic(window.centre, back.T, coefficients @ back, uncertainty, back.T @ local.covariance @ back, radius)
+
+
+def _shape_variance(local: LocalScore, observed: Tensor, size: int) -> Tensor:
+    """Under a wrong model the features keep a residual, through which the weights' noise moves the root.
+
+    The sandwich already counts the part of that which sampling alone would give.
+    """
+    regression, factor = local.regression, cholesky(local.covariance)
+    residual, slopes = regression.residual(observed), regression.cubic.slopes
+    residual = residual - slopes @ torch.linalg.pinv(local.weights.T @ slopes) @ (residual @ local.weights)
+    sampling = 2 * regression.covariance * (1 / size + regression.cubic.uncertainty[0, 0])
+    excess = local.shape_noise(torch.outer(residual, residual) - sampling)
+    values, vectors = torch.linalg.eigh(inverse(factor) @ excess @ inverse(factor).T)
+    return factor @ (vectors * values.clamp(min=0)) @ vectors.T @ factor.T

@@ -1,0 +1,147 @@
+"""One step of Fisher scoring, which moves a window towards the root and fits its size to what is known.
+
+All that follows is in the coordinates of the window, where it is a standard normal.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from scipy import optimize
+from torch import Tensor
+
+from sbi_scorematch._common import cholesky, identity, inverse, symmetric
+from sbi_scorematch.fitting.problem import Problem
+from sbi_scorematch.fitting.regression import Regression
+from sbi_scorematch.fitting.window import Window
+from sbi_scorematch.model.priors.chart import Chart
+from sbi_scorematch.model.priors.proposal import capped_covariance
+from sbi_scorematch.score.closed_form import sparse_weights
+
+__all__ = ["PRIOR_SPREAD", "Step", "scoring_step"]
+
+MAX_DENSE = 45  # The noise of more features than this would drown a step, unless most are left out.
+MAX_STEP = 1.5  # In the window's deviations, and in its lengths: its simulations say nothing of places beyond.
+MAX_SHRINKAGE, MAX_GROWTH = 2.5, 2.0  # Of a window's deviations in one step.
+PRIOR_SPREAD = 1.8  # In a chart's lengths: the deviation of a uniform number's logit.
+WALL_ERRORS, MAX_ROOM = 4.0, 0.15  # A chart reaches this many standard errors, or prior scales, from its centre.
+
+
+class Step(NamedTuple):
+    """Where a step led.
+
+    Attributes:
+        window: The next window.
+        settled: Whether it is much like the last, and every direction showed a slope.
+        pinned: Whether the step ended on a bound.
+        misfit: The squared distance that is left between the features' observed and simulated means, in their
+            deviations, less what the simulations' noise explains.
+    """
+
+    window: Window
+    settled: bool
+    pinned: bool
+    misfit: float
+
+
+class _Information(NamedTuple):
+    """What a regression says of the parameters.
+
+    Attributes:
+        weights: Of the features in the score, `(K, d)`.
+        apparent: One observation's information `(d, d)`, with what the slopes' noise adds to it.
+        known: The same without that noise.
+        unseen: That noise, along the directions in which nothing stands out from it.
+        visible: The share of the weakest direction's slope that is not noise.
+        worth: The number of observations whose estimate would be as uncertain as that noise makes a step.
+    """
+
+    weights: Tensor
+    apparent: Tensor
+    known: Tensor
+    unseen: Tensor
+    visible: float
+    worth: float
+
+
+def scoring_step(problem: Problem, regression: Regression, observed: Tensor, spread: float) -> Step:
+    """Step from the window of `regression`, given the means `(K,)` of its basis over the data.
+
+    The next window aims at `spread` deviations of one observation's estimate.
+    """
+    window, means, domain = regression.window, regression.quadratic, problem.domain
+    information, residual = _information(regression), regression.residual(observed)
+    step, pinned = _step(problem, regression, information, residual)
+    centre = domain.clamp(window.chart.parameters(window.root @ step))
+
+    bend = (window.root / window.lengths[:, None]).T @ (window.root / window.lengths[:, None])
+    covariance = _covariance(information, bend, spread, len(problem.data)) + 0.1 * torch.outer(step, step)
+    variances, axes = torch.linalg.eigh(symmetric(covariance))
+    frame = window.chart.stretch(centre)[:, None] * window.root
+    covariance = frame @ (axes * variances.clamp(MAX_SHRINKAGE**-2, MAX_GROWTH**2)) @ axes.T @ frame.T
+    # A bound that the confidence set reaches is no singularity of the model, so the chart's wall moves beyond it.
+    errors = (frame @ inverse(problem.precision * information.known + bend) @ frame.T).diagonal().sqrt()
+    chart = Chart.around(centre, domain, (WALL_ERRORS * errors).minimum(MAX_ROOM * domain.scale))
+    widest = (PRIOR_SPREAD * chart.length).minimum(1.5 * domain.reach(centre))
+    settled = variances[0] > 0.4 and step.square().mean() < 0.3 and information.visible > 0.7
+
+    left, weight = residual - means.slopes @ step, inverse(regression.covariance + 0.05 * identity(len(residual)))
+    misfit = left @ weight @ left - (weight * regression.covariance).sum() * means.uncertainty[0, 0]
+    return Step(
+        Window(chart, capped_covariance(inverse(covariance), widest), domain), bool(settled), pinned, float(misfit)
+    )
+
+
+def _information(regression: Regression) -> _Information:
+    slopes, noise, covariance = (
+        regression.quadratic.slopes,
+        regression.quadratic.slope_uncertainty,
+        regression.covariance,
+    )
+    leverage = float(noise.diagonal().mean())
+    if len(covariance) < MAX_DENSE:
+        # Selecting features would miss a faint slope, and the step would stall where the information is flat.
+        precision = inverse(covariance + min(3 * leverage**0.5, 0.1) * covariance.diagonal().diag())
+        weights, chance = precision @ slopes, float((precision * covariance).sum())
+    else:
+        weights, used = sparse_weights(covariance, slopes, noise.diagonal())
+        chance = 1.5 * used + 1
+    factor = cholesky(noise)
+    squares, turn = torch.linalg.eigh(inverse(factor) @ symmetric(weights.T @ slopes) @ inverse(factor).T)
+    squares, signal = squares.clamp(min=0) + 0.1 * chance, (squares - chance).clamp(min=1e-3)
+    visible = signal**2 / (signal**2 + chance**2)
+    matrices = ((factor @ turn * values) @ (factor @ turn).T for values in (squares, signal, (1 - visible) * chance))
+    return _Information(
+        weights, next(matrices), next(matrices), next(matrices), float(visible.min()), 1 / ((chance + 2) * leverage)
+    )
+
+
+def _step(problem: Problem, regression: Regression, information: _Information, residual: Tensor) -> tuple[Tensor, bool]:
+    """Solve the linearised equation within the box. Unseen directions drift towards the middle of the prior."""
+    window, domain = regression.window, problem.domain
+    middle = window.coordinates(domain.centre)
+    gradient = information.weights.T @ residual + information.unseen @ middle / middle.norm().clamp(min=1)
+    damping = 1 / len(problem.data) + regression.quadratic.uncertainty[0, 0]
+    factor = cholesky(information.apparent + information.unseen + damping * identity(domain.dim))
+    scale, ends = window.covariance.diagonal().sqrt(), torch.stack([domain.lower, domain.upper])
+    bounds = torch.where(ends.isfinite(), window.chart(ends) / scale, ends)
+    design, target = factor.T @ window.whitening * scale, inverse(factor) @ gradient
+    solved = optimize.lsq_linear(design.numpy(), target.numpy(), tuple(bounds.numpy()), method="bvls")
+    move = torch.from_numpy(solved.x) * scale
+    step = window.whitening @ move
+    length = max(float(step.norm()) / domain.dim**0.25, float((move / window.lengths).abs().max()))
+    return step * MAX_STEP / max(length, MAX_STEP), bool(solved.active_mask.any())
+
+
+def _covariance(information: _Information, bend: Tensor, spread: float, size: int) -> Tensor:
+    """The next window: of `spread`, but wide enough to show a slope and to hold the confidence set.
+
+    `bend` `(d, d)` is the metric of the window's lengths. It limits the directions with little information.
+    """
+    wanted = inverse((information.known + information.apparent / 9) / spread**2 + bend / (1.3 * spread ** (2 / 3)))
+    needed = inverse(information.worth * information.known + bend / PRIOR_SPREAD**2)
+    needed += inverse(size * information.known + bend)
+    factor = cholesky(wanted)
+    ratios, axes = torch.linalg.eigh(inverse(factor) @ needed @ inverse(factor).T)
+    return factor @ (axes * ratios.clamp(min=1)) @ axes.T @ factor.T

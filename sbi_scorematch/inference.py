@@ -1,0 +1,350 @@
+"""The front door: it holds the prior, the simulations and the trained score, and delegates all the work."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from sbi_scorematch import checkpoint, monitor
+from sbi_scorematch._checks import resolve_device
+from sbi_scorematch._common import draw_seed, warn
+from sbi_scorematch.estimate import Estimate, build_estimate
+from sbi_scorematch.estimator import ScoreEstimator
+from sbi_scorematch.fitting.config import FitConfig
+from sbi_scorematch.fitting.fit import fit
+from sbi_scorematch.fitting.plan import check_budget
+from sbi_scorematch.model.data import Data
+from sbi_scorematch.model.inputs import as_generator, as_simulations, positive_integer
+from sbi_scorematch.model.model import Model
+from sbi_scorematch.model.priors.prior import Prior
+from sbi_scorematch.model.simulators.simulator import Simulator
+from sbi_scorematch.model.store import BudgetedSimulator, Store, as_proposal
+from sbi_scorematch.model.table import Table
+from sbi_scorematch.posterior import ScorePosterior
+from sbi_scorematch.score.config import AMORTISED_TRAINING, NetworkConfig
+from sbi_scorematch.score.network import build_network
+from sbi_scorematch.score.proposal_check import mismatched_parameters
+from sbi_scorematch.score.trained import train
+from sbi_scorematch.storage.archive import PathLike
+
+__all__ = ["StructuredScoreInference"]
+
+SMALL_ROUND = 20  # A round this many times smaller than the one before is probably a mistake.
+
+
+class StructuredScoreInference:
+    """Maximum-likelihood estimation from simulations, by structured score matching.
+
+    Call `fit` for one data set. Or, as with sbi's NLE, call `append_simulations` and `train` once, and then
+    `build_estimator().estimate` for many.
+
+    Args:
+        prior: A torch, Pyro, sbi or frozen scipy distribution, or a list of independent ones. It only says
+            where to look: it never enters the estimate.
+        score_estimator: A `NetworkConfig`, or your own `module(theta, x) -> (batch, d)`. Your module gets
+            whitened parameters and standardised observations, and must treat each row on its own. A copy of
+            it is trained.
+        device: Where networks train and run: `"cpu"`, `"cuda"`, `"cuda:N"` or `"mps"`.
+        simulator: Maps parameters `(batch, d)` to one observation a row. NumPy and unbatched functions work
+            too. It gets tensors where the prior lives.
+        parameter_names: d distinct strings.
+        tracker: Receives the training curves, by sbi's `Tracker` protocol.
+        show_progress_bars: Whether `fit` and `train` show their progress.
+
+    Example:
+        ```python
+        prior = torch.distributions.Uniform(-5 * torch.ones(1), 5 * torch.ones(1))
+        inference = StructuredScoreInference(prior, simulator=lambda theta: theta + torch.randn_like(theta))
+        print(inference.fit(1 + torch.randn(500), seed=0))
+        ```
+    """
+
+    def __init__(
+        self,
+        prior: Any,
+        score_estimator: NetworkConfig | nn.Module | None = None,
+        device: str | torch.device = "cpu",
+        *,
+        simulator: Callable[..., Any] | None = None,
+        parameter_names: Sequence[str] | None = None,
+        tracker: Any = None,
+        show_progress_bars: bool = True,
+    ) -> None:
+        if not isinstance(score_estimator, NetworkConfig | nn.Module | None):
+            raise TypeError(
+                f"score_estimator must be a NetworkConfig or a torch.nn.Module; got {score_estimator!r}. "
+                "Pass a simulator by keyword, as simulator=."
+            )
+        self._given_prior, self._prior = prior, Prior(prior, parameter_names)
+        self._spec = NetworkConfig() if score_estimator is None else score_estimator
+        self._device, self._tracker, self._show_progress_bars = (
+            resolve_device(device),
+            tracker,
+            show_progress_bars,
+        )
+        adapter = None if simulator is None else Simulator(simulator, self._prior)
+        self._model = Model(self._prior.names, self._prior.domain, self._prior.dtype, self._prior.device, adapter)
+        self._store, self._summary = Store(), monitor.empty_summary()
+        self._training: checkpoint.Training | None = None
+
+    @classmethod
+    def from_pyro(
+        cls,
+        model: Callable[..., Any],
+        model_args: Sequence[Any] = (),
+        model_kwargs: Mapping[str, Any] | None = None,
+        parameters: Sequence[str] | None = None,
+        observed: Sequence[str] | None = None,
+        prior: Any = None,
+        **options: Any,
+    ) -> StructuredScoreInference:
+        """Read the prior, the simulator and the parameters' names from a Pyro model written as for NUTS.
+
+        Args:
+            model: The model, with its independent observations in a plate.
+            model_args: Its positional arguments, usually with the data.
+            model_kwargs: Its keyword arguments.
+            parameters: The sites to estimate. By default, the latent sites outside the data plate.
+            observed: The sites that form an observation. By default, those with `obs=`. With several, pass
+                data as a dict.
+            prior: Replaces the sites' priors: one for all parameters, or a dict by site name.
+            **options: The constructor's `score_estimator`, `device`, `tracker` and `show_progress_bars`.
+        """
+        from sbi_scorematch.model.pyro.model import PyroModel  # Pyro is slow to import.
+
+        adapter = PyroModel(model, model_args, model_kwargs, parameters, observed, prior)
+        options.setdefault("parameter_names", adapter.parameter_names)
+        inference = cls(adapter.prior, simulator=adapter.simulator, **options)
+        inference._model = dataclasses.replace(inference._model, arrange=adapter.observations)
+        return inference
+
+    @property
+    def prior(self) -> Any:
+        """The prior, as it was given."""
+        return self._given_prior
+
+    @property
+    def simulator(self) -> Callable[..., Any] | None:
+        """The simulator, as it was given."""
+        return None if self._model.simulator is None else self._model.simulator.function
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """The parameters' names."""
+        return list(self._prior.names)
+
+    @property
+    def summary(self) -> dict[str, list[Any]]:
+        """The losses and epochs of every training so far, under the keys that NLE uses."""
+        return copy.deepcopy(self._summary)
+
+    def fit(
+        self,
+        x_o: Any,
+        *,
+        seed: int | None = None,
+        num_simulations: int | None = None,
+        num_rounds: int | None = None,
+        num_workers: int = 1,
+        exclude_invalid_x: bool = False,
+        config: FitConfig | None = None,
+    ) -> Estimate:
+        """Simulate, train, refine and estimate. Each call starts afresh and adds its simulations to the rest.
+
+        Args:
+            x_o: n independent observations along the first axis; shape `(n,)` means n scalars.
+            seed: Makes the fit repeatable. Without it, one is drawn from torch's global generator.
+            num_simulations: A hard cap on the simulated observations of all stages. By default 250,000 to
+                1,000,000, growing with n and d. A smaller budget gives wider intervals.
+            num_rounds: The rounds of training. By default one.
+            num_workers: The joblib workers that simulate, or -1 for all. The result does not depend on it.
+            exclude_invalid_x: Drop simulations with NaN or inf instead of refusing them. The model is then
+                conditional on validity.
+            config: Further settings.
+        """
+        config = FitConfig() if config is None else config
+        if not isinstance(config, FitConfig):
+            raise TypeError(f"config must be a FitConfig; got {type(config).__name__}.")
+        simulator, rng = self._model.require_simulator("fit"), as_generator(seed)
+        simulator.num_workers, simulator.exclude_invalid_x = num_workers, exclude_invalid_x
+        data = self._model.observations(x_o, None)
+        budget = (
+            config.budget(len(data), self._prior.dim)
+            if num_simulations is None
+            else positive_integer("num_simulations", num_simulations)
+        )
+        num_rounds = 1 if num_rounds is None else positive_integer("num_rounds", num_rounds)
+        check_budget(budget, self._prior.dim, num_rounds)
+
+        simulator.reset_warnings()
+        before = simulator.num_calls
+        simulator.probe(rng)
+        self._store.require_shape(simulator.event_shape)
+        data = self._model.observations(x_o, simulator.event_shape)
+        with monitor.progress_bar(self._show_progress_bars) as progress, torch.inference_mode(False):
+            simulate = BudgetedSimulator(simulator, budget, self._store, rng, quasi_random=config.quasi_random)
+            outcome = fit(Data(data), simulate, self._spec, self._device, config, num_rounds, progress)
+        for trained in outcome.rounds:
+            monitor.record(self._summary, trained.history, self._tracker)
+        used = simulator.num_calls - before
+        self._training = checkpoint.Training(outcome.rounds[-1], self._store.batches[-1].round, len(self._store), used)
+        # A later fit may change the simulator's settings, so the result keeps its own.
+        model = dataclasses.replace(self._model, simulator=copy.copy(simulator))
+        return build_estimate(outcome, model, used, draw_seed(rng), config.num_bootstrap)
+
+    def append_simulations(
+        self,
+        theta: Any,
+        x: Any,
+        proposal: Any = None,
+        *,
+        exclude_invalid_x: bool = False,
+        data_device: str | torch.device | None = None,
+    ) -> StructuredScoreInference:
+        """Add simulations, one observation a row. Rows that share a parameter form the paper's second table.
+
+        Args:
+            theta: `(N, d)`.
+            x: `(N, ...)`.
+            proposal: The distribution that `theta` was drawn from, if not the prior. A new one starts a round.
+            exclude_invalid_x: Drop rows with NaN or inf instead of refusing them.
+            data_device: Accepted as in sbi. Tables are kept on the CPU and copied to the device to train.
+
+        Returns:
+            This object, so that calls chain.
+        """
+        if data_device is not None:
+            resolve_device(data_device)
+        from_prior = proposal is None or proposal is self._given_prior
+        valid, x, failed = as_simulations(theta, x, self._prior, self._store.event_shape, exclude_invalid_x)
+        source = self._prior if from_prior else as_proposal(proposal, self._prior.dim)
+        table = self._store.add_for_training(Table(valid, x), failed, source, from_prior=from_prior)
+        if exclude_invalid_x and self._model.simulator is not None:
+            self._model.simulator.exclude_invalid_x = True
+        # Dropping rows changes the parameters' density, in a way that debiasing absorbs.
+        mismatched = [] if len(failed) else mismatched_parameters(table)
+        if mismatched:
+            warn(
+                f"The values of {', '.join(self._prior.names[j] for j in mismatched)} do not look like draws from "
+                f"the {'prior' if from_prior else 'proposal'}, and score matching needs their true density. "
+                "Pass the distribution that they came from as proposal=."
+            )
+        return self
+
+    def get_simulations(self, starting_round: int = 0) -> tuple[Tensor, Tensor, Tensor]:
+        """Return `theta` `(N, d)`, `x` `(N, ...)` and a mask `(N, 1)` of the rows drawn from the prior."""
+        table, from_prior = self._store.since(starting_round, self._prior.dim)
+        return table.theta.to(self._prior.dtype), table.x, from_prior[:, None]
+
+    def train(
+        self,
+        *,
+        resume_training: bool = False,
+        retrain_from_scratch: bool = False,
+        show_train_summary: bool = False,
+        seed: int | None = None,
+        **settings: Any,
+    ) -> nn.Module:
+        """Train and debias the score on the latest round's simulations.
+
+        Training again in the same round continues from the last weights. A new round gets a new network,
+        in the coordinates of its own proposal.
+
+        Args:
+            resume_training: Insist on continuing from the last weights.
+            retrain_from_scratch: Start from new weights even in the same round.
+            show_train_summary: Print the epochs and the validation loss.
+            seed: Makes training repeatable. Without it, one is drawn from torch's global generator.
+            **settings: Fields of `TrainingConfig`, which has NLE's names: `training_batch_size`,
+                `learning_rate`, `validation_fraction`, `stop_after_epochs`, `max_num_epochs`,
+                `clip_max_norm`, and more. Here `effort` defaults to 3 and `validation_fraction` to 0.2.
+
+        Returns:
+            The score: `score(theta, x)` gives `(n, d)`.
+        """
+        config, rng = AMORTISED_TRAINING.updated(settings), as_generator(seed)
+        number, table = self._store.latest_round()
+        last = self._training
+        earlier = last.trained.network if last and last.round == number and not retrain_from_scratch else None
+        if resume_training and earlier is None:
+            raise ValueError(
+                "resume_training needs an earlier train() in the same round, and excludes retrain_from_scratch."
+            )
+        if last and len(table) < last.trained.rows / SMALL_ROUND:
+            warn(
+                f"Training uses only the latest round, which has {len(table):,} simulations where the one before "
+                f"had {last.trained.rows:,}. Append more from the same proposal."
+            )
+        with monitor.progress_bar(self._show_progress_bars) as progress, torch.inference_mode(False):
+            network = build_network(self._spec, table, self._device, rng) if earlier is None else copy.deepcopy(earlier)
+            trained = train(network, table, config, rng, lambda share: progress("training", share))
+        self._training = checkpoint.Training(trained, number, len(self._store), len(self._store))
+        monitor.record(self._summary, trained.history, self._tracker)
+        if show_train_summary:
+            print(monitor.describe(self._summary))
+        return network
+
+    def build_estimator(self, score: nn.Module | None = None) -> ScoreEstimator:
+        """The estimator of the last trained score, which may be passed as in sbi."""
+        last = self._last(score)
+        return ScoreEstimator(last.trained, self._store.first(last.stored), self._model, last.num_simulations)
+
+    def build_posterior(
+        self, score: nn.Module | None = None, *, warmup_steps: int = 120, thin: int = 8
+    ) -> ScorePosterior:
+        """The Bayesian posterior of the last trained score and the prior, sampled by Langevin dynamics.
+
+        Args:
+            score: What `train` returned last; optional, as in sbi.
+            warmup_steps: The steps of each chain that adapt the sampler and are discarded.
+            thin: The steps between a chain's draws.
+        """
+        last = self._last(score)
+        return ScorePosterior(
+            last.trained, self._store.first(last.stored), self._prior, self._model, warmup_steps, thin
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write the prior, the simulations and the trained score, atomically. The simulator is not saved."""
+        state = checkpoint.Checkpoint(
+            self._prior, self._spec, self._store, self._training, self._summary, self._model.arrange
+        )
+        state.save(path)
+
+    @classmethod
+    def load(
+        cls,
+        path: PathLike,
+        map_location: str | torch.device = "cpu",
+        *,
+        prior: Any = None,
+        score_estimator: NetworkConfig | nn.Module | None = None,
+        **options: Any,
+    ) -> StructuredScoreInference:
+        """Read what `save` wrote. No code in the file is run.
+
+        Args:
+            path: The file.
+            map_location: The device for the network.
+            prior: Needed again only if it was a class of your own or a hierarchical Pyro prior.
+            score_estimator: Your own module or embedding, if you used one.
+            **options: The constructor's `simulator`, `tracker` and `show_progress_bars`.
+        """
+        state = checkpoint.Checkpoint.load(path, resolve_device(map_location), prior, score_estimator)
+        inference = cls(state.prior, state.spec, map_location, **options)
+        inference._given_prior = state.distribution() if prior is None else prior
+        inference._model = dataclasses.replace(inference._model, arrange=state.arrange)
+        inference._store, inference._training, inference._summary = state.store, state.training, state.summary
+        return inference
+
+    def _last(self, score: nn.Module | None) -> checkpoint.Training:
+        if self._training is None:
+            raise ValueError("There is no trained score yet. Call train() or fit(x_o) first.")
+        if score is not None and score is not self._training.trained.network:
+            raise ValueError("Only the score that train() returned last can be used. Omit the argument.")
+        return self._training

@@ -1,0 +1,168 @@
+"""Check and convert what users pass in: data, simulations, parameters, seeds and counts."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_scorematch.model.arrays import as_real_tensor
+from sbi_scorematch.model.priors.prior import Prior
+from sbi_scorematch.model.validity import finite_rows, report_invalid
+
+__all__ = ["as_generator", "as_observations", "as_parameter", "as_simulations", "positive_integer"]
+
+
+def as_observations(
+    x_o: Any, event_shape: tuple[int, ...] | None = None, *, num_parameters: int | None = None
+) -> Tensor:
+    """Copy observed data to a CPU tensor `(n, *event_shape)`, float32 if it was and else float64.
+
+    Args:
+        x_o: n observations along the first axis. Shape `(n,)` means n scalars.
+        event_shape: The shape of one simulated observation, if known.
+        num_parameters: The number of parameters, which n must exceed.
+    """
+    x = _as_rows(x_o, "x_o", event_shape)
+    bad = (~finite_rows(x)).nonzero()[:, 0]
+    if len(bad):
+        raise ValueError(f"x_o holds NaN or inf in row {int(bad[0])} ({len(bad)} of {len(x)} rows). Drop or fill them.")
+    if num_parameters is not None and len(x) <= num_parameters:
+        raise ValueError(
+            f"x_o has shape {tuple(x.shape)}: n = {len(x)} observations for {num_parameters} parameters. "
+            "Estimation needs more independent observations than parameters, along the first axis."
+        )
+    return x
+
+
+def as_simulations(
+    theta: Any,
+    x: Any,
+    prior: Prior,
+    event_shape: tuple[int, ...] | None = None,
+    exclude_invalid_x: bool = False,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Copy a table of simulations to host parameters `(N, d)` and CPU observations `(N, *event_shape)`.
+
+    Args:
+        theta: One parameter a row. A DataFrame whose columns are the parameters' names is matched by name.
+        x: One observation a row.
+        prior: The prior, in whose support theta must lie.
+        event_shape: The shape of one observation, if known.
+        exclude_invalid_x: Whether to drop rows of x with NaN or inf, with a warning, rather than refuse them.
+
+    Returns:
+        The valid rows' parameters and observations, and the dropped rows' parameters.
+    """
+    if set(getattr(theta, "columns", ())) == set(prior.names):
+        theta = theta[list(prior.names)]
+    theta, x = _as_rows(theta, "theta", (prior.dim,)).double(), _as_rows(x, "x", event_shape)
+    if len(theta) != len(x):
+        raise ValueError(
+            f"theta has shape {tuple(theta.shape)} and x has shape {tuple(x.shape)}, but they need one row "
+            "for each simulation. For m observations a parameter, use `theta.repeat_interleave(m, 0)`."
+        )
+    theta = _within_support(theta, prior)
+    valid = finite_rows(x)
+    if valid.all():
+        return theta, x, theta[:0]
+    report_invalid(theta, valid, prior.names, exclude_invalid_x)
+    return theta[valid], x[valid], theta[~valid]
+
+
+def as_parameter(theta0: Any, names: Sequence[str]) -> dict[int, float]:
+    """Map positions to values, from a full vector or a mapping or Series with some parameters by name."""
+    labelled = hasattr(theta0, "items") and any(isinstance(key, str) for key, _ in theta0.items())
+    if labelled or isinstance(theta0, Mapping):
+        keys, items = [key for key, _ in theta0.items()], [value for _, value in theta0.items()]
+        unknown = [key for key in keys if key not in names]
+        if unknown:
+            raise ValueError(f"Unknown parameter {unknown[0]!r}. The parameters are {', '.join(names)}.")
+        parts = [as_real_tensor(value, "theta0").reshape(-1) for value in items]
+        if not keys or len(set(keys)) < len(keys) or any(len(part) != 1 for part in parts):
+            raise ValueError(f"theta0 must give one number each for some of {', '.join(names)}.")
+        values = {list(names).index(key): float(part) for key, part in zip(keys, parts, strict=True)}
+    else:
+        vector = as_real_tensor(theta0, "theta0")
+        if vector.numel() != len(names) or vector.squeeze().ndim > 1:
+            raise ValueError(
+                f"theta0 has shape {tuple(vector.shape)}, but the parameter has shape ({len(names)},). To "
+                f"give only some parameters, use a mapping such as {{{names[0]!r}: 0.0}}."
+            )
+        values = dict(enumerate(vector.reshape(-1).tolist()))
+    for index, value in values.items():
+        if not math.isfinite(value):
+            raise ValueError(f"theta0 must be finite, but {names[index]} is {value}.")
+    return dict(sorted(values.items()))
+
+
+def as_generator(seed: int | None) -> np.random.Generator:
+    """Make a generator. With no seed it draws one from torch, so `torch.manual_seed` fixes a whole script."""
+    if seed is None:
+        seed = int(torch.randint(2**62, (), device="cpu"))
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral):
+        raise TypeError(f"`seed` must be an integer or None, but got {seed!r}.")
+    if seed < 0:
+        raise ValueError(f"`seed` must not be negative, but got {seed}.")
+    return np.random.default_rng(int(seed))
+
+
+def positive_integer(name: str, value: Any) -> int:
+    """Return the argument called `name` as an int. Whole floats such as `1e5` are accepted."""
+    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"`{name}` must be a positive integer, but got {value!r}.")
+    if not math.isfinite(value) or value < 1 or value % 1:
+        raise ValueError(f"`{name}` must be a positive integer, but got {value!r}.")
+    return int(value)  # type: ignore[call-overload]
+
+
+def _as_rows(values: Any, what: str, event_shape: tuple[int, ...] | None) -> Tensor:
+    rows = as_real_tensor(values, what)
+    given = tuple(rows.shape)
+    if rows.numel() == 0:
+        raise ValueError(f"{what} is empty: it has shape {given}.")
+    if rows.ndim < 2:
+        rows = rows.reshape(-1, 1)
+    if event_shape is None:
+        return rows
+    if _same_layout(rows.shape[1:], event_shape):
+        return rows.reshape(-1, *event_shape)
+    if len(rows) == 1 and _same_layout(rows.shape[2:], event_shape):  # sbi's batch of one data set
+        return rows.reshape(-1, *event_shape)
+    raise ValueError(
+        f"{what} has shape {given}, but each row must have shape {tuple(event_shape)}. Pass an array of "
+        f"shape (n, {', '.join(map(str, event_shape))})."
+    )
+
+
+def _same_layout(first: Sequence[int], second: Sequence[int]) -> bool:
+    """Tell whether two shapes differ only by singleton axes or flattening, and not, say, by transposition."""
+    first, second = [size for size in first if size != 1], [size for size in second if size != 1]
+    return first == second or (math.prod(first) == math.prod(second) and 1 in (len(first), len(second)))
+
+
+def _within_support(theta: Tensor, prior: Prior) -> Tensor:
+    """Refuse parameters outside the box, except by the rounding of a bound to float32."""
+    lower, upper = prior.domain.lower, prior.domain.upper
+    slack = torch.finfo(torch.float32).eps
+    outside = (theta < lower - slack * lower.abs()) | (theta > upper + slack * upper.abs())
+    bad = outside | ~theta.isfinite()
+    if not bad.any():
+        return prior.domain.clamp(theta)
+    row, j = bad.nonzero()[0].tolist()
+    value = float(theta[row, j])
+    place = f"in row {row}: {prior.names[j]} is {value:.6g}"
+    count = f"({int(bad.any(1).sum())} of {len(theta)} rows)"
+    if not math.isfinite(value):
+        raise ValueError(f"theta holds NaN or inf {place} {count}. Drop those simulations.")
+    raise ValueError(
+        f"theta lies outside the prior's support {place}, not in [{lower[j]:.6g}, {upper[j]:.6g}] {count}. "
+        "Pass the prior that these parameters were drawn from."
+    )

@@ -1,0 +1,1 @@
+"""Priors and proposals, seen as distributions on a box."""

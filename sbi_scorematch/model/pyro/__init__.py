@@ -1,0 +1,1 @@
+"""Reading a prior, a simulator and the data's layout from a Pyro model."""

@@ -1,0 +1,196 @@
+"""Run a Pyro model forward with chosen values at some sites, and record what each site did."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from sbi_scorematch.model.simulators.seeding import default_device
+
+__all__ = ["Program", "Site", "Trace", "agree"]
+
+
+@dataclass(frozen=True)
+class Site:
+    """One `pyro.sample` or `pyro.deterministic` statement in one run.
+
+    Attributes:
+        distribution: Its distribution, expanded to its plates.
+        value: What it returned to the model.
+        data: What the model passed as `obs=`, if anything.
+        plates: The frames of the plates around it.
+        is_deterministic: Whether the value is a function of earlier sites.
+    """
+
+    distribution: Any
+    value: Tensor
+    data: Any
+    plates: tuple[Any, ...]
+    is_deterministic: bool
+
+    def signature(self) -> Tensor:
+        """Return numbers `(*value.shape, k)` that change when the site's distribution does."""
+        if self.is_deterministic:
+            return self.value[..., None]
+        try:
+            log_prob = self.distribution.log_prob(self.value)
+            parts = [log_prob.reshape(log_prob.shape + (1,) * len(self.distribution.event_shape))]
+        except NotImplementedError:
+            parts = [self.distribution()]
+        with suppress(NotImplementedError, AttributeError):  # a flat density hides a shift
+            parts.append(self.distribution.mean)
+        return torch.stack([part.to(parts[0].dtype).expand(self.value.shape) for part in parts], -1)
+
+
+Trace = dict[str, Site]
+
+
+def agree(first: Tensor, second: Tensor, tolerance: float = 1e-4) -> bool:
+    """Tell whether two signatures with as many elements are equal but for rounding."""
+    if first.numel() != second.numel():
+        return False
+    first, second = first.cpu().double().reshape(-1), second.cpu().double().reshape(-1)
+    if torch.equal(first, second):
+        return True
+    typical = float(first.abs().nan_to_num(0.0, 0.0).median())
+    return torch.allclose(first, second, tolerance, tolerance * typical / 10, equal_nan=True)
+
+
+@dataclass(frozen=True)
+class Program:
+    """A model with its arguments. Running it neither conditions on data nor touches the parameter store.
+
+    Attributes:
+        model: The user's function.
+        args: Its positional arguments.
+        kwargs: Its keyword arguments.
+        device: Where it creates tensors.
+        fixed: Sites that always take the given value.
+        params: The values of its `pyro.param` statements, filled in when each is first met.
+        only_row: The name of a plate and the one index to which it is cut.
+    """
+
+    model: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    device: torch.device
+    fixed: dict[str, Tensor] = field(default_factory=dict)
+    params: dict[str, Tensor] = field(default_factory=dict)
+    only_row: tuple[str, int] | None = None
+
+    def run(
+        self,
+        values: Mapping[str, Tensor],
+        *,
+        until: str | None = None,
+        within: AbstractContextManager[Any] | None = None,
+    ) -> Trace:
+        """Run once, drawing every site that is not in `values` from torch's global generator.
+
+        Args:
+            values: The values of some sites.
+            until: A site after which to stop.
+            within: A plate to put around the model.
+        """
+        recorder = _Recorder(self, {**self.fixed, **values}, until)
+        with self.context(), suppress(_Finished), recorder, within or nullcontext():
+            self.model(*self.args, **self.kwargs)
+        return recorder.trace
+
+    @contextmanager
+    def context(self) -> Iterator[None]:
+        """Use the model's device, and turn off torch's validation, which `vmap` cannot follow."""
+        validating = torch.distributions.Distribution._validate_args
+        torch.distributions.Distribution.set_default_validate_args(False)
+        try:
+            with default_device(self.device):
+                yield
+        finally:
+            torch.distributions.Distribution.set_default_validate_args(validating)
+
+
+class _Finished(Exception):
+    """The last site of interest has been recorded."""
+
+
+class _Recorder(Messenger):
+    def __init__(self, program: Program, values: Mapping[str, Tensor], until: str | None) -> None:
+        super().__init__()
+        self.program, self.values, self.until = program, values, until
+        self.trace: Trace = {}
+
+    def _pyro_param(self, msg: Any) -> None:
+        name, params, store = msg["name"], self.program.params, pyro.get_param_store()
+        if name not in params:
+            value = store[name] if name in store or len(msg["args"]) < 2 else msg["args"][1]
+            params[name] = (value() if callable(value) else value).detach().clone()
+        msg.update(value=params[name], done=True, stop=True)
+
+    def _pyro_sample(self, msg: Any) -> None:
+        name, distribution = msg["name"], msg["fn"]
+        msg["stop"] = True  # handlers that the caller has open must not see these runs
+        if site_is_subsample(msg):
+            self._size_plate(msg)
+            return
+        if name in self.trace:
+            raise ValueError(f"The model has two sites named {name!r}. Give each its own name.")
+        if msg["infer"].get("_deterministic"):
+            value, data, is_deterministic = msg["value"], None, True
+        else:
+            _refuse_weights(msg)
+            data, is_deterministic = msg["value"], isinstance(_unwrapped(distribution), dist.Delta)
+            value = self.values[name] if name in self.values else _draw(msg)
+        msg.update(value=value, done=True)
+        self.trace[name] = Site(distribution, value, data, msg["cond_indep_stack"], is_deterministic)
+        if name == self.until:
+            raise _Finished
+
+    def _size_plate(self, msg: Any) -> None:
+        size = msg["fn"].size
+        used = (msg["fn"].subsample_size or size) if msg["value"] is None else len(msg["value"])
+        if used < size:
+            raise ValueError(
+                f"Plate {msg['name']!r} subsamples {used} of {size} rows. Remove the subsampling: the "
+                "estimate uses every observation."
+            )
+        if self.program.only_row is not None and msg["name"] == self.program.only_row[0]:
+            msg["value"] = torch.tensor([self.program.only_row[1]], device=self.program.device)
+
+
+def _draw(msg: Any) -> Tensor:
+    try:
+        return msg["fn"](*msg["args"], **msg["kwargs"])
+    except NotImplementedError as error:
+        raise ValueError(f"Site {msg['name']!r} cannot be sampled. Give it a proper distribution.") from error
+
+
+def _unwrapped(distribution: Any) -> Any:
+    while isinstance(distribution, torch.distributions.Independent):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def _refuse_weights(msg: Any) -> None:
+    """Refuse whatever changes the density but not the draws."""
+    name, distribution = msg["name"], _unwrapped(msg["fn"])
+    if isinstance(distribution, dist.Unit):
+        raise ValueError(
+            f"Site {name!r} is a `pyro.factor`, which simulation would ignore. Express it with `pyro.sample`."
+        )
+    masks = [msg["mask"], distribution._mask if isinstance(distribution, dist.MaskedDistribution) else None]
+    if any(mask is not None and mask is not True for mask in masks):
+        raise ValueError(f"Site {name!r} is masked, which simulation would ignore. Drop the masked rows and the mask.")
+    subsampling = 1.0
+    for frame in msg["cond_indep_stack"]:
+        subsampling *= (frame.full_size or frame.size) / frame.size
+    if isinstance(msg["scale"], Tensor) or abs(msg["scale"] / subsampling - 1) > 1e-9:
+        raise ValueError(f"Site {name!r} is scaled, which simulation would ignore. Remove `poutine.scale`.")

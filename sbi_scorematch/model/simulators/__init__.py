@@ -1,0 +1,1 @@
+"""Calling users' simulators: checked, seeded and in parallel."""

@@ -1,0 +1,127 @@
+"""Call a user's simulator in the form that it expects, here or in a worker."""
+
+from __future__ import annotations
+
+import io
+import math
+import pickle
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import torch
+
+from sbi_scorematch.model.arrays import as_real_array
+from sbi_scorematch.model.simulators.private_generators import find_private_generators
+from sbi_scorematch.model.simulators.seeding import global_generators
+
+try:
+    import cloudpickle
+except ImportError:  # older versions of joblib bundle it
+    from joblib.externals import cloudpickle  # type: ignore[no-redef]
+
+__all__ = ["Convention", "OutputShapeError", "UserFunction"]
+
+_OUTPUT = "The simulator's output"
+
+
+class OutputShapeError(ValueError):
+    """The simulator returned something other than one observation of a fixed shape for each parameter."""
+
+
+class UserFunction:
+    """A simulator that can be sent to a worker.
+
+    Plain pickling would copy a global generator that the function refers to, through a frozen scipy
+    distribution or `from numpy.random import normal`. Here it becomes the worker's own global generator.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    @cached_property
+    def function(self) -> Callable[..., Any]:
+        """The function. A worker unpickles it on first use, where an error is reported: Dask would hang."""
+        return pickle.loads(self._pickled)
+
+    @cached_property
+    def generators(self) -> list[Any]:
+        """The generators that the function carries."""
+        return find_private_generators(self.function)
+
+    @cached_property
+    def _pickled(self) -> bytes:
+        buffer = io.BytesIO()
+        _Pickler(buffer).dump(self.function)
+        return buffer.getvalue()
+
+    def __getstate__(self) -> dict[str, bytes]:
+        return {"_pickled": self._pickled}
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, item: Any) -> Any:
+        for name, generator in global_generators().items():
+            if item is generator:
+                return _global_generator, (name,)
+        return super().reducer_override(item)
+
+
+def _global_generator(name: str) -> Any:
+    return global_generators()[name]
+
+
+@dataclass(frozen=True)
+class Convention:
+    """How a simulator wants its parameters.
+
+    Attributes:
+        layout: `"batch"` for one call with `(B, d)`; `"vector"` or `"row"` for B with `(d,)` or `(1, d)`.
+        numpy: Whether it takes arrays rather than tensors.
+        device: Where tensors must be.
+        dtype: Their precision.
+        event_shape: The shape of one observation, once it is known.
+    """
+
+    layout: Literal["batch", "vector", "row"]
+    numpy: bool
+    device: torch.device
+    dtype: torch.dtype
+    event_shape: tuple[int, ...] | None = None
+
+    def __str__(self) -> str:
+        shape = {"batch": "(B, d)", "vector": "(d,)", "row": "(1, d)"}[self.layout]
+        return f"{'an array' if self.numpy else 'a tensor'} of shape {shape}"
+
+    def call(self, function: Callable[..., Any], theta: np.ndarray) -> np.ndarray:
+        """Simulate `(B, *event_shape)` at `theta` `(B, d)`. The function gets a copy, which it may change."""
+        tensor = torch.from_numpy(theta.copy()).to(self.dtype)
+        argument = tensor.numpy() if self.numpy else tensor.to(self.device)
+        if self.layout == "batch":
+            return self._as_batch(as_real_array(function(argument), _OUTPUT), len(theta))
+        rows = argument if self.layout == "vector" else argument[:, None]
+        outputs = [as_real_array(function(row), _OUTPUT) for row in rows]
+        shapes = {output.shape for output in outputs}
+        if len(shapes) > 1:
+            raise OutputShapeError(
+                f"The simulator returned shapes {' and '.join(map(str, sorted(shapes)[:2]))}. Every "
+                "observation needs the same shape; pad or summarise them."
+            )
+        x = np.stack(outputs)
+        has_batch_axis = x.ndim > 2 and x.shape[1] == 1 and (self.layout == "row" or x.ndim == 3)
+        return self._as_batch(x[:, 0] if has_batch_axis else x, len(theta))
+
+    def _as_batch(self, x: np.ndarray, size: int) -> np.ndarray:
+        given = x.shape
+        if size == 1 and self.event_shape is not None and x.size == math.prod(self.event_shape):
+            return x.reshape(1, *self.event_shape)  # `squeeze` drops the axis of a batch of one
+        if x.ndim == 1:
+            x = x[:, None]
+        if x.ndim == 0 or len(x) != size or x.size == 0 or self.event_shape not in (None, x.shape[1:]):
+            each = "one observation" if self.event_shape is None else f"shape {self.event_shape}"
+            raise OutputShapeError(
+                f"The simulator returned shape {given} for {size} parameters. It must return {each} for each."
+            )
+        return x

@@ -1,0 +1,101 @@
+"""Split a request for simulations into seeded chunks, and run them here or on joblib's workers."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import traceback
+import warnings
+from collections.abc import Generator, Iterable
+from contextlib import nullcontext
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from sbi_scorematch.model.simulators.calling import Convention, UserFunction
+from sbi_scorematch.model.simulators.quasi_random import SuppliedNoise
+from sbi_scorematch.model.simulators.seeding import seeded
+
+__all__ = ["Chunk", "plan_chunks", "simulate_chunks"]
+
+# A vectorised call has a fixed cost, so a request becomes only enough chunks to keep a few workers level.
+# A loop has none, so it is cut finely. The pairs are (chunks to aim for, most rows in a chunk).
+_BATCHED, _LOOPED = (12, 16384), (64, 256)
+_MAX_CHUNK_VALUES = 2**22
+# Chunks grow from this size, so that an early failure or Ctrl-C still leaves something.
+_FIRST_CHUNK_ROWS, _GROWTH = 64, 4
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Parameters `(B, d)` with the seed of their noise, and any `uniforms` `(B, k)` for `SuppliedNoise`."""
+
+    theta: np.ndarray
+    seed: int
+    uniforms: np.ndarray | None = None
+
+
+def plan_chunks(num_rows: int, convention: Convention) -> list[slice]:
+    """Cut `num_rows` into chunks. Seeded results depend on the plan, so it ignores workers and timing."""
+    target, most = _BATCHED if convention.layout == "batch" else _LOOPED
+    largest = max(1, min(-(-num_rows // target), most, _MAX_CHUNK_VALUES // math.prod(convention.event_shape or ())))
+    ends, size = [0], min(_FIRST_CHUNK_ROWS, -(-largest // _GROWTH))
+    while ends[-1] < num_rows:
+        ends.append(min(ends[-1] + size, num_rows))
+        size = min(size * _GROWTH, largest)
+    return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
+
+
+def simulate_chunks(
+    function: UserFunction, convention: Convention, chunks: Iterable[Chunk], num_workers: int
+) -> Generator[np.ndarray, None, None]:
+    """Yield each chunk's simulations `(B, *event_shape)` in order. An error follows the chunks before it."""
+    if num_workers == 1:
+        yield from (_simulate(function, convention, chunk) for chunk in chunks)
+        return
+    outcomes = _dispatch(function, convention, chunks, num_workers)
+    try:
+        for outcome in outcomes:
+            if isinstance(outcome, BaseException):
+                raise outcome
+            yield outcome
+    finally:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=".*adjusting the input task iterator")
+            outcomes.close()
+
+
+def _dispatch(
+    function: UserFunction, convention: Convention, chunks: Iterable[Chunk], num_workers: int
+) -> Generator[np.ndarray | BaseException, None, None]:
+    import joblib
+
+    dtype = torch.get_default_dtype()
+    tasks = (joblib.delayed(_work)(function, convention, chunk, dtype) for chunk in chunks)
+    try:
+        parallel = joblib.Parallel(num_workers, batch_size=1, return_as="generator")
+    except ValueError:  # some backends, such as Ray's, return only whole lists
+        with joblib.Parallel(num_workers, batch_size=1) as parallel:
+            while wave := list(itertools.islice(tasks, 4 * joblib.effective_n_jobs(num_workers))):
+                yield from parallel(wave)
+    else:
+        yield from parallel(tasks)
+
+
+def _simulate(function: UserFunction, convention: Convention, chunk: Chunk) -> np.ndarray:
+    noise = nullcontext() if chunk.uniforms is None else SuppliedNoise(chunk.uniforms)
+    with seeded(chunk.seed, convention.device, function.generators), noise:
+        return convention.call(function.function, chunk.theta)
+
+
+def _work(
+    function: UserFunction, convention: Convention, chunk: Chunk, dtype: torch.dtype
+) -> np.ndarray | BaseException:
+    """Simulate in a worker. An error is returned, since joblib would drop finished chunks to raise it."""
+    torch.set_default_dtype(dtype)
+    try:
+        return _simulate(function, convention, chunk)
+    except (Exception, KeyboardInterrupt) as error:
+        error.add_note("Raised in a worker:\n" + "".join(traceback.format_tb(error.__traceback__)))
+        return error

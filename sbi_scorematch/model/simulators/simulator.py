@@ -1,0 +1,169 @@
+"""Reproducible, checked and parallel simulation from any user's function."""
+
+from __future__ import annotations
+
+import copy
+import numbers
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import draw_seed, host, warn
+from sbi_scorematch.model.inputs import positive_integer
+from sbi_scorematch.model.priors.prior import Prior
+from sbi_scorematch.model.simulators.calling import UserFunction
+from sbi_scorematch.model.simulators.chunks import Chunk, plan_chunks, simulate_chunks
+from sbi_scorematch.model.simulators.probe import MAX_PROBE_SIMULATIONS, Findings, Probe
+from sbi_scorematch.model.validity import finite_rows, report_invalid
+
+__all__ = ["MAX_PROBE_SIMULATIONS", "Simulator"]
+
+
+class Simulator:
+    """A user's simulator, as a function from host parameters to one observation a row.
+
+    Args:
+        function: Maps a tensor or array of parameters, `(B, d)` or `(d,)`, to observations.
+        prior: Gives the parameters' names, and the device and dtype in which `function` gets them.
+        num_workers: The number of joblib workers, or -1 for all. Results do not depend on it. Threads of one
+            process take turns, because they share the global generators.
+        exclude_invalid_x: Whether to drop simulations with NaN or inf rather than refuse them.
+
+    Attributes:
+        num_calls: The number of rows ever requested from `function`, probes included.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        prior: Prior,
+        *,
+        num_workers: int = 1,
+        exclude_invalid_x: bool = False,
+    ) -> None:
+        if not callable(function):
+            raise TypeError(f"The simulator must be a function of theta, but got {type(function).__name__}.")
+        self.function, self.prior = function, prior
+        self.num_workers, self.exclude_invalid_x = num_workers, exclude_invalid_x
+        self.num_calls = 0
+        self._findings: Findings | None = None
+        self._warned: set[str] = set()
+
+    @property
+    def num_workers(self) -> int:
+        """The number of joblib workers, or -1 for all."""
+        return self._num_workers
+
+    @num_workers.setter
+    def num_workers(self, value: int) -> None:
+        use_all = isinstance(value, numbers.Integral) and value == -1
+        self._num_workers = -1 if use_all else positive_integer("num_workers", value)
+
+    @property
+    def event_shape(self) -> tuple[int, ...] | None:
+        """The shape of one observation, or None before the probe."""
+        return None if self._findings is None else self._findings.convention.event_shape
+
+    @property
+    def noise_columns(self) -> int:
+        """The random numbers in a row, if `run` can be given them; otherwise, and before the probe, zero."""
+        return 0 if self._findings is None else self._findings.noise_columns
+
+    def reset_warnings(self) -> None:
+        """Let each warning be given once more."""
+        self._warned.clear()
+
+    def probe(self, rng: np.random.Generator) -> None:
+        """Find out how to call the function, once, in at most `MAX_PROBE_SIMULATIONS` simulations.
+
+        `rng` is not advanced, so later simulations are the same whether or not a probe came first.
+        """
+        self._probed(rng)
+
+    def run(
+        self,
+        theta: Tensor,
+        rng: np.random.Generator,
+        on_batch: Callable[[Tensor, Tensor], None] | None = None,
+        *,
+        allow_empty: bool = False,
+        uniforms: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """Simulate one observation for each row of `theta`.
+
+        Args:
+            theta: Host parameters `(N, d)`.
+            rng: The source of the noise.
+            on_batch: Called in order with the valid rows `(theta, x)` of each finished chunk.
+            allow_empty: Whether, when invalid rows are excluded, all of them may be.
+            uniforms: `(N, noise_columns)` on the host, from which the rows' noise is made instead.
+
+        Returns:
+            The parameters `(M, d)` and CPU observations `(M, *event_shape)` of the valid rows, in order.
+        """
+        findings, theta = self._probed(rng), host(theta)
+        plan = plan_chunks(len(theta), findings.convention)
+        seed = draw_seed(rng)
+        if not plan:
+            return theta, theta.new_empty((0, *(self.event_shape or ())))
+
+        def requests() -> Iterator[Chunk]:
+            for index, rows in enumerate(plan):
+                self._count(rows.stop - rows.start)
+                noise = None if uniforms is None else uniforms[rows].numpy()
+                yield Chunk(theta[rows].numpy(), seed + (index << 32), noise)
+
+        parts, masks = [], []
+        function, num_workers = UserFunction(self.function), self._usable_workers(findings)
+        with closing(simulate_chunks(function, findings.convention, requests(), num_workers)) as outputs:
+            for rows, output in zip(plan, outputs, strict=True):
+                theta_chunk, x = theta[rows], torch.from_numpy(output)
+                valid = finite_rows(x)
+                if not valid.all():
+                    theta_chunk, x = theta_chunk[valid], x[valid]
+                parts.append(x)
+                masks.append(valid)
+                if on_batch is not None and len(x):
+                    on_batch(theta_chunk, x)
+        valid = torch.cat(masks)
+        if allow_empty and self.exclude_invalid_x and not valid.any():
+            theta = theta[valid]
+        elif not valid.all():
+            report_invalid(theta, valid, self.prior.names, self.exclude_invalid_x, "invalid" in self._warned)
+            self._warned.add("invalid")
+            theta = theta[valid]
+        return theta, torch.cat(parts)
+
+    def _probed(self, rng: np.random.Generator) -> Findings:
+        if self._findings is None:
+            own_rng = np.random.default_rng(draw_seed(copy.deepcopy(rng)))
+            self._findings = Probe(self.function, self.prior, own_rng, self._count).run()
+        if self._findings.reason_to_loop is not None:
+            self._warn_once(
+                f"The simulator {self._findings.reason_to_loop}, so it is called with one parameter at a "
+                "time, which is slow. To vectorise it, index parameters as `theta[:, j]` and draw noise for "
+                "every row, as `torch.randn_like(theta)` does."
+            )
+        return self._findings
+
+    def _usable_workers(self, findings: Findings) -> int:
+        if self.num_workers == 1 or not findings.copies_repeat:
+            return self.num_workers
+        self._warn_once(
+            "The simulator keeps a random state that cannot be seeded from outside, so every worker would "
+            "repeat the same noise. It runs in this process instead. To use workers, draw the noise, or the "
+            "seed of your own generator, from torch or `numpy.random`."
+        )
+        return 1
+
+    def _count(self, num_rows: int) -> None:
+        self.num_calls += num_rows
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warn(message)

@@ -1,0 +1,166 @@
+"""An estimate with its uncertainty, and everything that follows from those numbers alone."""
+
+from __future__ import annotations
+
+import html
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import stats
+from torch import Tensor
+
+from sbi_scorematch._checks import check_choice, check_range
+from sbi_scorematch._common import covariance_of
+from sbi_scorematch.results import plots
+from sbi_scorematch.results.diagnostics import Diagnostics
+from sbi_scorematch.results.region import ConfidenceRegion
+from sbi_scorematch.results.to_arviz import draws_to_arviz
+from sbi_scorematch.uncertainty.covariance import METHODS
+
+__all__ = ["Summary"]
+
+
+class Summary(ABC):
+    """The part of `Estimate` that needs neither the network nor the simulator."""
+
+    _theta: Tensor
+    _covariances: dict[str, Tensor]
+    parameter_names: list[str]
+    num_observations: int
+    num_simulations: int
+    diagnostics: Diagnostics
+
+    @abstractmethod
+    def bootstrap_draws(self) -> Tensor:
+        """The bootstrap's roots, `(B, d)`."""
+
+    @abstractmethod
+    def _score_intervals(self, level: float) -> Tensor: ...
+
+    @property
+    def theta(self) -> Tensor:
+        """The estimate: a float64 CPU tensor `(d,)` in the user's units."""
+        return self._theta.clone()
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver found a root inside the prior's support."""
+        return self.diagnostics.converged
+
+    def covariance(self, method: str = "sandwich") -> Tensor:
+        """The estimate's covariance `(d, d)`, simulation error included.
+
+        Args:
+            method: `"sandwich"`, `"curvature"`, `"outer_product"` or `"bootstrap"`. Only the first and the
+                last remain valid when the model is wrong.
+        """
+        check_choice("method", method, METHODS)
+        return covariance_of(self.bootstrap_draws()) if method == "bootstrap" else self._covariances[method].clone()
+
+    def standard_errors(self, method: str = "sandwich") -> Tensor:
+        """The square roots `(d,)` of the diagonal of `covariance(method)`."""
+        return self.covariance(method).diagonal().sqrt()
+
+    def confidence_intervals(self, level: float = 0.95, method: str = "sandwich") -> Tensor:
+        """Each parameter's lower and upper limit, `(d, 2)`.
+
+        Args:
+            level: The coverage to aim at, between 0 and 1.
+            method: A method of `covariance`, or `"score"`, which inverts `test`. Score intervals may be
+                asymmetric and stay inside the prior's support. They run the simulator, if there is one.
+        """
+        check_range("level", level, below=1)
+        check_choice("method", method, (*METHODS, "score"))
+        if method == "score":
+            return self._score_intervals(level)
+        tails = self._theta.new_tensor([(1 - level) / 2, (1 + level) / 2])
+        if method == "bootstrap":
+            return self.bootstrap_draws().quantile(tails, dim=0).T
+        normal = torch.from_numpy(stats.norm.ppf(tails.numpy()))
+        return self._theta[:, None] + self.standard_errors(method)[:, None] * normal
+
+    def confidence_region(self, level: float = 0.95, method: str = "sandwich") -> ConfidenceRegion:
+        """The joint ellipsoid, with `.contains(theta)`; `method` is one of `covariance`'s."""
+        return self._region(list(range(len(self._theta))), level, method)
+
+    def summary(self, level: float = 0.95, method: str = "sandwich") -> pd.DataFrame:
+        """A table by parameter of `estimate`, `std_error`, and the interval's `lower` and `upper` limits."""
+        lower, upper = self.confidence_intervals(level, method).T.numpy()
+        errors = self.standard_errors("sandwich" if method == "score" else method)
+        columns = {
+            "estimate": self.theta.numpy(),
+            "std_error": errors.numpy(),
+            "lower": lower,
+            "upper": upper,
+        }
+        return pd.DataFrame(columns, index=pd.Index(self.parameter_names, name="parameter"))
+
+    def to_arviz(self) -> Any:
+        """The bootstrap draws as `InferenceData` (ArviZ 0.23) or a `DataTree` (1.x).
+
+        ArviZ's functions look for a group named `posterior`, so the draws are put there. They are not
+        posterior draws, and chain diagnostics do not apply.
+        """
+        attributes = {
+            "inference_library": "sbi_scorematch",
+            "draws": "multiplier bootstrap draws of the maximum-likelihood estimate, not posterior draws",
+            "estimate": self.theta.numpy(),
+            "num_observations": self.num_observations,
+            "num_simulations": self.num_simulations,
+            "converged": int(self.converged),
+            "warnings": "\n".join(self.diagnostics.warnings) or "none",
+        }
+        return draws_to_arviz(self.bootstrap_draws().numpy(), self.parameter_names, attributes)
+
+    def plot_intervals(self, level: float = 0.95, methods: Sequence[str] = METHODS, axes: Any = None) -> np.ndarray:
+        """Plot each parameter's intervals by each of `methods`; return the d axes."""
+        methods = [methods] if isinstance(methods, str) else methods
+        bounds = {method: self.confidence_intervals(level, method) for method in methods}
+        return plots.intervals(self._theta, bounds, self.parameter_names, level, axes)
+
+    def plot_regions(self, level: float = 0.95, method: str = "sandwich", axes: Any = None) -> np.ndarray:
+        """Plot the joint region of each pair of parameters; return the `(d - 1, d - 1)` axes."""
+        if len(self._theta) < 2:
+            raise ValueError("One parameter has no pairwise regions. Use plot_intervals.")
+        draws = self.bootstrap_draws() if method == "bootstrap" else None
+        return plots.regions(lambda pair: self._region(pair, level, method), draws, self.parameter_names, axes)
+
+    def _region(self, chosen: list[int], level: float, method: str) -> ConfidenceRegion:
+        check_range("level", level, below=1)
+        if method == "bootstrap":
+            return ConfidenceRegion.from_draws(self._theta[chosen], self.bootstrap_draws()[:, chosen], level)
+        return ConfidenceRegion.normal(self._theta[chosen], self.covariance(method)[chosen][:, chosen], level)
+
+    def _heading(self) -> str:
+        return (
+            f"Estimate from {self.num_observations:,} observations and {self.num_simulations:,} simulations, "
+            "with 95% sandwich intervals"
+        )
+
+    def _rounded(self) -> pd.DataFrame:
+        """The summary as text, each row down to the third digit of its standard error."""
+
+        def digits(row: pd.Series) -> pd.Series:
+            error = row["std_error"]
+            places = 2 - int(np.floor(np.log10(error))) if 0 < error < np.inf else 4
+            if -3 <= places <= 8:
+                return row.map(lambda value: f"{value:.{max(places, 0)}f}")
+            return row.map(lambda value: f"{value:.{max(int(np.log10(abs(value) + error)) + places, 2)}e}")
+
+        return self.summary().apply(digits, axis=1).rename_axis(None)
+
+    def __repr__(self) -> str:
+        return f"{self._heading()}\n{self._rounded().to_string()}\n{self.diagnostics}"
+
+    def _repr_html_(self) -> str:
+        notes = [html.escape(line) for line in self.diagnostics.lines()]
+        notes += [f"<strong>Warning:</strong> {html.escape(message)}" for message in self.diagnostics.warnings]
+        # The classes keep a notebook's MathJax away from names with dollar signs.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><p>{self._heading()}</p>'
+            f"{self._rounded().to_html(escape=True)}<p>{'<br>'.join(notes)}</p></div>"
+        )

@@ -1,0 +1,50 @@
+"""Score matching in closed form, for a score that is linear in K features.
+
+With V the features' covariance and D the slope of their mean in the parameters, the score-matching loss of
+`a' (features - mean)` on a narrow proposal is `a' V a - 2 a' D`. Its minimum `V^-1 D` has mean zero and meets the
+information identity. D is measured with noise, and each feature that is used adds its share of that to the score.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+__all__ = ["sparse_weights"]
+
+ENTRY = 8.0  # A feature enters if what it adds to some slope has this squared t statistic.
+SHRINKAGE = (
+    4.0  # Of each squared t statistic, this much is taken for noise. A feature that barely entered counts little.
+)
+ROUNDING = 1e-5  # Of a feature's variance: what is left of it below this, after the others, is not resolved.
+
+
+def sparse_weights(covariance: Tensor, slopes: Tensor, leverages: Tensor) -> tuple[Tensor, float]:
+    """Solve `covariance @ weights = slopes` by forward selection, while features stand out from the noise.
+
+    Args:
+        covariance: V, `(K, K)`.
+        slopes: D, `(K, d)`.
+        leverages: The variance of each column of D, in units of V, `(d,)`.
+
+    Returns:
+        The weights `(K, d)`, and the number of features that a column uses on average.
+    """
+    # Row k describes what is left of feature k, once the chosen features are regressed out.
+    left, signal, recipes = covariance.numpy().copy(), slopes.numpy().copy(), np.eye(len(covariance))
+    weights, used, floor = np.zeros_like(signal), 0.0, ROUNDING * left.diagonal()
+    for k in range(len(left)):
+        variances = np.where(left.diagonal() > floor, left.diagonal(), np.inf)
+        squares = signal**2 / np.outer(variances, leverages.numpy())
+        gains = np.maximum(squares - ENTRY, 0).sum(1)
+        if gains.max() <= 0 and k >= len(leverages):  # With fewer features than parameters the score has no root.
+            break
+        best = gains.argmax() if gains.max() > 0 else squares.sum(1).argmax()
+        kept = np.maximum(1 - SHRINKAGE / np.maximum(squares[best], 1e-300), 0.01)
+        weights += np.outer(recipes[best], kept * signal[best] / variances[best])
+        used += kept.mean()
+        shares = left[:, best] / variances[best]
+        for matrix in (left, signal, recipes):
+            matrix -= np.outer(shares, matrix[best])
+    return torch.from_numpy(weights), used

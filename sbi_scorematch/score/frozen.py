@@ -1,0 +1,72 @@
+"""The score at one point, as a weighted sum of fixed features and of the network's outputs there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import host
+from sbi_scorematch.score.features import Features
+from sbi_scorematch.score.network import Moments, ScoreNetwork
+
+__all__ = ["CHUNK_ROWS", "Basis", "FrozenScore"]
+
+CHUNK_ROWS = 4096  # Rows whose features are held at once.
+
+
+@dataclass(frozen=True)
+class Basis:
+    """K functions of an observation: the `features`, then any `network`'s score at `theta` times `mixing` `(d, d)`."""
+
+    features: Features
+    network: ScoreNetwork | None
+    theta: Tensor
+    mixing: Tensor
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """Their values `(N, K)` for a chunk `x` `(N, ...)`, in float32 on the CPU."""
+        values = self.features(x)
+        if self.network is None:
+            return values
+        return torch.cat([values, (self.network.scores(self.theta, self.network.encode(x)) @ self.mixing).float()], 1)
+
+    def mean(self, x: Tensor) -> Tensor:
+        """Their means `(K,)` over any number of observations."""
+        return torch.stack([self(part).double().sum(0) for part in x.split(CHUNK_ROWS)]).sum(0) / len(x)
+
+
+@dataclass(frozen=True)
+class FrozenScore:
+    """`(basis(x) - offset) @ weights`, which does not depend on the parameters. It stands in for a `ScoreNetwork`.
+
+    Attributes:
+        basis: K functions.
+        offset: `(K,)`.
+        weights: `(K, d)`.
+    """
+
+    basis: Basis
+    offset: Tensor
+    weights: Tensor
+
+    def encode(self, x: Tensor) -> Tensor:
+        """The host scores `(n, d)` of `x` `(n, ...)`."""
+        return torch.cat([(self.basis(part).double() - self.offset) @ self.weights for part in x.split(CHUNK_ROWS)])
+
+    def scores(self, theta: Tensor, encoded: Tensor) -> Tensor:
+        """As `ScoreNetwork.scores`."""
+        return encoded
+
+    def moments(
+        self, theta: Tensor, encoded: Tensor, weights: Tensor | None = None, *, derivatives: bool = False
+    ) -> Moments:
+        """As `ScoreNetwork.moments`."""
+        shares = encoded.new_full((1, encoded.shape[1]), 1 / encoded.shape[1]) if weights is None else host(weights)
+        mean = (shares[:, None] @ encoded if len(encoded) > 1 else shares @ encoded[0]).reshape(-1, encoded.shape[2])
+        if not derivatives:
+            return Moments(mean.expand(len(theta), -1))
+        centred = encoded - mean[:, None]
+        covariance = ((centred * shares[..., None]).mT @ centred).expand(len(theta), -1, -1)
+        return Moments(mean.expand(len(theta), -1), covariance, torch.zeros_like(covariance))

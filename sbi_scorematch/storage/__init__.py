@@ -1,0 +1,1 @@
+"""Saved files: their schema, and a migration for each old format."""

@@ -1,0 +1,50 @@
+"""Rewrite the tree of an old file as one of the current format. Only plain values and tensors are involved."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+
+__all__ = ["migrate"]
+
+Tree = dict[str, Any]
+
+
+def migrate(version: int, kind: str, tree: Tree) -> Tree:
+    """Apply each migration from `version` on."""
+    for migration in _MIGRATIONS[version - 1 :]:
+        tree = migration(kind, tree)
+    return tree
+
+
+def _from_1(kind: str, tree: Tree) -> Tree:
+    if kind == "Estimate":
+        origin = tree["origin"] and _origin_from_1(tree["origin"])
+        return {**tree, "origin": origin, "diagnostics": {**tree["diagnostics"], "score_doubt": None}}
+    if kind == "ScoreEstimator":
+        return {**tree, "trained": _trained_from_1(tree["reference"]), "table": tree["reference"]["table"]}
+    old, stored = tree["trained"], sum(len(batch["table"]["theta"]) for batch in tree["batches"])
+    return {**tree, "training": old and {**old, "trained": _trained_from_1(old["reference"]), "stored": stored}}
+
+
+def _origin_from_1(origin: Tree) -> Tree:
+    """The score of format 1 is the network itself, and its centring is a quadratic everywhere."""
+    solution, old = origin["solution"], origin["solution"]["equation"]
+    equation = {
+        **old,
+        "score": old["network"],
+        "centring": {**old["centring"], "radius": math.inf},
+        "shape_variance": torch.zeros_like(old["anchor"]),
+    }
+    data = {"x": solution["data"], "groups": None, "lags": 0}
+    return {**origin, "solution": {**solution, "equation": equation, "data": data}, "histories": solution["histories"]}
+
+
+def _trained_from_1(reference: Tree) -> Tree:
+    held_out = {key: reference["table"][key][reference["unseen"]] for key in ("theta", "x")}
+    return {**reference, **reference["span"], "held_out": held_out}
+
+
+_MIGRATIONS = [_from_1]

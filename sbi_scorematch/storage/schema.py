@@ -1,0 +1,161 @@
+"""Format 2, key by key. A file names no class: this page alone says what each of its parts becomes.
+
+To change a key, or the meaning of a value, raise `FORMAT_VERSION` and add a migration.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import nn
+
+from sbi_scorematch.fitting.equation import Equation
+from sbi_scorematch.fitting.quadratic import Quadratic
+from sbi_scorematch.fitting.roots import Roots
+from sbi_scorematch.fitting.solve import Solution
+from sbi_scorematch.model.data import Data
+from sbi_scorematch.model.model import Model
+from sbi_scorematch.model.priors.domain import Domain
+from sbi_scorematch.model.pyro.site_layout import SiteLayout
+from sbi_scorematch.model.store import Batch
+from sbi_scorematch.model.table import Table, TrainingTable
+from sbi_scorematch.results.diagnostics import Diagnostics
+from sbi_scorematch.results.result import Origin
+from sbi_scorematch.score.config import NetworkConfig
+from sbi_scorematch.score.debias import MeanRegression
+from sbi_scorematch.score.features import Features
+from sbi_scorematch.score.frozen import Basis, FrozenScore
+from sbi_scorematch.score.network import ScoreNetwork
+from sbi_scorematch.score.standardize import Standardizer, Whitener
+from sbi_scorematch.score.trained import TrainedScore
+from sbi_scorematch.score.training import History
+from sbi_scorematch.storage.archive import PathLike, read_archive, write_archive
+from sbi_scorematch.storage.migrations import migrate
+from sbi_scorematch.storage.networks import describe_body, rebuild_body
+
+__all__ = ["Supplied", "load", "save"]
+
+
+class Supplied(NamedTuple):
+    """What a file cannot hold: the device for its networks, and the user's code."""
+
+    device: torch.device
+    spec: NetworkConfig | nn.Module | None
+    simulator: Callable[..., Any] | None = None
+
+
+class _Part(NamedTuple):
+    """How to turn a value into a node of the tree, and back."""
+
+    write: Callable[[Any], Any]
+    read: Callable[[Any, Supplied], Any]
+
+
+def _record(build: Callable[..., Any], plain: str, **nested: _Part) -> _Part:
+    """A dict, or null, with the keys `plain`, whose values are kept as they are, and the `nested` ones."""
+    parts = dict.fromkeys(plain.split(), _Part(lambda value: value, lambda node, supplied: node)) | nested
+
+    def write(value: Any) -> Any:
+        get = operator.getitem if isinstance(value, Mapping) else getattr
+        return None if value is None else {key: part.write(get(value, key)) for key, part in parts.items()}
+
+    def read(node: Any, supplied: Supplied) -> Any:
+        return None if node is None else build(**{key: part.read(node[key], supplied) for key, part in parts.items()})
+
+    return _Part(write, read)
+
+
+def _list(item: _Part) -> _Part:
+    return _Part(
+        lambda values: [item.write(value) for value in values],
+        lambda nodes, supplied: [item.read(node, supplied) for node in nodes],
+    )
+
+
+def _either(key: str, with_key: _Part, without: _Part) -> _Part:
+    """One of two records, told apart by a key that only the first has."""
+    return _Part(
+        lambda value: (with_key if hasattr(value, key) else without).write(value),
+        lambda node, supplied: (with_key if key in node else without).read(node, supplied),
+    )
+
+
+_DOMAIN = _record(Domain, "lower upper centre scale")
+_LAYOUT = _record(SiteLayout, "sites")
+_TABLE = _record(Table, "theta x")
+_HISTORY = _record(History, "training_loss validation_loss seconds epoch_steps curve cut_short")
+_MODEL_STATE = _record(dict, "names had_simulator dtype device exclude_invalid_x", domain=_DOMAIN, arrange=_LAYOUT)
+_MODEL = _Part(
+    lambda model: _MODEL_STATE.write(model.state()),
+    lambda node, supplied: Model.from_state(_MODEL_STATE.read(node, supplied), supplied.simulator),
+)
+_CPU_NETWORK = _record(
+    ScoreNetwork,
+    "",
+    body=_Part(describe_body, lambda node, supplied: rebuild_body(node, supplied.spec)),
+    whitener=_record(Whitener, "centre factor inverse"),
+    standardizer=_record(Standardizer, "event_shape knots levels median scale offset mixing"),
+    regression=_record(MeanRegression, "directions shifts coefficients"),
+)
+_NETWORK = _Part(
+    _CPU_NETWORK.write, lambda node, supplied: _CPU_NETWORK.read(node, supplied).to(supplied.device).eval()
+)
+_FEATURES = _record(Features, "median scale centre spread steps atoms products")
+_FROZEN = _record(
+    FrozenScore, "offset weights", basis=_record(Basis, "theta mixing", features=_FEATURES, network=_NETWORK)
+)
+_EQUATION = _record(
+    Equation,
+    "shape_variance multiplier projector anchor origin information num_observations",
+    score=_either("basis", _FROZEN, _NETWORK),
+    centring=_record(Quadratic, "centre factor coefficients uncertainty noise radius"),
+    domain=_DOMAIN,
+)
+_SOLUTION = _record(
+    Solution,
+    "jacobian",
+    equation=_EQUATION,
+    data=_record(Data, "x groups lags"),
+    roots=_record(Roots, "theta residual settled pinned iterations iterates"),
+)
+_DIAGNOSTICS = _record(
+    Diagnostics,
+    "mean_residual curvature_residual simulation_share recommended_simulations converged iterations root_residual "
+    "warnings score_doubt",
+)
+_TRAINED = _record(TrainedScore, "low high radius rows", network=_NETWORK, held_out=_TABLE, history=_HISTORY)
+_TRAINING_TABLE = _record(TrainingTable, "theta x gradient failed", support=_DOMAIN)
+_KINDS = {
+    "Estimate": _record(
+        dict,
+        "theta covariances parameter_names num_observations num_simulations draws score_intervals",
+        diagnostics=_DIAGNOSTICS,
+        origin=_record(Origin, "seed num_bootstrap", solution=_SOLUTION, model=_MODEL, histories=_list(_HISTORY)),
+    ),
+    "ScoreEstimator": _record(dict, "num_simulations", trained=_TRAINED, table=_TABLE, model=_MODEL),
+    "StructuredScoreInference": _record(
+        dict,
+        "names prior summary",
+        network=_record(NetworkConfig, "hidden_features num_layers activation"),
+        batches=_list(_record(Batch, "round from_prior", table=_either("gradient", _TRAINING_TABLE, _TABLE))),
+        training=_record(dict, "round stored num_simulations", trained=_TRAINED),
+        arrange=_LAYOUT,
+    ),
+}
+
+
+def save(path: PathLike, kind: str, fields: Mapping[str, Any]) -> None:
+    """Write the `fields` of a `kind` of file."""
+    write_archive(path, kind, _KINDS[kind].write(fields))
+
+
+def load(path: PathLike, kind: str, supplied: Supplied) -> dict[str, Any]:
+    """Read the fields of a file of this or any earlier format."""
+    version, tree = read_archive(path, kind)
+    try:
+        return _KINDS[kind].read(migrate(version, kind, tree), supplied)
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged: {error!r}.") from error

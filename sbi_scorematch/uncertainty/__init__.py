@@ -1,0 +1,1 @@
+"""Variances, the bootstrap, tests and coverage, all from the equation's per-row terms."""

@@ -1,1 +1,0 @@
-"""From a score to an estimate: pilot, rounds, centring, roots, covariances and the bootstrap."""

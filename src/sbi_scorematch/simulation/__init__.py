@@ -1,1 +1,0 @@
-"""Proposals, adapters for priors, simulators and Pyro models, and reference tables."""

@@ -1,0 +1,131 @@
+"""Sobol noise leaves each simulation's distribution as it was, and goes only to simulators that can take it."""
+
+import numpy as np
+import pyro
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from models import box, rng, shift_simulator
+from scipy import stats
+from torch import distributions as dist
+
+from sbi_scorematch import StructuredScoreInference
+from sbi_scorematch.model.priors.prior import Prior
+from sbi_scorematch.model.simulators.quasi_random import SuppliedNoise, sobol_points
+from sbi_scorematch.model.simulators.simulator import MAX_PROBE_SIMULATIONS, Simulator
+from sbi_scorematch.model.store import BudgetedSimulator, Store
+
+PRIOR = Prior(box([0.5, 0.5], [4, 4]))
+POINT = torch.tensor([[1.5, 2.0]], dtype=torch.float64)
+ROWS = 4096
+
+
+def budgeted(function, quasi_random=True, **options):
+    simulator = Simulator(function, PRIOR, **options)
+    simulator.probe(rng())
+    assert simulator.num_calls <= MAX_PROBE_SIMULATIONS
+    return BudgetedSimulator(simulator, 10**6, Store(), rng(), quasi_random=quasi_random)
+
+
+@pytest.mark.parametrize(
+    ("draw", "truth"),
+    [
+        (lambda a, b: a + b * torch.randn(len(a)), stats.norm(1.5, 2)),
+        (lambda a, b: a + b * torch.rand_like(a), stats.uniform(1.5, 2)),
+        (lambda a, b: a + torch.normal(1.0, 3.0, size=a.shape), stats.norm(2.5, 3)),
+        (lambda a, b: torch.normal(mean=a, std=b), stats.norm(1.5, 2)),
+        (lambda a, b: a + torch.empty_like(a).normal_(1, std=3), stats.norm(2.5, 3)),
+        (lambda a, b: a + torch.empty_like(a).uniform_(-2, 3), stats.uniform(-0.5, 5)),
+        (lambda a, b: a + torch.empty_like(a).exponential_(4), stats.expon(1.5, 0.25)),
+        (lambda a, b: a + torch.empty_like(a).cauchy_(1, 3), stats.cauchy(2.5, 3)),
+        (lambda a, b: dist.LogNormal(a, b).sample(), stats.lognorm(2, scale=np.exp(1.5))),
+        (lambda a, b: dist.Laplace(a, b).sample(), stats.laplace(1.5, 2)),
+        (lambda a, b: dist.Weibull(a, b).sample(), stats.weibull_min(2, scale=1.5)),
+    ],
+)
+def test_each_kind_of_draw_matches_its_distribution_far_better_than_chance(draw, truth):
+    x = budgeted(lambda theta: draw(*theta.T)).evenly(POINT, ROWS, ROWS).x.flatten()
+    assert stats.kstest(x, truth.cdf).statistic < 2 / ROWS  # Independent draws are 55 / ROWS off on average.
+
+
+def test_several_draws_stay_independent_whichever_axis_holds_the_batch():
+    def simulator(theta):
+        across, down = torch.randn(2, len(theta)), torch.randn_like(theta)
+        return torch.cat([across.T, down, torch.bernoulli(theta[:, :1] / 5)], 1)
+
+    simulate = budgeted(simulator)
+    x = simulate.evenly(POINT, ROWS, ROWS).x.double()
+    assert simulate.noise_columns == 5
+    torch.testing.assert_close(x.mean(0), torch.tensor([0, 0, 0, 0, 0.3]).double(), atol=0.002, rtol=0)
+    torch.testing.assert_close(x.T.corrcoef(), torch.eye(5).double(), atol=0.01, rtol=0)
+
+
+def repeats_its_noise(theta):
+    state, first = torch.get_rng_state(), torch.randn_like(theta)
+    torch.set_rng_state(state)
+    return theta + first + torch.randn_like(theta)
+
+
+def draws_a_constant(theta):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        constant = torch.randn(64).mean()
+    return theta + constant + torch.randn_like(theta)
+
+
+GENERATOR = torch.Generator()
+
+
+@pytest.mark.parametrize(
+    "simulator",
+    [
+        lambda theta: np.asarray(theta) + np.random.randn(*theta.shape),
+        lambda theta: dist.Gamma(theta, 1).sample() + torch.randn_like(theta),
+        lambda theta: theta + torch.randn(theta.shape, generator=GENERATOR),
+        lambda theta: theta[:, :1] + torch.randn(len(theta), 9),
+        lambda theta: float(theta[0]) + torch.randn(1),
+        repeats_its_noise,
+        draws_a_constant,
+    ],
+)
+def test_other_simulators_keep_their_own_noise(simulator):
+    assert budgeted(simulator).noise_columns == 0
+
+
+def test_it_can_be_turned_off():
+    x = budgeted(shift_simulator, quasi_random=False).evenly(POINT, ROWS, ROWS).x[:, 0]
+    assert stats.kstest(x, stats.norm(1.5).cdf).statistic > 10 / ROWS
+
+
+def test_a_pyro_model_takes_it():
+    def model(data):
+        location = pyro.sample("location", pyro.distributions.Uniform(0.0, 4.0))
+        with pyro.plate("n", len(data)):
+            latent = pyro.sample("latent", pyro.distributions.Normal(location, 3.0))
+            pyro.sample("x", pyro.distributions.Normal(latent, 4.0), obs=data)
+
+    function = StructuredScoreInference.from_pyro(model, (torch.zeros(30),)).simulator
+    x = budgeted(lambda theta: function(theta[:, :1])).evenly(POINT, ROWS, ROWS).x
+    assert float(x.mean()) == pytest.approx(1.5, abs=0.005)  # Independent draws have an error of 0.08.
+    assert float(x.std()) == pytest.approx(5, abs=0.02)
+
+
+def test_workers_give_the_same_rows():
+    one, two = (budgeted(lambda t: t + torch.randn_like(t), num_workers=k).evenly(POINT, 500, 500) for k in (1, 2))
+    assert torch.equal(one.x, two.x)
+
+
+@given(st.sampled_from([2, 3, 4, 8, 16]), st.sampled_from([16, 50, 128]))
+def test_every_nth_row_is_a_fair_sample(stride, repeats):
+    x = budgeted(shift_simulator).evenly(POINT.expand(64, 2), repeats, 64 * repeats).x[::stride]
+    assert (x - POINT).mean(0).abs().max() < 4 / len(x) ** 0.5
+
+
+def test_the_most_extreme_points_give_finite_noise():
+    points = sobol_points(rng(), 2**16, 3)
+    assert ((points > 0) & (points < 1)).all()
+    with SuppliedNoise(np.array([[2.0**-31] * 2, [1 - 2.0**-31] * 2])):
+        normal, exponential = torch.randn(2), torch.empty(2).exponential_()
+    assert normal[0] < -6 and 5 < normal[1] < 7
+    assert exponential[0] > 0 and 15 < exponential[1] < 22
