@@ -166,7 +166,7 @@ class ScorePosterior:
         return self._prior.domain.clamp(rows + jitter).reshape(count, self._chains, -1)
 
     def _local(self, x: Tensor, rng: np.random.Generator) -> tuple[Callable[[Tensor], Tensor], Tensor, Tensor]:
-        """Fit one data set, whose equation knows the score's level and slope at the root better than the network.
+        """Fit one data set, whose equation knows the score's level at the root better than the network does.
 
         Returns:
             The line that corrects the network's mean score, starts around the root, and draws of the line's error.
@@ -179,7 +179,9 @@ class ScorePosterior:
             warn(f"A second mode fits as well, near {place}. The draws come from one mode only.")
         raw = network.moments(theta[None], network.encode(x)[None], derivatives=True)
         level = equation.moments(theta[None], solution.encoded()[None]).mean - raw.mean
-        slope = solution.jacobian - raw.jacobian[0]
+        # A sound network has learned its slope from all rows, and the equation only from those near the root.
+        ratios = torch.linalg.eigvals(inverse(solution.jacobian) @ raw.jacobian[0]).real
+        slope = (solution.jacobian - raw.jacobian[0]) * ((ratios > POOR_RATIO) | (ratios < 1 / POOR_RATIO)).any()
         spread = inverse(len(x) * equation.information + torch.diag(domain.reach(theta) ** -2))
         start = TruncatedNormal(theta, spread, domain).draw(self._chains, rng)
         errors = normal_draws(rng, equation.simulation_variance(theta), self._chains)

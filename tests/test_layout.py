@@ -12,11 +12,13 @@ import sbi_scorematch
 PACKAGE = Path(sbi_scorematch.__file__).parent
 LAYERS = [
     {"_common", "_checks"},
-    {"simulation"},
+    {"model"},
     {"score"},
-    {"estimation"},
+    {"fitting"},
+    {"uncertainty"},
     {"results"},
-    {"estimator", "posterior", "checkpoint", "monitor"},
+    {"storage"},
+    {"estimate", "estimator", "posterior", "checkpoint", "monitor"},
     {"inference"},
     {"tasks"},
     {"baselines"},

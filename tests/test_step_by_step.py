@@ -107,18 +107,18 @@ def test_rows_that_share_a_parameter(singles):
     inference.train(seed=0, effort=1, curvature_penalty=0.1, debias_curvature_penalty=0.1)
     result = inference.build_estimator().estimate(x)
     assert result.theta.item() == pytest.approx(x.mean().item(), abs=0.05)
-    reference = inference._trained.reference
-    assert torch.isin(reference.table.theta, reference.held_out.theta).sum() == len(reference.held_out)
+    held_out = inference._training.trained.held_out
+    assert torch.isin(inference.get_simulations()[0].double(), held_out.theta).sum() == len(held_out)
 
 
 def test_an_estimator_is_not_changed_by_more_training():
     inference, x = inference_for(SHIFT).append_simulations(*simulate(SHIFT, 8000)), SHIFT.observe(0, 50)
     inference.train(seed=0, effort=0.5)
     estimator = inference.build_estimator()
-    before, unseen = estimator.estimate(x).theta, inference._trained.reference.unseen
+    before, unseen = estimator.estimate(x).theta, inference._training.trained.held_out.theta
     inference.train(seed=1, effort=0.5)
     assert torch.equal(estimator.estimate(x).theta, before)
-    assert torch.equal(inference._trained.reference.unseen, unseen)
+    assert torch.equal(inference._training.trained.held_out.theta, unseen)
 
 
 def test_parameters_from_an_undeclared_proposal():

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from study import inference_for, run_study
 
-from sbi_scorematch.uncertainty.goodness import goodness_of_fit
 from sbi_scorematch.tasks import get_task
+from sbi_scorematch.uncertainty.goodness import goodness_of_fit
 
 DATA_SETS = 50
 

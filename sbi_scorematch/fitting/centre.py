@@ -22,6 +22,7 @@ __all__ = ["Centring", "centre", "centring_spread", "refit"]
 
 BATCHES = (1 / 7, 2 / 5, 1)  # Each takes this share of the simulations that are left.
 EXTRA_STEPS, STILL = 3, 0.7  # On the same rows, while the root moves by more than this many deviations of the window.
+LEAST_SPREAD_SHARE = 0.3  # However large n is, the intervals need the slope.
 ROWS_PER_FEATURE = 50
 FEATURE_ROWS, STEP_ROWS = 5000, 20_000
 
@@ -33,6 +34,10 @@ class Centring(NamedTuple):
     table: Table
     observed: Tensor
     step: Step
+
+    def excess_misfit(self, size: int) -> float:
+        """The step's misfit beyond the most that chance could plausibly give `size` observations."""
+        return self.step.misfit - (2 * len(self.observed) + 20) / size
 
 
 def centre(problem: Problem, table: Table, window: Window, network: ScoreNetwork) -> Centring:
@@ -82,4 +87,4 @@ def refit(
 def _spread_share(problem: Problem) -> float:
     """Balance the noise of the score's shape against that of its level, which matters more as n grows."""
     features = 6 + 2 * problem.domain.dim  # About as many as a score uses.
-    return 1 / (1 + design_spread(problem.remaining) * (len(problem.data) / features) ** 0.5)
+    return max(1 / (1 + design_spread(problem.remaining) * (len(problem.data) / features) ** 0.5), LEAST_SPREAD_SHARE)

@@ -80,7 +80,8 @@ def gather_evidence(
     reach = problem.domain.reach(solution.theta)[:, None]
     # Each direction's standard errors, were its slope as large as the simulations allow.
     least_errors = directions.abs() / (statistics + HIDDEN_T) / size**0.5 / reach
-    hopeless, involved = least_errors.amax(0) > 1, least_errors > 0.15 * least_errors.amax(0)
+    worst, faint = least_errors.amax(0), statistics < CLEAR_T
+    hopeless, involved = worst > torch.where(faint & (problem.ampleness > 1), 0.25, 1.0), least_errors > 0.15 * worst
 
     offsets = ((solution.theta - window.centre) / window.covariance.diagonal().sqrt()).abs()
     outside = window.distance(solution.theta) > 1 and not solution.equation.anchor.any()
@@ -92,17 +93,17 @@ def gather_evidence(
     scale = regression.scale[network].nan_to_num(posinf=0.0)[:, None] * window.whitening
     mean = regression.offset[network] @ window.whitening + regression.cubic.coefficients[0, network] @ scale
     variances = (scale.T @ regression.covariance[network, network] @ scale).diagonal()
-    alone = (match_score(regression, problem.plan.sobol_gain, part) for part in (slice(-dim), network))
+    alone = (match_score(regression, 1.0, part) for part in (slice(-dim), network))
     return Evidence(
         unidentified=involved[:, hopeless].any(1),
-        unresolved=involved[:, ~hopeless & (statistics < CLEAR_T)].any(1),
+        unresolved=involved[:, ~hopeless & faint].any(1),
         extrapolated=(offsets > 0.7 * offsets.max()) & bool(outside),
         other_roots=other_roots,
         mean_residual=mean / variances.clamp(min=1e-300).sqrt(),
         curvature_residual=float((whiten @ (local.covariance - local.slope) @ whiten.T).norm()) / dim**0.5,
         score_noise=_share(local.shape_noise(regression.covariance).trace(), local.covariance.trace()),
         score_gap=1 - _share(torch.stack([_information(part) for part in alone]).max(), _information(local)),
-        misfit=centring.step.misfit - (3 * len(regression.offset) + 20) / size,
+        misfit=centring.excess_misfit(size),
         outlying=_outlying(problem.data.x.flatten(1), compared.x.flatten(1)),
         num_compared=len(compared),
         moving_edges=_moving_edges(centring.table),

@@ -13,11 +13,10 @@ from sbi_scorematch.fitting.centre import centre, centring_spread, refit
 from sbi_scorematch.fitting.config import FitConfig
 from sbi_scorematch.fitting.evidence import Evidence, gather_evidence
 from sbi_scorematch.fitting.learn import learn
-from sbi_scorematch.fitting.local_score import match_score
 from sbi_scorematch.fitting.locate import locate
 from sbi_scorematch.fitting.plan import plan_fit, plan_stored, training_spread
 from sbi_scorematch.fitting.problem import Problem
-from sbi_scorematch.fitting.solve import Solution, frozen_equation, network_equation, solve
+from sbi_scorematch.fitting.solve import Solution, solve
 from sbi_scorematch.model.data import Data
 from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.model.store import BudgetedSimulator
@@ -80,12 +79,8 @@ def fit(
 
     progress("centring", 0.1)
     centring = centre(problem, location.table, location.window, trained.network)
-    local = match_score(centring.regression, plan.sobol_gain)
-    if config.centring_share:
-        equation, relied_on = frozen_equation(problem, centring, local), None
-    else:
-        equation, relied_on = network_equation(problem, centring, local, trained.network), trained
-    solution = solve(equation, data, config.solver)
+    relied_on = None if config.centring_share else trained
+    solution, local = solve(problem, centring, config.solver, relied_on.network if relied_on else None)
     evidence = gather_evidence(problem, centring, local, solution, location.other_roots, centring.table, relied_on)
     return Fit(solution, evidence, rounds)
 
@@ -97,8 +92,7 @@ def fit_stored(
     problem = Problem(data, domain, plan_stored(len(table), domain.dim), rng)
     location = locate(problem, table)
     centring = centre(problem, table, location.window, trained.network)
-    local = match_score(centring.regression, problem.plan.sobol_gain)
-    solution = solve(frozen_equation(problem, centring, local), data, solver)
+    solution, local = solve(problem, centring, solver)
     return Fit(
         solution, gather_evidence(problem, centring, local, solution, location.other_roots, table, trained), [trained]
     )

@@ -53,7 +53,8 @@ class LocalScore:
     def resolution(self) -> tuple[Tensor, Tensor]:
         """The slope's t statistics `(d,)`, and their directions `(d, d)`: steps in the parameters of unit noise."""
         scale = inverse(cholesky(self.regression.cubic.slope_uncertainty)).T
-        _, statistics, axes = torch.linalg.svd(inverse(cholesky(self.covariance)) @ self.slope @ scale)
+        noise = self.covariance + self.shape_noise(self.regression.covariance) / (len(self.folds) - 1)
+        _, statistics, axes = torch.linalg.svd(inverse(cholesky(noise)) @ self.slope @ scale)
         return statistics, self.regression.window.root @ scale @ axes.T
 
     def shape_noise(self, second_moment: Tensor) -> Tensor:
@@ -62,11 +63,11 @@ class LocalScore:
         return (deviations.mT @ second_moment @ deviations).mean(0) * (len(deviations) - 1)
 
 
-def match_score(regression: Regression, sobol_gain: float, chosen: slice = slice(None)) -> LocalScore:
-    """Fit the score to the `chosen` features of a `regression` with folds; `sobol_gain` is that of `Plan`."""
-    measured = regression.quadratic.partial_slopes
-    leverages = regression.quadratic.slope_uncertainty.diagonal() * len(measured) / (len(measured) - 1) / sobol_gain
+def match_score(regression: Regression, gain: float, chosen: slice = slice(None)) -> LocalScore:
+    """Fit the score to the `chosen` features of a `regression` with folds; a row counts as `gain` rows."""
+    measured, covariance = regression.quadratic.partial_slopes, regression.covariance[chosen, chosen]
+    leverages = regression.quadratic.slope_uncertainty.diagonal() * len(measured) / (len(measured) - 1) / gain
     folds = torch.zeros_like(measured)
-    for weights, slopes in zip(folds, measured, strict=True):
-        weights[chosen] = sparse_weights(regression.covariance[chosen, chosen], slopes[chosen], leverages)[0]
+    for weights, slopes in zip(folds, measured[:, chosen], strict=True):
+        weights[chosen] = sparse_weights(covariance, slopes, leverages)[0]
     return LocalScore(regression, folds)

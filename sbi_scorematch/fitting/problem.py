@@ -19,6 +19,8 @@ from sbi_scorematch.model.table import Table
 
 __all__ = ["Problem"]
 
+AMPLE_BUDGET = 150  # In simulations for each observation.
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -39,6 +41,11 @@ class Problem:
     def precision(self) -> float:
         """The number of observations that the estimate will be worth. About half of a budget fixes the score's mean."""
         return 1 / (1 / len(self.data) + 2 / self.plan.budget)
+
+    @property
+    def ampleness(self) -> float:
+        """Above one, the simulations would show any slope that the data could make use of."""
+        return self.plan.budget / len(self.data) / AMPLE_BUDGET
 
     def extend(self, table: Table, window: Window, rows: int, spread_share: float) -> Table:
         """Add `rows` to `table`: a share spread over `window` for the slope, then the others at its centre."""

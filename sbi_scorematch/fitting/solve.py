@@ -10,7 +10,7 @@ from torch import Tensor
 from sbi_scorematch._common import cholesky, identity, inverse
 from sbi_scorematch.fitting.centre import Centring
 from sbi_scorematch.fitting.equation import Equation, calibrate
-from sbi_scorematch.fitting.local_score import LocalScore
+from sbi_scorematch.fitting.local_score import LocalScore, match_score
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.quadratic import Quadratic
 from sbi_scorematch.fitting.roots import Roots
@@ -18,9 +18,10 @@ from sbi_scorematch.model.data import Data
 from sbi_scorematch.score.frozen import CHUNK_ROWS, FrozenScore
 from sbi_scorematch.score.network import ScoreNetwork
 
-__all__ = ["Solution", "frozen_equation", "network_equation", "solve"]
+__all__ = ["Solution", "solve"]
 
-FLAT_T = 2.5  # A slope of fewer standard errors than this cannot be told from none.
+FLAT_T = 2.0  # A slope of fewer standard errors than this cannot be told from none.
+MISFIT = 0.04  # In variances of one observation: the misfit at which a feature needs twice the evidence.
 MAX_BEND = 0.35  # The centring curves only as far as its slope changes by about twice this share, so it has one root.
 
 
@@ -50,28 +51,34 @@ class Solution:
         return self.equation.score.encode(self.data.x)
 
 
-def solve(equation: Equation, data: Data, solver: str) -> Solution:
-    """Find the root from the equation's origin."""
+def solve(
+    problem: Problem, centring: Centring, solver: str, network: ScoreNetwork | None = None
+) -> tuple[Solution, LocalScore]:
+    """Fit the local score and find its root; or, as the paper does, the root of the debiased `network` itself."""
+    # The design's bend gives idle features small slopes. Under a wrong model each would move the root, so the
+    # further the data are from the model, the more a feature has to show.
+    data, misfit = problem.data, centring.excess_misfit(len(problem.data))
+    local = match_score(
+        centring.regression, problem.plan.sobol_gain if misfit <= 0 else 1 / (1 + min(misfit / MISFIT, 8))
+    )
+    if network is None:
+        equation = _frozen_equation(problem, centring, local)
+    else:
+        equation = _network_equation(problem, centring, local, network)
     encoded = equation.score.encode(data.x)[None]
     roots = equation.solve(encoded, equation.origin[None], solver=solver)
-    return Solution(equation, data, roots, equation.moments(roots.theta, encoded, derivatives=True).jacobian[0])
+    return Solution(equation, data, roots, equation.moments(roots.theta, encoded, derivatives=True).jacobian[0]), local
 
 
-def frozen_equation(problem: Problem, centring: Centring, local: LocalScore) -> Equation:
-    """The equation of the `local` score, frozen at its window's centre."""
-    regression, back = local.regression, local.regression.window.whitening
+def _frozen_equation(problem: Problem, centring: Centring, local: LocalScore) -> Equation:
+    regression, mean, size = local.regression, _mean(local), len(problem.data)
+    back = regression.window.whitening
     score = FrozenScore(regression.basis, regression.offset, local.weights @ back / regression.scale[:, None])
-    mean = _mean(local)
-    equation = calibrate(
-        score, mean, mean.noise, -mean.jacobian(mean.centre), _flat(local), problem.domain, len(problem.data)
-    )
-    return replace(
-        equation, shape_variance=back.T @ _shape_variance(local, centring.observed, len(problem.data)) @ back
-    )
+    equation = calibrate(score, mean, mean.noise, -mean.jacobian(mean.centre), _flat(local), problem.domain, size)
+    return replace(equation, shape_variance=back.T @ _shape_variance(local, centring.observed, size) @ back)
 
 
-def network_equation(problem: Problem, centring: Centring, local: LocalScore, network: ScoreNetwork) -> Equation:
-    """The paper's equation: that of the debiased `network` itself, whose mean is taken to be zero."""
+def _network_equation(problem: Problem, centring: Centring, local: LocalScore, network: ScoreNetwork) -> Equation:
     near = centring.table.sample(CHUNK_ROWS, problem.rng)
     model = network.moments(near.theta[None], network.encode(near.x)[None], derivatives=True)
     mean, covariance = Quadratic.zero(local.regression.window.centre), model.covariance[0]

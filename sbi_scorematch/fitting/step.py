@@ -5,6 +5,7 @@ All that follows is in the coordinates of the window, where it is a standard nor
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -21,11 +22,13 @@ from sbi_scorematch.score.closed_form import sparse_weights
 
 __all__ = ["PRIOR_SPREAD", "Step", "scoring_step"]
 
+CLEAR = 0.995  # The visible share of a slope at which selecting features does not lose it.
 MAX_DENSE = 45  # The noise of more features than this would drown a step, unless most are left out.
+DRIFT = 3.0  # The pull on an unseen direction, in units of its noise. Near a bound, a window could not find it.
 MAX_STEP = 1.5  # In the window's deviations, and in its lengths: its simulations say nothing of places beyond.
 MAX_SHRINKAGE, MAX_GROWTH = 2.5, 2.0  # Of a window's deviations in one step.
 PRIOR_SPREAD = 1.8  # In a chart's lengths: the deviation of a uniform number's logit.
-WALL_ERRORS, MAX_ROOM = 4.0, 0.15  # A chart reaches this many standard errors, or prior scales, from its centre.
+WALL_ERRORS = 4.0  # A chart reaches at least this many standard errors from its centre, or one prior scale.
 
 
 class Step(NamedTuple):
@@ -52,7 +55,7 @@ class _Information(NamedTuple):
         weights: Of the features in the score, `(K, d)`.
         apparent: One observation's information `(d, d)`, with what the slopes' noise adds to it.
         known: The same without that noise.
-        unseen: That noise, along the directions in which nothing stands out from it.
+        unseen: A multiple of that noise, along the directions in which nothing stands out from it.
         visible: The share of the weakest direction's slope that is not noise.
         worth: The number of observations whose estimate would be as uncertain as that noise makes a step.
     """
@@ -71,7 +74,11 @@ def scoring_step(problem: Problem, regression: Regression, observed: Tensor, spr
     The next window aims at `spread` deviations of one observation's estimate.
     """
     window, means, domain = regression.window, regression.quadratic, problem.domain
-    information, residual = _information(regression), regression.residual(observed)
+    residual = regression.residual(observed)
+    # Selecting features would miss a faint slope, and the step would stall where the information is flat.
+    information = _information(regression, sparse=len(residual) >= MAX_DENSE)
+    if len(residual) < MAX_DENSE and information.visible > CLEAR:
+        information = _information(regression, sparse=True)
     step, pinned = _step(problem, regression, information, residual)
     centre = domain.clamp(window.chart.parameters(window.root @ step))
 
@@ -80,9 +87,14 @@ def scoring_step(problem: Problem, regression: Regression, observed: Tensor, spr
     variances, axes = torch.linalg.eigh(symmetric(covariance))
     frame = window.chart.stretch(centre)[:, None] * window.root
     covariance = frame @ (axes * variances.clamp(MAX_SHRINKAGE**-2, MAX_GROWTH**2)) @ axes.T @ frame.T
-    # A bound that the confidence set reaches is no singularity of the model, so the chart's wall moves beyond it.
-    errors = (frame @ inverse(problem.precision * information.known + bend) @ frame.T).diagonal().sqrt()
-    chart = Chart.around(centre, domain, (WALL_ERRORS * errors).minimum(MAX_ROOM * domain.scale))
+    # A bound that the confidence set reaches, or a straight step crosses, is no singularity of the model, so the chart's wall moves beyond it.
+    least = inverse(problem.precision * information.known + bend)
+    errors = (window.root @ least @ window.root.T).diagonal().sqrt() * window.chart.stretch(centre).clamp(min=1)
+    # On a small budget, a large error may be only a slope that has not shown yet, and the wall is still needed.
+    most = domain.scale * min(max(problem.ampleness, 0.15), 1.0)
+    ahead = window.centre + window.root @ step
+    errors = torch.where(ahead == domain.clamp(ahead), errors, errors.maximum(window.covariance.diagonal().sqrt()))
+    chart = Chart.around(centre, domain, (WALL_ERRORS * errors).minimum(most))
     widest = (PRIOR_SPREAD * chart.length).minimum(1.5 * domain.reach(centre))
     settled = variances[0] > 0.4 and step.square().mean() < 0.3 and information.visible > 0.7
 
@@ -93,25 +105,26 @@ def scoring_step(problem: Problem, regression: Regression, observed: Tensor, spr
     )
 
 
-def _information(regression: Regression) -> _Information:
+def _information(regression: Regression, *, sparse: bool) -> _Information:
     slopes, noise, covariance = (
         regression.quadratic.slopes,
         regression.quadratic.slope_uncertainty,
         regression.covariance,
     )
     leverage = float(noise.diagonal().mean())
-    if len(covariance) < MAX_DENSE:
-        # Selecting features would miss a faint slope, and the step would stall where the information is flat.
+    if not sparse:
         precision = inverse(covariance + min(3 * leverage**0.5, 0.1) * covariance.diagonal().diag())
         weights, chance = precision @ slopes, float((precision * covariance).sum())
     else:
         weights, used = sparse_weights(covariance, slopes, noise.diagonal())
-        chance = 1.5 * used + 1
+        chance = 1.5 * used + 2 * math.log(len(slopes))  # Selection finds the largest of K chance slopes.
     factor = cholesky(noise)
     squares, turn = torch.linalg.eigh(inverse(factor) @ symmetric(weights.T @ slopes) @ inverse(factor).T)
     squares, signal = squares.clamp(min=0) + 0.1 * chance, (squares - chance).clamp(min=1e-3)
     visible = signal**2 / (signal**2 + chance**2)
-    matrices = ((factor @ turn * values) @ (factor @ turn).T for values in (squares, signal, (1 - visible) * chance))
+    matrices = (
+        (factor @ turn * values) @ (factor @ turn).T for values in (squares, signal, DRIFT * (1 - visible) * chance)
+    )
     return _Information(
         weights, next(matrices), next(matrices), next(matrices), float(visible.min()), 1 / ((chance + 2) * leverage)
     )

@@ -77,7 +77,7 @@ class Features:
         if not rough:
             fractions = [j for j in positive if columns[:, j].max() <= 1]
             shapes += [*logs, *curves("asinh", varied), *curves("log_complement", fractions)]
-        squares = [] if rough else [(curve, curve) for curve in [*curves("linear", varied), *logs]]
+        squares = [(curve, curve) for curve in [*curves("asinh" if rough else "linear", varied), *logs]]
         products = [*((0, curve) for curve in lines + shapes), *squares]
         # Columns that summarise the others are sums of them, and so are their products.
         owners = [-1, *list(range(width)) * len(CURVES), *(row[0] for row in steps + atoms)]

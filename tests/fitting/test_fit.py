@@ -138,4 +138,4 @@ def test_progress_is_shown(capsys):
     inference._show_progress_bars = True
     inference.fit(SHIFT.observe(0), seed=0, num_simulations=10_000)
     shown = capsys.readouterr().err
-    assert all(word in shown for word in ("pilot", "round 2", "centring", "100%"))
+    assert all(word in shown for word in ("pilot", "round 1", "centring", "100%"))

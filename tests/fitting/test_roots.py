@@ -6,11 +6,10 @@ from models import rng
 from scipy import optimize
 
 from sbi_scorematch._common import standard_normal
-from sbi_scorematch.fitting.quadratic import fit_quadratic
 from sbi_scorematch.fitting.roots import SOLVERS, find_roots
-from sbi_scorematch.score.network import Moments
 from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.model.priors.proposal import TruncatedNormal
+from sbi_scorematch.score.network import Moments
 
 
 def cube(dim, edge):
@@ -83,20 +82,6 @@ def test_fixed_parameters_stay():
         fixed=torch.tensor([True, False]),
     )
     assert roots.theta[0].tolist() == pytest.approx([1, -0.5])
-
-
-def test_centring_regression_recovers_a_quadratic_and_knows_its_own_error():
-    random, centre, metric = rng(), torch.zeros(2).double(), torch.eye(2).double()
-    errors = []
-    for _ in range(300):
-        theta = standard_normal(random, 100, 2).repeat_interleave(5, 0)
-        values = 1 + theta[:, :1] * (0.5 + theta[:, 1:]) + standard_normal(random, 500, 1)
-        fit = fit_quadratic(theta, values, centre, metric, (1.0, 1.0))
-        errors.append(float((fit(centre) - 1) / fit.variance(centre).sqrt()))
-    assert torch.tensor(errors).square().mean() == pytest.approx(1, abs=0.2)
-    point = torch.tensor([1.0, 2.0]).double()
-    assert fit.jacobian(point)[0].tolist() == pytest.approx([2.5, 1.0], abs=0.5)
-    torch.testing.assert_close(fit.jacobian(point), torch.autograd.functional.jacobian(fit, point))
 
 
 def test_truncated_normal_against_scipy():

@@ -11,10 +11,14 @@ from scipy import stats
 from torch import distributions as dist
 
 from sbi_scorematch import StructuredScoreInference
+from sbi_scorematch.fitting.problem import Problem
+from sbi_scorematch.fitting.window import Window
+from sbi_scorematch.model.priors.chart import Chart
 from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.model.simulators.quasi_random import SuppliedNoise, sobol_points
 from sbi_scorematch.model.simulators.simulator import MAX_PROBE_SIMULATIONS, Simulator
 from sbi_scorematch.model.store import BudgetedSimulator, Store
+from sbi_scorematch.model.table import Table
 
 PRIOR = Prior(box([0.5, 0.5], [4, 4]))
 POINT = torch.tensor([[1.5, 2.0]], dtype=torch.float64)
@@ -26,6 +30,13 @@ def budgeted(function, quasi_random=True, **options):
     simulator.probe(rng())
     assert simulator.num_calls <= MAX_PROBE_SIMULATIONS
     return BudgetedSimulator(simulator, 10**6, Store(), rng(), quasi_random=quasi_random)
+
+
+def evenly(simulate, rows, spread_share=0):
+    """Simulate around `POINT` as a fit does."""
+    window = Window(Chart.around(POINT[0], PRIOR.domain, 0 * POINT[0]), 0.01 * torch.eye(2).double(), PRIOR.domain)
+    empty = Table(POINT[:0], torch.empty(0))
+    return Problem(None, PRIOR.domain, None, simulate.rng, simulate).extend(empty, window, rows, spread_share)
 
 
 @pytest.mark.parametrize(
@@ -45,7 +56,7 @@ def budgeted(function, quasi_random=True, **options):
     ],
 )
 def test_each_kind_of_draw_matches_its_distribution_far_better_than_chance(draw, truth):
-    x = budgeted(lambda theta: draw(*theta.T)).evenly(POINT, ROWS, ROWS).x.flatten()
+    x = evenly(budgeted(lambda theta: draw(*theta.T)), ROWS).x.flatten()
     assert stats.kstest(x, truth.cdf).statistic < 2 / ROWS  # Independent draws are 55 / ROWS off on average.
 
 
@@ -55,7 +66,7 @@ def test_several_draws_stay_independent_whichever_axis_holds_the_batch():
         return torch.cat([across.T, down, torch.bernoulli(theta[:, :1] / 5)], 1)
 
     simulate = budgeted(simulator)
-    x = simulate.evenly(POINT, ROWS, ROWS).x.double()
+    x = evenly(simulate, ROWS).x.double()
     assert simulate.noise_columns == 5
     torch.testing.assert_close(x.mean(0), torch.tensor([0, 0, 0, 0, 0.3]).double(), atol=0.002, rtol=0)
     torch.testing.assert_close(x.T.corrcoef(), torch.eye(5).double(), atol=0.01, rtol=0)
@@ -94,7 +105,7 @@ def test_other_simulators_keep_their_own_noise(simulator):
 
 
 def test_it_can_be_turned_off():
-    x = budgeted(shift_simulator, quasi_random=False).evenly(POINT, ROWS, ROWS).x[:, 0]
+    x = evenly(budgeted(shift_simulator, quasi_random=False), ROWS).x[:, 0]
     assert stats.kstest(x, stats.norm(1.5).cdf).statistic > 10 / ROWS
 
 
@@ -106,20 +117,27 @@ def test_a_pyro_model_takes_it():
             pyro.sample("x", pyro.distributions.Normal(latent, 4.0), obs=data)
 
     function = StructuredScoreInference.from_pyro(model, (torch.zeros(30),)).simulator
-    x = budgeted(lambda theta: function(theta[:, :1])).evenly(POINT, ROWS, ROWS).x
+    x = evenly(budgeted(lambda theta: function(theta[:, :1])), ROWS).x
     assert float(x.mean()) == pytest.approx(1.5, abs=0.005)  # Independent draws have an error of 0.08.
     assert float(x.std()) == pytest.approx(5, abs=0.02)
 
 
 def test_workers_give_the_same_rows():
-    one, two = (budgeted(lambda t: t + torch.randn_like(t), num_workers=k).evenly(POINT, 500, 500) for k in (1, 2))
+    one, two = (evenly(budgeted(lambda t: t + torch.randn_like(t), num_workers=k), 500) for k in (1, 2))
     assert torch.equal(one.x, two.x)
 
 
-@given(st.sampled_from([2, 3, 4, 8, 16]), st.sampled_from([16, 50, 128]))
-def test_every_nth_row_is_a_fair_sample(stride, repeats):
-    x = budgeted(shift_simulator).evenly(POINT.expand(64, 2), repeats, 64 * repeats).x[::stride]
+@given(st.sampled_from([256, 512, 2048]))
+def test_a_sample_of_the_rows_is_fair(rows):
+    x = evenly(budgeted(shift_simulator), 4096).sample(rows, rng()).x
     assert (x - POINT).mean(0).abs().max() < 4 / len(x) ** 0.5
+
+
+def test_rows_on_opposite_sides_share_their_noise():
+    table = evenly(budgeted(shift_simulator), 1000, spread_share=1)
+    noise = table.x - table.theta
+    torch.testing.assert_close(noise[::2], noise[1::2], atol=1e-5, rtol=0)
+    assert ((table.theta[::2] - POINT) * (table.theta[1::2] - POINT) < 0).all()
 
 
 def test_the_most_extreme_points_give_finite_noise():

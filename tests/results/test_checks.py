@@ -10,8 +10,9 @@ from models import NORMAL, box, fit, inference_for, normal_mle
 from scipy import stats
 
 from sbi_scorematch import ScoreMatchWarning
-from sbi_scorematch.uncertainty.goodness import goodness_of_fit
+from sbi_scorematch.model.data import Data
 from sbi_scorematch.tasks import Task, load_exchange_rate_returns
+from sbi_scorematch.uncertainty.goodness import goodness_of_fit
 
 
 def with_origin(result, **changes):
@@ -34,15 +35,17 @@ def test_score_test_agrees_with_the_z_test(null, normal_result, normal_data):
     assert result.test([2.5, 0.0]).p_value < 0.002
 
 
-def test_a_distant_null_is_rejected_or_comes_with_a_warning(normal_result, normal_data):
-    result = with_origin(normal_result, model=replace(normal_result._origin.model, simulator=None))
+@pytest.mark.parametrize("simulated", [False, True])
+def test_a_distant_null_is_rejected(simulated, normal_result, normal_data):
+    model = normal_result._origin.model
+    result = normal_result if simulated else with_origin(normal_result, model=replace(model, simulator=None))
     (exact, errors), outcomes = normal_mle(normal_data), set()
     for distance in (-30, -20, -10, -5.5, -1, 2, 5.5, 10, 20, 30):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             rejected = result.test({"mu": exact[0] + distance * errors[0]}).p_value <= 0.01
         outcomes.add((abs(distance) > 5, rejected, any("loses its power" in str(w.message) for w in caught)))
-    assert outcomes == {(False, False, False), (True, True, False), (True, False, True)}
+    assert outcomes == {(False, False, False), (True, True, False)}
 
 
 def test_score_intervals_invert_the_test(normal_result):
@@ -84,8 +87,8 @@ def test_goodness_of_fit_is_uniform_under_the_model(normal_result):
     equation = origin.solution.equation
     for seed in range(40):
         x = NORMAL.observe(100 + seed)
-        roots = equation.solve(equation.network.encode(x)[None], NORMAL.truth[None])
-        solution = replace(origin.solution, data=x, roots=roots)
+        roots = equation.solve(equation.score.encode(x)[None], NORMAL.truth[None])
+        solution = replace(origin.solution, data=Data(x), roots=roots)
         p_values.append(goodness_of_fit(solution, origin.model.simulator, normal_result._rng(seed)).p_value)
     assert stats.kstest(p_values, "uniform").pvalue > 0.02
 

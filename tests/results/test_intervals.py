@@ -8,14 +8,17 @@ from models import normal_mle, rng
 from scipy import optimize, stats
 
 from sbi_scorematch._common import normal_draws
-from sbi_scorematch.uncertainty.bootstrap import bootstrap_roots, multipliers
+from sbi_scorematch.model.data import Data
+from sbi_scorematch.uncertainty.bootstrap import bootstrap_roots
+from sbi_scorematch.uncertainty.terms import multipliers
 
 
 @pytest.fixture(scope="module")
 def psi(normal_result, normal_data):
     """The equation's terms, rebuilt from its parts so that autograd can differentiate them."""
     equation = normal_result._origin.solution.equation
-    return lambda theta: (equation.network(theta, normal_data) - equation.centring(theta)) @ equation.multiplier.T
+    scores = equation.score.encode(normal_data)
+    return lambda theta: (scores - equation.centring(theta)) @ equation.multiplier.T
 
 
 def test_plug_in_covariances(normal_result, psi):
@@ -24,7 +27,8 @@ def test_plug_in_covariances(normal_result, psi):
     assert terms.mean(0).abs().max() < 1e-4
     outer, jacobian = terms.T @ terms / n, torch.autograd.functional.jacobian(lambda t: psi(t).mean(0), theta)
     bread = jacobian.inverse()
-    simulation = bread @ equation.multiplier @ equation.centring.variance(theta) @ equation.multiplier.T @ bread.T
+    noise = equation.centring.variance(theta) + equation.shape_variance
+    simulation = bread @ equation.multiplier @ noise @ equation.multiplier.T @ bread.T
     expected = {
         "sandwich": bread @ outer @ bread.T / n,
         "curvature": (-(jacobian + jacobian.T) / 2).inverse() / n,
@@ -55,7 +59,7 @@ def test_wald_interval_and_region(normal_result):
 def test_bootstrap_roots_solve_their_weighted_equations(normal_result, psi):
     solution, random = normal_result._origin.solution, rng(3)
     draws, failures = bootstrap_roots(solution, 4, rng(3))
-    weights = multipliers(random, 4, 400)
+    weights = multipliers(solution.data, random, 4)
     noise = normal_draws(random, solution.equation.added_variance(solution.theta), 4)
     for draw, weight, shift in zip(draws, weights, noise, strict=True):
         root = optimize.root(
@@ -68,7 +72,7 @@ def test_bootstrap_roots_solve_their_weighted_equations(normal_result, psi):
 
 
 def test_multipliers_are_exponential():
-    assert stats.kstest(multipliers(rng(), 1, 20_000)[0] * 20_000, "expon").pvalue > 0.05
+    assert stats.kstest(multipliers(Data(torch.zeros(20_000)), rng(), 1)[0] * 20_000, "expon").pvalue > 0.05
 
 
 def test_bootstrap_region_holds_its_share_of_the_draws(normal_result):

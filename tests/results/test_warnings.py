@@ -1,16 +1,12 @@
 """Ill-posed problems are named, with the parameters concerned."""
 
-from dataclasses import replace
-
 import pytest
 import torch
 from models import NORMAL, SHIFT, box, inference_for, simulate
 from torch.distributions import Normal
 
 from sbi_scorematch import ScoreMatchWarning
-from sbi_scorematch.estimation import equation
-from sbi_scorematch.estimation.sensitivity import verified
-from sbi_scorematch.model.table import Table
+from sbi_scorematch.fitting import equation
 from sbi_scorematch.tasks import Task
 
 
@@ -90,15 +86,14 @@ def test_failure_to_converge(monkeypatch, normal_data):
         assert not estimate(NORMAL, normal_data, "fit").converged
 
 
-def test_an_overstated_slope_widens_the_variance(normal_result):
-    sound = normal_result._origin.solution.equation
-    torch.manual_seed(0)
-    theta = sound.origin + 0.15 * torch.randn(40_000, 2)
-    table = Table(theta, NORMAL.simulator(theta))
-    assert verified(sound, table) is sound
-    widened = verified(replace(sound, information=3 * sound.information), table)
-    # The claimed standard errors are a third of the true ones, so eight more variances are owed.
-    assert widened.centring.uncertainty[0, 0].item() * 400 == pytest.approx(8, rel=0.35)
+def test_a_poor_score_is_named():
+    # Each of many columns says a little, in a pattern that so few simulations cannot learn.
+    signs = torch.tensor([1.0, -1.0]).repeat(18)
+    task = Task("faint", box([-1], [1]), lambda theta: 0.1 * theta * signs + torch.randn(len(theta), 36), [0.3], 100)
+    with pytest.warns(ScoreMatchWarning, match="score is poor"):
+        result = inference_for(task).fit(task.observe(0), seed=0, num_simulations=5000)
+    assert "POOR" in str(result)
+    assert result.diagnostics.recommended_simulations >= 4 * result.num_simulations
 
 
 def test_the_recommended_budget_brings_simulation_error_under_a_twentieth():
@@ -112,5 +107,6 @@ def test_the_recommended_budget_brings_simulation_error_under_a_twentieth():
 def test_a_sound_fit_has_small_residuals(normal_result):
     diagnostics = normal_result.diagnostics
     assert diagnostics.warnings == ()
+    assert all(verdict in str(diagnostics) for verdict in ("converged", "score: good", "error: negligible"))
     assert 0 < diagnostics.mean_residual.abs().max() < 0.05
     assert 0 < diagnostics.curvature_residual < 0.25

@@ -8,12 +8,12 @@ from models import rng
 from torch import nn
 
 from sbi_scorematch._common import standard_normal
+from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.score.activations import ACTIVATIONS
 from sbi_scorematch.score.bodies import MLP, CustomBody
 from sbi_scorematch.score.debias import MeanRegression
 from sbi_scorematch.score.losses import boundary_weight, score_matching_loss
 from sbi_scorematch.score.two_layer import TwoLayerPass
-from sbi_scorematch.model.priors.domain import Domain
 
 
 def row_jacobians(function, u):

@@ -141,3 +141,38 @@ def test_files_of_format_1_still_open():
             assert (low + high) / 2 == pytest.approx(1, abs=50**-0.5)
             assert 0.5 < high - low < 0.85
     assert len(inference.get_simulations()[0]) == 3900
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
+def test_a_released_estimate_gives_the_intervals_that_it_gave_when_saved(version, tmp_path):
+    # Neither the bootstrap nor the score intervals had been computed before saving.
+    saved = json.loads((DATA / f"format_{version}_normal_intervals.json").read_text())
+    Estimate.load(DATA / f"format_{version}_normal.safetensors").save(tmp_path / "again")
+    for path in (DATA / f"format_{version}_normal.safetensors", tmp_path / "again"):
+        result = Estimate.load(path, simulator=NORMAL.simulator)
+        found = [*intervals(result), result.confidence_intervals(method="score").tolist()]
+        torch.testing.assert_close(found, saved, atol=1e-4, rtol=0)
+        assert len(result.plot_training()) > 0
+
+
+@pytest.mark.parametrize(("kind", "name"), [(ScoreEstimator, "estimator"), (StructuredScoreInference, "inference")])
+def test_files_of_format_2_open(kind, name):
+    loaded, x = kind.load(DATA / f"format_2_{name}.safetensors"), SHIFT.observe(0, 50)
+    result = (loaded if kind is ScoreEstimator else loaded.build_estimator()).estimate(x)
+    assert result.theta.item() == pytest.approx(x.mean().item(), abs=50**-0.5)
+
+
+def test_any_flipped_bit_is_refused(normal_result, tmp_path):
+    normal_result.save(tmp_path / "result")
+    content = (tmp_path / "result").read_bytes()
+    for place in range(8, len(content), len(content) // 150):
+        (tmp_path / "flipped").write_bytes(content[:place] + bytes([content[place] ^ 1]) + content[place + 1 :])
+        with pytest.raises(ValueError, match="damaged|Upgrade"):
+            Estimate.load(tmp_path / "flipped")
+
+
+def test_saving_over_a_private_file_keeps_it_private(normal_result, tmp_path):
+    (tmp_path / "result").touch(0o600)
+    normal_result.save(tmp_path / "result")
+    assert (tmp_path / "result").stat().st_mode & 0o777 == 0o600

@@ -1,0 +1,52 @@
+"""Each of the fit's mechanisms, switched off. A variant patches the package and returns arguments for `fit`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from sbi_scorematch import FitConfig
+from sbi_scorematch.fitting import centre, local_score, locate, regression, solve, step
+from sbi_scorematch.model.priors.chart import Chart
+from sbi_scorematch.score import closed_form, frozen
+
+_AROUND, _BASIS = Chart.around, frozen.Basis.__call__
+
+
+def _setting(target: Any, **values: Any) -> Callable[[], dict[str, Any]]:
+    def apply() -> dict[str, Any]:
+        for name, value in values.items():
+            setattr(target, name, value)
+        return {}
+
+    return apply
+
+
+def _without(part: str) -> Callable[[], dict[str, Any]]:
+    """Zero the fixed features or the network's outputs, wherever a basis has both."""
+
+    def evaluate(basis: frozen.Basis, x: Any) -> Any:
+        values, count = _BASIS(basis, x), len(basis.features)
+        if basis.network is not None:
+            values[:, slice(count) if part == "features" else slice(count, None)] = 0
+        return values
+
+    return _setting(frozen.Basis, __call__=evaluate)
+
+
+VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
+    "features": _without("features"),
+    "network": _without("network"),
+    "chart": _setting(Chart, around=lambda point, domain, room: _AROUND(point, domain, 100 * domain.scale)),
+    "selection": _setting(closed_form, ENTRY=0.0, SHRINKAGE=0.0),
+    "cross_fitting": _setting(
+        local_score.LocalScore, slope=property(lambda score: score.weights.T @ score.regression.cubic.slopes)
+    ),
+    "cubic_terms": _setting(regression, CUBIC_RIDGE=1e15),
+    "dense_steps": _setting(step, MAX_DENSE=0),
+    "drift": _setting(step, DRIFT=0.0),
+    "approach": _setting(locate, APPROACH_STEPS=0),
+    "batches": _setting(centre, BATCHES=(1,)),
+    "misfit_threshold": _setting(solve, MISFIT=1e9),
+    "sobol_noise": lambda: {"config": FitConfig(quasi_random=False)},
+}
