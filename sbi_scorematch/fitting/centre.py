@@ -74,7 +74,7 @@ def refit(
 ) -> Centring:
     """Regress on the rows near `window`, and take a step. Unless it is `final`, a sample of the rows will do."""
     dim, rng, x = problem.domain.dim, problem.rng, problem.data.x
-    window, table = window.select(table, 100 + 50 * dim)
+    window, table = window.select(table, max(100 + 50 * dim, min(len(table) // 40, 1500)))
     spread = spread or design_spread(len(table))
     if not final:
         table, x = table.sample(STEP_ROWS, rng), thinned(x, STEP_ROWS)

@@ -11,13 +11,12 @@ from sbi_scorematch._common import cholesky, host, inverse
 from sbi_scorematch.fitting.centre import Centring
 from sbi_scorematch.fitting.local_score import LocalScore, match_score
 from sbi_scorematch.fitting.problem import Problem
-from sbi_scorematch.fitting.solve import Solution
+from sbi_scorematch.fitting.solve import CLEAR_T, Solution
 from sbi_scorematch.model.table import Table
 from sbi_scorematch.score.trained import TrainedScore
 
 __all__ = ["Evidence", "gather_evidence"]
 
-CLEAR_T = 4.0  # A slope of fewer standard errors leaves the intervals' own length uncertain by over a quarter.
 HIDDEN_T = 3.0  # About the most that the features' noise can hide of a slope.
 EDGE_ROWS = 200
 
@@ -81,7 +80,7 @@ def gather_evidence(
     # Each direction's standard errors, were its slope as large as the simulations allow.
     least_errors = directions.abs() / (statistics + HIDDEN_T) / size**0.5 / reach
     worst, faint = least_errors.amax(0), statistics < CLEAR_T
-    hopeless, involved = worst > torch.where(faint & (problem.ampleness > 1), 0.25, 1.0), least_errors > 0.15 * worst
+    hopeless, involved = worst > torch.where(faint & (problem.ampleness > 1), 0.25, 0.6), least_errors > 0.15 * worst
 
     offsets = ((solution.theta - window.centre) / window.covariance.diagonal().sqrt()).abs()
     outside = window.distance(solution.theta) > 1 and not solution.equation.anchor.any()

@@ -12,7 +12,7 @@ from sbi_scorematch.fitting.centre import refit
 from sbi_scorematch.fitting.plan import training_spread
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.regression import regress
-from sbi_scorematch.fitting.step import PRIOR_SPREAD, Step, scoring_step
+from sbi_scorematch.fitting.step import LEAST_ROOM, PRIOR_SPREAD, Step, scoring_step
 from sbi_scorematch.fitting.window import Window
 from sbi_scorematch.model.priors.chart import Chart
 from sbi_scorematch.model.priors.domain import Domain
@@ -114,6 +114,6 @@ def _starts(table: Table, basis: Basis, observed: Tensor, domain: Domain) -> lis
 
 
 def _window(theta: Tensor, domain: Domain) -> Window:
-    chart = Chart.around(domain.clamp(theta.mean(0)), domain, 0.15 * domain.scale)
+    chart = Chart.around(domain.clamp(theta.mean(0)), domain, LEAST_ROOM * domain.scale)
     deviations = (1.5 * theta.std(0)).minimum(PRIOR_SPREAD * chart.length).maximum(1e-6 * domain.scale)
     return Window(chart, deviations.square().diag(), domain)

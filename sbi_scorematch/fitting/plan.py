@@ -13,7 +13,7 @@ MAX_PILOT_SHARE = 0.35  # Only a search that has not settled goes on for so long
 APPROACH_SHARE, APPROACH_ROWS = 0.04, 8000
 CHECK_SHARE = 0.01  # Without centring, this much is still kept back to check the root against the data.
 NETWORK_BUDGET = 100_000  # The budget at which a network starts to repay its rows.
-LEAST_NETWORK_SHARE = 0.12  # Of what the other stages leave.
+LEAST_NETWORK_SHARE = 0.2  # Of what the other stages leave.
 SOBOL_ROWS = 25_000  # On Sobol noise, a budget of k times this measures a slope about k times as well.
 
 
@@ -48,9 +48,10 @@ def check_budget(budget: int, dim: int, num_rounds: int) -> None:
     """Refuse a budget on which some stage could not run at all."""
     least = 300 * (dim + 1) * max(num_rounds - 1, 1)
     if budget < least:
+        rounds = f" and {num_rounds} rounds" if num_rounds > 1 else ""
         raise ValueError(
-            f"num_simulations={budget:,} is too few for {dim} parameters{f' and {num_rounds} rounds' * (num_rounds > 1)}"
-            f". Use at least {least:,}; with 20 for each observation the intervals come close to the exact ones."
+            f"num_simulations={budget:,} is too few for {dim} parameters{rounds}. Use at least {least:,}; with 20 "
+            "for each observation the intervals come close to the exact ones."
         )
 
 

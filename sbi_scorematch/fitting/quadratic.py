@@ -46,8 +46,8 @@ class Quadratic:
         """The regression that is exactly zero everywhere."""
         dim = len(centre)
         terms = (dim + 1) * (dim + 2) // 2
-        zeros = (torch.zeros(*shape, **HOST) for shape in ((terms, dim), (terms, terms), (dim, dim)))
-        return cls(centre, identity(dim), *zeros)
+        coefficients, uncertainty = torch.zeros(terms, dim, **HOST), torch.zeros(terms, terms, **HOST)
+        return cls(centre, identity(dim), coefficients, uncertainty, 0 * identity(dim))
 
     def __call__(self, theta: Tensor) -> Tensor:
         """The prediction `(..., k)` at `theta` `(..., d)`."""

@@ -18,8 +18,9 @@ from sbi_scorematch.model.data import Data
 from sbi_scorematch.score.frozen import CHUNK_ROWS, FrozenScore
 from sbi_scorematch.score.network import ScoreNetwork
 
-__all__ = ["Solution", "solve"]
+__all__ = ["CLEAR_T", "Solution", "solve"]
 
+CLEAR_T = 4.0  # A slope of fewer standard errors is uncertain. On an ample budget it is only the design's bend.
 FLAT_T = 2.0  # A slope of fewer standard errors than this cannot be told from none.
 MISFIT = 0.04  # In variances of one observation: the misfit at which a feature needs twice the evidence.
 MAX_BEND = 0.35  # The centring curves only as far as its slope changes by about twice this share, so it has one root.
@@ -55,12 +56,8 @@ def solve(
     problem: Problem, centring: Centring, solver: str, network: ScoreNetwork | None = None
 ) -> tuple[Solution, LocalScore]:
     """Fit the local score and find its root; or, as the paper does, the root of the debiased `network` itself."""
-    # The design's bend gives idle features small slopes. Under a wrong model each would move the root, so the
-    # further the data are from the model, the more a feature has to show.
-    data, misfit = problem.data, centring.excess_misfit(len(problem.data))
-    local = match_score(
-        centring.regression, problem.plan.sobol_gain if misfit <= 0 else 1 / (1 + min(misfit / MISFIT, 8))
-    )
+    data = problem.data
+    local = match_score(centring.regression, _gain(problem, centring.excess_misfit(len(data))))
     if network is None:
         equation = _frozen_equation(problem, centring, local)
     else:
@@ -70,11 +67,24 @@ def solve(
     return Solution(equation, data, roots, equation.moments(roots.theta, encoded, derivatives=True).jacobian[0]), local
 
 
+def _gain(problem: Problem, misfit: float) -> float:
+    """How many independent rows one counts as, when features are selected.
+
+    The design's bend gives idle features small slopes, and under a wrong model each would move the root. So the
+    further the data are from the model, the more a feature has to show, as far as the budget can afford that.
+    """
+    if misfit <= 0:
+        return problem.plan.sobol_gain
+    return 1 / (1 + min(misfit / MISFIT, 8) * min(problem.ampleness, 1))
+
+
 def _frozen_equation(problem: Problem, centring: Centring, local: LocalScore) -> Equation:
     regression, mean, size = local.regression, _mean(local), len(problem.data)
     back = regression.window.whitening
     score = FrozenScore(regression.basis, regression.offset, local.weights @ back / regression.scale[:, None])
-    equation = calibrate(score, mean, mean.noise, -mean.jacobian(mean.centre), _flat(local), problem.domain, size)
+    equation = calibrate(
+        score, mean, mean.noise, -mean.jacobian(mean.centre), _flat(problem, local), problem.domain, size
+    )
     return replace(equation, shape_variance=back.T @ _shape_variance(local, centring.observed, size) @ back)
 
 
@@ -83,12 +93,14 @@ def _network_equation(problem: Problem, centring: Centring, local: LocalScore, n
     model = network.moments(near.theta[None], network.encode(near.x)[None], derivatives=True)
     mean, covariance = Quadratic.zero(local.regression.window.centre), model.covariance[0]
     covariance = covariance + 1e-6 * covariance.diagonal().diag()
-    return calibrate(network, mean, covariance, model.jacobian[0], _flat(local), problem.domain, len(problem.data))
+    return calibrate(
+        network, mean, covariance, model.jacobian[0], _flat(problem, local), problem.domain, len(problem.data)
+    )
 
 
-def _flat(local: LocalScore) -> Tensor:
+def _flat(problem: Problem, local: LocalScore) -> Tensor:
     statistics, directions = local.resolution
-    return directions[:, statistics < FLAT_T]
+    return directions[:, statistics < (CLEAR_T if problem.ampleness > 1 else FLAT_T)]
 
 
 def _mean(local: LocalScore) -> Quadratic:

@@ -24,10 +24,11 @@ __all__ = ["PRIOR_SPREAD", "Step", "scoring_step"]
 
 CLEAR = 0.995  # The visible share of a slope at which selecting features does not lose it.
 MAX_DENSE = 45  # The noise of more features than this would drown a step, unless most are left out.
-DRIFT = 3.0  # The pull on an unseen direction, in units of its noise. Near a bound, a window could not find it.
+DRIFT = 1.5  # The pull on an unseen direction, in units of its noise. Near a bound, a window could not find it.
 MAX_STEP = 1.5  # In the window's deviations, and in its lengths: its simulations say nothing of places beyond.
 MAX_SHRINKAGE, MAX_GROWTH = 2.5, 2.0  # Of a window's deviations in one step.
 PRIOR_SPREAD = 1.8  # In a chart's lengths: the deviation of a uniform number's logit.
+LEAST_ROOM = 0.15  # In prior scales: so far a wall may always move.
 WALL_ERRORS = 4.0  # A chart reaches at least this many standard errors from its centre, or one prior scale.
 
 
@@ -76,26 +77,17 @@ def scoring_step(problem: Problem, regression: Regression, observed: Tensor, spr
     window, means, domain = regression.window, regression.quadratic, problem.domain
     residual = regression.residual(observed)
     # Selecting features would miss a faint slope, and the step would stall where the information is flat.
-    information = _information(regression, sparse=len(residual) >= MAX_DENSE)
-    if len(residual) < MAX_DENSE and information.visible > CLEAR:
-        information = _information(regression, sparse=True)
+    information = _information(regression, residual, sparse=len(residual) >= MAX_DENSE)
+    if len(residual) < MAX_DENSE and information.visible > CLEAR and residual.abs().max() < 1:
+        information = _information(regression, residual, sparse=True)
     step, pinned = _step(problem, regression, information, residual)
-    centre = domain.clamp(window.chart.parameters(window.root @ step))
-
     bend = (window.root / window.lengths[:, None]).T @ (window.root / window.lengths[:, None])
+    chart = _chart(problem, window, information, bend, step)
     covariance = _covariance(information, bend, spread, len(problem.data)) + 0.1 * torch.outer(step, step)
     variances, axes = torch.linalg.eigh(symmetric(covariance))
-    frame = window.chart.stretch(centre)[:, None] * window.root
+    frame = window.chart.stretch(chart.centre)[:, None] * window.root
     covariance = frame @ (axes * variances.clamp(MAX_SHRINKAGE**-2, MAX_GROWTH**2)) @ axes.T @ frame.T
-    # A bound that the confidence set reaches, or a straight step crosses, is no singularity of the model, so the chart's wall moves beyond it.
-    least = inverse(problem.precision * information.known + bend)
-    errors = (window.root @ least @ window.root.T).diagonal().sqrt() * window.chart.stretch(centre).clamp(min=1)
-    # On a small budget, a large error may be only a slope that has not shown yet, and the wall is still needed.
-    most = domain.scale * min(max(problem.ampleness, 0.15), 1.0)
-    ahead = window.centre + window.root @ step
-    errors = torch.where(ahead == domain.clamp(ahead), errors, errors.maximum(window.covariance.diagonal().sqrt()))
-    chart = Chart.around(centre, domain, (WALL_ERRORS * errors).minimum(most))
-    widest = (PRIOR_SPREAD * chart.length).minimum(1.5 * domain.reach(centre))
+    widest = (PRIOR_SPREAD * chart.length).minimum(1.5 * domain.reach(chart.centre))
     settled = variances[0] > 0.4 and step.square().mean() < 0.3 and information.visible > 0.7
 
     left, weight = residual - means.slopes @ step, inverse(regression.covariance + 0.05 * identity(len(residual)))
@@ -105,7 +97,7 @@ def scoring_step(problem: Problem, regression: Regression, observed: Tensor, spr
     )
 
 
-def _information(regression: Regression, *, sparse: bool) -> _Information:
+def _information(regression: Regression, residual: Tensor, *, sparse: bool) -> _Information:
     slopes, noise, covariance = (
         regression.quadratic.slopes,
         regression.quadratic.slope_uncertainty,
@@ -113,7 +105,9 @@ def _information(regression: Regression, *, sparse: bool) -> _Information:
     )
     leverage = float(noise.diagonal().mean())
     if not sparse:
-        precision = inverse(covariance + min(3 * leverage**0.5, 0.1) * covariance.diagonal().diag())
+        # Far from the data the means are not linear, and small differences between features would mislead.
+        ridge = min(3 * leverage**0.5, 0.1) * covariance.diagonal() + 0.1 * residual.square()
+        precision = inverse(covariance + ridge.diag())
         weights, chance = precision @ slopes, float((precision * covariance).sum())
     else:
         weights, used = sparse_weights(covariance, slopes, noise.diagonal())
@@ -145,6 +139,28 @@ def _step(problem: Problem, regression: Regression, information: _Information, r
     step = window.whitening @ move
     length = max(float(step.norm()) / domain.dim**0.25, float((move / window.lengths).abs().max()))
     return step * MAX_STEP / max(length, MAX_STEP), bool(solved.active_mask.any())
+
+
+def _chart(problem: Problem, window: Window, information: _Information, bend: Tensor, step: Tensor) -> Chart:
+    """The chart where `step` leads.
+
+    A bound that the confidence set reaches, or that a straight step nears, is no singularity of the model, so the
+    wall moves beyond it. Until a slope shows, a large error is weak evidence of that, least of all at the lower
+    bound of a positive parameter.
+    """
+    domain, move = problem.domain, window.root @ step
+    centre, ahead = domain.clamp(window.chart.parameters(move)), window.centre + move
+    frame = window.chart.stretch(centre).clamp(min=1)[:, None] * window.root
+    room, seen_room = (
+        WALL_ERRORS * (frame @ inverse(problem.precision * known + bend) @ frame.T).diagonal().sqrt()
+        for known in (information.known, information.known + 100 * information.unseen)
+    )
+    margin = 0.5 * window.covariance.diagonal().sqrt()
+    crossing = ((ahead < domain.lower + margin) | (ahead > domain.upper - margin)) * 2 * WALL_ERRORS * margin
+    most = domain.scale * min(max(problem.ampleness, LEAST_ROOM), 1.0)
+    above = room.maximum(crossing).minimum(most)
+    below = above.minimum(seen_room.maximum(crossing).maximum(LEAST_ROOM * domain.scale))
+    return Chart.around(centre, domain, torch.stack([torch.where(domain.lower >= 0, below, above), above]))
 
 
 def _covariance(information: _Information, bend: Tensor, spread: float, size: int) -> Tensor:

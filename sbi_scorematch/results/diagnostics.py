@@ -82,8 +82,10 @@ def diagnose(
     equation, roots = solution.equation, solution.roots
     simulation = propagate(solution.jacobian, equation.simulation_variance(solution.theta))
     share = (simulation.diagonal() / sandwich.diagonal()).nan_to_num(1.0).clamp(0, 1 - 1e-6)
-    # Simulation variance falls in proportion to the budget. The margin allows for the share's own noise.
-    growth = 1.25 * float((share / (1 - share)).max()) * (1 / TARGET_SHARE - 1) if share.max() > TARGET_SHARE else 1
+    # Simulation variance falls in proportion to the budget. The margin allows for the share's own noise, which
+    # is large under a wrong model.
+    margin = 3 if evidence.misfit > 0 else 1.25
+    growth = margin * float((share / (1 - share)).max()) * (1 / TARGET_SHARE - 1) if share.max() > TARGET_SHARE else 1
     doubt = max(evidence.score_noise, evidence.score_gap)
     lacking = evidence.unresolved.any() or (doubt > POOR_SCORE and not evidence.unidentified.any())
     needed = num_simulations * max(growth, 5 if lacking else 1)

@@ -89,7 +89,7 @@ def test_failure_to_converge(monkeypatch, normal_data):
 def test_a_poor_score_is_named():
     # Each of many columns says a little, in a pattern that so few simulations cannot learn.
     signs = torch.tensor([1.0, -1.0]).repeat(18)
-    task = Task("faint", box([-1], [1]), lambda theta: 0.1 * theta * signs + torch.randn(len(theta), 36), [0.3], 100)
+    task = Task("faint", box([-1], [1]), lambda theta: 0.13 * theta * signs + torch.randn(len(theta), 36), [0.3], 100)
     with pytest.warns(ScoreMatchWarning, match="score is poor"):
         result = inference_for(task).fit(task.observe(0), seed=0, num_simulations=5000)
     assert "POOR" in str(result)

@@ -168,7 +168,7 @@ def test_any_flipped_bit_is_refused(normal_result, tmp_path):
     content = (tmp_path / "result").read_bytes()
     for place in range(8, len(content), len(content) // 150):
         (tmp_path / "flipped").write_bytes(content[:place] + bytes([content[place] ^ 1]) + content[place + 1 :])
-        with pytest.raises(ValueError, match="damaged|Upgrade"):
+        with pytest.raises(ValueError, match=r"damaged|Upgrade"):
             Estimate.load(tmp_path / "flipped")
 
 

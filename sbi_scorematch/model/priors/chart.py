@@ -33,7 +33,7 @@ class Chart:
 
     @classmethod
     def around(cls, centre: Tensor, domain: Domain, room: Tensor) -> Chart:
-        """Put the walls on the bounds, but at least `room` `(d,)` from `centre`."""
+        """Put the walls on the bounds, but at least `room` `(d,)`, or `(2, d)` below and above, from `centre`."""
         gaps = torch.stack([centre - domain.lower, domain.upper - centre])
         return cls(centre, *gaps.maximum(room).clamp(1e-12 * domain.scale, FAR * domain.reach(centre)))
 
