@@ -181,6 +181,7 @@ class StructuredScoreInference:
         num_rounds = 1 if num_rounds is None else positive_integer("num_rounds", num_rounds)
         check_budget(budget, self._prior.dim, num_rounds)
 
+        result_seed = draw_seed(rng)  # Drawn first, so that it does not depend on the fit's course.
         simulator.reset_warnings()
         before = simulator.num_calls
         simulator.probe(rng)
@@ -195,7 +196,7 @@ class StructuredScoreInference:
         self._training = checkpoint.Training(outcome.rounds[-1], self._store.batches[-1].round, len(self._store), used)
         # A later fit may change the simulator's settings, so the result keeps its own.
         model = dataclasses.replace(self._model, simulator=copy.copy(simulator))
-        return build_estimate(outcome, model, used, draw_seed(rng), config.num_bootstrap)
+        return build_estimate(outcome, model, used, result_seed, config.num_bootstrap)
 
     def append_simulations(
         self,

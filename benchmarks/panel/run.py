@@ -20,7 +20,7 @@ from reserved import RESERVED
 from sbi_scorematch import Estimate, StructuredScoreInference
 
 RESULTS = Path(__file__).resolve().parents[1] / "results" / "panel"
-DATA_SETS = {"default": 3, "10000": 8, "2000": 12, "steps": 3}  # For each model, in a quick pass.
+DATA_SETS = {"default": 3, "10000": 8, "2000": 12, "steps": 2}  # For each model, in a quick pass.
 STEP_ROWS = 20_000
 
 

@@ -75,7 +75,7 @@ def _gain(problem: Problem, misfit: float) -> float:
     """
     if misfit <= 0:
         return problem.plan.sobol_gain
-    return 1 / (1 + min(misfit / MISFIT, 8) * min(problem.ampleness, 1))
+    return 1 / (1 + min(misfit / MISFIT, 8) * min(4 * problem.ampleness, 1))
 
 
 def _frozen_equation(problem: Problem, centring: Centring, local: LocalScore) -> Equation:
