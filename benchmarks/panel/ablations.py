@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from sbi_scorematch import FitConfig
-from sbi_scorematch.fitting import centre, local_score, locate, regression, solve, step
+from sbi_scorematch.fitting import centre, local_score, locate, problem, regression, step
 from sbi_scorematch.model.priors.chart import Chart
 from sbi_scorematch.score import closed_form, frozen
 
@@ -47,6 +47,6 @@ VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
     "drift": _setting(step, DRIFT=0.0),
     "approach": _setting(locate, APPROACH_STEPS=0),
     "batches": _setting(centre, BATCHES=(1,)),
-    "misfit_threshold": _setting(solve, MISFIT=1e9),
+    "misfit_threshold": _setting(problem, MISFIT=1e9),
     "sobol_noise": lambda: {"config": FitConfig(quasi_random=False)},
 }

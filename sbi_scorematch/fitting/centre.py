@@ -22,7 +22,7 @@ __all__ = ["Centring", "centre", "centring_spread", "refit"]
 
 BATCHES = (1 / 7, 2 / 5, 1)  # Each takes this share of the simulations that are left.
 EXTRA_STEPS, STILL = 3, 0.7  # On the same rows, while the root moves by more than this many deviations of the window.
-LEAST_SPREAD_SHARE = 0.3  # However large n is, the intervals need the slope.
+LEAST_SPREAD_SHARE = 0.4  # However large n is, the intervals need the slope.
 ROWS_PER_FEATURE = 50
 FEATURE_ROWS, STEP_ROWS = 5000, 20_000
 
@@ -34,10 +34,6 @@ class Centring(NamedTuple):
     table: Table
     observed: Tensor
     step: Step
-
-    def excess_misfit(self, size: int) -> float:
-        """The step's misfit beyond the most that chance could plausibly give `size` observations."""
-        return self.step.misfit - (2 * len(self.observed) + 20) / size
 
 
 def centre(problem: Problem, table: Table, window: Window, network: ScoreNetwork) -> Centring:

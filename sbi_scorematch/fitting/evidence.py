@@ -102,7 +102,7 @@ def gather_evidence(
         curvature_residual=float((whiten @ (local.covariance - local.slope) @ whiten.T).norm()) / dim**0.5,
         score_noise=_share(local.shape_noise(regression.covariance).trace(), local.covariance.trace()),
         score_gap=1 - _share(torch.stack([_information(part) for part in alone]).max(), _information(local)),
-        misfit=centring.excess_misfit(size),
+        misfit=problem.excess_misfit(centring.step.misfit, len(centring.observed)),
         outlying=_outlying(problem.data.x.flatten(1), compared.x.flatten(1)),
         num_compared=len(compared),
         moving_edges=_moving_edges(centring.table),

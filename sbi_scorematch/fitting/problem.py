@@ -19,6 +19,7 @@ from sbi_scorematch.model.table import Table
 
 __all__ = ["Problem"]
 
+MISFIT = 0.04  # In variances of one observation: the misfit at which a feature needs twice the evidence.
 AMPLE_BUDGET = 150  # In simulations for each observation.
 
 
@@ -46,6 +47,21 @@ class Problem:
     def ampleness(self) -> float:
         """Above one, the simulations would show any slope that the data could make use of."""
         return self.plan.budget / len(self.data) / AMPLE_BUDGET
+
+    def excess_misfit(self, misfit: float, features: int) -> float:
+        """The part of a step's `misfit` that chance could not plausibly give the data."""
+        return misfit - (2 * features + 20) / len(self.data)
+
+    def selection_gain(self, misfit: float, features: int) -> float:
+        """How many independent rows one counts as, when features are selected.
+
+        The design's bend gives idle features small slopes, and under a wrong model each would move the root. So the
+        further the data are from the model, the more a feature has to show, as far as the budget can afford that.
+        """
+        excess = self.excess_misfit(misfit, features)
+        if excess <= 0:
+            return self.plan.sobol_gain
+        return 1 / (1 + min(excess / MISFIT, 8) * min(4 * self.ampleness, 1))
 
     def extend(self, table: Table, window: Window, rows: int, spread_share: float) -> Table:
         """Add `rows` to `table`: a share spread over `window` for the slope, then the others at its centre."""

@@ -22,7 +22,6 @@ __all__ = ["CLEAR_T", "Solution", "solve"]
 
 CLEAR_T = 4.0  # A slope of fewer standard errors is uncertain. On an ample budget it is only the design's bend.
 FLAT_T = 2.0  # A slope of fewer standard errors than this cannot be told from none.
-MISFIT = 0.04  # In variances of one observation: the misfit at which a feature needs twice the evidence.
 MAX_BEND = 0.35  # The centring curves only as far as its slope changes by about twice this share, so it has one root.
 
 
@@ -57,7 +56,7 @@ def solve(
 ) -> tuple[Solution, LocalScore]:
     """Fit the local score and find its root; or, as the paper does, the root of the debiased `network` itself."""
     data = problem.data
-    local = match_score(centring.regression, _gain(problem, centring.excess_misfit(len(data))))
+    local = match_score(centring.regression, problem.selection_gain(centring.step.misfit, len(centring.observed)))
     if network is None:
         equation = _frozen_equation(problem, centring, local)
     else:
@@ -65,17 +64,6 @@ def solve(
     encoded = equation.score.encode(data.x)[None]
     roots = equation.solve(encoded, equation.origin[None], solver=solver)
     return Solution(equation, data, roots, equation.moments(roots.theta, encoded, derivatives=True).jacobian[0]), local
-
-
-def _gain(problem: Problem, misfit: float) -> float:
-    """How many independent rows one counts as, when features are selected.
-
-    The design's bend gives idle features small slopes, and under a wrong model each would move the root. So the
-    further the data are from the model, the more a feature has to show, as far as the budget can afford that.
-    """
-    if misfit <= 0:
-        return problem.plan.sobol_gain
-    return 1 / (1 + min(misfit / MISFIT, 8) * min(4 * problem.ampleness, 1))
 
 
 def _frozen_equation(problem: Problem, centring: Centring, local: LocalScore) -> Equation:

@@ -77,10 +77,14 @@ def scoring_step(problem: Problem, regression: Regression, observed: Tensor, spr
     window, means, domain = regression.window, regression.quadratic, problem.domain
     residual = regression.residual(observed)
     # Selecting features would miss a faint slope, and the step would stall where the information is flat.
-    information = _information(regression, residual, sparse=len(residual) >= MAX_DENSE)
-    if len(residual) < MAX_DENSE and information.visible > CLEAR and residual.abs().max() < 1:
-        information = _information(regression, residual, sparse=True)
+    information = _information(regression, residual, 1.0 if len(residual) >= MAX_DENSE else None)
     step, pinned = _step(problem, regression, information, residual)
+    left, weight = residual - means.slopes @ step, inverse(regression.covariance + 0.05 * identity(len(residual)))
+    misfit = float(left @ weight @ left - (weight * regression.covariance).sum() * means.uncertainty[0, 0])
+    if len(residual) < MAX_DENSE and information.visible > CLEAR and residual.abs().max() < 1:
+        information = _information(regression, residual, min(problem.selection_gain(misfit, len(residual)), 1.0))
+        step, pinned = _step(problem, regression, information, residual)
+
     bend = (window.root / window.lengths[:, None]).T @ (window.root / window.lengths[:, None])
     chart = _chart(problem, window, information, bend, step)
     covariance = _covariance(information, bend, spread, len(problem.data)) + 0.1 * torch.outer(step, step)
@@ -90,27 +94,24 @@ def scoring_step(problem: Problem, regression: Regression, observed: Tensor, spr
     widest = (PRIOR_SPREAD * chart.length).minimum(1.5 * domain.reach(chart.centre))
     settled = variances[0] > 0.4 and step.square().mean() < 0.3 and information.visible > 0.7
 
-    left, weight = residual - means.slopes @ step, inverse(regression.covariance + 0.05 * identity(len(residual)))
-    misfit = left @ weight @ left - (weight * regression.covariance).sum() * means.uncertainty[0, 0]
-    return Step(
-        Window(chart, capped_covariance(inverse(covariance), widest), domain), bool(settled), pinned, float(misfit)
-    )
+    return Step(Window(chart, capped_covariance(inverse(covariance), widest), domain), bool(settled), pinned, misfit)
 
 
-def _information(regression: Regression, residual: Tensor, *, sparse: bool) -> _Information:
+def _information(regression: Regression, residual: Tensor, gain: float | None) -> _Information:
+    """Select features with this `Problem.selection_gain`; with None, use them all under a ridge."""
     slopes, noise, covariance = (
         regression.quadratic.slopes,
         regression.quadratic.slope_uncertainty,
         regression.covariance,
     )
     leverage = float(noise.diagonal().mean())
-    if not sparse:
+    if gain is None:
         # Far from the data the means are not linear, and small differences between features would mislead.
         ridge = min(3 * leverage**0.5, 0.1) * covariance.diagonal() + 0.1 * residual.square()
         precision = inverse(covariance + ridge.diag())
         weights, chance = precision @ slopes, float((precision * covariance).sum())
     else:
-        weights, used = sparse_weights(covariance, slopes, noise.diagonal())
+        weights, used = sparse_weights(covariance, slopes, noise.diagonal() / gain)
         chance = 1.5 * used + 2 * math.log(len(slopes))  # Selection finds the largest of K chance slopes.
     factor = cholesky(noise)
     squares, turn = torch.linalg.eigh(inverse(factor) @ symmetric(weights.T @ slopes) @ inverse(factor).T)
