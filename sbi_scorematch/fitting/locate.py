@@ -12,7 +12,7 @@ from sbi_scorematch.fitting.centre import refit
 from sbi_scorematch.fitting.plan import training_spread
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.regression import regress
-from sbi_scorematch.fitting.step import LEAST_ROOM, PRIOR_SPREAD, Step, scoring_step
+from sbi_scorematch.fitting.step import FAR_MISFIT, LEAST_ROOM, PRIOR_SPREAD, Step, scoring_step
 from sbi_scorematch.fitting.window import Window
 from sbi_scorematch.model.priors.chart import Chart
 from sbi_scorematch.model.priors.domain import Domain
@@ -73,9 +73,9 @@ def _climb(
     problem: Problem, table: Table, window: Window, basis: Basis, observed: Tensor, floor: Tensor, ends: list[Step]
 ) -> tuple[Table, Step | None]:
     """Step until the window settles. Return all simulations, and the last step unless it reached one of `ends`."""
-    plan = problem.plan
+    plan, size = problem.plan, 1.0
     for number in range(MAX_STEPS):
-        rows = int(plan.generation * min(GROWTH**number, MAX_GROWTH))
+        rows = int(plan.generation * size)
         spent = plan.pilot > 0 and rows > _room(problem)
         table = problem.extend(table, window, 0 if rows > _room(problem) else rows, SPREAD_SHARE)
         window, near = window.select(table, int(0.8 * plan.generation))
@@ -83,7 +83,8 @@ def _climb(
             basis, window, near.sample(MAX_GROWTH * plan.generation, problem.rng), problem.rng, floor=floor
         )
         step = scoring_step(problem, regression, observed, SPREAD)
-        window = step.window
+        # Far from the data, more steps help and more rows do not.
+        window, size = step.window, min(size * GROWTH, MAX_GROWTH) if step.misfit < FAR_MISFIT else size
         if any(end.window.distance(window.centre) < 1 for end in ends):
             return table, None
         if spent or (step.settled and number > 0):

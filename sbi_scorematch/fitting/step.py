@@ -28,6 +28,7 @@ DRIFT = 1.5  # The pull on an unseen direction, in units of its noise. Near a bo
 MAX_STEP = 1.5  # In the window's deviations, and in its lengths: its simulations say nothing of places beyond.
 MAX_SHRINKAGE, MAX_GROWTH = 2.5, 2.0  # Of a window's deviations in one step.
 PRIOR_SPREAD = 1.8  # In a chart's lengths: the deviation of a uniform number's logit.
+FAR_MISFIT = 2.0  # In variances of one observation.
 LEAST_ROOM = 0.15  # In prior scales: so far a wall may always move.
 WALL_ERRORS = 4.0  # A chart reaches at least this many standard errors from its centre, or one prior scale.
 
@@ -86,7 +87,7 @@ def scoring_step(problem: Problem, regression: Regression, observed: Tensor, spr
         step, pinned = _step(problem, regression, information, residual)
 
     bend = (window.root / window.lengths[:, None]).T @ (window.root / window.lengths[:, None])
-    chart = _chart(problem, window, information, bend, step)
+    chart = _chart(problem, window, information, bend, step, misfit)
     covariance = _covariance(information, bend, spread, len(problem.data)) + 0.1 * torch.outer(step, step)
     variances, axes = torch.linalg.eigh(symmetric(covariance))
     frame = window.chart.stretch(chart.centre)[:, None] * window.root
@@ -142,7 +143,9 @@ def _step(problem: Problem, regression: Regression, information: _Information, r
     return step * MAX_STEP / max(length, MAX_STEP), bool(solved.active_mask.any())
 
 
-def _chart(problem: Problem, window: Window, information: _Information, bend: Tensor, step: Tensor) -> Chart:
+def _chart(
+    problem: Problem, window: Window, information: _Information, bend: Tensor, step: Tensor, misfit: float
+) -> Chart:
     """The chart where `step` leads.
 
     A bound that the confidence set reaches, or that a straight step nears, is no singularity of the model, so the
@@ -156,7 +159,7 @@ def _chart(problem: Problem, window: Window, information: _Information, bend: Te
         WALL_ERRORS * (frame @ inverse(problem.precision * known + bend) @ frame.T).diagonal().sqrt()
         for known in (information.known, information.known + 100 * information.unseen)
     )
-    margin = 0.5 * window.covariance.diagonal().sqrt()
+    margin = 0.5 * window.covariance.diagonal().sqrt() * (misfit < FAR_MISFIT)  # Far off, a step may aim anywhere.
     crossing = ((ahead < domain.lower + margin) | (ahead > domain.upper - margin)) * 2 * WALL_ERRORS * margin
     most = domain.scale * min(max(problem.ampleness, LEAST_ROOM), 1.0)
     above = room.maximum(crossing).minimum(most)
