@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
 
-.PHONY: demo test lint smoke docs tutorials
+.PHONY: demo test lint panel smoke docs tutorials
 
 demo: $(VENV)/.runtime
 	$(BIN)/sbi-scorematch demo
@@ -15,6 +15,10 @@ lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+panel: $(VENV)/.runtime
+	rm -f build/panel.jsonl
+	$(BIN)/python benchmarks/panel/run.py
 
 smoke: $(VENV)/.runtime
 	$(BIN)/sbi-scorematch benchmark --suite smoke --output build/smoke --overwrite --quiet

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from study import inference_for, run_study
 
+from sbi_scorematch.model.data import Data
 from sbi_scorematch.tasks import get_task
 from sbi_scorematch.uncertainty.goodness import goodness_of_fit
 
@@ -21,8 +22,8 @@ def measure(case: str, seed: int) -> dict[str, Any]:
     equation = origin.solution.equation
     for index in range(DATA_SETS):
         x = task.observe(20_000 + DATA_SETS * seed + index)
-        roots = equation.solve(equation.network.encode(x)[None], origin.solution.theta[None])
-        test = goodness_of_fit(replace(origin.solution, data=x, roots=roots), origin.model.simulator, rng)
+        roots = equation.solve(equation.score.encode(x)[None], origin.solution.theta[None])
+        test = goodness_of_fit(replace(origin.solution, data=Data(x), roots=roots), origin.model.simulator, rng)
         p_values.append(test.p_value)
     return {"p_values": p_values}
 
