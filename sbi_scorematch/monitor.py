@@ -8,7 +8,7 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from sbi_scorematch.fitting.fit import Progress
+from sbi_scorematch.fitting.learn import Progress
 from sbi_scorematch.score.training import History
 
 __all__ = ["describe", "empty_summary", "progress_bar", "record"]

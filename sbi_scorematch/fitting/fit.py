@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import nn
 
-from sbi_scorematch.fitting.centre import centre, centring_spread, refit
+from sbi_scorematch.fitting.centre import centre
 from sbi_scorematch.fitting.config import FitConfig
 from sbi_scorematch.fitting.evidence import Evidence, gather_evidence
-from sbi_scorematch.fitting.learn import learn
+from sbi_scorematch.fitting.learn import Progress, learn
 from sbi_scorematch.fitting.locate import locate
-from sbi_scorematch.fitting.plan import plan_fit, plan_stored, training_spread
+from sbi_scorematch.fitting.plan import plan_fit, plan_stored
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.solve import Solution, solve
 from sbi_scorematch.model.data import Data
@@ -24,13 +23,7 @@ from sbi_scorematch.model.table import Table
 from sbi_scorematch.score.config import NetworkConfig
 from sbi_scorematch.score.trained import TrainedScore
 
-__all__ = ["Fit", "Progress", "fit", "fit_stored"]
-
-
-class Progress(Protocol):
-    """Receives the stage's name and the share of the whole fit that was just done."""
-
-    def __call__(self, stage: str, share: float) -> None: ...
+__all__ = ["Fit", "fit", "fit_stored"]
 
 
 class Fit(NamedTuple):
@@ -57,29 +50,10 @@ def fit(
 
     progress("pilot", 0)
     location = locate(problem, simulate(simulate.draw(prior, 2 * plan.generation), prior)) if plan.pilot else None
-
-    rounds = []
-    for number, rows in enumerate(plan.rounds, 1):
-        advance = partial(_scaled, progress, f"round {number}", 0.6 * rows / sum(plan.rounds))
-        proposal, last = prior if location is None else location.window.proposal(), number == len(plan.rounds)
-        trained, table = learn(
-            simulate, proposal, plan.affordable(number - 1, simulate.remaining), spec, device, config, advance
-        )
-        rounds.append(trained)
-        location = location or locate(problem, table)._replace(table=table.take(slice(0)))
-        table, spread = Table.join([location.table, table]), training_spread(plan.budget)
-        step = refit(
-            problem, table, location.window, trained.network, centring_spread(problem) if last else spread
-        ).step
-        # The last network has fitted its own rows' noise, so they cannot measure its slope.
-        location = location._replace(
-            table=location.table if last and config.centring_share else table, window=step.window
-        )
-    assert location is not None
-
+    location, rounds = learn(problem, location, spec, device, config, progress)
     progress("centring", 0.1)
-    centring = centre(problem, location.table, location.window, trained.network)
-    relied_on = None if config.centring_share else trained
+    centring = centre(problem, location.table, location.window, rounds[-1].network)
+    relied_on = None if config.centring_share else rounds[-1]
     solution, local = solve(problem, centring, config.solver, relied_on.network if relied_on else None)
     evidence = gather_evidence(problem, centring, local, solution, location.other_roots, centring.table, relied_on)
     return Fit(solution, evidence, rounds)
@@ -93,10 +67,5 @@ def fit_stored(
     location = locate(problem, table)
     centring = centre(problem, table, location.window, trained.network)
     solution, local = solve(problem, centring, solver)
-    return Fit(
-        solution, gather_evidence(problem, centring, local, solution, location.other_roots, table, trained), [trained]
-    )
-
-
-def _scaled(progress: Progress, stage: str, weight: float, share: float) -> None:
-    progress(stage, weight * share)
+    evidence = gather_evidence(problem, centring, local, solution, location.other_roots, table, trained)
+    return Fit(solution, evidence, [trained])

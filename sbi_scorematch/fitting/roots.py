@@ -8,14 +8,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import inverse, quadratic_form, symmetric
+from sbi_scorematch._common import inverse, symmetric
 from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.score.network import Moments
 
-__all__ = ["ROUGH_TOLERANCE", "SOLVERS", "Roots", "find_roots", "scoring_step"]
+__all__ = ["SOLVERS", "Roots", "find_roots"]
 
 SOLVERS = ("newton", "quasi_newton", "gradient")
-ROUGH_TOLERANCE = 0.05  # In standard errors, for roots that a later stage refines.
 TRUST_RADIUS = 1.0  # The longest step, in standard deviations of one observation's estimate.
 MAX_STRETCH = 16.0  # How far Fisher scoring may lengthen its steps while it keeps going uphill.
 
@@ -56,7 +55,6 @@ def find_roots(
     solver: str = "newton",
     jacobian: Tensor | None = None,
     fixed: Tensor | None = None,
-    allowed: Callable[[Tensor], Tensor] | None = None,
     tolerance: float = 1e-3,
     max_iterations: int | None = None,
 ) -> Roots:
@@ -77,7 +75,6 @@ def find_roots(
         solver: One of `SOLVERS`.
         jacobian: The quasi-Newton method's first Jacobian, if it is known.
         fixed: Parameters `(d,)` that keep their starting values; their equations are ignored.
-        allowed: Tells which of `(b, d)` lie where searching makes sense. Searches stop once they leave.
         tolerance: In standard errors.
         max_iterations: By default 60, and 2,000 for gradient ascent.
     """
@@ -100,8 +97,7 @@ def find_roots(
     stretch, iterations, iterates = torch.ones_like(residual), torch.zeros_like(rows), [theta.clone()]
 
     for _ in range(max_iterations or (2000 if solver == "gradient" else 60)):
-        going = (residual > tolerance) & (stretch > 1e-6)
-        rows = (going if allowed is None else going & allowed(theta)).nonzero()[:, 0]
+        rows = ((residual > tolerance) & (stretch > 1e-6)).nonzero()[:, 0]
         if len(rows) == 0:
             break
         here, free = theta[rows], movable & ~pinned[rows]
@@ -135,21 +131,6 @@ def find_roots(
         residual[moved], pinned[moved] = new_residual[better], new_pinned[better]
         iterates.append(theta.clone())
     return Roots(theta, residual, residual <= tolerance, pinned, iterations, torch.stack(iterates))
-
-
-def scoring_step(theta: Tensor, score: Tensor, information: Tensor, domain: Domain, num_observations: int) -> Tensor:
-    """Where Fisher scoring goes from `theta` `(d,)`, given the mean `score` there: inside the box, and not far."""
-    return find_roots(
-        lambda points, rows, derivatives: Moments(score - (points - theta) @ information),
-        theta[None],
-        information,
-        domain,
-        num_observations,
-        solver="quasi_newton",
-        jacobian=-information,
-        allowed=lambda points: quadratic_form(points - theta, information) < TRUST_RADIUS**2 / 2,
-        tolerance=ROUGH_TOLERANCE,
-    ).theta[0]
 
 
 def _blocked(theta: Tensor, direction: Tensor, domain: Domain) -> Tensor:

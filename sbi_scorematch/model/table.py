@@ -86,9 +86,9 @@ def group_means(values: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     return sums / sizes[:, None], sizes
 
 
-def precision_weights(squares: Tensor, slack: float = 1.0) -> Tensor:
-    """Weights `(G,)` that fall below one where any mean square `(G, k)` exceeds `slack` times its column's median."""
-    return (slack * squares.median(0).values / squares).amin(1).clamp(max=1)
+def precision_weights(squares: Tensor) -> Tensor:
+    """Weights `(G,)` that fall below one where any mean square `(G, k)` exceeds its column's median."""
+    return (squares.median(0).values / squares).amin(1).clamp(max=1)
 
 
 def cell_labels(points: Tensor, depth: int) -> Tensor:

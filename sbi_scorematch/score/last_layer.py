@@ -6,17 +6,14 @@ dependence on the parameters in the tails of x.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 import torch
 from torch import Tensor
 
 from sbi_scorematch._common import host
 from sbi_scorematch.score.network import CHUNK_ROWS
 from sbi_scorematch.score.objective import Objective
-from sbi_scorematch.score.two_layer import TwoLayerPass
 
-__all__ = ["solve_last_layer", "summed_terms"]
+__all__ = ["solve_last_layer"]
 
 # A prior on the change of each weight, worth a fixed number of rows. Large weights that cancel on the table
 # would not cancel beyond it, where outliers and the ends of wide intervals lie.
@@ -43,10 +40,7 @@ def solve_last_layer(objective: Objective) -> None:
 
 
 def _terms(objective: Objective, rows: Tensor) -> tuple[Tensor, Tensor]:
-    return summed_terms(objective.written_pass(part, 1) for part in rows.split(CHUNK_ROWS))
-
-
-def summed_terms(passes: Iterable[TwoLayerPass]) -> tuple[Tensor, Tensor]:
-    """The sums of the passes' `last_layer_terms`, on the host."""
+    """The sums of `last_layer_terms` over `rows`, on the host."""
+    passes = (objective.written_pass(part, 1) for part in rows.split(CHUNK_ROWS))
     grams, gradients = zip(*(map(host, one.last_layer_terms()) for one in passes), strict=True)
     return torch.stack(grams).sum(0), torch.stack(gradients).sum(0)

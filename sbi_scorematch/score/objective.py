@@ -15,7 +15,7 @@ from sbi_scorematch.score.network import ScoreNetwork
 from sbi_scorematch.score.packing import PackedLayers
 from sbi_scorematch.score.two_layer import TwoLayerPass
 
-__all__ = ["Objective", "lay_out", "split_layout"]
+__all__ = ["Objective"]
 
 RAMP = 0.2  # In proposal deviations. A steeper weight adds noise; a gentler one wastes rows near the edge.
 MIN_DISTINCT = 20
