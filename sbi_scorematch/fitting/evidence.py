@@ -81,6 +81,8 @@ def gather_evidence(
     least_errors = directions.abs() / (statistics + HIDDEN_T) / size**0.5 / reach
     worst, faint = least_errors.amax(0), statistics < CLEAR_T
     hopeless, involved = worst > torch.where(faint & (problem.ampleness > 1), 0.25, 0.6), least_errors > 0.15 * worst
+    misfit = problem.excess_misfit(centring.step.misfit, len(centring.observed))
+    hopeless &= ~faint | (misfit <= 0)  # A search that stalled short of the data says nothing about the model.
 
     offsets = ((solution.theta - window.centre) / window.covariance.diagonal().sqrt()).abs()
     outside = window.distance(solution.theta) > 1 and not solution.equation.anchor.any()
@@ -102,7 +104,7 @@ def gather_evidence(
         curvature_residual=float((whiten @ (local.covariance - local.slope) @ whiten.T).norm()) / dim**0.5,
         score_noise=_share(local.shape_noise(regression.covariance).trace(), local.covariance.trace()),
         score_gap=1 - _share(torch.stack([_information(part) for part in alone]).max(), _information(local)),
-        misfit=problem.excess_misfit(centring.step.misfit, len(centring.observed)),
+        misfit=misfit,
         outlying=_outlying(problem.data.x.flatten(1), compared.x.flatten(1)),
         num_compared=len(compared),
         moving_edges=_moving_edges(centring.table),
