@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-__all__ = ["as_real_array", "as_real_tensor"]
+__all__ = ["as_real_array", "as_real_tensor", "pad_rows", "stack_padded"]
 
 
 def as_real_tensor(values: Any, what: str) -> Tensor:
@@ -36,6 +36,24 @@ def as_real_array(values: Any, what: str) -> np.ndarray:
         kind = "text" if array.dtype.kind in "SUT" else f"values of type {array.dtype}"
         raise TypeError(f"{what} holds {kind}. Convert it to numbers.")
     return np.array(array, dtype=np.float32 if array.dtype == np.float32 else np.float64, order="C")
+
+
+def stack_padded(values: Any, what: str) -> Any:
+    """Stack a list of series or sets of unequal lengths, with NaN after the shorter. Anything else is returned."""
+    holds_objects = getattr(values, "dtype", None) == np.dtype(object) and values.ndim == 1
+    if not (holds_objects or isinstance(values, list | tuple)) or not all(hasattr(v, "__len__") for v in values):
+        return values
+    entries = [as_real_array(entry, what) for entry in values]
+    if not entries or any(entry.ndim == 0 for entry in entries):
+        return values
+    longest = max(map(len, entries))
+    return [pad_rows(entry[None], longest)[0] for entry in entries]
+
+
+def pad_rows(rows: np.ndarray, length: int) -> np.ndarray:
+    """Lengthen `(n, T, ...)` to `(n, length, ...)` with NaN."""
+    widths = [(0, 0), (0, length - rows.shape[1]), *[(0, 0)] * (rows.ndim - 2)]
+    return np.pad(rows, widths, constant_values=np.nan)
 
 
 def _as_array(values: Any, what: str) -> np.ndarray:

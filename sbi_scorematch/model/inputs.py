@@ -11,33 +11,39 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch.model.arrays import as_real_tensor
+from sbi_scorematch._checks import check_choice
+from sbi_scorematch.model.arrays import as_real_tensor, pad_rows, stack_padded
 from sbi_scorematch.model.priors.prior import Prior
-from sbi_scorematch.model.validity import finite_rows, report_invalid
+from sbi_scorematch.model.validity import report_invalid, valid_rows
 
 __all__ = ["as_generator", "as_observations", "as_parameter", "as_simulations", "positive_integer"]
 
 
-def as_observations(
-    x_o: Any, event_shape: tuple[int, ...] | None = None, *, num_parameters: int | None = None
-) -> Tensor:
+def as_observations(x_o: Any, event_shape: tuple[int, ...] | None = None, missing: str = "raise") -> Tensor:
     """Copy observed data to a CPU tensor `(n, *event_shape)`, float32 if it was and else float64.
 
     Args:
-        x_o: n observations along the first axis. Shape `(n,)` means n scalars.
+        x_o: n observations along the first axis, or one with exactly `event_shape`. Otherwise `(n,)` is n scalars.
         event_shape: The shape of one simulated observation, if known.
-        num_parameters: The number of parameters, which n must exceed.
+        missing: `"raise"` refuses NaN. `"outcome"` keeps it, and `"ignore"` also pads short series or sets with it.
     """
-    x = _as_rows(x_o, "x_o", event_shape)
-    bad = (~finite_rows(x)).nonzero()[:, 0]
-    if len(bad):
-        raise ValueError(f"x_o holds NaN or inf in row {int(bad[0])} ({len(bad)} of {len(x)} rows). Drop or fill them.")
-    if num_parameters is not None and len(x) <= num_parameters:
-        raise ValueError(
-            f"x_o has shape {tuple(x.shape)}: n = {len(x)} observations for {num_parameters} parameters. "
-            "Estimation needs more independent observations than parameters, along the first axis."
-        )
-    return x
+    check_choice("missing", missing, ("raise", "ignore", "outcome"))
+    x = as_real_tensor(stack_padded(x_o, "x_o") if missing == "ignore" else x_o, "x_o")
+    if event_shape is not None and _squeezed(x.shape) == _squeezed(event_shape):
+        x = x.reshape(1, *event_shape)
+    elif event_shape is not None and missing == "ignore" and x.numel():
+        x = _lengthened(x, event_shape)
+    x = _as_rows(x, "x_o", event_shape)
+    bad = (~valid_rows(x, allow_nan=missing != "raise")).nonzero()[:, 0]
+    if not len(bad):
+        return x
+    place = f"in row {int(bad[0])} ({len(bad)} of {len(x)} rows)"
+    if x[bad[0]].isinf().any():
+        raise ValueError(f"x_o holds inf {place}. Mend those values, or transform the data and the simulator alike.")
+    raise ValueError(
+        f"x_o holds NaN {place}. Dropping such rows can bias the estimate. If the simulator returns NaN too, as "
+        'for an omitted response, pass `missing="outcome"`. If values are missing at random, pass `missing="ignore"`.'
+    )
 
 
 def as_simulations(
@@ -46,6 +52,7 @@ def as_simulations(
     prior: Prior,
     event_shape: tuple[int, ...] | None = None,
     exclude_invalid_x: bool = False,
+    nan_is_outcome: bool = False,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Copy a table of simulations to host parameters `(N, d)` and CPU observations `(N, *event_shape)`.
 
@@ -55,23 +62,25 @@ def as_simulations(
         prior: The prior, in whose support theta must lie.
         event_shape: The shape of one observation, if known.
         exclude_invalid_x: Whether to drop rows of x with NaN or inf, with a warning, rather than refuse them.
+        nan_is_outcome: Whether NaN in x is a valid value.
 
     Returns:
         The valid rows' parameters and observations, and the dropped rows' parameters.
     """
     if set(getattr(theta, "columns", ())) == set(prior.names):
         theta = theta[list(prior.names)]
-    theta, x = _as_rows(theta, "theta", (prior.dim,)).double(), _as_rows(x, "x", event_shape)
+    theta = _as_rows(as_real_tensor(theta, "theta"), "theta", (prior.dim,)).double()
+    x = _as_rows(as_real_tensor(x, "x"), "x", event_shape)
     if len(theta) != len(x):
         raise ValueError(
             f"theta has shape {tuple(theta.shape)} and x has shape {tuple(x.shape)}, but they need one row "
             "for each simulation. For m observations a parameter, use `theta.repeat_interleave(m, 0)`."
         )
     theta = _within_support(theta, prior)
-    valid = finite_rows(x)
+    valid = valid_rows(x, nan_is_outcome)
     if valid.all():
         return theta, x, theta[:0]
-    report_invalid(theta, valid, prior.names, exclude_invalid_x)
+    report_invalid(theta, valid, prior.names, exclude_invalid_x, nan_is_outcome)
     return theta[valid], x[valid], theta[~valid]
 
 
@@ -123,8 +132,7 @@ def positive_integer(name: str, value: Any) -> int:
     return int(value)  # type: ignore[call-overload]
 
 
-def _as_rows(values: Any, what: str, event_shape: tuple[int, ...] | None) -> Tensor:
-    rows = as_real_tensor(values, what)
+def _as_rows(rows: Tensor, what: str, event_shape: tuple[int, ...] | None) -> Tensor:
     given = tuple(rows.shape)
     if rows.numel() == 0:
         raise ValueError(f"{what} is empty: it has shape {given}.")
@@ -142,9 +150,22 @@ def _as_rows(values: Any, what: str, event_shape: tuple[int, ...] | None) -> Ten
     )
 
 
+def _lengthened(x: Tensor, event_shape: tuple[int, ...]) -> Tensor:
+    """Pad one series or set, or several, to the simulator's length. Data of any other shape are returned."""
+    length, step = event_shape[0], _squeezed(event_shape[1:])
+    for rows in (x[None], x):
+        if rows.ndim > 1 and _squeezed(rows.shape[2:]) == step and 1 < rows.shape[1] <= length:
+            return torch.from_numpy(pad_rows(rows.numpy(), length))
+    return x
+
+
+def _squeezed(shape: Sequence[int]) -> list[int]:
+    return [size for size in shape if size != 1]
+
+
 def _same_layout(first: Sequence[int], second: Sequence[int]) -> bool:
     """Tell whether two shapes differ only by singleton axes or flattening, and not, say, by transposition."""
-    first, second = [size for size in first if size != 1], [size for size in second if size != 1]
+    first, second = _squeezed(first), _squeezed(second)
     return first == second or (math.prod(first) == math.prod(second) and 1 in (len(first), len(second)))
 
 

@@ -44,10 +44,10 @@ class Model:
     arrange: SiteLayout | None = None
     lost_simulator: bool = False
 
-    def observations(self, x_o: Any, event_shape: tuple[int, ...] | None) -> Tensor:
+    def observations(self, x_o: Any, event_shape: tuple[int, ...] | None, missing: str = "raise") -> Tensor:
         """Check a data set to estimate from, and return it as `(n, *event_shape)`."""
         arranged = x_o if self.arrange is None else self.arrange(x_o)
-        return as_observations(arranged, event_shape, num_parameters=len(self.names))
+        return as_observations(arranged, event_shape, missing)
 
     def require_simulator(self, purpose: str) -> Simulator:
         """The simulator, or an error that says how to supply one."""

@@ -165,7 +165,7 @@ class BudgetedSimulator:
                 *self.simulator.run(
                     theta,
                     self.rng,
-                    lambda *part: finished.append(Table(*part)),
+                    lambda theta, x, rows: finished.append(Table(theta, x)),
                     allow_empty=proposal is None,
                     uniforms=uniforms,
                 )

@@ -10,37 +10,42 @@ from torch import Tensor
 
 from sbi_scorematch._common import warn
 
-__all__ = ["finite_rows", "report_invalid"]
+__all__ = ["report_invalid", "valid_rows"]
 
 # A parameter is blamed when failures this confined would arise by chance less often than this.
 _CHANCE = 1e-3
 
 
-def finite_rows(values: Tensor) -> Tensor:
-    """Tell which rows of the CPU tensor `values` `(N, ...)` hold neither NaN nor inf."""
-    finite = np.isfinite(values.numpy())
+def valid_rows(values: Tensor, allow_nan: bool = False) -> Tensor:
+    """Tell which rows of the CPU tensor `values` `(N, ...)` hold no inf, and no NaN unless it is allowed."""
+    finite = ~np.isinf(values.numpy()) if allow_nan else np.isfinite(values.numpy())
     if finite.all():  # far quicker than reducing along short rows
         return torch.ones(len(values), dtype=torch.bool, device="cpu")
     return torch.from_numpy(finite.reshape(len(values), -1).all(1))
 
 
-def report_invalid(theta: Tensor, valid: Tensor, names: Sequence[str], exclude: bool, quiet: bool = False) -> None:
+def report_invalid(
+    theta: Tensor, valid: Tensor, names: Sequence[str], exclude: bool, nan_is_outcome: bool, quiet: bool = False
+) -> None:
     """Refuse invalid simulations, or warn that they are excluded.
 
     Args:
         theta: The parameters `(N, d)` of all simulations.
-        valid: Which simulations are finite, `(N,)`. At least one is not.
+        valid: Which simulations are valid, `(N,)`. At least one is not.
         names: The parameters' names.
         exclude: Whether invalid simulations may be dropped.
+        nan_is_outcome: Whether only inf is invalid.
         quiet: Whether the warning was given before.
     """
-    found = f"{int((~valid).sum())} of {len(valid)} simulations hold NaN or inf, {_region(theta, valid, names)}."
+    kind = "inf" if nan_is_outcome else "NaN or inf"
+    found = f"{int((~valid).sum())} of {len(valid)} simulations hold {kind}, {_region(theta, valid, names)}."
+    outcome = "" if nan_is_outcome else ' If NaN stands for an omitted response, pass `missing="outcome"`.'
     if not valid.any():
-        raise ValueError(f"{found} Nothing is left to learn from: mend the simulator or move the prior.")
+        raise ValueError(f"{found} Nothing is left to learn from: mend the simulator or move the prior.{outcome}")
     if not exclude:
         raise ValueError(
             f"{found} Mend the simulator or narrow the prior. Or pass `exclude_invalid_x=True` to drop them, "
-            "which makes the model conditional on validity."
+            f"which makes the model conditional on validity.{outcome}"
         )
     if not quiet:
         warn(

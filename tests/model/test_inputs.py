@@ -70,12 +70,11 @@ def test_values_and_shape_are_kept_in_a_copy(data):
         ([], None, ValueError, "empty"),
         (np.ones((5, 3)), (2,), ValueError, r"\(5, 3\).*\(2,\)"),
         (np.ones((5, 3, 2)), (2, 3), ValueError, r"\(5, 3, 2\).*\(2, 3\)"),
-        ([1, 2], None, ValueError, "n = 2 observations for 2 parameters"),
     ],
 )
 def test_bad_data(data, shape, error, message):
     with pytest.raises(error, match=message):
-        as_observations(data, shape, num_parameters=2)
+        as_observations(data, shape)
 
 
 def test_simulations_are_matched_by_name_and_allow_rounded_bounds():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import io
 import math
 import pickle
@@ -14,6 +15,7 @@ import numpy as np
 import torch
 
 from sbi_scorematch.model.arrays import as_real_array
+from sbi_scorematch.model.simulators.arguments import Covariates, take_rows
 from sbi_scorematch.model.simulators.private_generators import find_private_generators
 from sbi_scorematch.model.simulators.seeding import global_generators
 
@@ -95,14 +97,18 @@ class Convention:
         shape = {"batch": "(B, d)", "vector": "(d,)", "row": "(1, d)"}[self.layout]
         return f"{'an array' if self.numpy else 'a tensor'} of shape {shape}"
 
-    def call(self, function: Callable[..., Any], theta: np.ndarray) -> np.ndarray:
-        """Simulate `(B, *event_shape)` at `theta` `(B, d)`. The function gets a copy, which it may change."""
+    def call(self, function: Callable[..., Any], theta: np.ndarray, covariates: Covariates = None) -> np.ndarray:
+        """Simulate `(B, *event_shape)` at `theta` `(B, d)`. The function gets copies, which it may change."""
         tensor = torch.from_numpy(theta.copy()).to(self.dtype)
         argument = tensor.numpy() if self.numpy else tensor.to(self.device)
+
+        def simulate(rows: int | slice) -> np.ndarray:
+            keywords = {} if covariates is None else {"covariates": self._covariates(covariates, rows)}
+            return as_real_array(function(argument[rows], **keywords), _OUTPUT)
+
         if self.layout == "batch":
-            return self._as_batch(as_real_array(function(argument), _OUTPUT), len(theta))
-        rows = argument if self.layout == "vector" else argument[:, None]
-        outputs = [as_real_array(function(row), _OUTPUT) for row in rows]
+            return self._as_batch(simulate(slice(None)), len(theta))
+        outputs = [simulate(row if self.layout == "vector" else slice(row, row + 1)) for row in range(len(theta))]
         shapes = {output.shape for output in outputs}
         if len(shapes) > 1:
             raise OutputShapeError(
@@ -112,6 +118,13 @@ class Convention:
         x = np.stack(outputs)
         has_batch_axis = x.ndim > 2 and x.shape[1] == 1 and (self.layout == "row" or x.ndim == 3)
         return self._as_batch(x[:, 0] if has_batch_axis else x, len(theta))
+
+    def _covariates(self, covariates: Covariates, rows: int | slice) -> Any:
+        if not isinstance(covariates, np.ndarray):
+            return covariates.iloc[rows].copy() if isinstance(rows, int) else take_rows(covariates, rows)
+        if self.numpy:
+            return copy.copy(covariates[rows])
+        return torch.from_numpy(as_real_array(covariates[rows], "covariates")).to(self.dtype).to(self.device)
 
     def _as_batch(self, x: np.ndarray, size: int) -> np.ndarray:
         given = x.shape

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from sbi_scorematch.model.simulators.arguments import Covariates
 from sbi_scorematch.model.simulators.calling import Convention, UserFunction
 from sbi_scorematch.model.simulators.quasi_random import SuppliedNoise
 from sbi_scorematch.model.simulators.seeding import seeded
@@ -29,20 +30,27 @@ _FIRST_CHUNK_ROWS, _GROWTH = 64, 4
 
 @dataclass(frozen=True)
 class Chunk:
-    """Parameters `(B, d)` with the seed of their noise, and any `uniforms` `(B, k)` for `SuppliedNoise`."""
+    """Parameters `(B, d)` with the seed of their noise, any `uniforms` `(B, k)` to make it of, and covariates."""
 
     theta: np.ndarray
     seed: int
     uniforms: np.ndarray | None = None
+    covariates: Covariates = None
 
 
-def plan_chunks(num_rows: int, convention: Convention) -> list[slice]:
-    """Cut `num_rows` into chunks. Seeded results depend on the plan, so it ignores workers and timing."""
+def plan_chunks(num_rows: int, convention: Convention, least: int = 1) -> list[slice]:
+    """Cut `num_rows` into chunks. Seeded results depend on the plan, so it ignores workers and timing.
+
+    Batches are not cut into fewer than `least` rows, unless so many would take too much memory.
+    """
     target, most = _BATCHED if convention.layout == "batch" else _LOOPED
-    largest = max(1, min(-(-num_rows // target), most, _MAX_CHUNK_VALUES // math.prod(convention.event_shape or ())))
-    ends, size = [0], min(_FIRST_CHUNK_ROWS, -(-largest // _GROWTH))
-    while ends[-1] < num_rows:
-        ends.append(min(ends[-1] + size, num_rows))
+    fitting = max(1, _MAX_CHUNK_VALUES // math.prod(convention.event_shape or ()))
+    least = min(least, fitting) if convention.layout == "batch" else 1
+    largest = max(least, min(-(-num_rows // target), most, fitting))
+    ends, size = [0], max(least, min(_FIRST_CHUNK_ROWS, -(-largest // _GROWTH)))
+    while left := num_rows - ends[-1]:
+        takes_the_rest = left < size + least and left <= fitting
+        ends.append(ends[-1] + (left if takes_the_rest else size))
         size = min(size * _GROWTH, largest)
     return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
 
@@ -86,7 +94,7 @@ def _dispatch(
 def _simulate(function: UserFunction, convention: Convention, chunk: Chunk) -> np.ndarray:
     noise = nullcontext() if chunk.uniforms is None else SuppliedNoise(chunk.uniforms)
     with seeded(chunk.seed, convention.device, function.generators), noise:
-        return convention.call(function.function, chunk.theta)
+        return convention.call(function.function, chunk.theta, chunk.covariates)
 
 
 def _work(

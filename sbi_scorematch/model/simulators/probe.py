@@ -16,6 +16,7 @@ import torch
 
 from sbi_scorematch._common import draw_seed
 from sbi_scorematch.model.priors.prior import Prior
+from sbi_scorematch.model.simulators.arguments import Covariates, take_rows
 from sbi_scorematch.model.simulators.calling import Convention, OutputShapeError, UserFunction
 from sbi_scorematch.model.simulators.noise_checks import has_frozen_noise, has_shared_noise, moves_with_other_rows
 from sbi_scorematch.model.simulators.quasi_random import MAX_NOISE_COLUMNS, SuppliedNoise
@@ -71,6 +72,7 @@ class Probe:
         prior: Where to try it.
         rng: The source of the trial parameters and seeds.
         count: Called with the number of rows of every request.
+        covariates: Rows of the user's to try it on, if it takes them.
     """
 
     def __init__(
@@ -79,10 +81,12 @@ class Probe:
         prior: Prior,
         rng: np.random.Generator,
         count: Callable[[int], None],
+        covariates: Covariates = None,
     ) -> None:
         self._function, self._prior, self._rng, self._count = UserFunction(function), prior, rng, count
         # Two batch sizes, both unlike d, so that no axis of an unbatched output passes for the batch.
         self._theta = prior.sample(5 if prior.dim == 4 else 4, rng).numpy()
+        self._covariates = covariates
         self._num_copies = 6 if prior.dim == 7 else 7
         self._failures: list[tuple[Convention, Exception]] = []
 
@@ -110,14 +114,17 @@ class Probe:
         seed: int | None = None,
         function: UserFunction | None = None,
         noise: SuppliedNoise | None = None,
+        rows: np.ndarray | None = None,
     ) -> _Trial:
         function, seed = function or self._function, draw_seed(self._rng) if seed is None else seed
         generators = [*global_generators().values(), *function.generators]
+        rows = np.arange(len(theta)) if rows is None else rows
+        covariates = None if self._covariates is None else take_rows(self._covariates, rows % len(self._covariates))
         self._count(len(theta))
         with seeded(seed, convention.device, function.generators):
             before = fingerprints(generators)
             with noise or nullcontext():
-                x = convention.call(function.function, theta)
+                x = convention.call(function.function, theta, covariates)
             after = fingerprints(generators)
         flat = x.reshape(len(x), -1).astype(np.float64)
         finite = np.isfinite(flat)
@@ -148,12 +155,13 @@ class Probe:
         domain = self._prior.domain
         distance = np.abs((self._theta - domain.centre.numpy()) / domain.scale.numpy()).max(1)
         theta = np.tile(self._theta[np.lexsort((distance, ~first.valid))[0]], (self._num_copies, 1))
+        rows = np.zeros(len(theta), int)
         try:
-            trial = self._call(convention, theta)
+            trial = self._call(convention, theta, rows=rows)
         except Exception as error:
             self._failures.append((convention, error))
             return None
-        return [trial, *(self._call(convention, theta) for _ in range(_NUM_REPEATS - 1))]
+        return [trial, *(self._call(convention, theta, rows=rows) for _ in range(_NUM_REPEATS - 1))]
 
     def _examine_loop(self, batched: Convention | None, reason: str | None) -> Findings:
         found = self._find_convention("vector", self._theta[:1])
@@ -214,7 +222,10 @@ class Probe:
         rows = np.arange(_NOISE_ROWS[1], 0, -1)
         noise, moved = SuppliedNoise(uniforms), SuppliedNoise(uniforms[rows])
         try:
-            one, other = self._call(convention, theta, noise=noise), self._call(convention, theta[rows], noise=moved)
+            one, other = (
+                self._call(convention, theta, noise=noise),
+                self._call(convention, theta[rows], noise=moved, rows=rows),
+            )
         except Exception:  # it worked on its own noise, and can go on with that
             return 0
         follows = np.allclose(one.x[rows], other.x, rtol=0, atol=_REPLAY_TOLERANCE * one.x.std(0))

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import closing
 from typing import Any
 
@@ -15,10 +16,11 @@ from torch import Tensor
 from sbi_scorematch._common import draw_seed, host, warn
 from sbi_scorematch.model.inputs import positive_integer
 from sbi_scorematch.model.priors.prior import Prior
+from sbi_scorematch.model.simulators.arguments import Covariates, covariate_form, keyword_defaults, take_rows
 from sbi_scorematch.model.simulators.calling import UserFunction
 from sbi_scorematch.model.simulators.chunks import Chunk, plan_chunks, simulate_chunks
 from sbi_scorematch.model.simulators.probe import MAX_PROBE_SIMULATIONS, Findings, Probe
-from sbi_scorematch.model.validity import finite_rows, report_invalid
+from sbi_scorematch.model.validity import report_invalid, valid_rows
 
 __all__ = ["MAX_PROBE_SIMULATIONS", "Simulator"]
 
@@ -35,6 +37,10 @@ class Simulator:
 
     Attributes:
         num_calls: The number of rows ever requested from `function`, probes included.
+        takes_covariates: Whether `function` has an argument named `covariates`. If not, any are ignored.
+        needs_covariates: Whether that argument has no default.
+        nan_is_outcome: Whether NaN is a valid value, so that only inf is invalid.
+        least_chunk: Batches are not cut into fewer rows than this, memory permitting.
     """
 
     def __init__(
@@ -49,7 +55,11 @@ class Simulator:
             raise TypeError(f"The simulator must be a function of theta, but got {type(function).__name__}.")
         self.function, self.prior = function, prior
         self.num_workers, self.exclude_invalid_x = num_workers, exclude_invalid_x
-        self.num_calls = 0
+        self.num_calls, self.nan_is_outcome, self.least_chunk = 0, False, 1
+        defaults = keyword_defaults(function)
+        self.takes_covariates = "covariates" in defaults
+        self.needs_covariates = defaults.get("covariates") is inspect.Parameter.empty
+        self._probed_form: Hashable = None
         self._findings: Findings | None = None
         self._warned: set[str] = set()
 
@@ -77,36 +87,42 @@ class Simulator:
         """Let each warning be given once more."""
         self._warned.clear()
 
-    def probe(self, rng: np.random.Generator) -> None:
+    def probe(self, rng: np.random.Generator, covariates: Covariates = None) -> None:
         """Find out how to call the function, once, in at most `MAX_PROBE_SIMULATIONS` simulations.
 
         `rng` is not advanced, so later simulations are the same whether or not a probe came first.
+        `covariates` are any number of the user's rows. Covariates of another form get a new probe.
         """
-        self._probed(rng)
+        self._probed(rng, self._wanted(covariates))
 
     def run(
         self,
         theta: Tensor,
         rng: np.random.Generator,
-        on_batch: Callable[[Tensor, Tensor], None] | None = None,
+        on_batch: Callable[[Tensor, Tensor, Tensor], None] | None = None,
         *,
         allow_empty: bool = False,
         uniforms: Tensor | None = None,
+        covariates: Covariates = None,
     ) -> tuple[Tensor, Tensor]:
         """Simulate one observation for each row of `theta`.
 
         Args:
             theta: Host parameters `(N, d)`.
             rng: The source of the noise.
-            on_batch: Called in order with the valid rows `(theta, x)` of each finished chunk.
+            on_batch: Called in order with the valid rows of each finished chunk: `theta`, `x`, and their numbers.
             allow_empty: Whether, when invalid rows are excluded, all of them may be.
             uniforms: `(N, noise_columns)` on the host, from which the rows' noise is made instead.
+            covariates: A DataFrame or an array, with one row for each row of `theta`.
 
         Returns:
             The parameters `(M, d)` and CPU observations `(M, *event_shape)` of the valid rows, in order.
         """
-        findings, theta = self._probed(rng), host(theta)
-        plan = plan_chunks(len(theta), findings.convention)
+        theta, covariates = host(theta), self._wanted(covariates)
+        if covariates is not None and len(covariates) != len(theta):
+            raise ValueError(f"There are {len(covariates)} rows of covariates for {len(theta)} parameters.")
+        findings = self._probed(rng, covariates)
+        plan = plan_chunks(len(theta), findings.convention, self.least_chunk)
         seed = draw_seed(rng)
         if not plan:
             return theta, theta.new_empty((0, *(self.event_shape or ())))
@@ -115,33 +131,41 @@ class Simulator:
             for index, rows in enumerate(plan):
                 self._count(rows.stop - rows.start)
                 noise = None if uniforms is None else uniforms[rows].numpy()
-                yield Chunk(theta[rows].numpy(), seed + (index << 32), noise)
+                yield Chunk(theta[rows].numpy(), seed + (index << 32), noise, take_rows(covariates, rows))
 
         parts, masks = [], []
         function, num_workers = UserFunction(self.function), self._usable_workers(findings)
         with closing(simulate_chunks(function, findings.convention, requests(), num_workers)) as outputs:
             for rows, output in zip(plan, outputs, strict=True):
                 theta_chunk, x = theta[rows], torch.from_numpy(output)
-                valid = finite_rows(x)
+                valid = valid_rows(x, self.nan_is_outcome)
                 if not valid.all():
                     theta_chunk, x = theta_chunk[valid], x[valid]
                 parts.append(x)
                 masks.append(valid)
                 if on_batch is not None and len(x):
-                    on_batch(theta_chunk, x)
+                    on_batch(theta_chunk, x, rows.start + valid.nonzero()[:, 0])
         valid = torch.cat(masks)
         if allow_empty and self.exclude_invalid_x and not valid.any():
             theta = theta[valid]
         elif not valid.all():
-            report_invalid(theta, valid, self.prior.names, self.exclude_invalid_x, "invalid" in self._warned)
+            quiet = "invalid" in self._warned
+            report_invalid(theta, valid, self.prior.names, self.exclude_invalid_x, self.nan_is_outcome, quiet)
             self._warned.add("invalid")
             theta = theta[valid]
         return theta, torch.cat(parts)
 
-    def _probed(self, rng: np.random.Generator) -> Findings:
-        if self._findings is None:
+    def _wanted(self, covariates: Covariates) -> Covariates:
+        if covariates is None and self.needs_covariates:
+            raise ValueError("The simulator has an argument `covariates`. Pass covariates=, one row an observation.")
+        return covariates if self.takes_covariates else None
+
+    def _probed(self, rng: np.random.Generator, covariates: Covariates) -> Findings:
+        form = covariate_form(covariates)
+        if self._findings is None or form != self._probed_form:
             own_rng = np.random.default_rng(draw_seed(copy.deepcopy(rng)))
-            self._findings = Probe(self.function, self.prior, own_rng, self._count).run()
+            self._findings = Probe(self.function, self.prior, own_rng, self._count, covariates).run()
+            self._probed_form = form
         if self._findings.reason_to_loop is not None:
             self._warn_once(
                 f"The simulator {self._findings.reason_to_loop}, so it is called with one parameter at a "
