@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
+import pandas as pd
 import torch
 from torch import nn
 
 from sbi_scorematch._checks import resolve_device
 from sbi_scorematch._common import warn
 from sbi_scorematch.fitting.fit import Fit
+from sbi_scorematch.model.arguments import read_formulas
+from sbi_scorematch.model.covariates import Covariates
+from sbi_scorematch.model.data import Data
 from sbi_scorematch.model.model import Model
 from sbi_scorematch.results.diagnostics import diagnose
 from sbi_scorematch.results.result import Origin, Result
+from sbi_scorematch.results.summary import Notes
 from sbi_scorematch.score.config import NetworkConfig
 from sbi_scorematch.storage import schema
 from sbi_scorematch.storage.archive import PathLike
 from sbi_scorematch.storage.networks import has_users_code
-from sbi_scorematch.uncertainty.covariance import plug_in_covariances
+from sbi_scorematch.uncertainty.covariance import plug_in_covariances, term_covariance
 from sbi_scorematch.uncertainty.terms import Terms
 
 __all__ = ["Estimate", "build_estimate"]
@@ -39,7 +46,8 @@ class Estimate(Result):
     def save(self, path: PathLike) -> None:
         """Write the estimate, with its data and its trained score, atomically. The simulator is not saved."""
         origin = self._origin
-        if origin is None or has_users_code(origin.solution.equation.network):
+        network = origin and origin.solution.equation.network
+        if origin is None or (network is not None and has_users_code(network)):
             self.bootstrap_draws()  # The file alone could not compute them later.
         fields = {
             "theta": self._theta,
@@ -51,6 +59,7 @@ class Estimate(Result):
             "draws": self._draws,
             "score_intervals": list(self._inverted.items()),
             "origin": origin,
+            "notes": self._notes,
         }
         schema.save(path, "Estimate", fields)
 
@@ -62,6 +71,7 @@ class Estimate(Result):
         *,
         simulator: Callable[..., Any] | None = None,
         score_estimator: NetworkConfig | nn.Module | None = None,
+        formulas: Mapping[str, str] | None = None,
     ) -> Estimate:
         """Read what `save` wrote. No code in the file is run.
 
@@ -70,11 +80,14 @@ class Estimate(Result):
             map_location: The device for the network.
             simulator: Needed again for `goodness_of_fit`, `check_coverage`, `plot_qq` and simulated tests.
             score_estimator: Your own module or embedding, if you used one. Only tests and checks need it.
+            formulas: Those of the fit, needed again only for new covariates. A file's are never evaluated.
         """
         fields = schema.load(
             path, "Estimate", schema.Supplied(resolve_device(map_location), score_estimator, simulator)
         )
         inverted = fields.pop("score_intervals")
+        if formulas is not None and fields["origin"] is not None:
+            fields["origin"] = _with_formulas(fields["origin"], formulas)
         estimate = cls(**fields)
         estimate._inverted = dict(inverted)
         return estimate
@@ -82,13 +95,36 @@ class Estimate(Result):
 
 def build_estimate(fit: Fit, model: Model, num_simulations: int, seed: int, num_bootstrap: int) -> Estimate:
     """Present `fit`, and raise the warnings that it deserves."""
-    solution = fit.solution
-    covariance = Terms.at_root(solution).covariance()
-    covariances = plug_in_covariances(solution.equation, solution.theta, covariance, solution.jacobian)
-    diagnostics = diagnose(solution, fit.evidence, covariances["sandwich"], model.names, num_simulations)
+    solution, data = fit.solution, fit.solution.data
+    terms, names = Terms.at_root(solution), model.names if data.design is None else data.design.names
+    if data.lags is None:
+        data = replace(data, lags=terms.plug_in_lags())
+        solution, terms = replace(solution, data=data), replace(terms, data=data)
+    equation, jacobian = solution.equation, solution.jacobian
+    covariances = plug_in_covariances(equation, solution.theta, term_covariance(equation, terms), jacobian)
+    if data.dependent:  # The plain outer product would otherwise shrink as the dependence grows.
+        plain = Terms(terms.values, Data(data.x)).covariance()
+        covariances["outer_product"] = plug_in_covariances(equation, solution.theta, plain, jacobian)["outer_product"]
+    diagnostics = diagnose(solution, fit.evidence, terms, covariances["sandwich"], names, num_simulations)
     for message in diagnostics.warnings:
         warn(message)
+    # A later fit may change the simulator's settings, so the result keeps its own.
+    model = replace(model, simulator=copy.copy(model.simulator))
     origin = Origin(solution, model, seed, num_bootstrap, [trained.history for trained in fit.rounds])
-    return Estimate(
-        solution.theta, covariances, model.names, len(solution.data), num_simulations, diagnostics, origin=origin
-    )
+    notes = Notes.about(data, len(names))
+    return Estimate(solution.theta, covariances, names, len(data), num_simulations, diagnostics, None, origin, notes)
+
+
+def _with_formulas(origin: Origin, texts: Mapping[str, str]) -> Origin:
+    """Read the caller's formulas again, and check that they give the saved design."""
+    design = origin.solution.data.design
+    if design is None or design.plain.all():
+        raise ValueError("The saved estimate has no formulas. Omit formulas=.")
+    rows = design.covariates or Covariates(pd.DataFrame(index=range(len(design.rows.designs[0]))))
+    formulas = read_formulas(texts, rows)
+    saved = {design.parameter_names[j]: z for j, z, plain in zip(design.free, design.rows.designs, design.plain, strict=True) if not plain}
+    given = {formula.parameter: formula.matrix(rows) for formula in formulas}
+    if given.keys() != saved.keys() or any(z.shape != saved[key].shape or not z.allclose(saved[key]) for key, z in given.items()):
+        raise ValueError(f"These formulas are not those of the saved estimate, whose coefficients are {design.names}.")
+    data = replace(origin.solution.data, design=replace(design, formulas=formulas))
+    return replace(origin, solution=replace(origin.solution, data=data))

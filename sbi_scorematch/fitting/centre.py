@@ -14,7 +14,6 @@ from sbi_scorematch.fitting.regression import Regression, regress
 from sbi_scorematch.fitting.step import Step, scoring_step
 from sbi_scorematch.fitting.window import Window
 from sbi_scorematch.model.table import Table
-from sbi_scorematch.score.features import Features
 from sbi_scorematch.score.frozen import Basis
 from sbi_scorematch.score.network import ScoreNetwork
 
@@ -36,7 +35,7 @@ class Centring(NamedTuple):
     step: Step
 
 
-def centre(problem: Problem, table: Table, window: Window, network: ScoreNetwork) -> Centring:
+def centre(problem: Problem, table: Table, window: Window, network: ScoreNetwork | None) -> Centring:
     """Spend the rest of the budget in growing batches, each around the root of all rows before it."""
     share, spread = _spread_share(problem), centring_spread(problem)
     for batch in BATCHES:
@@ -56,7 +55,7 @@ def centre(problem: Problem, table: Table, window: Window, network: ScoreNetwork
 def centring_spread(problem: Problem) -> float | None:
     """The window's width for the rest of the budget; None if it must suit the stored rows instead."""
     rows = _spread_share(problem) * problem.remaining * problem.plan.sobol_gain
-    return design_spread(rows) if problem.remaining > 0.05 * problem.plan.budget else None
+    return design_spread(rows) if problem.remaining > 0.05 * problem.plan.total else None
 
 
 def refit(
@@ -73,8 +72,9 @@ def refit(
     window, table = window.select(table, max(100 + 50 * dim, min(len(table) // 40, 1500)))
     spread = spread or design_spread(len(table))
     if not final:
-        table, x = table.sample(STEP_ROWS, rng), thinned(x, STEP_ROWS)
-    features = Features.fit(table.sample(FEATURE_ROWS, rng).x, min(len(table) // ROWS_PER_FEATURE, 70 + 8 * dim))
+        table, x = table.sample(problem.rows_within(STEP_ROWS), rng), thinned(x, STEP_ROWS)
+    sample = table.sample(problem.rows_within(FEATURE_ROWS), rng).x
+    features = problem.features(sample, min(int(problem.stretch * len(table)) // ROWS_PER_FEATURE, 70 + 8 * dim))
     basis = Basis(features, network, window.centre, window.root)
     regression, observed = regress(basis, window, table, rng, folds=FOLDS if final else 1), basis.mean(x)
     return Centring(regression, table, observed, scoring_step(problem, regression, observed, spread))

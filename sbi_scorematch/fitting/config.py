@@ -5,10 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from sbi_scorematch._checks import check_choice, check_count, check_range
+from sbi_scorematch._limits import check_limit
 from sbi_scorematch.fitting.roots import SOLVERS
 from sbi_scorematch.score.config import TrainingConfig
 
 __all__ = ["FitConfig"]
+
+DEFAULT_VALUES = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -50,10 +53,15 @@ class FitConfig:
             raise ValueError("pilot_share, early_share and centring_share must leave a tenth for the last round.")
         check_count("group_size", self.group_size, least=2)
         check_count("num_bootstrap", self.num_bootstrap, least=50)
+        check_limit("replicates", self.num_bootstrap, "num_bootstrap")
         check_choice("solver", self.solver, SOLVERS)
         if not isinstance(self.training, TrainingConfig):
             raise TypeError(f"training must be a TrainingConfig, got {type(self.training).__name__}.")
 
-    def budget(self, num_observations: int, num_parameters: int) -> int:
-        """The default number of simulations: centring needs them in proportion to n, and training to d."""
-        return min(max(1000 * num_observations, 125_000 * num_parameters, 250_000), 1_000_000)
+    def budget(self, num_observations: int, num_parameters: int, values: int = 1) -> int:
+        """The default number of simulations: centring needs them in proportion to n, and training to d.
+
+        A simulation of many `values`, such as a long series, says more and costs more, so fewer are made.
+        """
+        wanted = min(max(1000 * num_observations, 125_000 * num_parameters, 250_000), 1_000_000)
+        return min(wanted, max(DEFAULT_VALUES // values, 200 * num_observations, 1000 * num_parameters, 4000))

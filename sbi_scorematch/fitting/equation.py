@@ -12,11 +12,13 @@ from sbi_scorematch._common import identity, inverse, symmetric
 from sbi_scorematch.fitting.quadratic import Quadratic
 from sbi_scorematch.fitting.roots import Roots, find_roots
 from sbi_scorematch.model.priors.domain import Domain
+from sbi_scorematch.score.cellwise import RegressionScore
 from sbi_scorematch.score.frozen import FrozenScore
 from sbi_scorematch.score.network import Moments, ScoreNetwork
 
 __all__ = ["Equation", "calibrate"]
 
+Score = FrozenScore | RegressionScore | ScoreNetwork
 FLAT_SPREAD = 3.0  # The standard error along a flat direction, in prior scales: its interval spans the prior.
 
 
@@ -43,7 +45,7 @@ class Equation:
         num_observations: The n for which the equation was built.
     """
 
-    score: FrozenScore | ScoreNetwork
+    score: Score
     centring: Quadratic
     shape_variance: Tensor
     multiplier: Tensor
@@ -55,11 +57,11 @@ class Equation:
     num_observations: int
 
     @property
-    def network(self) -> ScoreNetwork:
+    def network(self) -> ScoreNetwork | None:
         """The network that the score is, or uses."""
-        network = self.score if isinstance(self.score, ScoreNetwork) else self.score.basis.network
-        assert network is not None
-        return network
+        if isinstance(self.score, FrozenScore):
+            return self.score.basis.network
+        return self.score if isinstance(self.score, ScoreNetwork) else None
 
     def terms(self, theta: Tensor, encoded: Tensor) -> Tensor:
         """Each observation's term `(n, d)` at `theta` `(d,)`."""
@@ -106,7 +108,7 @@ class Equation:
 
 
 def calibrate(
-    score: FrozenScore | ScoreNetwork,
+    score: Score,
     centring: Quadratic,
     covariance: Tensor,
     jacobian: Tensor,

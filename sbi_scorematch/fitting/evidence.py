@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,10 +16,11 @@ from sbi_scorematch.fitting.solve import CLEAR_T, Solution
 from sbi_scorematch.model.table import Table
 from sbi_scorematch.score.trained import TrainedScore
 
-__all__ = ["Evidence", "gather_evidence"]
+__all__ = ["Evidence", "gather_evidence", "identification", "outlying"]
 
 HIDDEN_T = 3.0  # About the most that the features' noise can hide of a slope.
 EDGE_ROWS = 200
+LONG_ROW = 16
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Evidence:
         outlying: By how many ranges of the simulations each observation lies beyond them, where it does.
         num_compared: The number of simulations behind that range.
         moving_edges: The columns of x whose support ends at a place that depends on the parameters.
+        unstructured: Whether the rows look like series or sets, though no structure was given.
     """
 
     unidentified: Tensor
@@ -52,6 +55,7 @@ class Evidence:
     outlying: Tensor
     num_compared: int
     moving_edges: list[int]
+    unstructured: bool = False
 
 
 def gather_evidence(
@@ -74,41 +78,66 @@ def gather_evidence(
         compared: The simulations that should span the data.
         relied_on: The training whose region must hold the root, if any.
     """
-    regression, size, dim = local.regression, len(problem.data), problem.domain.dim
-    window, (statistics, directions) = regression.window, local.resolution
-    reach = problem.domain.reach(solution.theta)[:, None]
-    # Each direction's standard errors, were its slope as large as the simulations allow.
-    least_errors = directions.abs() / (statistics + HIDDEN_T) / size**0.5 / reach
-    worst, faint = least_errors.amax(0), statistics < CLEAR_T
-    hopeless, involved = worst > torch.where(faint & (problem.ampleness > 1), 0.25, 0.6), least_errors > 0.15 * worst
-    misfit = problem.excess_misfit(centring.step.misfit, len(centring.observed))
-    hopeless &= ~faint | (misfit <= 0)  # A search that stalled short of the data says nothing about the model.
-
+    regression, dim = local.regression, problem.domain.dim
+    window, misfit = regression.window, problem.excess_misfit(centring.step.misfit, len(centring.observed))
     offsets = ((solution.theta - window.centre) / window.covariance.diagonal().sqrt()).abs()
     outside = window.distance(solution.theta) > 1 and not solution.equation.anchor.any()
     if relied_on is not None and not relied_on.covers(solution.theta):
         whitener = relied_on.network.whitener
         outside, offsets = True, (solution.theta - whitener.centre).abs() / whitener.factor.norm(dim=1)
 
-    whiten, network = inverse(cholesky(local.covariance)), slice(-dim, None)
+    whiten = inverse(cholesky(local.covariance))
+    mean_residual, gap = _about_the_network(local)
+    return Evidence(
+        *identification(problem, solution.theta, *local.resolution, stalled=misfit > 0),
+        extrapolated=(offsets > 0.7 * offsets.max()) & bool(outside),
+        other_roots=other_roots,
+        mean_residual=mean_residual,
+        curvature_residual=float((whiten @ (local.covariance - local.slope) @ whiten.T).norm()) / dim**0.5,
+        score_noise=_share(local.shape_noise(regression.covariance).trace(), local.covariance.trace()),
+        score_gap=gap,
+        misfit=misfit,
+        outlying=outlying(problem.data.x, compared.x),
+        num_compared=len(compared),
+        moving_edges=[] if problem.data.structure else _moving_edges(centring.table),
+        unstructured=problem.data.structure is None and _is_repetitive(centring.table.x[-EDGE_ROWS * 5 :]),
+    )
+
+
+def identification(
+    problem: Problem, theta: Tensor, statistics: Tensor, directions: Tensor, *, stalled: bool
+) -> tuple[Tensor, Tensor]:
+    """The `unidentified` and the `unresolved` parameters, given the t `statistics` of the slope's `directions`."""
+    # Each direction's standard errors, were its slope as large as the simulations allow.
+    least_errors = directions.abs() / (statistics + HIDDEN_T) / len(problem.data) ** 0.5
+    least_errors = least_errors / problem.domain.reach(theta)[:, None]
+    worst, faint = least_errors.amax(0), statistics < CLEAR_T
+    hopeless, involved = worst > torch.where(faint & (problem.ampleness > 1), 0.25, 0.6), least_errors > 0.15 * worst
+    hopeless &= ~faint | (not stalled)  # A search that stalled short of the data says nothing about the model.
+    return involved[:, hopeless].any(1), involved[:, ~hopeless & faint].any(1)
+
+
+def _about_the_network(local: LocalScore) -> tuple[Tensor, float]:
+    """`Evidence.mean_residual` and `Evidence.score_gap`; both are zero without a network."""
+    regression, window = local.regression, local.regression.window
+    if regression.basis.network is None:
+        return torch.zeros_like(window.centre), 0.0
+    network = slice(-window.domain.dim, None)
     scale = regression.scale[network].nan_to_num(posinf=0.0)[:, None] * window.whitening
     mean = regression.offset[network] @ window.whitening + regression.cubic.coefficients[0, network] @ scale
     variances = (scale.T @ regression.covariance[network, network] @ scale).diagonal()
-    alone = (match_score(regression, 1.0, part) for part in (slice(-dim), network))
-    return Evidence(
-        unidentified=involved[:, hopeless].any(1),
-        unresolved=involved[:, ~hopeless & faint].any(1),
-        extrapolated=(offsets > 0.7 * offsets.max()) & bool(outside),
-        other_roots=other_roots,
-        mean_residual=mean / variances.clamp(min=1e-300).sqrt(),
-        curvature_residual=float((whiten @ (local.covariance - local.slope) @ whiten.T).norm()) / dim**0.5,
-        score_noise=_share(local.shape_noise(regression.covariance).trace(), local.covariance.trace()),
-        score_gap=1 - _share(torch.stack([_information(part) for part in alone]).max(), _information(local)),
-        misfit=misfit,
-        outlying=_outlying(problem.data.x.flatten(1), compared.x.flatten(1)),
-        num_compared=len(compared),
-        moving_edges=_moving_edges(centring.table),
-    )
+    alone = [_information(match_score(regression, 1.0, part)) for part in (slice(network.start), network)]
+    return mean / variances.clamp(min=1e-300).sqrt(), 1 - _share(torch.stack(alone).max(), _information(local))
+
+
+def _is_repetitive(x: Tensor) -> bool:
+    """Whether the simulated rows `x` are long, and their later values all have about the same distribution."""
+    if x.shape[1] < LONG_ROW:
+        return False
+    late = host(x[:, x.shape[1] // 4 :]).reshape(len(x), -1, x[0, 0].numel())
+    late = (late - late.flatten(0, 1).nanmedian(0).values).div(late.flatten(0, 1).std(0) + 1e-300).tanh()
+    means, squares = late.mean(0), late.square().mean(0)
+    return bool((means.var(0) + squares.var(0) < 0.02 * squares.mean(0)).all())
 
 
 def _share(part: Tensor, whole: Tensor) -> float:
@@ -119,12 +148,15 @@ def _information(score: LocalScore) -> Tensor:
     return (score.slope.T @ inverse(score.covariance) @ score.slope).trace()
 
 
-def _outlying(observed: Tensor, simulated: Tensor) -> Tensor:
-    least, most = host(simulated.amin(0)), host(simulated.amax(0))
+def outlying(observed: Tensor, simulated: Tensor) -> Tensor:
+    """`Evidence.outlying`."""
+    observed, values = observed.flatten(1), simulated.flatten(1).numpy()
+    least, most = host(np.fmin.reduce(values)), host(np.fmax.reduce(values))
     outside = host(observed[((observed < least) | (observed > most)).any(1)])
     # Data and simulations may differ in precision, which must not put a constant column out of range.
     rounding = 1e-6 * least.abs().maximum(most.abs())
-    beyond = (((least - outside).maximum(outside - most) - rounding) / (most - least + rounding + 1e-300)).amax(1)
+    beyond = (((least - outside).maximum(outside - most) - rounding) / (most - least + rounding + 1e-300))
+    beyond = beyond.nan_to_num(0.0).amax(1)
     return beyond[beyond > 0]
 
 

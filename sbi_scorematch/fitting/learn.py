@@ -13,7 +13,8 @@ from sbi_scorematch.fitting.config import FitConfig
 from sbi_scorematch.fitting.locate import Location, locate
 from sbi_scorematch.fitting.plan import training_spread
 from sbi_scorematch.fitting.problem import Problem
-from sbi_scorematch.model.store import BudgetedSimulator, Proposal
+from sbi_scorematch.model.budget import BudgetedSimulator
+from sbi_scorematch.model.store import Proposal
 from sbi_scorematch.model.table import Table, TrainingTable
 from sbi_scorematch.score.config import NetworkConfig
 from sbi_scorematch.score.network import build_network
@@ -50,7 +51,7 @@ def learn(
 
         location = location or locate(problem, fresh)._replace(table=fresh.take(slice(0)))
         table, last = Table.join([location.table, fresh]), len(rounds) == len(plan.rounds)
-        spread = centring_spread(problem) if last else training_spread(plan.budget)
+        spread = centring_spread(problem) if last else training_spread(plan.total)
         window = refit(problem, table, location.window, network, spread).step.window
         # The last network has fitted its own rows' noise, so they cannot measure its slope.
         location = Location(location.table if last and config.centring_share else table, window, location.other_roots)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from sbi_scorematch.fitting.config import FitConfig
 
-__all__ = ["Plan", "check_budget", "design_spread", "plan_fit", "plan_stored", "training_spread"]
+__all__ = ["Plan", "check_budget", "design_spread", "least_generation", "plan_fit", "plan_stored", "training_spread"]
 
 PLANNED_GENERATIONS = 16
 MAX_PILOT_SHARE = 0.35  # Only a search that has not settled goes on for so long.
@@ -23,6 +23,7 @@ class Plan:
 
     Attributes:
         budget: Of all stages.
+        stored: The rows that were there before.
         generation: The rows of the search's first step.
         pilot: The most that its rough steps may simulate.
         approach: The rows of each of its last steps.
@@ -33,11 +34,17 @@ class Plan:
 
     budget: int
     generation: int
+    stored: int = 0
     pilot: int = 0
     approach: int = 0
     rounds: tuple[int, ...] = ()
     reserve: float = 0.0
     sobol_gain: float = 1.0
+
+    @property
+    def total(self) -> int:
+        """All the rows behind the estimate."""
+        return self.budget + self.stored
 
     def affordable(self, index: int, remaining: int) -> int:
         """The rows of round `index`. After a long search, all later stages share the shortfall."""
@@ -56,14 +63,24 @@ def check_budget(budget: int, dim: int, num_rounds: int) -> None:
 
 
 def plan_fit(
-    budget: int, dim: int, columns: int, num_rounds: int, config: FitConfig, *, own_network: bool, sobol: bool
+    budget: int,
+    dim: int,
+    columns: int,
+    num_rounds: int,
+    config: FitConfig,
+    *,
+    own_network: bool,
+    sobol: bool,
+    stored: int = 0,
 ) -> Plan:
-    """Plan a fit of `dim` parameters to observations of `columns` numbers each."""
-    least = _least_generation(dim)
+    """Plan a fit of `dim` parameters to observations of `columns` numbers each. With no rounds it has no network."""
+    least = least_generation(dim)
+    if stored and budget < 4 * least:
+        return Plan(budget, 2 * least, stored)
     generation = min(max(int(config.pilot_share * budget / PLANNED_GENERATIONS), least), 8 * least)
     reserve = max(config.centring_share, CHECK_SHARE) * budget
     available = (1 - config.pilot_share) * budget - reserve
-    early = min(config.early_share * budget, available / num_rounds)
+    early = min(config.early_share * budget, available / max(num_rounds, 1))
     last = available - early * (num_rounds - 1)
     if config.centring_share and not own_network:
         # Fixed features span the score of one column. A network finds how columns combine, given enough rows.
@@ -71,9 +88,10 @@ def plan_fit(
     return Plan(
         budget,
         generation,
+        stored,
         int(max(MAX_PILOT_SHARE, config.pilot_share) * budget) if config.pilot_share else 0,
         min(int(APPROACH_SHARE * budget), APPROACH_ROWS) if config.pilot_share else 0,
-        tuple(max(int(rows), least) for rows in [*[early] * (num_rounds - 1), last]),
+        tuple(max(int(rows), least) for rows in [*[early] * (num_rounds - 1), last][:num_rounds]),
         reserve,
         max(budget / SOBOL_ROWS, 1.0) if sobol else 1.0,
     )
@@ -81,7 +99,7 @@ def plan_fit(
 
 def plan_stored(rows: int, dim: int) -> Plan:
     """Plan an estimate from `rows` stored simulations."""
-    return Plan(rows, 2 * _least_generation(dim))
+    return Plan(0, 2 * least_generation(dim), rows)
 
 
 def design_spread(rows: float) -> float:
@@ -97,5 +115,6 @@ def training_spread(budget: int) -> float:
     return 2 * design_spread(budget)
 
 
-def _least_generation(dim: int) -> int:
+def least_generation(dim: int) -> int:
+    """The fewest rows from which the search can take a step."""
     return 30 + 15 * dim

@@ -14,12 +14,17 @@ from sbi_scorematch.fitting.window import Window
 from sbi_scorematch.model.data import Data
 from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.model.simulators.quasi_random import sobol_points
-from sbi_scorematch.model.store import BudgetedSimulator
+from sbi_scorematch.model.budget import BudgetedSimulator
 from sbi_scorematch.model.table import Table
+from sbi_scorematch.score.choice import AnyFeatures, fit_features
 
 __all__ = ["Problem"]
 
 MISFIT = 0.04  # In variances of one observation: the misfit at which a feature needs twice the evidence.
+FAR_MISFIT = 2.0  # In variances of one observation.
+FEW_ROWS = 30
+MAX_STRETCH = 5.0
+SHORT_ROW = 100  # In values.
 AMPLE_BUDGET = 150  # In simulations for each observation.
 
 
@@ -41,12 +46,29 @@ class Problem:
     @property
     def precision(self) -> float:
         """The number of observations that the estimate will be worth. About half of a budget fixes the score's mean."""
-        return 1 / (1 / len(self.data) + 2 / self.plan.budget)
+        return 1 / (1 / len(self.data) + 2 / self.plan.total)
 
     @property
     def ampleness(self) -> float:
         """Above one, the simulations would show any slope that the data could make use of."""
-        return self.plan.budget / len(self.data) / AMPLE_BUDGET
+        return self.plan.total / len(self.data) / AMPLE_BUDGET
+
+    @property
+    def stretch(self) -> float:
+        """How much wider windows may be. A series has the information of many steps, but bends no more than one."""
+        return min(max(self.data.x.shape[1] ** 0.5 / 3, 1), MAX_STRETCH) if self.data.structure == "series" else 1
+
+    def features(self, x: Tensor, most: int, *, rough: bool = False) -> AnyFeatures:
+        """About `most` features that suit the sample `x`."""
+        return fit_features(x, self.data.structure, most, rough=rough)
+
+    def rows_within(self, most: int) -> int:
+        """`most` rows, or fewer where they are so long that a sample of that many would be slow."""
+        return min(most, max(most * SHORT_ROW // self.data.x[0].numel(), most // 10))
+
+    def is_far(self, misfit: float, features: int) -> bool:
+        """Whether a step's `misfit` leaves the data far from the model, beyond what chance gives few observations."""
+        return misfit >= FAR_MISFIT + 2 * features / len(self.data) * (len(self.data) < FEW_ROWS)
 
     def excess_misfit(self, misfit: float, features: int) -> float:
         """The part of a step's `misfit` that chance could not plausibly give the data."""

@@ -28,7 +28,7 @@ class Quadratic:
     Attributes:
         centre: `(d,)`.
         factor: `(d, d)`.
-        coefficients: Of the `monomials` of v, `(T, k)`.
+        coefficients: Of the `monomials` of v, `(T, k)`; for a linear function, of those up to v itself.
         uncertainty: Their covariance in units of `noise`, `(T, T)`.
         noise: The covariance of one row about the regression, `(k, k)`.
         radius: Beyond this norm of v it goes on along its tangents, where a parabola would turn back.
@@ -65,6 +65,7 @@ class Quadratic:
         return leverage[..., None, None] * self.noise
 
     def _terms(self, v: Tensor) -> Tensor:
-        terms, inside = monomials(v), (self.radius / v.norm(dim=-1, keepdim=True)).clamp(max=1)
+        terms = monomials(v, squares=len(self.coefficients) > 1 + v.shape[-1])
+        inside = (self.radius / v.norm(dim=-1, keepdim=True)).clamp(max=1)
         terms[..., 1 + v.shape[-1] :] *= inside * (2 - inside)
         return terms

@@ -17,6 +17,7 @@ from sbi_scorematch.score.frozen import CHUNK_ROWS, Basis
 __all__ = ["Polynomial", "Regression", "regress"]
 
 RUNS = 32  # Folds are made of long runs of rows, in which Sobol points stay evenly spread.
+SAMPLE_VALUES = 500_000
 CURVATURE_ROWS = 75.0  # With fewer rows than this for each term, curvatures other than the mean one are shrunk away.
 CUBIC_RIDGE = 5e4  # In rows: on a smaller budget, cubic terms would add more noise than they remove bias.
 
@@ -81,7 +82,7 @@ def regress(
     basis: Basis, window: Window, table: Table, rng: np.random.Generator, *, folds: int = 1, floor: Tensor | float = 0.0
 ) -> Regression:
     """Regress `basis` on the parameters of `table`, in one pass. `floor` `(K,)` is added to each feature's variance."""
-    dim, sample = window.domain.dim, basis(table.sample(CHUNK_ROWS, rng).x)
+    dim, sample = window.domain.dim, basis(table.sample(min(CHUNK_ROWS, SAMPLE_VALUES // table.x[0].numel() + 100), rng).x)
     offset, scale = sample.mean(0), (sample.double().var(0) + floor).sqrt().float()
     scale = torch.where(scale > 1e-6 * offset.abs(), scale, torch.inf)
     axes = (window.root / window.root.norm(dim=1, keepdim=True)).float()

@@ -18,10 +18,11 @@ from sbi_scorematch.model.data import Data
 from sbi_scorematch.score.frozen import CHUNK_ROWS, FrozenScore
 from sbi_scorematch.score.network import ScoreNetwork
 
-__all__ = ["CLEAR_T", "Solution", "solve"]
+__all__ = ["CLEAR_T", "REPLICAS", "Solution", "find_root", "flat_directions", "solve"]
 
 CLEAR_T = 4.0  # A slope of fewer standard errors is uncertain. On an ample budget it is only the design's bend.
 FLAT_T = 2.0  # A slope of fewer standard errors than this cannot be told from none.
+REPLICAS = 2000
 MAX_BEND = 0.35  # The centring curves only as far as its slope changes by about twice this share, so it has one root.
 
 
@@ -34,12 +35,14 @@ class Solution:
         data: The observations.
         roots: The solver's record, a batch of one.
         jacobian: The mean Jacobian of the observations' terms at the root, `(d, d)`.
+        replicas: For data that are too `few` to resample, the mean terms `(B, d)` of simulated data sets.
     """
 
     equation: Equation
     data: Data
     roots: Roots
     jacobian: Tensor
+    replicas: Tensor | None = None
 
     @property
     def theta(self) -> Tensor:
@@ -61,9 +64,31 @@ def solve(
         equation = _frozen_equation(problem, centring, local)
     else:
         equation = _network_equation(problem, centring, local, network)
+    solution = find_root(equation, data, solver)
+    if data.few(problem.domain.dim):
+        solution = replace(solution, replicas=_replicas(problem, centring, equation))
+    return solution, local
+
+
+def find_root(equation: Equation, data: Data, solver: str) -> Solution:
+    """Solve `equation` from its origin."""
     encoded = equation.score.encode(data.x)[None]
     roots = equation.solve(encoded, equation.origin[None], solver=solver)
-    return Solution(equation, data, roots, equation.moments(roots.theta, encoded, derivatives=True).jacobian[0]), local
+    return Solution(equation, data, roots, equation.moments(roots.theta, encoded, derivatives=True).jacobian[0])
+
+
+def flat_directions(problem: Problem, statistics: Tensor, directions: Tensor) -> Tensor:
+    """Those of the `directions` `(d, d)` whose slopes, with these t `statistics` `(d,)`, cannot be told from none."""
+    return directions[:, statistics < (CLEAR_T if problem.ampleness > 1 else FLAT_T)]
+
+
+def _replicas(problem: Problem, centring: Centring, equation: Equation) -> Tensor:
+    """Put data sets together from the rows nearest to the root, each less its own mean."""
+    table = centring.table
+    near = table.take(centring.regression.window.distance(table.theta).argsort()[:REPLICAS])
+    terms = equation.terms(near.theta, equation.score.encode(near.x))
+    picks = problem.rng.integers(len(near), size=(REPLICAS, len(problem.data)))
+    return (terms - terms.mean(0))[picks].mean(1)
 
 
 def _frozen_equation(problem: Problem, centring: Centring, local: LocalScore) -> Equation:
@@ -71,7 +96,7 @@ def _frozen_equation(problem: Problem, centring: Centring, local: LocalScore) ->
     back = regression.window.whitening
     score = FrozenScore(regression.basis, regression.offset, local.weights @ back / regression.scale[:, None])
     equation = calibrate(
-        score, mean, mean.noise, -mean.jacobian(mean.centre), _flat(problem, local), problem.domain, size
+        score, mean, mean.noise, -mean.jacobian(mean.centre), flat_directions(problem, *local.resolution), problem.domain, size
     )
     return replace(equation, shape_variance=back.T @ _shape_variance(local, centring.observed, size) @ back)
 
@@ -82,13 +107,8 @@ def _network_equation(problem: Problem, centring: Centring, local: LocalScore, n
     mean, covariance = Quadratic.zero(local.regression.window.centre), model.covariance[0]
     covariance = covariance + 1e-6 * covariance.diagonal().diag()
     return calibrate(
-        network, mean, covariance, model.jacobian[0], _flat(problem, local), problem.domain, len(problem.data)
+        network, mean, covariance, model.jacobian[0], flat_directions(problem, *local.resolution), problem.domain, len(problem.data)
     )
-
-
-def _flat(problem: Problem, local: LocalScore) -> Tensor:
-    statistics, directions = local.resolution
-    return directions[:, statistics < (CLEAR_T if problem.ampleness > 1 else FLAT_T)]
 
 
 def _mean(local: LocalScore) -> Quadratic:

@@ -28,7 +28,6 @@ DRIFT = 1.5  # The pull on an unseen direction, in units of its noise. Near a bo
 MAX_STEP = 1.5  # In the window's deviations, and in its lengths: its simulations say nothing of places beyond.
 MAX_SHRINKAGE, MAX_GROWTH = 2.5, 2.0  # Of a window's deviations in one step.
 PRIOR_SPREAD = 1.8  # In a chart's lengths: the deviation of a uniform number's logit.
-FAR_MISFIT = 2.0  # In variances of one observation.
 LEAST_ROOM = 0.15  # In prior scales: so far a wall may always move.
 WALL_ERRORS = 4.0  # A chart reaches at least this many standard errors from its centre, or one prior scale.
 
@@ -87,8 +86,8 @@ def scoring_step(problem: Problem, regression: Regression, observed: Tensor, spr
         step, pinned = _step(problem, regression, information, residual)
 
     bend = (window.root / window.lengths[:, None]).T @ (window.root / window.lengths[:, None])
-    chart = _chart(problem, window, information, bend, step, misfit)
-    covariance = _covariance(information, bend, spread, len(problem.data)) + 0.1 * torch.outer(step, step)
+    chart = _chart(problem, window, information, bend, step, problem.is_far(misfit, len(residual)))
+    covariance = _covariance(problem, information, bend, spread) + 0.1 * torch.outer(step, step)
     variances, axes = torch.linalg.eigh(symmetric(covariance))
     frame = window.chart.stretch(chart.centre)[:, None] * window.root
     covariance = frame @ (axes * variances.clamp(MAX_SHRINKAGE**-2, MAX_GROWTH**2)) @ axes.T @ frame.T
@@ -144,7 +143,7 @@ def _step(problem: Problem, regression: Regression, information: _Information, r
 
 
 def _chart(
-    problem: Problem, window: Window, information: _Information, bend: Tensor, step: Tensor, misfit: float
+    problem: Problem, window: Window, information: _Information, bend: Tensor, step: Tensor, far: bool
 ) -> Chart:
     """The chart where `step` leads.
 
@@ -159,7 +158,7 @@ def _chart(
         WALL_ERRORS * (frame @ inverse(problem.precision * known + bend) @ frame.T).diagonal().sqrt()
         for known in (information.known, information.known + 100 * information.unseen)
     )
-    margin = 0.5 * window.covariance.diagonal().sqrt() * (misfit < FAR_MISFIT)  # Far off, a step may aim anywhere.
+    margin = 0.5 * window.covariance.diagonal().sqrt() * (not far)  # Far off, a step may aim anywhere.
     crossing = ((ahead < domain.lower + margin) | (ahead > domain.upper - margin)) * 2 * WALL_ERRORS * margin
     most = domain.scale * min(max(problem.ampleness, LEAST_ROOM), 1.0)
     above = room.maximum(crossing).minimum(most)
@@ -167,14 +166,15 @@ def _chart(
     return Chart.around(centre, domain, torch.stack([torch.where(domain.lower >= 0, below, above), above]))
 
 
-def _covariance(information: _Information, bend: Tensor, spread: float, size: int) -> Tensor:
+def _covariance(problem: Problem, information: _Information, bend: Tensor, spread: float) -> Tensor:
     """The next window: of `spread`, but wide enough to show a slope and to hold the confidence set.
 
     `bend` `(d, d)` is the metric of the window's lengths. It limits the directions with little information.
     """
-    wanted = inverse((information.known + information.apparent / 9) / spread**2 + bend / (1.3 * spread ** (2 / 3)))
+    measured = (information.known + information.apparent / 9) / problem.stretch**2
+    wanted = inverse(measured / spread**2 + bend / (1.3 * spread ** (2 / 3)))
     needed = inverse(information.worth * information.known + bend / PRIOR_SPREAD**2)
-    needed += inverse(size * information.known + bend)
+    needed += inverse(len(problem.data) * information.known + bend)
     factor = cholesky(wanted)
     ratios, axes = torch.linalg.eigh(inverse(factor) @ needed @ inverse(factor).T)
     return factor @ (axes * ratios.clamp(min=1)) @ axes.T @ factor.T

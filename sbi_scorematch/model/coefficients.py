@@ -2,47 +2,92 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-__all__ = ["ParameterMap"]
+from sbi_scorematch._common import quadratic_form
 
-# Each link's inverse, and the derivative of that in terms of its value.
-_LINKS: dict[str, tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]] = {
-    "identity": (torch.positive, torch.ones_like),
-    "log": (torch.exp, torch.positive),
-    "logit": (torch.sigmoid, lambda value: value * (1 - value)),
+__all__ = ["LINKS", "ParameterMap"]
+
+
+class Link(NamedTuple):
+    """A link, its inverse, the derivative of the inverse in terms of its value, and the ends of its range."""
+
+    forward: Callable[[Tensor], Tensor]
+    inverse: Callable[[Tensor], Tensor]
+    slope: Callable[[Tensor], Tensor]
+    ends: tuple[float, float]
+
+
+LINKS = {
+    "identity": Link(torch.positive, torch.positive, torch.ones_like, (-math.inf, math.inf)),
+    "log": Link(torch.log, lambda value: value.clamp(max=200).exp(), torch.positive, (0.0, math.inf)),
+    "logit": Link(torch.logit, torch.sigmoid, lambda value: value * (1 - value), (0.0, 1.0)),
 }
 
 
 @dataclass(frozen=True)
 class ParameterMap:
-    """Parameter j of row i is `inverse_link_j(offsets[j] + designs[j][i] @ beta_j)`.
-
-    The coefficients are the `beta_j` in order. A plain parameter has a column of ones, and a fixed one no column.
+    """Parameter j of row i is `inverse_link_j(designs[j][i] @ beta_j)`. The k coefficients are the `beta_j` in order.
 
     Attributes:
-        designs: A host matrix `(n, k_j)` for each of the simulator's d parameters.
-        links: `"identity"`, `"log"` or `"logit"` for each.
-        offsets: One for each, on the scale of its link.
+        designs: A host matrix `(n, k_j)` for each of d parameters. Without a formula it is a column of ones.
+        links: A key of `LINKS` for each.
     """
 
     designs: tuple[Tensor, ...]
     links: tuple[str, ...]
-    offsets: tuple[float, ...]
+
+    @cached_property
+    def owners(self) -> Tensor:
+        """The parameter `(k,)` that each coefficient belongs to."""
+        return torch.tensor([j for j, design in enumerate(self.designs) for _ in design.T], device="cpu")
+
+    def take(self, rows: Tensor) -> ParameterMap:
+        """The map of some rows."""
+        return ParameterMap(tuple(design[rows] for design in self.designs), self.links)
+
+    def predictors(self, coefficients: Tensor) -> Tensor:
+        """The rows' parameters `(n, d)` on the scales of their links."""
+        parts = coefficients.split([design.shape[1] for design in self.designs])
+        return torch.stack([design @ part for design, part in zip(self.designs, parts, strict=True)], 1)
 
     def parameters(self, coefficients: Tensor) -> Tensor:
         """The rows' parameters `(n, d)` for `coefficients` `(k,)`."""
-        parts = coefficients.split([design.shape[1] for design in self.designs])
-        columns = zip(self.designs, self.links, self.offsets, parts, strict=True)
-        return torch.stack([_LINKS[link][0](offset + design @ part) for design, link, offset, part in columns], 1)
+        return self._each("inverse", self.predictors(coefficients))
 
-    def pull_back(self, coefficients: Tensor, scores: Tensor) -> Tensor:
-        """The rows' scores `(n, k)` for the coefficients, from their `scores` `(n, d)` for their own parameters."""
-        columns = zip(self.designs, self.links, self.parameters(coefficients).T, scores.T, strict=True)
-        return torch.cat(
-            [design * (_LINKS[link][1](value) * score)[:, None] for design, link, value, score in columns], 1
-        )
+    def linked(self, theta: Tensor) -> Tensor:
+        """Parameters `(n, d)` on the scales of their links."""
+        return self._each("forward", theta)
+
+    def slopes(self, theta: Tensor) -> Tensor:
+        """The derivatives `(n, d)` of the parameters `theta` in their predictors."""
+        return self._each("slope", theta)
+
+    def nearest(self, theta: Tensor) -> Tensor:
+        """The coefficients `(k,)` whose predictors are nearest to those of `theta` `(n, d)`."""
+        columns = zip(self.designs, self.linked(theta).T, strict=True)
+        return torch.cat([torch.linalg.lstsq(z, value[:, None], driver="gels").solution[:, 0] for z, value in columns])
+
+    def pull_back(self, scores: Tensor) -> Tensor:
+        """The rows' scores `(..., n, k)` for the coefficients, from their `scores` `(..., n, d)` for the predictors."""
+        return torch.cat(self.designs, 1) * scores[..., self.owners]
+
+    def total(self, matrices: Tensor) -> Tensor:
+        """The sum `(k, k)` of the rows' `matrices` `(n, d, d)`, such as informations, pulled back on both sides."""
+        return torch.cat([design.T @ self.pull_back(matrices[:, j]) for j, design in enumerate(self.designs)])
+
+    def variances(self, covariance: Tensor) -> Tensor:
+        """The variances `(n, d)` of the predictors, given the coefficients' `covariance` `(k, k)`."""
+        own = (covariance[self.owners == j][:, self.owners == j] for j in range(len(self.designs)))
+        return torch.stack(list(map(quadratic_form, self.designs, own)), 1)
+
+    def _each(self, function: str, values: Tensor) -> Tensor:
+        pairs = zip(self.links, values.T, strict=True)
+        return torch.stack([getattr(LINKS[link], function)(column) for link, column in pairs], 1)

@@ -1,7 +1,8 @@
-"""All the simulations of one inference object, and a simulator that fills it within a budget."""
+"""All the simulations of one inference object."""
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,10 +13,9 @@ from torch import Tensor
 from sbi_scorematch._common import HOST
 from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.model.priors.proposal import TruncatedNormal
-from sbi_scorematch.model.simulators.simulator import MAX_PROBE_SIMULATIONS, Simulator
-from sbi_scorematch.model.table import Table, TrainingTable, group_labels
+from sbi_scorematch.model.table import Table, TrainingTable
 
-__all__ = ["BudgetedSimulator", "Proposal", "Store", "as_proposal"]
+__all__ = ["Batch", "Proposal", "Store", "as_proposal"]
 
 Proposal = Prior | TruncatedNormal
 COMPARED_ROWS = 16
@@ -34,11 +34,23 @@ def as_proposal(distribution: Any, dim: int) -> Proposal:
 
 @dataclass(frozen=True)
 class Batch:
-    """Simulations that were added together."""
+    """Simulations that were added together.
+
+    Attributes:
+        table: With all the simulator's parameters.
+        round: Its number.
+        from_prior: Whether the parameters were drawn from the prior.
+        covariates: The numbers `(N, q)` that were appended with them.
+        design: If a fit under a design made them, its digest. They then serve only to resume that fit.
+        patterns: Their patterns `(N,)` in that design.
+    """
 
     table: Table
     round: int
     from_prior: bool
+    covariates: Tensor | None = None
+    design: str | None = None
+    patterns: Tensor | None = None
 
 
 @dataclass
@@ -64,8 +76,14 @@ class Store:
             )
 
     def first(self, rows: int) -> Table:
-        """The first `rows` simulations."""
-        return Table.join([batch.table for batch in self.batches]).take(slice(rows))
+        """Those of the first `rows` simulations that belong to no design. Any covariates follow the values of x."""
+        ends = itertools.accumulate(len(batch.table) for batch in self.batches)
+        chosen = [batch for batch, end in zip(self.batches, ends, strict=True) if end <= rows and not batch.design]
+        return Table.join([_with_covariates(batch) for batch in chosen])
+
+    def of(self, design: str | None) -> list[Batch]:
+        """The batches that a fit can resume from, under the design with this digest or under none."""
+        return [batch for batch in self.batches if batch.design == design and batch.covariates is None]
 
     def since(self, starting_round: int, dim: int) -> tuple[Table, Tensor]:
         """The simulations of this and later rounds, and which of them were drawn from the prior."""
@@ -76,11 +94,13 @@ class Store:
         )
         return Table.join([empty, *(batch.table for batch in batches)]), torch.from_numpy(flags.astype(bool))
 
-    def add(self, table: Table) -> None:
+    def add(self, table: Table, design: str | None = None, patterns: Tensor | None = None) -> None:
         """Keep `table` for the record, in the current round."""
-        self.batches.append(Batch(table, self._last_round(), from_prior=False))
+        self.batches.append(Batch(table, self._last_round(), False, None, design, patterns))
 
-    def add_for_training(self, table: Table, failed: Tensor, proposal: Proposal, *, from_prior: bool) -> TrainingTable:
+    def add_for_training(
+        self, table: Table, failed: Tensor, proposal: Proposal, *, from_prior: bool, covariates: Tensor | None = None
+    ) -> TrainingTable:
         """Keep `table` in the round of its `proposal`, which is a new round if the proposal is new.
 
         `failed` holds the parameters `(M, d)` of the rows that were dropped as invalid.
@@ -96,7 +116,7 @@ class Store:
         table = TrainingTable(table.theta, table.x, proposal.log_prob_gradient(table.theta), support, failed)
         trainable = self._trainable()
         same = (batch.round for batch, old in trainable if _drawn_from(old, proposal))
-        self.batches.append(Batch(table, next(same, self._last_round() + bool(trainable)), from_prior))
+        self.batches.append(Batch(table, next(same, self._last_round() + bool(trainable)), from_prior, covariates))
         return table
 
     def _last_round(self) -> int:
@@ -109,13 +129,20 @@ class Store:
             raise ValueError("There are no simulations to train on. Call append_simulations(theta, x) first.")
         number = trainable[-1][0].round
         tables = [table for batch, table in trainable if batch.round == number]
-        joined, gradient = Table.join(tables), torch.cat([table.gradient for table in tables])
+        joined = Table.join([_with_covariates(batch) for batch, _ in trainable if batch.round == number])
+        gradient = torch.cat([table.gradient for table in tables])
         return number, TrainingTable(
             joined.theta, joined.x, gradient, tables[0].support, torch.cat([table.failed for table in tables])
         )
 
     def _trainable(self) -> list[tuple[Batch, TrainingTable]]:
         return [(batch, batch.table) for batch in self.batches if isinstance(batch.table, TrainingTable)]
+
+
+def _with_covariates(batch: Batch) -> Table:
+    if batch.covariates is None:
+        return batch.table
+    return Table(batch.table.theta, torch.cat([batch.table.x.flatten(1).double(), batch.covariates], 1))
 
 
 def _drawn_from(table: TrainingTable, proposal: Proposal) -> bool:
@@ -130,54 +157,3 @@ def _drawn_from(table: TrainingTable, proposal: Proposal) -> bool:
             atol=1e-4,
         )
     )
-
-
-class BudgetedSimulator:
-    """Simulates for one fit, never beyond `budget`, and keeps every finished row in `store`.
-
-    Attributes:
-        remaining: The simulations still allowed. The probe's allowance is set aside whether or not it is
-            used, so that a second fit with the same seed repeats the first.
-        noise_columns: The random numbers in a row, if `quasi_random` noise is wanted and can be supplied; else zero.
-    """
-
-    def __init__(
-        self, simulator: Simulator, budget: int, store: Store, rng: np.random.Generator, *, quasi_random: bool = False
-    ) -> None:
-        self.simulator, self.store, self.rng, self.prior = simulator, store, rng, simulator.prior
-        self.remaining = budget - MAX_PROBE_SIMULATIONS
-        self.noise_columns = simulator.noise_columns if quasi_random else 0
-
-    def draw(self, proposal: Proposal, count: int) -> Tensor:
-        """Draw `(count, d)` parameters that the simulator's precision can represent."""
-        if isinstance(proposal, Prior):
-            return proposal.sample(count, self.rng)
-        return self.prior.representable(proposal.draw(count, self.rng))
-
-    def __call__(self, theta: Tensor, proposal: Proposal | None = None, uniforms: Tensor | None = None) -> Table:
-        """Simulate one observation at each row of `theta`; with its `proposal` the table can be trained on."""
-        theta = self.prior.representable(theta[: self.remaining])
-        self.remaining -= len(theta)
-        finished: list[Table] = []
-        failed = theta[:0]
-        try:
-            table = Table(
-                *self.simulator.run(
-                    theta,
-                    self.rng,
-                    lambda theta, x, rows: finished.append(Table(theta, x)),
-                    allow_empty=proposal is None,
-                    uniforms=uniforms,
-                )
-            )
-            if proposal is not None and len(table) < len(theta):
-                labels = group_labels(torch.cat([theta, table.theta]))
-                failed = theta[~torch.isin(labels[: len(theta)], labels[len(theta) :])]
-        finally:
-            if finished and proposal is None:
-                self.store.add(Table.join(finished))
-            elif finished and proposal is not None:
-                table = self.store.add_for_training(
-                    Table.join(finished), failed, proposal, from_prior=proposal is self.prior
-                )
-        return table

@@ -12,7 +12,7 @@ from torch import Tensor
 from sbi_scorematch._common import thinned
 from sbi_scorematch.model.priors.domain import Domain
 
-__all__ = ["Table", "TrainingTable", "cell_labels", "group_labels", "group_means", "precision_weights", "runs"]
+__all__ = ["PatternTable", "Table", "TrainingTable", "cell_labels", "group_labels", "group_means", "precision_weights", "runs"]
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,33 @@ class Table:
     def join(tables: Sequence[Table]) -> Table:
         """Stack tables."""
         return Table(torch.cat([table.theta for table in tables]), torch.cat([table.x for table in tables]))
+
+
+@dataclass(frozen=True)
+class PatternTable:
+    """Simulations of the patterns of a design.
+
+    Attributes:
+        theta: The free parameters, `(N, d)`.
+        x: `(N, ...)`, with the patterns' gaps.
+        patterns: `(N,)`.
+    """
+
+    theta: Tensor
+    x: Tensor
+    patterns: Tensor
+
+    def __len__(self) -> int:
+        return len(self.theta)
+
+    def take(self, rows: Tensor | slice) -> PatternTable:
+        """The table of the given rows."""
+        return PatternTable(self.theta[rows], self.x[rows], self.patterns[rows])
+
+    def plus(self, other: PatternTable) -> PatternTable:
+        """This table, then `other`."""
+        pairs = ((self.theta, other.theta), (self.x, other.x), (self.patterns, other.patterns))
+        return PatternTable(*map(torch.cat, pairs))
 
 
 @dataclass(frozen=True)

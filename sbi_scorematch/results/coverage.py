@@ -84,7 +84,8 @@ def check_coverage(
     rng: np.random.Generator,
 ) -> CoverageReport:
     """Share `count` data sets between the estimate and points around it, and estimate them all."""
-    points = simulator.prior.representable(check_points(solution, covariance, rng))[:count]
+    points = check_points(solution, covariance, rng)[:count]
+    points = points if solution.data.design else simulator.prior.representable(points)
     sizes = [len(part) for part in np.array_split(np.arange(count), len(points))]
     parts = [replicate(solution, simulator, *pair, level, rng) for pair in zip(points, sizes, strict=True)]
     truths = points.repeat_interleave(torch.tensor(sizes, device="cpu"), 0)

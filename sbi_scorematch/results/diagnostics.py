@@ -14,7 +14,9 @@ from torch import Tensor
 from sbi_scorematch._common import inverse, quadratic_form, symmetric
 from sbi_scorematch.fitting.evidence import Evidence
 from sbi_scorematch.fitting.solve import Solution
+from sbi_scorematch.results.data_checks import about_the_description
 from sbi_scorematch.uncertainty.covariance import propagate
+from sbi_scorematch.uncertainty.terms import Terms
 
 __all__ = ["Diagnostics", "diagnose"]
 
@@ -61,7 +63,7 @@ class Diagnostics:
         """The checks in words, without the warnings."""
         share, doubt = float(self.simulation_share.max()), self.score_doubt
         size = "negligible" if share <= TARGET_SHARE else "noticeable" if share <= COARSE_SHARE else "large"
-        advice = f"; {self.recommended_simulations:,} simulations would bring it under 5%" * (share > TARGET_SHARE)
+        advice = f"; {self.recommended_simulations:,} simulations (resume=True) would bring it under 5%" * (share > TARGET_SHARE)
         lines = [f"Solver: {'converged' if self.converged else 'NOT converged'}."]
         if doubt is not None:
             verdict = "good" if doubt <= GOOD_SCORE else "fair" if doubt <= POOR_SCORE else "POOR"
@@ -76,7 +78,7 @@ class Diagnostics:
 
 
 def diagnose(
-    solution: Solution, evidence: Evidence, sandwich: Tensor, names: Sequence[str], num_simulations: int
+    solution: Solution, evidence: Evidence, terms: Terms, sandwich: Tensor, names: Sequence[str], num_simulations: int
 ) -> Diagnostics:
     """Judge `solution`, whose sandwich covariance is `sandwich`."""
     equation, roots = solution.equation, solution.roots
@@ -91,9 +93,13 @@ def diagnose(
     needed = num_simulations * max(growth, 5 if lacking else 1)
     unit = 10 ** max(int(math.log10(needed + 1)) - 1, 0)
     recommended = math.ceil(needed / unit) * unit if needed > num_simulations else num_simulations
-    advice = f"Use about {recommended:,} simulations, or fewer in another round drawn from result.proposal()."
+    advice = (
+        f"Use about {recommended:,} simulations, keeping these with fit(..., resume=True); or fewer in another round "
+        "drawn from result.proposal()."
+    )
 
     messages = [*_about_the_root(solution, evidence, sandwich, names), *_about_the_data(solution, evidence)]
+    messages += about_the_description(solution, terms, sandwich, list(names))
     if evidence.unresolved.any():
         messages.append(
             f"There are too few simulations to show clearly how {_listed(names, evidence.unresolved)} act on the "
@@ -141,7 +147,7 @@ def _about_the_root(solution: Solution, evidence: Evidence, sandwich: Tensor, na
         yield (
             f"The solver did not converge: after {int(roots.iterations[0])} iterations it is "
             f"{float(roots.residual[0]):.2g} standard errors from a root in {', '.join(names)}. Do not trust the "
-            "estimate. Use more simulations, and check the model with goodness_of_fit()."
+            "estimate. Use more simulations with resume=True, and check the model with goodness_of_fit()."
         )
     elif (
         roots.converged[0]
@@ -172,7 +178,8 @@ def _about_the_root(solution: Solution, evidence: Evidence, sandwich: Tensor, na
     if evidence.extrapolated.any():
         yield (
             f"The root lies outside the region that was trained on, in {_listed(names, evidence.extrapolated)}, "
-            "so the score is extrapolated there. Run another round from result.proposal(), or raise the budget."
+            "so the score is extrapolated there. Run another round from result.proposal(), or raise the budget "
+            "with resume=True."
         )
     if evidence.moving_edges:
         yield (
@@ -186,7 +193,7 @@ def _about_the_data(solution: Solution, evidence: Evidence) -> Iterator[str]:
     count, size = len(evidence.outlying), len(solution.data)
     # Under the model, a column's value is a new extreme with probability 2 / rows; 3 allows for their scatter.
     expected = 3 * 2 * solution.data.x[0].numel() * size / evidence.num_compared
-    many = count == size or stats.nbinom.sf(count - 1, 2, 2 / (2 + expected)) < OUTLYING_LEVEL
+    many = (count == size and expected < 0.3 * size) or stats.nbinom.sf(count - 1, 2, 2 / (2 + expected)) < OUTLYING_LEVEL
     if count and (many or (expected < 0.1 and evidence.outlying.max() > FAR_RANGES)):
         yield (
             f"{count:,} of the {size:,} observations lie outside all that was simulated, so the score is "
@@ -198,6 +205,11 @@ def _about_the_data(solution: Solution, evidence: Evidence) -> Iterator[str]:
             "Simulations at the estimate look nothing like the data, so either the model is wrong or the root "
             "is. Look at plot_qq() and goodness_of_fit(); if the model is right, narrow the prior or use more "
             "simulations."
+        )
+    if evidence.unstructured:
+        yield (
+            f"Each row's {solution.data.x.shape[1]} values look like steps of a series, or trials of a set. If they "
+            'are, give StructuredScoreInference structure="series" or structure="set" for a more precise estimate.'
         )
 
 

@@ -17,21 +17,20 @@ from sbi_scorematch.score.training import History
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["coverage", "intervals", "quantiles", "regions", "solver_trace", "training"]
+__all__ = ["coverage", "grid", "intervals", "plain_text", "regions", "single", "solver_trace", "training"]
 
 MAX_COLUMNS = 4
-MAX_QUANTILES = 2000
 
 
 def intervals(theta: Tensor, bounds: Mapping[str, Tensor], names: Sequence[str], level: float, axes: Any) -> np.ndarray:
     """One panel a parameter, each on its own scale, with one interval `(d, 2)` for each method."""
-    axes = _grid(axes, len(names), (3.0, 0.9 + 0.3 * len(bounds)))
+    axes = grid(axes, len(names), (3.0, 0.9 + 0.3 * len(bounds)))
     for index, (ax, name) in enumerate(zip(axes, names, strict=True)):
         for row, ends in enumerate(bounds.values()):
             ax.plot(ends[index].numpy(), [row, row], color=f"C{row}", linewidth=2.5, marker="|", markersize=9)
         ax.axvline(float(theta[index]), color="black", linewidth=1)
         ax.set_yticks(range(len(bounds)), list(bounds) if index % MAX_COLUMNS == 0 else [""] * len(bounds))
-        ax.set(ylim=(len(bounds) - 0.5, -0.5), xlabel=_text(name))
+        ax.set(ylim=(len(bounds) - 0.5, -0.5), xlabel=plain_text(name))
         ax.locator_params(axis="x", nbins=4)
     axes[0].set_title(f"{100 * level:g}% intervals", loc="left")
     return axes
@@ -59,34 +58,15 @@ def regions(
             ax.plot(*draws[:, chosen].T.numpy(), ".", color="0.6", markersize=2, zorder=0)
         ax.fill(*edge, facecolor=("C0", 0.2), edgecolor="C0")
         ax.plot(*region.centre.tolist(), "k+")
-        ax.set(xlabel=_text(names[column]) * (row == size - 1), ylabel=_text(names[row + 1]) * (column == 0))
+        ax.set(xlabel=plain_text(names[column]) * (row == size - 1), ylabel=plain_text(names[row + 1]) * (column == 0))
         ax.locator_params(nbins=4)
     axes[0, 0].set_title(f"{100 * region.level:g}% region{'s' * (size > 1)}", loc="left")
     return axes
 
 
-def quantiles(observed: Tensor, fitted: Tensor, label: str, ax: Axes | None) -> Axes:
-    """Observed quantiles against those of a `fitted` sample; both are one-dimensional."""
-    ax = _single(ax, (4.5, 4.5))
-    ranks = np.unique(np.linspace(0, len(observed) - 1, MAX_QUANTILES).round().astype(int))
-    data = np.sort(observed.numpy())[ranks]
-    ax.plot(
-        np.quantile(fitted.numpy(), (ranks + 0.5) / len(observed)),
-        data,
-        ".",
-        markersize=4,
-        label=_text(label),
-    )
-    ax.plot(data[[0, -1]], data[[0, -1]], color="0.5", linewidth=1, zorder=0)
-    ax.set(xlabel="fitted quantiles", ylabel="observed quantiles")
-    ax.locator_params(nbins=5)
-    ax.legend()
-    return ax
-
-
 def training(histories: Sequence[History], axes: Any) -> np.ndarray:
     """One panel a round, as each round's loss has its own scale."""
-    axes = _grid(axes, len(histories), (4.0, 3.0))
+    axes = grid(axes, len(histories), (4.0, 3.0))
     for number, (ax, history) in enumerate(zip(axes, histories, strict=True), 1):
         ax.plot(*np.array(history.curve).reshape(-1, 2).T, label="training")
         ax.plot(history.epoch_steps, history.validation_loss, "o-", label="validation")
@@ -97,26 +77,26 @@ def training(histories: Sequence[History], axes: Any) -> np.ndarray:
 
 def solver_trace(offsets: Tensor, names: Sequence[str], ax: Axes | None) -> Axes:
     """The iterates' `offsets` `(T, d)` from the estimate, in standard errors."""
-    ax = _single(ax, (5.0, 3.2))
+    ax = single(ax, (5.0, 3.2))
     lines = ax.plot(offsets.numpy(), marker="o", markersize=4)
     ax.axhline(0, color="0.5", linewidth=1, zorder=0)
     ax.set(xlabel="iteration", ylabel="offset from the estimate (s.e.)")
     ax.locator_params(axis="x", integer=True)
-    ax.legend(lines, [_text(name) for name in names], ncols=math.ceil(len(names) / 8))
+    ax.legend(lines, [plain_text(name) for name in names], ncols=math.ceil(len(names) / 8))
     return ax
 
 
 def coverage(table: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
     """Coverage with error bars, from `CoverageReport.summary`."""
     methods, names = (table.index.unique(name) for name in ("method", "parameter"))
-    ax = _single(ax, (max(5.5, 2 + 0.9 * len(names)), 3.4))
+    ax = single(ax, (max(5.5, 2 + 0.9 * len(names)), 3.4))
     for number, method in enumerate(methods):
         rows = table.xs(method)
         places = np.arange(len(names)) + 0.15 * (number - (len(methods) - 1) / 2)
         bars = np.abs(rows[["lower", "upper"]].to_numpy().T - rows["coverage"].to_numpy())
         ax.errorbar(places, rows["coverage"], bars, fmt="o", markersize=4, capsize=2, label=method)
     ax.axhline(level, color="0.5", linewidth=1, zorder=0)
-    ax.set_xticks(range(len(names)), [_text(name) for name in names])
+    ax.set_xticks(range(len(names)), [plain_text(name) for name in names])
     ax.set(ylabel="coverage", xlim=(-0.5, len(names) - 0.5))
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False, fontsize="small")
     return ax
@@ -128,11 +108,13 @@ def _figure(size: tuple[float, float]) -> Any:
     return pyplot.figure(figsize=size, layout="constrained")
 
 
-def _single(ax: Axes | None, size: tuple[float, float]) -> Axes:
+def single(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    """The axes given, or new ones."""
     return _figure(size).add_subplot() if ax is None else ax
 
 
-def _grid(axes: Any, count: int, size: tuple[float, float]) -> np.ndarray:
+def grid(axes: Any, count: int, size: tuple[float, float]) -> np.ndarray:
+    """The `count` axes given, or new ones of `size` each."""
     if axes is None:
         rows, columns = math.ceil(count / MAX_COLUMNS), min(count, MAX_COLUMNS)
         figure = _figure((1 + size[0] * columns, 0.3 + size[1] * rows))
@@ -147,6 +129,6 @@ def _counted(axes: Any, count: int) -> np.ndarray:
     return flat
 
 
-def _text(name: str) -> str:
+def plain_text(name: str) -> str:
     """Keep matplotlib from reading a name as mathematics."""
     return name.replace("$", r"\$")

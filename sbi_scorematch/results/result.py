@@ -2,32 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from sbi_scorematch._checks import check_count, check_range
 from sbi_scorematch._common import host, inverse, warn
+from sbi_scorematch._limits import check_limit
 from sbi_scorematch.fitting.plan import training_spread
 from sbi_scorematch.fitting.solve import Solution
 from sbi_scorematch.model.inputs import as_generator, as_parameter, positive_integer
 from sbi_scorematch.model.model import Model
 from sbi_scorematch.model.priors.prior import validated_names
 from sbi_scorematch.model.priors.proposal import TruncatedNormal, capped_covariance
-from sbi_scorematch.results import delta, plots
+from sbi_scorematch.model.simulators.simulator import Simulator
+from sbi_scorematch.results import delta, fit_plots, plots, predictions
 from sbi_scorematch.results.coverage import CoverageReport, check_coverage
 from sbi_scorematch.results.diagnostics import Diagnostics
-from sbi_scorematch.results.summary import Summary
+from sbi_scorematch.results.summary import Notes, Summary
 from sbi_scorematch.score.training import History
 from sbi_scorematch.uncertainty.bootstrap import bootstrap_roots
+from sbi_scorematch.uncertainty.conditional_goodness import conditional_goodness
 from sbi_scorematch.uncertainty.goodness import goodness_of_fit
 from sbi_scorematch.uncertainty.score_test import ScoreTest, TestResult
-from sbi_scorematch.uncertainty.simulated import pool_size, simulate_at
+from sbi_scorematch.uncertainty.simulated import pool_size, simulate_like
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,6 +41,7 @@ __all__ = ["Origin", "Result"]
 PROPOSAL_ROWS = 30_000  # The size of the next round that `proposal` plans for.
 PRIOR_CAP = 1.5  # A proposal spreads at most this many prior scales: nearly flat on a uniform prior.
 TOLERATED_FAILURES = 0.05
+PLOTTED_DATASETS = 200
 
 
 @dataclass(frozen=True)
@@ -63,6 +68,7 @@ class Result(Summary):
         diagnostics: Diagnostics,
         draws: Tensor | Callable[[], Tensor] | None = None,
         origin: Origin | None = None,
+        notes: Notes | None = None,
     ) -> None:
         self._theta, self._covariances, self.parameter_names = theta, covariances, list(parameter_names)
         self.num_observations, self.num_simulations, self.diagnostics = (
@@ -70,7 +76,7 @@ class Result(Summary):
             num_simulations,
             diagnostics,
         )
-        self._draws, self._origin = draws, origin
+        self._draws, self._origin, self._notes = draws, origin, notes or Notes()
         self._inverted: dict[float, Tensor] = {}
 
     def bootstrap_draws(self) -> Tensor:
@@ -112,28 +118,33 @@ class Result(Summary):
             return draws[finite]
 
         covariances = {method: slope @ matrix @ slope.T for method, matrix in self._covariances.items()}
-        return type(self)(
-            value, covariances, names, self.num_observations, self.num_simulations, self.diagnostics, mapped
-        )
+        counts, notes = (self.num_observations, self.num_simulations), replace(self._notes, fixed={})
+        return type(self)(value, covariances, names, *counts, self.diagnostics, mapped, notes=notes)
 
     def proposal(self) -> Distribution:
         """The distribution to draw the next round from: a wide normal at the estimate, inside the prior."""
         origin = self._source("proposal")
-        equation = origin.solution.equation
-        variance = training_spread(PROPOSAL_ROWS) ** 2
+        equation, design = origin.solution.equation, origin.solution.data.design
+        variance, centre, domain = training_spread(PROPOSAL_ROWS) ** 2, self._theta, origin.model.domain
         # Where simulation error dominates, the proposal must still span the confidence set.
         covariance = variance * inverse(equation.information) + 4 * self._covariances["sandwich"]
-        covariance = capped_covariance(inverse(covariance), PRIOR_CAP * equation.domain.reach(self._theta))
-        return TruncatedNormal(self._theta, covariance, equation.domain, origin.model.dtype, origin.model.device)
+        if design is not None:
+            centre, covariance = design.span(self._theta, covariance)
+        covariance = capped_covariance(inverse(covariance), PRIOR_CAP * domain.reach(centre))
+        return TruncatedNormal(centre, covariance, domain, origin.model.dtype, origin.model.device)
 
     def test(self, theta0: Any, *, seed: int | None = None) -> TestResult:
         """The score test of `theta0`: a full vector, or a mapping from some names to their values.
 
         With a simulator, the null distribution is simulated. For a full vector the test then holds its level
         at any n, up to Monte Carlo error; other parameters are estimated under the null, which is approximate.
-        Without a simulator it uses the chi-squared limit.
+        Without a simulator, and with clusters or lags, it uses the chi-squared limit. A term of a formula stands
+        for all its coefficients: `{"v_C(cue)": 0}` tests that the cue has no effect on v.
         """
-        origin, null = self._source("test"), as_parameter(theta0, self.parameter_names)
+        origin = self._source("test")
+        if (design := origin.solution.data.design) is not None and isinstance(theta0, Mapping):
+            theta0 = {name: value for key, value in theta0.items() for name in design.terms.get(key, [key])}
+        null = as_parameter(theta0, self.parameter_names)
         domain = origin.solution.equation.domain
         for index, value in null.items():
             if (
@@ -150,10 +161,14 @@ class Result(Summary):
     def goodness_of_fit(self, *, seed: int | None = None) -> TestResult:
         """Test whether the model can produce these data at all. A small `p_value` says that it cannot.
 
-        The null distribution is simulated and allows for the parameters having been estimated.
+        The null distribution is simulated and allows for the parameters having been estimated. With covariates
+        it tests the outcomes given them.
         """
-        origin = self._source("goodness_of_fit")
-        return goodness_of_fit(origin.solution, origin.model.require_simulator("goodness_of_fit"), self._rng(seed))
+        solution = self._source("goodness_of_fit").solution
+        data = solution.data
+        plain = data.design is None and data.structure is None and not data.few(len(self._theta))
+        test = goodness_of_fit if plain else conditional_goodness
+        return test(solution, self._simulator("goodness_of_fit"), self._rng(seed))
 
     def check_coverage(
         self, num_datasets: int = 500, level: float = 0.95, *, seed: int | None = None
@@ -164,28 +179,56 @@ class Result(Summary):
         """
         check_range("level", level, below=1)
         origin, count = self._source("check_coverage"), positive_integer("num_datasets", num_datasets)
-        simulator = origin.model.require_simulator("check_coverage")
+        check_limit("replicates", count, "num_datasets")
+        simulator = self._simulator("check_coverage")
         return check_coverage(
             origin.solution, self.covariance(), self.parameter_names, simulator, count, level, self._rng(seed)
         )
 
+    def fitted_parameters(self, covariates: Any = None) -> pd.DataFrame:
+        """The simulator's parameters for each row of the data, or of new `covariates`."""
+        origin = self._source("fitted_parameters")
+        theta = predictions.row_parameters(origin.solution, covariates).numpy()
+        index = covariates.index if isinstance(covariates, pd.DataFrame | pd.Series) else None
+        return pd.DataFrame(theta, index, list(origin.model.names))
+
+    def simulate(self, covariates: Any = None, num_datasets: int = 1, *, seed: int | None = None) -> Tensor:
+        """Outcomes `(num_datasets, rows, ...)` from the fitted model, for the data's rows or for new `covariates`."""
+        count, solution = positive_integer("num_datasets", num_datasets), self._source("simulate").solution
+        return predictions.outcomes(solution, self._simulator("simulate"), covariates, count, self._rng(seed))
+
     def plot_qq(
         self, column: int = 0, ax: Axes | None = None, *, label: str = "fitted model", seed: int | None = None
     ) -> Axes:
-        """Plot the quantiles of one `column` of the flattened data against those simulated at the estimate."""
-        origin = self._source("plot_qq")
-        data = origin.solution.data.x.flatten(1)
-        check_count("column", column, least=0)
-        if column >= data.shape[1]:
-            raise ValueError(f"column must be below {data.shape[1]}, the observations' width; got {column}.")
-        fitted = simulate_at(
-            origin.model.require_simulator("plot_qq"), self._theta, pool_size(len(data)), self._rng(seed)
-        )
-        return plots.quantiles(host(data[:, column]), host(fitted.flatten(1)[:, column]), label, ax)
+        """Plot the quantiles of one `column` of the data against those simulated at the estimate, with a 95% band.
+
+        A row is flattened, but the steps of a series and the trials of a set are pooled. The band takes the values
+        to be independent.
+        """
+        observed, fitted = self._beside_simulations("plot_qq", column, None, seed)
+        return fit_plots.quantiles(observed.ravel(), fitted.ravel(), label, ax)
+
+    def plot_fit(self, covariate: Any, column: int = 0, ax: Axes | None = None, *, seed: int | None = None) -> Axes:
+        """Plot the observed and the fitted means of one `column` of the data, by the levels or bins of a `covariate`."""
+        values = predictions.covariate_column(self._source("plot_fit").solution, covariate)
+        observed, fitted = self._beside_simulations("plot_fit", column, PLOTTED_DATASETS, seed)
+        means = (pd.DataFrame(part).mean(axis=1).to_numpy() for part in (observed, fitted))
+        return fit_plots.by_covariate(values, next(means), next(means).reshape(-1, len(values)), ax)
+
+    def plot_series(self, column: int = 0, axes: Any = None, *, index: int = 0, seed: int | None = None) -> np.ndarray:
+        """Plot series number `index` among simulated ones, and the autocorrelations of both; return the three axes."""
+        data = self._source("plot_series").solution.data
+        check_count("index", index, least=0)
+        if index >= len(data) or data.x.shape[1] < 4:
+            raise ValueError(f"The data, of shape {tuple(data.x.shape)}, hold no series number {index}.")
+        observed, fitted = self._beside_simulations("plot_series", column, PLOTTED_DATASETS, seed, along_time=True)
+        return fit_plots.series(observed[index], fitted[index :: len(data)], axes)
 
     def plot_training(self, axes: Any = None) -> np.ndarray:
         """Plot each round's training and validation loss; return one axes a round."""
-        return plots.training(self._source("plot_training").histories, axes)
+        if not (histories := self._source("plot_training").histories):
+            raise ValueError("This fit matched its score in closed form, and so has no training curves.")
+        return plots.training(histories, axes)
 
     @property
     def iterates(self) -> Tensor:
@@ -203,12 +246,32 @@ class Result(Summary):
 
     def _score_test(self, seed: int | None) -> ScoreTest:
         origin = self._source("the score test")
-        if origin.model.lost_simulator:
+        if origin.model.lost_simulator and not origin.solution.data.dependent:
             warn(
                 "This result had a simulator before it was saved. Without it the score test uses its chi-squared "
                 "limit, which differs at small n. Pass simulator= to load."
             )
-        return ScoreTest(origin.solution, origin.model.simulator, int(self._rng(seed).integers(2**32)))
+        simulator = origin.model.simulator and self._simulator("the score test")
+        return ScoreTest(origin.solution, simulator, int(self._rng(seed).integers(2**32)))
+
+    def _simulator(self, purpose: str) -> Simulator:
+        origin = self._source(purpose)
+        simulator = origin.model.require_simulator(purpose)
+        simulator.nan_is_outcome = origin.solution.data.nan_is_outcome
+        return simulator
+
+    def _beside_simulations(
+        self, purpose: str, column: int, copies: int | None, seed: int | None, *, along_time: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """One column of the data, and of so many simulated `copies` of them, each as `(rows, steps or trials)`."""
+        data = self._source(purpose).solution.data
+        steps = data.x.shape[1] if data.structure or along_time else 1
+        check_count("column", column, least=0)
+        if column >= (width := data.x[0].numel() // steps):
+            raise ValueError(f"column must be below {width}, the observations' width; got {column}.")
+        count = pool_size(data) if copies is None else copies * len(data)
+        fitted = simulate_like(data, self._simulator(purpose), self._theta, count, self._rng(seed))
+        return host(data.x.reshape(-1, steps, width)[..., column]).numpy(), host(fitted.reshape(-1, steps, width)[..., column]).numpy()
 
     def _rng(self, seed: int | None) -> np.random.Generator:
         return as_generator(self._source("simulation").seed if seed is None else seed)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,43 @@ from scipy import stats
 from torch import Tensor
 
 from sbi_scorematch._checks import check_choice, check_range
-from sbi_scorematch._common import covariance_of
+from sbi_scorematch._common import covariance_of, warn
+from sbi_scorematch.model.data import Data
 from sbi_scorematch.results import plots
 from sbi_scorematch.results.diagnostics import Diagnostics
 from sbi_scorematch.results.region import ConfidenceRegion
 from sbi_scorematch.results.to_arviz import draws_to_arviz
 from sbi_scorematch.uncertainty.covariance import METHODS
 
-__all__ = ["Summary"]
+__all__ = ["Notes", "Summary"]
+
+
+@dataclass(frozen=True)
+class Notes:
+    """What a table must say beside its numbers.
+
+    Attributes:
+        fixed: The values of the parameters that were not estimated.
+        variance: Where the sandwich's variance comes from, unless from independent rows.
+        invalid: Why a method's variance does not hold, for each method to which that applies.
+    """
+
+    fixed: dict[str, float] = field(default_factory=dict)
+    variance: str = ""
+    invalid: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def about(cls, data: Data, dim: int) -> Notes:
+        """The notes on an estimate of `dim` numbers from `data`."""
+        fixed = {} if data.design is None else data.design.fixed
+        if data.few(dim):
+            reason = f"{len(data)} observation{'s are' if len(data) > 1 else ' is'} too few for it, so it repeats the model's own variance"
+            return cls(fixed, "from the model's variance", {"outer_product": reason})
+        if not data.dependent:
+            return cls(fixed)
+        parts = [f"{data.units:,} clusters"] * (data.groups is not None) + [f"{data.lags} lags"] * bool(data.lags)
+        invalid = dict.fromkeys(("curvature", "outer_product"), "it takes the rows to be independent")
+        return cls(fixed, f"allowing for {' and '.join(parts)}", invalid)
 
 
 class Summary(ABC):
@@ -33,6 +63,7 @@ class Summary(ABC):
     num_observations: int
     num_simulations: int
     diagnostics: Diagnostics
+    _notes: Notes
 
     @abstractmethod
     def bootstrap_draws(self) -> Tensor:
@@ -51,6 +82,11 @@ class Summary(ABC):
         """Whether the solver found a root inside the prior's support."""
         return self.diagnostics.converged
 
+    @property
+    def fixed(self) -> dict[str, float]:
+        """The parameters that were held at given values, and so are not in `theta`."""
+        return dict(self._notes.fixed)
+
     def covariance(self, method: str = "sandwich") -> Tensor:
         """The estimate's covariance `(d, d)`, simulation error included.
 
@@ -59,6 +95,8 @@ class Summary(ABC):
                 last remain valid when the model is wrong.
         """
         check_choice("method", method, METHODS)
+        if method in self._notes.invalid:
+            warn(f'The {method} variance is not valid here: {self._notes.invalid[method]}. Use "sandwich" or "score".')
         return covariance_of(self.bootstrap_draws()) if method == "bootstrap" else self._covariances[method].clone()
 
     def standard_errors(self, method: str = "sandwich") -> Tensor:
@@ -87,8 +125,12 @@ class Summary(ABC):
         """The joint ellipsoid, with `.contains(theta)`; `method` is one of `covariance`'s."""
         return self._region(list(range(len(self._theta))), level, method)
 
-    def summary(self, level: float = 0.95, method: str = "sandwich") -> pd.DataFrame:
-        """A table by parameter of `estimate`, `std_error`, and the interval's `lower` and `upper` limits."""
+    def summary(self, level: float = 0.95, method: str = "sandwich", *, tests: bool = False) -> pd.DataFrame:
+        """A table by parameter of `estimate`, `std_error`, and the interval's `lower` and `upper` limits.
+
+        Fixed parameters come last, with only their values. With `tests` it adds `z`, the estimate over its standard
+        error, and the `p_value` of that against zero.
+        """
         lower, upper = self.confidence_intervals(level, method).T.numpy()
         errors = self.standard_errors("sandwich" if method == "score" else method)
         columns = {
@@ -97,7 +139,13 @@ class Summary(ABC):
             "lower": lower,
             "upper": upper,
         }
-        return pd.DataFrame(columns, index=pd.Index(self.parameter_names, name="parameter"))
+        if tests:
+            z = (self._theta / errors).numpy()
+            columns |= {"z": z, "p_value": 2 * stats.norm.sf(np.abs(z))}
+        table = pd.DataFrame(columns, index=pd.Index(self.parameter_names, name="parameter"))
+        for name, value in self._notes.fixed.items():
+            table.loc[name, "estimate"] = value
+        return table
 
     def to_arviz(self) -> Any:
         """The bootstrap draws as `InferenceData` (ArviZ 0.23) or a `DataTree` (1.x).
@@ -117,7 +165,8 @@ class Summary(ABC):
         return draws_to_arviz(self.bootstrap_draws().numpy(), self.parameter_names, attributes)
 
     def plot_intervals(self, level: float = 0.95, methods: Sequence[str] = METHODS, axes: Any = None) -> np.ndarray:
-        """Plot each parameter's intervals by each of `methods`; return the d axes."""
+        """Plot each parameter's intervals by each of `methods`, by default all the valid ones; return the d axes."""
+        methods = [method for method in METHODS if method not in self._notes.invalid] if methods is METHODS else methods
         methods = [methods] if isinstance(methods, str) else methods
         bounds = {method: self.confidence_intervals(level, method) for method in methods}
         return plots.intervals(self._theta, bounds, self.parameter_names, level, axes)
@@ -137,15 +186,17 @@ class Summary(ABC):
 
     def _heading(self) -> str:
         return (
-            f"Estimate from {self.num_observations:,} observations and {self.num_simulations:,} simulations, "
-            "with 95% sandwich intervals"
-        )
+            f"Estimate from {self.num_observations:,} observation{'s' * (self.num_observations > 1)} and "
+            f"{self.num_simulations:,} simulations, with 95% sandwich intervals {self._notes.variance}"
+        ).rstrip()
 
     def _rounded(self) -> pd.DataFrame:
         """The summary as text, each row down to the third digit of its standard error."""
 
         def digits(row: pd.Series) -> pd.Series:
             error = row["std_error"]
+            if row.name in self._notes.fixed:
+                return pd.Series([f"{row['estimate']:g}", "fixed", "", ""], index=row.index)
             places = 2 - int(np.floor(np.log10(error))) if 0 < error < np.inf else 4
             if -3 <= places <= 8:
                 return row.map(lambda value: f"{value:.{max(places, 0)}f}")

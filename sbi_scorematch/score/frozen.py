@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import host
-from sbi_scorematch.score.features import Features
+from sbi_scorematch.score.choice import AnyFeatures, in_chunks
 from sbi_scorematch.score.network import Moments, ScoreNetwork
 
-__all__ = ["CHUNK_ROWS", "Basis", "FrozenScore"]
+__all__ = ["CHUNK_ROWS", "Basis", "ConstantScore", "FrozenScore"]
 
 CHUNK_ROWS = 4096  # Rows whose features are held at once.
 
@@ -20,14 +20,14 @@ CHUNK_ROWS = 4096  # Rows whose features are held at once.
 class Basis:
     """K functions of an observation: the `features`, then any `network`'s score at `theta` times `mixing` `(d, d)`."""
 
-    features: Features
+    features: AnyFeatures
     network: ScoreNetwork | None
     theta: Tensor
     mixing: Tensor
 
     def __call__(self, x: Tensor) -> Tensor:
         """Their values `(N, K)` for a chunk `x` `(N, ...)`, in float32 on the CPU."""
-        values = self.features(x)
+        values = in_chunks(self.features, x)
         if self.network is None:
             return values
         return torch.cat([values, (self.network.scores(self.theta, self.network.encode(x)) @ self.mixing).float()], 1)
@@ -37,23 +37,8 @@ class Basis:
         return torch.stack([self(part).double().sum(0) for part in x.split(CHUNK_ROWS)]).sum(0) / len(x)
 
 
-@dataclass(frozen=True)
-class FrozenScore:
-    """`(basis(x) - offset) @ weights`, which does not depend on the parameters. It stands in for a `ScoreNetwork`.
-
-    Attributes:
-        basis: K functions.
-        offset: `(K,)`.
-        weights: `(K, d)`.
-    """
-
-    basis: Basis
-    offset: Tensor
-    weights: Tensor
-
-    def encode(self, x: Tensor) -> Tensor:
-        """The host scores `(n, d)` of `x` `(n, ...)`."""
-        return torch.cat([(self.basis(part).double() - self.offset) @ self.weights for part in x.split(CHUNK_ROWS)])
+class ConstantScore:
+    """A score that does not depend on the parameters: encoding gives its values. It stands in for a `ScoreNetwork`."""
 
     def scores(self, theta: Tensor, encoded: Tensor) -> Tensor:
         """As `ScoreNetwork.scores`."""
@@ -70,3 +55,22 @@ class FrozenScore:
         centred = encoded - mean[:, None]
         covariance = ((centred * shares[..., None]).mT @ centred).expand(len(theta), -1, -1)
         return Moments(mean.expand(len(theta), -1), covariance, torch.zeros_like(covariance))
+
+
+@dataclass(frozen=True)
+class FrozenScore(ConstantScore):
+    """`(basis(x) - offset) @ weights`.
+
+    Attributes:
+        basis: K functions.
+        offset: `(K,)`.
+        weights: `(K, d)`.
+    """
+
+    basis: Basis
+    offset: Tensor
+    weights: Tensor
+
+    def encode(self, x: Tensor) -> Tensor:
+        """The host scores `(n, d)` of `x` `(n, ...)`."""
+        return torch.cat([(self.basis(part).double() - self.offset) @ self.weights for part in x.split(CHUNK_ROWS)])

@@ -17,15 +17,19 @@ FIT_VALUES = 2_000_000  # With FIT_ROWS, bounds the sample from which quantiles 
 FIT_ROWS = 40_000
 KNOT_LEVELS = np.linspace(-3.6, 3.6, 25)  # Normal scores of the knots; the sample's extremes are added.
 TAIL_STEPS = 10.0 ** np.arange(3)  # Beyond the extremes, half a unit for each tenfold distance.
+GAP_LEVEL = -5.0  # The normal score of NaN, which sets it apart from every number.
 LINEAR_RANGE = 3.0  # Within this many robust deviations the second view of a column is nearly linear.
 MAX_DECORRELATED = 32  # Wider observations keep their columns: whitening would mostly amplify noise.
 WHITENING_RIDGE = 1e-3
 
 
 def robust_scale(columns: Tensor) -> tuple[Tensor, Tensor]:
-    """The medians and normal-equivalent scales of `columns` `(N, p)`; ties and constants get a scale too."""
-    low, median, high = torch.from_numpy(np.quantile(columns.numpy(), [0.25, 0.5, 0.75], axis=0))
-    scale = torch.where(high > low, (high - low) / 1.349, (columns - median).abs().mean(0))
+    """The medians and normal-equivalent scales of `columns` `(N, p)`, without NaN. Constants get one too."""
+    gaps = columns.isnan()
+    columns = columns.masked_fill(gaps.all(0), 0.0)
+    quantile = np.nanquantile if gaps.any() else np.quantile
+    low, median, high = torch.from_numpy(quantile(columns.numpy(), [0.25, 0.5, 0.75], axis=0))
+    scale = torch.where(high > low, (high - low) / 1.349, (columns - median).abs().nanmean(0))
     return median, torch.where(scale > 0, scale, torch.where(median != 0, median.abs(), 1.0))
 
 
@@ -78,15 +82,16 @@ class Standardizer:
 
     def _ranks(self, columns: Tensor) -> Tensor:
         ranks = list(map(np.interp, columns.T.numpy(), self.knots.numpy(), self.levels.numpy()))
-        return torch.from_numpy(np.stack(ranks, 1))
+        return torch.from_numpy(np.stack(ranks, 1)).nan_to_num_(GAP_LEVEL)
 
     def _linear(self, columns: Tensor) -> Tensor:
-        z = ((columns - self.median) / (LINEAR_RANGE * self.scale)).clamp(-30, 30)
+        z = ((columns - self.median) / (LINEAR_RANGE * self.scale)).clamp(-30, 30).nan_to_num_(0.0)
         return LINEAR_RANGE * torch.from_numpy(np.arcsinh(z.numpy()))
 
 
 def _knots(column: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray]:
-    ordered, count = np.sort(column), len(column)
+    ordered = np.zeros(1) if np.isnan(column).all() else np.sort(column[~np.isnan(column)])
+    count = len(ordered)
     knots = ordered[np.r_[0, (ndtr(KNOT_LEVELS) * count).astype(int), count - 1]]
     # Mid-ranks give tied knots one level.
     levels = ndtri((ordered.searchsorted(knots, "left") + ordered.searchsorted(knots, "right")) / (2 * count))

@@ -12,7 +12,7 @@ from sbi_scorematch.fitting.solve import Solution
 from sbi_scorematch.score.network import Moments
 from sbi_scorematch.uncertainty.terms import multipliers
 
-__all__ = ["bootstrap_roots"]
+__all__ = ["bootstrap_roots", "resampled"]
 
 MAX_WEIGHTS = 8_000_000  # Replicates are solved as one batch unless their weights would be more than this.
 TOLERANCE = 0.01  # In standard errors: well below the Monte Carlo error of a quantile.
@@ -26,19 +26,30 @@ def bootstrap_roots(solution: Solution, count: int, rng: np.random.Generator) ->
     """
     encoded = solution.encoded()
     terms = solution.equation.terms(solution.theta, encoded)
-    batch = max(MAX_WEIGHTS // len(encoded), 1)
+    batch = max(MAX_WEIGHTS // (len(encoded) + len(solution.theta) ** 2), 1)
     parts = [_solve(solution, encoded, terms, min(batch, count - done), rng) for done in range(0, count, batch)]
     return torch.cat([roots for roots, _ in parts]), sum(failures for _, failures in parts)
+
+
+def resampled(solution: Solution, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """The replicates' weights `(count, n)`, and what they add to the mean term `(count, d)`.
+
+    Too few rows to reweight keep their weights, and the mean term varies as over simulated data sets.
+    """
+    if solution.replicas is None:
+        return multipliers(solution.data, rng, count), solution.theta.new_zeros(count, len(solution.theta))
+    size, picks = len(solution.data), rng.integers(len(solution.replicas), size=count)
+    return solution.theta.new_full((count, size), 1 / size), solution.replicas[picks]
 
 
 def _solve(
     solution: Solution, encoded: Tensor, terms: Tensor, count: int, rng: np.random.Generator
 ) -> tuple[Tensor, int]:
     equation, theta = solution.equation, solution.theta
-    weights = multipliers(solution.data, rng, count)
+    weights, departures = resampled(solution, count, rng)
     # Each replicate draws its own centring error, which reweighting the data cannot show. Off an exact root,
     # as on a bound, removing the terms' mean keeps the replicates centred on the estimate.
-    shift = normal_draws(rng, equation.added_variance(theta), count) - terms.mean(0)
+    shift = normal_draws(rng, equation.added_variance(theta), count) - terms.mean(0) + departures
 
     def evaluate(points: Tensor, rows: Tensor, derivatives: bool) -> Moments:
         moments = equation.moments(points, encoded[None], weights[rows], derivatives=derivatives)

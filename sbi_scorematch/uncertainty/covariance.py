@@ -7,8 +7,9 @@ from torch import Tensor
 
 from sbi_scorematch._common import cholesky, inverse, symmetric
 from sbi_scorematch.fitting.equation import Equation
+from sbi_scorematch.uncertainty.terms import Terms
 
-__all__ = ["METHODS", "plug_in_covariances", "propagate"]
+__all__ = ["METHODS", "plug_in_covariances", "propagate", "term_covariance"]
 
 METHODS = ("sandwich", "curvature", "outer_product", "bootstrap")
 MIN_CURVATURE = 1e-4  # Of the model's information. Where the data's is lower, or negative, intervals get huge.
@@ -20,13 +21,18 @@ def propagate(jacobian: Tensor, variance: Tensor) -> Tensor:
     return symmetric(bread @ variance @ bread.mT)
 
 
+def term_covariance(equation: Equation, terms: Terms) -> Tensor:
+    """The covariance of one term: the data's own, or the model's where they are too few to show it."""
+    return equation.information - equation.anchor if terms.data.few(len(equation.origin)) else terms.covariance()
+
+
 def plug_in_covariances(equation: Equation, theta: Tensor, covariance: Tensor, jacobian: Tensor) -> dict[str, Tensor]:
     """The covariances `(..., d, d)` of the roots `theta` `(..., d)`, by method.
 
     Args:
         equation: The equation that was solved.
         theta: Its roots.
-        covariance: The `Terms.covariance` at each.
+        covariance: The `term_covariance` at each.
         jacobian: Their mean Jacobian. The sandwich does not symmetrise it, as a learned score is no gradient.
     """
     size = equation.num_observations

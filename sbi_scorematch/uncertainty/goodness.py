@@ -9,16 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import HOST, covariance_of, identity, inverse, quadratic_form, standard_normal
+from sbi_scorematch._common import HOST, covariance_of, identity, inverse, normal_draws, quadratic_form, standard_normal
 from sbi_scorematch.fitting.quadratic import monomials
 from sbi_scorematch.fitting.solve import Solution
+from sbi_scorematch.model.data import Data
 from sbi_scorematch.model.priors.proposal import TruncatedNormal, capped_covariance
 from sbi_scorematch.model.simulators.simulator import Simulator
 from sbi_scorematch.score.standardize import Standardizer
 from sbi_scorematch.uncertainty.score_test import TestResult, upper_tail
-from sbi_scorematch.uncertainty.simulated import null_means, pool_size, simulate_at
+from sbi_scorematch.uncertainty.simulated import NULL_DRAWS, null_means, pool_size, simulate_like
+from sbi_scorematch.uncertainty.terms import multipliers
 
-__all__ = ["goodness_of_fit"]
+__all__ = ["departure_test", "goodness_of_fit"]
 
 MAX_COLUMNS = 12  # Wider observations are projected onto this many random directions.
 SENSITIVITY_SPREAD = 5.0  # In standard errors.
@@ -37,8 +39,8 @@ def goodness_of_fit(solution: Solution, simulator: Simulator, rng: np.random.Gen
     observation's influence on the estimate, times the features' sensitivity to it, is subtracted first.
     """
     equation, theta, size = solution.equation, solution.theta, len(solution.data)
-    domain, rows = equation.domain, pool_size(size)
-    pool = simulate_at(simulator, theta, rows, rng)
+    domain, rows = equation.domain, pool_size(solution.data)
+    pool = simulate_like(solution.data, simulator, theta, rows, rng)
     features = _feature_map(pool, rng)
 
     precision = equation.information / min(SENSITIVITY_SPREAD**2 / min(size, 5000), 0.25)
@@ -53,11 +55,21 @@ def goodness_of_fit(solution: Solution, simulator: Simulator, rng: np.random.Gen
         return features(x) - equation.terms(theta, equation.score.encode(x)) @ pull
 
     simulated = residuals(pool)
-    observed = sum(residuals(part).sum(0) for part in solution.data.x.split(CHUNK_ROWS)) / size - simulated.mean(0)
-    weight = inverse(covariance_of(simulated) + RIDGE * identity(len(observed))) / (1 / size + 1 / rows)
-    statistic = quadratic_form(observed, weight)
-    p_value = upper_tail(quadratic_form(null_means(simulated, size, rng), weight), statistic)
-    return TestResult(float(statistic), p_value, "simulated")
+    observed = torch.cat([residuals(part) for part in solution.data.x.split(CHUNK_ROWS)])
+    weight = inverse(covariance_of(simulated) + RIDGE * identity(observed.shape[1]))
+    return departure_test(observed, simulated, solution.data, weight, rng)
+
+
+def departure_test(observed: Tensor, pool: Tensor, data: Data, weight: Tensor, rng: np.random.Generator) -> TestResult:
+    """Test that residuals `observed` `(n, k)` have the mean of a simulated `pool`, in the metric `weight` `(k, k)`."""
+    size, weight = len(data), weight / (1 / len(data) + 1 / len(pool))
+    if data.dependent:  # The simulator's rows are independent, so the data's own dependence has to be resampled.
+        centred, count = observed - observed.mean(0), min(NULL_DRAWS, max(20_000_000 // size, 199))
+        null = multipliers(data, rng, count) @ centred + normal_draws(rng, covariance_of(pool) / len(pool), count)
+    else:
+        null = null_means(pool, data, rng)
+    statistic = quadratic_form(observed.mean(0) - pool.mean(0), weight)
+    return TestResult(float(statistic), upper_tail(quadratic_form(null, weight), statistic), "simulated")
 
 
 def _feature_map(pool: Tensor, rng: np.random.Generator) -> Callable[[Tensor], Tensor]:

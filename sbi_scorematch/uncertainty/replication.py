@@ -10,9 +10,10 @@ from torch import Tensor
 from sbi_scorematch._common import cholesky, inverse, normal_draws, standard_normal
 from sbi_scorematch.fitting.solve import Solution
 from sbi_scorematch.model.simulators.simulator import Simulator
-from sbi_scorematch.uncertainty.covariance import METHODS, plug_in_covariances
-from sbi_scorematch.uncertainty.simulated import simulate_at
-from sbi_scorematch.uncertainty.terms import multipliers
+from sbi_scorematch.uncertainty.bootstrap import resampled
+from sbi_scorematch.uncertainty.covariance import METHODS, plug_in_covariances, term_covariance
+from sbi_scorematch.uncertainty.simulated import simulate_like
+from sbi_scorematch.uncertainty.terms import Terms
 
 __all__ = ["check_points", "replicate"]
 
@@ -44,7 +45,7 @@ def replicate(
     Returns:
         The intervals `(count, methods, d, 2)` in the order of `METHODS`, and which solves converged.
     """
-    batch = max(BATCH_VALUES // solution.data.x.numel(), 1)
+    batch = max(BATCH_VALUES // max(solution.data.x.numel(), len(solution.data) * len(truth) // 10), 1)
     parts = [
         _batch(solution, simulator, truth, min(batch, count - done), level, rng) for done in range(0, count, batch)
     ]
@@ -60,11 +61,13 @@ def _batch(
     rng: np.random.Generator,
 ) -> tuple[Tensor, Tensor]:
     equation, size = solution.equation, len(solution.data)
-    encoded = equation.score.encode(simulate_at(simulator, truth, count * size, rng)).unflatten(0, (count, size))
+    encoded = equation.score.encode(simulate_like(solution.data, simulator, truth, count * size, rng)).unflatten(0, (count, size))
     start = truth.expand(count, -1)
     roots = equation.solve(encoded, start, solver="quasi_newton", jacobian=-equation.information, tolerance=0.1)
     moments = equation.moments(roots.theta, encoded, derivatives=True)
-    covariances = plug_in_covariances(equation, roots.theta, moments.covariance, moments.jacobian)
+    terms = torch.stack([equation.terms(theta, data) for theta, data in zip(roots.theta, encoded, strict=True)])
+    variances = torch.stack([term_covariance(equation, Terms(own, solution.data)) for own in terms])
+    covariances = plug_in_covariances(equation, roots.theta, variances, moments.jacobian)
     tails = truth.new_tensor([(1 - level) / 2, (1 + level) / 2])
     normal = torch.from_numpy(stats.norm.ppf(tails.numpy()))
     offsets = {
@@ -73,9 +76,8 @@ def _batch(
     }
 
     # One Newton step for each bootstrap replicate: solving them all would cost hundreds of fits.
-    weights = multipliers(solution.data, rng, max(min(REPLICATES, MAX_WEIGHTS // size), 40))
-    terms = torch.stack([equation.terms(theta, data) for theta, data in zip(roots.theta, encoded, strict=True)])
-    noise = normal_draws(rng, equation.added_variance(solution.theta), len(weights))
+    weights, departures = resampled(solution, max(min(REPLICATES, MAX_WEIGHTS // size), 40), rng)
+    noise = departures + normal_draws(rng, equation.added_variance(solution.theta), len(weights))
     draws = -(weights @ (terms - terms.mean(1, keepdim=True)) + noise) @ inverse(moments.jacobian).mT
     offsets["bootstrap"] = draws.quantile(tails, dim=1).permute(1, 2, 0)
     intervals = roots.theta[:, None, :, None] + torch.stack([offsets[method] for method in METHODS], 1)

@@ -14,8 +14,8 @@ from torch import Tensor
 from sbi_scorematch._common import HOST, covariance_of, identity, inverse, normal_draws, quadratic_form, warn
 from sbi_scorematch.fitting.solve import Solution
 from sbi_scorematch.model.simulators.simulator import Simulator
-from sbi_scorematch.uncertainty.covariance import propagate
-from sbi_scorematch.uncertainty.simulated import null_means, pool_size, simulate_at
+from sbi_scorematch.uncertainty.covariance import propagate, term_covariance
+from sbi_scorematch.uncertainty.simulated import null_means, pool_size, simulate_like
 from sbi_scorematch.uncertainty.terms import Terms
 
 __all__ = ["ScoreTest", "TestResult", "upper_tail"]
@@ -63,7 +63,8 @@ class ScoreTest:
     """
 
     def __init__(self, solution: Solution, simulator: Simulator | None, seed: int) -> None:
-        self.solution, self.simulator, self.seed = solution, simulator, seed
+        # A simulator's rows are independent, so for dependent ones only the data can give the variance.
+        self.solution, self.simulator, self.seed = solution, None if solution.data.dependent else simulator, seed
         # The model's own covariance guides the searches. The sandwich collapses when all observations are equal.
         equation, size = solution.equation, len(solution.data)
         variance = equation.information / size + equation.simulation_variance(solution.theta)
@@ -127,25 +128,25 @@ class ScoreTest:
 
     def _efficient_score(self, null: dict[int, float]) -> tuple[Tensor, Tensor, Tensor | None]:
         """The tested parameters' mean score `(k,)`, and its covariance and draws `(B, k)` under the null."""
-        equation, size, tested = self.equation, len(self.encoded), list(null)
+        equation, data, size, tested = self.equation, self.solution.data, len(self.encoded), list(null)
         theta = self._restricted(null)
         free = [j for j in range(len(theta)) if j not in null]
         observed = equation.moments(theta[None], self.encoded[None], derivatives=self.simulator is None)
         floor = LEAST_VARIANCE * equation.information
         if self.simulator is None:
             projection = _projection(observed.jacobian[0], tested, free)
-            covariance = Terms(equation.terms(theta, self.encoded), self.solution.data).covariance()
+            covariance = term_covariance(equation, Terms(equation.terms(theta, self.encoded), data))
             variance = (covariance + floor) / size + equation.added_variance(theta)
             return projection @ observed.mean[0], projection @ variance @ projection.T, None
         rng = np.random.default_rng(self.seed)
-        pool = equation.score.encode(simulate_at(self.simulator, theta, pool_size(size), rng))
+        pool = equation.score.encode(simulate_like(data, self.simulator, theta, pool_size(data), rng))
         jacobian = equation.moments(theta[None], pool[None, :JACOBIAN_ROWS], derivatives=True).jacobian[0]
         projection, terms = _projection(jacobian, tested, free), equation.terms(theta, pool)
         # A flat direction has no noise of its own; the anchor's stands in, so that nothing along it is rejected.
         terms = terms + normal_draws(rng, equation.anchor + floor, len(terms))
         efficient = terms @ projection.T
         variance = covariance_of(efficient) * (1 / size + 1 / len(pool))
-        return projection @ observed.mean[0] - efficient.mean(0), variance, null_means(efficient, size, rng)
+        return projection @ observed.mean[0] - efficient.mean(0), variance, null_means(efficient, data, rng)
 
     def _restricted(self, null: dict[int, float]) -> Tensor:
         """The estimate under the hypothesis."""

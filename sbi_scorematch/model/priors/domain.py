@@ -33,6 +33,10 @@ class Domain:
         """The number of parameters."""
         return len(self.lower)
 
+    def take(self, chosen: list[int]) -> Domain:
+        """The box of some of the parameters."""
+        return Domain(self.lower[chosen], self.upper[chosen], self.centre[chosen], self.scale[chosen])
+
     def contains(self, theta: Tensor) -> Tensor:
         """Tell which rows of `theta` `(..., d)` lie in the closed box."""
         return ((theta >= self.lower) & (theta <= self.upper)).all(-1)

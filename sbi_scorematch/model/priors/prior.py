@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import HOST, host
+from sbi_scorematch._limits import check_limit
 from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.model.priors.prior_blocks import Block, split_into_blocks
 from sbi_scorematch.model.priors.support import SupportError
 from sbi_scorematch.model.simulators.seeding import CPU
 
-__all__ = ["Prior", "validated_names"]
+__all__ = ["PartialPrior", "Prior", "validated_names"]
 
 _NORMAL_IQR = 1.349
 # A point on a bound is evaluated this many scales inside it, where the density is positive and finite.
@@ -50,6 +51,7 @@ class Prior:
         self.dim: int = ends[-1]
         if self.dim == 0:
             raise ValueError("The prior is empty. Give a distribution for at least one parameter.")
+        check_limit("parameters", self.dim, "The prior")
         self.names: tuple[str, ...] = validated_names(names, self.dim)
         self.device: torch.device = next((b.device for b in self.blocks if b.device != CPU), CPU)
         dtypes = [block.dtype for block in self.blocks if block.device == self.device]
@@ -140,6 +142,22 @@ class Prior:
             above, below = ((point + s * steps * axis).to(block.precision).double() for s in (1, -1))
             slopes.append((block.log_prob(above) - block.log_prob(below)).detach() / (above - below)[:, j])
         return torch.stack(slopes, 1)
+
+
+class PartialPrior(Prior):
+    """The parameters `chosen` of a prior. Its density is that of the `whole` with the others at their medians."""
+
+    def __init__(self, whole: Prior, chosen: list[int]) -> None:
+        self.whole, self.chosen, self.dim, self.domain = whole, chosen, len(chosen), whole.domain.take(chosen)
+        self.names, self.device, self.dtype = tuple(whole.names[j] for j in chosen), whole.device, whole.dtype
+
+    def sample(self, n: int, rng: np.random.Generator) -> Tensor:
+        return self.whole.sample(n, rng)[:, self.chosen]
+
+    def log_prob_gradient(self, theta: Tensor) -> Tensor:
+        full = self.whole.domain.centre.repeat(len(theta), 1)
+        full[:, self.chosen] = theta
+        return self.whole.log_prob_gradient(full)[:, self.chosen]
 
 
 def validated_names(names: Sequence[str] | None, dim: int) -> tuple[str, ...]:

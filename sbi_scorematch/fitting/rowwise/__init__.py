@@ -1,0 +1,1 @@
+"""The fit of a regression, in which each row has its own parameters, covariates or gaps."""

@@ -1,0 +1,62 @@
+"""Turn the last measurement of a regression into a solved equation, and examine it."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import HOST, cholesky, identity, inverse, quadratic_form, symmetric
+from sbi_scorematch.fitting.equation import calibrate
+from sbi_scorematch.fitting.evidence import Evidence, identification, outlying
+from sbi_scorematch.fitting.problem import Problem
+from sbi_scorematch.fitting.quadratic import Quadratic
+from sbi_scorematch.fitting.rowwise.scoring import Measurement
+from sbi_scorematch.fitting.solve import Solution, find_root, flat_directions
+from sbi_scorematch.score.cellwise import RegressionScore
+
+__all__ = ["finish"]
+
+# The equation is linear, so it holds only for a last step within so many standard errors or so many deviations of
+# one observation's estimate.
+MAX_ERRORS, MAX_DEVIATIONS = 2.5, 0.1
+
+
+def finish(
+    problem: Problem, measured: Measurement, solver: str, compared: Tensor, other_roots: list[Tensor]
+) -> tuple[Solution, Evidence]:
+    """Solve the equation. The simulations `compared` `(N, ...)` should span the data."""
+    frame, data, size = measured.frame, problem.data, len(problem.data)
+    design, shares, dim = frame.design, frame.design.counts * measured.known / size, len(frame.coefficients)
+    slope, covariance = frame.total(measured.slopes, shares), symmetric(frame.total(measured.covariances, shares))
+    covariance += 1e-9 * frame.total(measured.shape.information, design.counts / size)
+    leverage = frame.total(measured.shape.leverage.expand_as(measured.slopes), design.counts / size)
+    scale = inverse(cholesky(leverage)).T
+    _, statistics, axes = torch.linalg.svd(inverse(cholesky(covariance)) @ slope @ scale)
+    resolution = statistics, scale @ axes.T
+
+    noise = symmetric(measured.noise) / size**2
+    uncertainty = torch.block_diag(identity(1), leverage * dim / (inverse(covariance) * noise).sum())
+    coefficients = torch.cat([torch.zeros(1, dim, **HOST), slope.T])
+    mean = Quadratic(frame.coefficients, identity(dim), coefficients, uncertainty, noise)
+    factors = frame.factors * measured.known[:, None]
+    score = RegressionScore(measured.shape.score, measured.extended_levels, factors, design.mapping, design.patterns)
+    equation = calibrate(score, mean, covariance, -slope, flat_directions(problem, *resolution), problem.domain, size)
+    solution = find_root(equation, data, solver)
+
+    step = solution.theta - frame.coefficients
+    offsets = step.abs() / inverse(equation.information).diagonal().sqrt()
+    far = quadratic_form(step, equation.information) > max(MAX_ERRORS**2 * dim / size, MAX_DEVIATIONS**2)
+    whiten = inverse(cholesky(covariance))
+    return solution, Evidence(
+        *identification(problem, solution.theta, *resolution, stalled=False),
+        extrapolated=(offsets > 0.7 * offsets.max()) & far,
+        other_roots=other_roots,
+        mean_residual=torch.zeros(dim, **HOST),
+        curvature_residual=float((whiten @ (covariance - slope) @ whiten.T).norm()) / dim**0.5,
+        score_noise=measured.shape.noise,
+        score_gap=0.0,
+        misfit=0.0,
+        outlying=outlying(data.x, compared),
+        num_compared=len(compared),
+        moving_edges=[],
+    )

@@ -1,0 +1,124 @@
+"""Fisher scoring for the coefficients, from what is known of each pattern's score."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from scipy import optimize
+from torch import Tensor
+
+from sbi_scorematch._common import cholesky, inverse, quadratic_form
+from sbi_scorematch.fitting.problem import Problem
+from sbi_scorematch.fitting.rowwise.frame import Frame
+from sbi_scorematch.fitting.rowwise.shape import Shape
+from sbi_scorematch.fitting.step import LEAST_ROOM, MAX_GROWTH, MAX_SHRINKAGE, WALL_ERRORS
+
+__all__ = ["Measurement", "Move", "pattern_sums", "scoring_move"]
+
+MAX_DEVIATIONS = 2.0  # Of one observation: the longest step, on average over the rows.
+MAX_LENGTHS, MAX_ROW_LENGTHS = 1.0, 3.0  # The same in the frame's lengths, on average and for any one row.
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The score's moments under the model, for each pattern.
+
+    Attributes:
+        frame: Where they were measured.
+        shape: The score.
+        known: The patterns `(P,)` that have been measured.
+        levels: The means, `(P, d)`.
+        slopes: Their Jacobians, `(P, d, d)`.
+        covariances: `(P, d, d)`.
+        noise: The covariance `(k, k)` that the levels' errors give the sum of the observations' terms.
+    """
+
+    frame: Frame
+    shape: Shape
+    known: Tensor
+    levels: Tensor
+    slopes: Tensor
+    covariances: Tensor
+    noise: Tensor
+
+    @property
+    def extended_levels(self) -> Tensor:
+        """The levels at the patterns' own parameters, extrapolated for those that lie beyond the prior."""
+        return self.levels + (self.slopes @ self.frame.overshoot[:, :, None])[..., 0]
+
+
+class Move(NamedTuple):
+    """The next `frame`, whether the step `settled` within its noise, and each pattern's `leverage` `(P,)`."""
+
+    frame: Frame
+    settled: bool
+    leverage: Tensor
+
+
+def pattern_sums(values: Tensor, patterns: Tensor, count: int) -> Tensor:
+    """The sums `(count, ...)` of `values` `(N, ...)` by pattern."""
+    return values.new_zeros(count, *values.shape[1:]).index_add_(0, patterns, values)
+
+
+def scoring_move(problem: Problem, measured: Measurement, spread: float) -> Move:
+    """Take a step. The next windows aim at `spread` deviations of one observation's estimate."""
+    frame, data = measured.frame, problem.data
+    design, mapping, counts = frame.design, frame.design.mapping, frame.design.counts * measured.known
+    observed = pattern_sums(measured.shape.score(data.x, design.patterns), design.patterns, len(design))
+    residuals = (observed - design.counts[:, None] * measured.extended_levels) * measured.known[:, None]
+    gradient = mapping.pull_back(residuals * frame.factors).sum(0)
+    bend = frame.lengths.pow(-2).diag().expand_as(frame.covariance)
+    information = frame.total(measured.covariances, counts)
+    damped = information + frame.total(bend, design.counts / len(data))
+    step = _bounded(frame, damped, gradient)
+
+    moves = mapping.predictors(step) * frame.factors / frame.lengths
+    deviations = (quadratic_form(step, information) / counts.sum()).sqrt() / problem.stretch
+    on_average = (design.counts @ moves.square() / len(data)).sqrt().max()
+    excess = max(float(deviations) / MAX_DEVIATIONS, float(on_average) / MAX_LENGTHS, float(moves.abs().max()) / MAX_ROW_LENGTHS, 1)
+    coefficients = frame.coefficients + step / excess
+    # A plain parameter steps along the chart, which keeps it clear of a singular bound.
+    curved = design.domain.clamp(frame.chart.parameters(frame.centres[0] + moves[0] * frame.lengths / excess))
+    coefficients = torch.where(design.plain[mapping.owners], curved[mapping.owners], coefficients)
+
+    covariance = inverse(damped)
+    errors = mapping.variances(covariance) * frame.factors.square()
+    chance = (covariance * measured.noise).sum() + len(step) * (1 - counts.sum() / len(data))
+    windows, resized = _windows(problem, measured, spread)
+    stretch = frame.chart.stretch(frame.theta)
+    room = WALL_ERRORS * (errors.sqrt() * stretch).median(0).values
+    moved = Frame.at(
+        design,
+        coefficients,
+        room.minimum(LEAST_ROOM * design.domain.scale),
+        windows * stretch[:, :, None] * stretch[:, None],
+        frame.theta,
+    )
+    settled = excess == 1 and not resized and quadratic_form(step, damped) < 3 * chance + 0.3 * len(step) + 4
+    return Move(moved, bool(settled), (errors * measured.covariances.diagonal(dim1=1, dim2=2)).sum(1))
+
+
+def _bounded(frame: Frame, information: Tensor, gradient: Tensor) -> Tensor:
+    """Solve the linearised equation, with the plain parameters within the prior."""
+    box, owners, step = frame.design.domain, frame.design.mapping.owners, inverse(information) @ gradient
+    ends = torch.stack([box.lower, box.upper])
+    reach = (frame.chart(ends) - frame.centres[0]).clamp(-30 * frame.lengths, 30 * frame.lengths) / frame.factors[0]
+    bounds = torch.where(frame.design.plain & ends.isfinite(), reach, ends.new_tensor([[-torch.inf], [torch.inf]]))
+    if ((step >= bounds[0, owners]) & (step <= bounds[1, owners])).all():
+        return step
+    scale, factor = information.diagonal().rsqrt(), cholesky(information)
+    design, target, limits = factor.T * scale, inverse(factor) @ gradient, bounds[:, owners] / scale
+    return scale * torch.from_numpy(optimize.lsq_linear(design.numpy(), target.numpy(), tuple(limits.numpy()), "bvls").x)
+
+
+def _windows(problem: Problem, measured: Measurement, spread: float) -> tuple[Tensor, bool]:
+    """The windows' covariances `(P, d, d)`, and whether they are far from the last ones."""
+    frame, width = measured.frame, max(problem.stretch * spread, len(problem.data) ** -0.5)
+    wanted = measured.shape.information / width**2 + frame.lengths.pow(-2).diag() / (1.3 * spread ** (2 / 3))
+    factor = torch.linalg.cholesky_ex(frame.covariance).L
+    precisions, axes = torch.linalg.eigh(factor.mT @ wanted @ factor)
+    limited = precisions.clamp(MAX_GROWTH**-2, MAX_SHRINKAGE**2)
+    resized = frame.design.counts @ (precisions > MAX_SHRINKAGE**2).any(1).double() > 0.2 * len(problem.data)
+    return (factor @ axes / limited[:, None]) @ (factor @ axes).mT, bool(resized)

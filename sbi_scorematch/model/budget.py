@@ -1,0 +1,150 @@
+"""A simulator that serves one fit: within its budget, under its design, and keeping every finished row."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import HOST
+from sbi_scorematch.model.design import Design
+from sbi_scorematch.model.priors.prior import PartialPrior, Prior
+from sbi_scorematch.model.simulators.simulator import MAX_PROBE_SIMULATIONS, Simulator
+from sbi_scorematch.model.store import Proposal, Store
+from sbi_scorematch.model.table import PatternTable, Table, TrainingTable, group_labels
+
+__all__ = ["BudgetedSimulator"]
+
+
+class BudgetedSimulator:
+    """Simulates never beyond `budget`, and keeps every finished row in `store`.
+
+    Args:
+        simulator: After its probe.
+        budget: With `resume`, it includes the rows that are stored for the same design.
+        store: Where rows go.
+        rng: The source of all randomness.
+        design: The data's. Parameters are then the free ones.
+        resume: Whether the stored rows serve the fit.
+        quasi_random: Whether Sobol noise is wanted.
+        on_rows: Told the number of rows of each finished chunk, and the rows that remain after it. Zero rows
+            announce a request.
+
+    Attributes:
+        remaining: The simulations still allowed. The probe's allowance is set aside whether or not it is
+            used, so that a second fit with the same seed repeats the first.
+        noise_columns: The random numbers in a row, if `quasi_random` noise is wanted and can be supplied; else zero.
+    """
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        budget: int,
+        store: Store,
+        rng: np.random.Generator,
+        *,
+        design: Design | None = None,
+        resume: bool = False,
+        quasi_random: bool = False,
+        on_rows: Callable[[int, int], None] = lambda rows, remaining: None,
+    ) -> None:
+        self.simulator, self.store, self.rng, self.design, self.on_rows = simulator, store, rng, design, on_rows
+        self.prior = simulator.prior if design is None else PartialPrior(simulator.prior, design.free)
+        self._earlier = store.of(design.digest if design else None) if resume else []
+        self.num_stored = sum(len(batch.table) for batch in self._earlier)
+        self.remaining = max(budget - self.num_stored - MAX_PROBE_SIMULATIONS, 0)
+        self.noise_columns = simulator.noise_columns if quasi_random and (design is None or design.uniform) else 0
+
+    def stored(self) -> PatternTable:
+        """The rows that the fit resumes from; none if it starts afresh."""
+        shape, dim = self.simulator.event_shape or (), self.simulator.prior.dim
+        empty = Table(torch.empty(0, dim, **HOST), torch.empty(0, *shape, dtype=torch.float32, device="cpu"))
+        table = Table.join([empty, *(batch.table for batch in self._earlier)])
+        known = [batch.patterns for batch in self._earlier if batch.patterns is not None]
+        return self._observed(table, torch.cat(known) if known else _zeros(len(table)))
+
+    def draw(self, proposal: Proposal, count: int) -> Tensor:
+        """Draw `(count, d)` parameters that the simulator's precision can represent."""
+        if isinstance(proposal, Prior):
+            return proposal.sample(count, self.rng)
+        return self.prior.representable(proposal.draw(count, self.rng))
+
+    def __call__(self, theta: Tensor, proposal: Proposal | None = None, uniforms: Tensor | None = None) -> Table:
+        """Simulate one observation at each row of `theta`; with its `proposal` the table can be trained on."""
+        theta = self.prior.representable(theta[: self.remaining])
+        finished = self.patterns(theta, _zeros(len(theta)), proposal, uniforms)
+        if proposal is None:
+            return Table(finished.theta, finished.x)
+        failed = _failed(theta, finished.theta)
+        gradient = proposal.log_prob_gradient(finished.theta)
+        return TrainingTable(finished.theta, finished.x, gradient, proposal.domain, failed)
+
+    def patterns(
+        self, theta: Tensor, patterns: Tensor, proposal: Proposal | None = None, uniforms: Tensor | None = None
+    ) -> PatternTable:
+        """Simulate one observation of each of `patterns` `(N,)` at its row of `theta`."""
+        theta, patterns = self.prior.representable(theta[: self.remaining]), patterns[: self.remaining]
+        design, parts, numbers, complete = self.design, list[Table](), list[Tensor](), False
+        self.remaining -= len(theta)
+
+        def keep(points: Tensor, x: Tensor, rows: Tensor) -> None:
+            parts.append(Table(points, x))
+            numbers.append(rows)
+            self.on_rows(len(rows), self.remaining + len(theta) - int(rows[-1]) - 1)
+
+        self.on_rows(0, self.remaining + len(theta))
+        try:
+            table = Table(
+                *self.simulator.run(
+                    theta if design is None else design.complete(theta),
+                    self.rng,
+                    keep,
+                    allow_empty=proposal is None,
+                    uniforms=uniforms,
+                    covariates=None if design is None else design.conditions(patterns),
+                )
+            )
+            complete = True
+        finally:
+            patterns = patterns[torch.cat([_zeros(0), *numbers])]
+            if parts:
+                table = table if complete else Table.join(parts)
+                self._store(table, patterns, proposal, theta if complete else table.theta)
+        return self._observed(table, patterns)
+
+    def trial(self, theta: Tensor, covariates: Any, seed: int) -> Tensor | None:
+        """Simulate under covariates that are not the data's, and so keep nothing. None if the simulator fails."""
+        self.remaining -= len(theta)
+        try:
+            return self.simulator.run(theta, np.random.default_rng(seed), covariates=covariates)[1].nan_to_num(0.0)
+        except Exception:
+            return None
+
+    def _store(self, table: Table, patterns: Tensor, proposal: Proposal | None, requested: Tensor) -> None:
+        if self.design is not None:
+            self.store.add(table, self.design.digest, patterns)
+        elif proposal is None:
+            self.store.add(table)
+        else:
+            failed = _failed(requested, table.theta)
+            self.store.add_for_training(table, failed, proposal, from_prior=proposal is self.prior)
+
+    def _observed(self, table: Table, patterns: Tensor) -> PatternTable:
+        if self.design is None:
+            return PatternTable(table.theta, table.x, patterns)
+        return PatternTable(table.theta[:, self.design.free], self.design.with_gaps(table.x, patterns), patterns)
+
+
+def _zeros(count: int) -> Tensor:
+    return torch.zeros(count, dtype=torch.long, device="cpu")
+
+
+def _failed(requested: Tensor, valid: Tensor) -> Tensor:
+    """The `requested` parameters at which no simulation was valid."""
+    if len(valid) == len(requested):
+        return requested[:0]
+    labels = group_labels(torch.cat([requested, valid]))
+    return requested[~torch.isin(labels[: len(requested)], labels[len(requested) :])]

@@ -1,0 +1,210 @@
+"""Features of a series: sums along time of a curve of the present times a curve of the past.
+
+A series' score is a sum of terms `s(x_t, past_t)`, each of mean zero given its past. So the present enters through
+its *innovation*: its distance from a prediction, over a predicted scale. Both predictions are regressions on lags and
+on moving averages at several rates, which reach far into the past at a fixed cost.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import signal
+from torch import Tensor
+from torch.nn import functional
+
+from sbi_scorematch._common import host
+from sbi_scorematch.score.standardize import robust_scale
+from sbi_scorematch.score.whitening import least_squares, orthonormal
+
+__all__ = ["SeriesFeatures"]
+
+LAGS, ROUGH_LAGS = 8, 3  # For one column. Several columns share them.
+LEVEL_RATES = (0.75, 0.95)
+SCALE_RATES, ROUGH_RATES = (0.5, 0.75, 0.88, 0.95, 0.985), (0.6, 0.93)
+PLACES = (-1.0, 0.0, 1.0)  # Of smooth steps, in robust deviations.
+LINEAR_RANGE, ROUGH_RANGE = 5.0, 1.5  # In deviations. Beyond, values grow as logarithms.
+FIT_STEPS = 100_000
+SCALE_ITERATIONS = 4
+
+
+class _Curves(NamedTuple):
+    """Curves `(N, k, T)` of the present, and of the past as it predicts the level and the scale."""
+
+    present: Tensor
+    level: Tensor
+    scale: Tensor
+
+
+@dataclass(frozen=True)
+class SeriesFeatures:
+    """Features of series `(N, T, ...)` with p values a step. A gap adds nothing to the sums.
+
+    Attributes:
+        rough: Whether to use fewer curves, which grow only as logarithms.
+        shifts: A column with a positive one is read as `log(x + shift)`, `(p,)`.
+        median: Of the columns as read, then as given, `(2 p,)`.
+        scale: Their robust scales, `(2 p,)`.
+        level_weights: Predict each column from the past, `(a, p)`.
+        error_scale: The robust scales of that prediction's errors, `(p,)`.
+        scale_weights: Predict the logarithms of those errors' variances, `(b, p)`.
+        mixing: The three matrices that make each kind of `_Curves` orthonormal.
+        products: The numbers of the present and the past curve of each feature, `(K, 2)`.
+    """
+
+    rough: bool
+    shifts: Tensor
+    median: Tensor
+    scale: Tensor
+    level_weights: Tensor
+    error_scale: Tensor
+    scale_weights: Tensor
+    mixing: tuple[Tensor, ...]
+    products: Tensor
+
+    @classmethod
+    def fit(cls, x: Tensor, most: int, *, rough: bool = False) -> SeriesFeatures:
+        """Fit the predictions to the sample `x`, and choose about `most` products."""
+        x = x[: max(FIT_STEPS // x.shape[1], 1)]
+        raw, none = host(x).reshape(len(x) * x.shape[1], -1), torch.empty(0, device="cpu")
+        shifts = torch.stack([_shift(column[~column.isnan()]) for column in raw.T])
+        fitted = cls(rough, shifts, *robust_scale(_readings(raw, shifts)), none, none, none, (), none)
+
+        values, seen = fitted._values(x)
+        inputs, width = _steps(fitted._level_inputs(values, seen), seen), len(shifts)
+        ridge = 1e-6 + 0.1 * (inputs.shape[1] / len(inputs)) ** 2
+        weights = least_squares(inputs, _steps(values[:, :width], seen), ridge)
+        errors = _steps(values[:, :width], seen) - inputs @ weights
+        fitted = replace(fitted, level_weights=weights, error_scale=errors.abs().mean(0).clamp(min=1e-5) * 1.25)
+
+        level, errors = fitted._errors(values, seen)
+        inputs, squares = _steps(fitted._scale_inputs(level, errors), seen), _steps(errors, seen).square()
+        weights = inputs.new_zeros(inputs.shape[1], width)
+        for _ in range(0 if rough else SCALE_ITERATIONS):  # Fisher scoring for a normal's variance.
+            weights += least_squares(inputs, (squares * (-inputs @ weights).exp() - 1).clamp(max=15), ridge)
+        fitted = replace(fitted, scale_weights=weights)
+
+        mixing = tuple(orthonormal(_steps(curves, seen)) for curves in fitted._curves(values, seen))
+        products = _products(*(matrix.shape[1] for matrix in mixing), width)
+        return replace(fitted, mixing=mixing, products=products[: max(most, 24)])
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """The features `(N, K)`, in float32 on the CPU."""
+        values, seen = self._values(x)
+        present, level, scale = self._curves(values, seen)
+        present = self.mixing[0].T @ present * seen.all(1, keepdim=True)
+        sums = torch.cat([present @ level.mT @ self.mixing[1], present @ scale.mT @ self.mixing[2]], 2)
+        return sums[:, self.products[:, 0], self.products[:, 1]] / x.shape[1]
+
+    def _values(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Both standardised readings `(N, 2 p, T)`, with the last value carried over a gap; and which were seen."""
+        raw = host(x).reshape(len(x), x.shape[1], -1)
+        values = ((_readings(raw, self.shifts) - self.median) / self.scale).clamp(-1e15, 1e15).float().mT.contiguous()
+        seen = ~values.isnan()
+        if not seen.all():
+            last = (torch.arange(x.shape[1], device="cpu") * seen).cummax(2).values
+            values = values.nan_to_num(0.0).gather(2, last)
+        return self._bent(values), seen[:, : len(self.shifts)]
+
+    def _bent(self, values: Tensor) -> Tensor:
+        reach = ROUGH_RANGE if self.rough else LINEAR_RANGE
+        line = values / reach
+        return (line.abs() + line.square().add_(1).sqrt_()).log_().copysign_(line).mul_(reach)
+
+    def _level_inputs(self, values: Tensor, seen: Tensor) -> Tensor:
+        """A constant, lags, curves of the last values, moving averages and the time, `(N, a, T)`."""
+        width, length = len(self.shifts), values.shape[2]
+        y, last = values[:, :width], _lag(values)
+        count = max((ROUGH_LAGS if self.rough else LAGS) // width, 2)
+        lags = [_lag(y, lag) for lag in range(1, count + 1)]
+        parts = [torch.ones_like(y[:, :1]), *lags[:2], _size(lags[0]), *lags[2:], _average(y, LEVEL_RATES[-1])]
+        if not self.rough:
+            time = torch.arange(length, dtype=y.dtype, device="cpu")
+            clock = torch.stack([0.7**time, *((math.pi * k * time / length).cos() for k in (1, 2))])
+            parts += [_average(y, LEVEL_RATES[0]), *_smooth_steps(lags[0]), last[:, width:], lags[1].tanh()]
+            parts += [lags[1].tanh() * _size(lags[0]), _size(lags[1]), clock.expand(len(y), -1, -1)]
+            parts.append(_lag(~seen * y))
+        return torch.cat(parts, 1)
+
+    def _errors(self, values: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+        """The inputs of the level's prediction, and its standardised errors `(N, p, T)`."""
+        level = self._level_inputs(values, seen)
+        errors = (values[:, : len(self.shifts)] - self.level_weights.T @ level) / self.error_scale[:, None]
+        return level, errors * seen
+
+    def _scale_inputs(self, level: Tensor, errors: Tensor) -> Tensor:
+        """A constant, moving averages of the errors' sizes, and the predicted level, `(N, b, T)`."""
+        size, parts = _size(errors) - 0.5, [level[:, :1]]
+        if self.rough:
+            return torch.cat([*parts, _lag(size), *(_average(size, rate) for rate in ROUGH_RATES)], 1)
+        squares, predicted = errors.square().clamp_(max=1e4) - 1, self.level_weights.T @ level
+        logs = [_average(squares, rate).add_(1.3).log_() for rate in SCALE_RATES]
+        parts += [*logs[::-1], _lag(size), predicted, *(_average(size, rate) for rate in SCALE_RATES[::-1])]
+        parts += [logs[2].square(), predicted.square(), _lag(errors.tanh()), _average(errors.tanh(), SCALE_RATES[2])]
+        return torch.cat([*parts, 0.7 ** torch.arange(size.shape[2], device="cpu").expand(len(size), 1, -1)], 1)
+
+    def _curves(self, values: Tensor, seen: Tensor) -> _Curves:
+        level, errors = self._errors(values, seen)
+        scale, width = self._scale_inputs(level, errors), len(self.shifts)
+        precision = (self.scale_weights.T @ scale).mul_(-0.5).clamp_(-5, 5).exp_()
+        z, y = self._bent(errors * precision), values[:, :width]
+        first, second = torch.triu_indices(width, width, 1, device="cpu")
+        if self.rough:
+            present = [z, _size(z), z[:, first] * z[:, second], _size(y), y, (2 * z).tanh()]
+        else:
+            present = [z * precision, z.square(), z[:, first] * z[:, second], _size(z), z, z.tanh()]
+            present += [*_smooth_steps(y), values[:, width:], z.square().add_(0.05).log_()]
+        return _Curves(torch.cat([level[:, :1], *present], 1), level, scale)
+
+
+def _products(present: int, level: int, scale: int, width: int) -> Tensor:
+    """Pairs of curves, the likeliest to matter first: each present curve alone; innovations with what predicts the
+    level, and their squares with what predicts the scale; then the rest."""
+
+    def rank(pair: tuple[int, int]) -> float:
+        kind, past = (pair[0] - 1) // width, pair[1] - level * (pair[1] >= level)
+        return past * (1 if kind == (pair[1] >= level) else 4 + kind) + 0.5 * kind
+
+    pairs = [(now, past) for now in range(1, present) for past in range(level + scale) if past != level]
+    return torch.from_numpy(np.array(sorted(pairs, key=rank) or [(0, 0)]))
+
+
+def _shift(column: Tensor) -> Tensor:
+    """For a skewed column of no negative values, a small value of its own; otherwise zero."""
+    positive = column[column > 0]
+    if len(positive) < 2 or column.min() < 0:
+        return column.new_zeros(())
+    shift = positive.quantile(0.01) / 2
+    logs, plain = (((part - part.mean()) ** 3).mean().abs() / part.std() ** 3 for part in ((column + shift).log(), column))
+    return shift * (logs < plain)
+
+
+def _readings(raw: Tensor, shifts: Tensor) -> Tensor:
+    read = torch.where(shifts > 0, (raw.clamp(min=0) + shifts).log(), raw) if shifts.any() else raw
+    return torch.cat([read, raw], -1)
+
+
+def _steps(curves: Tensor, seen: Tensor) -> Tensor:
+    """Curves `(N, k, T)` as a row for each step that has no gap."""
+    return curves.mT[seen.all(1)]
+
+
+def _lag(values: Tensor, lag: int = 1) -> Tensor:
+    return functional.pad(values, (lag, 0))[..., : values.shape[-1]]
+
+
+def _average(values: Tensor, rate: float) -> Tensor:
+    """The exponential moving average of the earlier values."""
+    return torch.from_numpy(signal.lfilter(np.float32([0, 1 - rate]), np.float32([1, -rate]), values.numpy()))
+
+
+def _size(values: Tensor) -> Tensor:
+    return values.square().add_(1).log_()
+
+
+def _smooth_steps(values: Tensor) -> list[Tensor]:
+    return [(values - place).mul_(3).sigmoid_() for place in PLACES]

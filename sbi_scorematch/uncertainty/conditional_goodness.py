@@ -1,0 +1,82 @@
+"""The test of fit for regressions, series, sets and few observations, from whole simulated data sets."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import HOST, covariance_of, identity, inverse
+from sbi_scorematch.fitting.rowwise.cells import standardised
+from sbi_scorematch.fitting.solve import Solution
+from sbi_scorematch.model.data import Data
+from sbi_scorematch.model.simulators.simulator import Simulator
+from sbi_scorematch.score.choice import fit_features, in_chunks
+from sbi_scorematch.score.whitening import least_squares
+from sbi_scorematch.uncertainty.goodness import MAX_COLUMNS, MAX_SCORE, RIDGE, departure_test
+from sbi_scorematch.uncertainty.score_test import TestResult
+from sbi_scorematch.uncertainty.simulated import pool_size, simulate_like
+
+__all__ = ["conditional_goodness"]
+
+MAX_COVARIATES = 16
+STRUCTURE_FEATURES = 30
+
+
+def conditional_goodness(solution: Solution, simulator: Simulator, rng: np.random.Generator) -> TestResult:
+    """Rank each observation among simulations of its own row, and see whether the ranks are even for all covariates.
+
+    Estimation has removed the part of a departure that lies along the score, so that is regressed out.
+    """
+    data, equation, size = solution.data, solution.equation, len(solution.data)
+    pool = simulate_like(data, simulator, solution.theta, -(-pool_size(data) // size) * size, rng)
+    x = torch.cat([data.x.to(pool.dtype), pool])
+    if data.structure:
+        values = in_chunks(fit_features(pool, data.structure, STRUCTURE_FEATURES), x).double()
+    else:
+        values = x.flatten(1).double()
+    uniform = _ranks(values.unflatten(0, (-1, size)), rng)
+    features = _features(uniform, _covariate_curves(data, solution.theta), data.structure is not None)
+    terms = equation.terms(solution.theta, equation.score.encode(x)).unflatten(0, (-1, size))
+    features, terms = ((part - part[1:].mean(0)).flatten(0, 1) for part in (features, terms))
+    residuals = features - terms @ least_squares(terms[size:], features[size:]).double()
+    weight = inverse(covariance_of(residuals[size:]) + RIDGE * identity(residuals.shape[1]))
+    return departure_test(residuals[:size], residuals[size:], data, weight, rng)
+
+
+def _ranks(values: Tensor, rng: np.random.Generator) -> Tensor:
+    """Uniform scores of `values` `(copies, n, p)` along the first axis. Ties are broken at random."""
+    order = np.lexsort((rng.random(values.shape), values.nan_to_num(-math.inf).numpy()), axis=0)
+    return torch.from_numpy((order.argsort(0) + 0.5) / len(values))
+
+
+def _features(uniform: Tensor, curves: Tensor, plain: bool) -> Tensor:
+    """The normal scores; unless `plain`, their shapes and products; and the first two moments along `curves`."""
+    normal = torch.special.ndtri(uniform).clamp(-MAX_SCORE - plain, MAX_SCORE + plain)
+    squares, width = (normal.square() - 1).mean(2, keepdim=True) * (normal.shape[2] / 2) ** 0.5, normal.shape[2]
+    if plain:
+        return torch.cat([normal, squares, (normal[..., :2, None] * curves[:, None]).flatten(2)], 2)
+    parts = [squares]
+    if width > MAX_COLUMNS:  # Neighbouring values of a long row, such as a curve, depart from a model together.
+        parts.append((normal[..., 1:] * normal[..., :-1]).mean(2, keepdim=True) * width**0.5)
+        normal = torch.nn.functional.adaptive_avg_pool1d(normal, MAX_COLUMNS) * (width / MAX_COLUMNS) ** 0.5
+    else:
+        orders = torch.arange(2, 1 + max(6 // math.isqrt(width), 2), **HOST)
+        first, second = torch.triu_indices(width, width, 1, device="cpu")
+        parts += [2**0.5 * (math.pi * uniform[..., None] * orders).cos().flatten(2), normal[..., first] * normal[..., second]]
+    leading = torch.cat([normal[..., :3], squares], 2)
+    return torch.cat([normal, *parts, (leading[..., None] * curves[:, None]).flatten(2)], 2)
+
+
+def _covariate_curves(data: Data, coefficients: Tensor) -> Tensor:
+    """The rows' parameters and the covariates in use, and their squares, `(n, c)`."""
+    design = data.design
+    if design is None or len(design) == 1:
+        return torch.empty(len(data), 0, **HOST)
+    columns = [design.mapping.predictors(coefficients), *design.mapping.designs]
+    if design.covariates is not None and design.passed:
+        columns.append(design.covariates.numbers()[design.examples])
+    values = standardised(torch.cat(columns, 1), design.counts)[design.patterns, :MAX_COVARIATES].clamp(-3, 3)
+    return standardised(torch.cat([values, values.square()], 1), torch.ones(len(data), **HOST))
