@@ -1,15 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
+LOWEST_VENV ?= build/lowest
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
+PYTEST_FLAGS ?= --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint panel smoke docs tutorials
+.PHONY: demo test test-lowest lint panel smoke docs tutorials
 
 demo: $(VENV)/.runtime
 	$(BIN)/sbi-scorematch demo
 
 test: lint
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/pytest $(PYTEST_FLAGS)
+
+# The tests at the lowest versions that pyproject.toml allows. PYTHON must be 3.11, which they all have wheels for.
+test-lowest: $(LOWEST_VENV)/.lowest
+	OMP_NUM_THREADS=1 $(LOWEST_VENV)/bin/python -m pytest $(PYTEST_FLAGS)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
@@ -40,3 +46,9 @@ $(VENV)/.runtime: pyproject.toml constraints.txt | $(BIN)/python
 $(VENV)/.test $(VENV)/.docs: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) ".[$*]"
 	touch $@ $(VENV)/.runtime
+
+$(LOWEST_VENV)/.lowest: pyproject.toml constraints-lowest.txt
+	$(PYTHON) -m venv $(LOWEST_VENV)
+	$(LOWEST_VENV)/bin/python -m pip install --quiet --no-compile --prefer-binary \
+		--constraint constraints-lowest.txt --editable ".[test]"
+	touch $@
