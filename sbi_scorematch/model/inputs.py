@@ -13,7 +13,11 @@ from torch import Tensor
 
 from sbi_scorematch._checks import check_choice
 from sbi_scorematch.model.arrays import as_real_tensor, pad_rows, stack_padded
+from sbi_scorematch.model.columns import Columns
+from sbi_scorematch.model.fields import read_fields
+from sbi_scorematch.model.misreading import blank_rows_hint, counts_rows, shape_hint
 from sbi_scorematch.model.priors.prior import Prior
+from sbi_scorematch.model.simulators.seeding import GENERATOR_LOCK
 from sbi_scorematch.model.validity import report_invalid, valid_rows
 
 __all__ = ["as_generator", "as_observations", "as_parameter", "as_simulations", "positive_integer"]
@@ -41,7 +45,8 @@ def as_observations(x_o: Any, event_shape: tuple[int, ...] | None = None, missin
     if x[bad[0]].isinf().any():
         raise ValueError(f"x_o holds inf {place}. Mend those values, or transform the data and the simulator alike.")
     raise ValueError(
-        f"x_o holds NaN {place}. Dropping such rows can bias the estimate. If the simulator returns NaN too, as "
+        f"x_o holds NaN {place}.{blank_rows_hint(x.numpy(), int(bad[0]))} "
+        "Dropping observations with gaps can bias the estimate. If the simulator returns NaN too, as "
         'for an omitted response, pass `missing="outcome"`. If values are missing at random, pass `missing="ignore"`.'
     )
 
@@ -57,7 +62,7 @@ def as_simulations(
     """Copy a table of simulations to host parameters `(N, d)` and CPU observations `(N, *event_shape)`.
 
     Args:
-        theta: One parameter a row. A DataFrame whose columns are the parameters' names is matched by name.
+        theta: One parameter a row. Columns that bear the parameters' names are matched by name.
         x: One observation a row.
         prior: The prior, in whose support theta must lie.
         event_shape: The shape of one observation, if known.
@@ -67,8 +72,10 @@ def as_simulations(
     Returns:
         The valid rows' parameters and observations, and the dropped rows' parameters.
     """
-    if set(getattr(theta, "columns", ())) == set(prior.names):
-        theta = theta[list(prior.names)]
+    fields = read_fields(theta, "theta")
+    if set(prior.names) <= set(fields.names or ()):
+        fields = fields.matched(prior.names, prior.dim)
+    theta = Columns().encode(fields)
     theta = _as_rows(as_real_tensor(theta, "theta"), "theta", (prior.dim,)).double()
     x = _as_rows(as_real_tensor(x, "x"), "x", event_shape)
     if len(theta) != len(x):
@@ -113,7 +120,8 @@ def as_parameter(theta0: Any, names: Sequence[str]) -> dict[int, float]:
 def as_generator(seed: int | None) -> np.random.Generator:
     """Make a generator. With no seed it draws one from torch, so `torch.manual_seed` fixes a whole script."""
     if seed is None:
-        seed = int(torch.randint(2**62, (), device="cpu"))
+        with GENERATOR_LOCK:  # or it would be drawn from the noise of a fit in another thread
+            seed = int(torch.randint(2**62, (), device="cpu"))
     if isinstance(seed, bool) or not isinstance(seed, numbers.Integral):
         raise TypeError(f"`seed` must be an integer or None, but got {seed!r}.")
     if seed < 0:
@@ -146,14 +154,15 @@ def _as_rows(rows: Tensor, what: str, event_shape: tuple[int, ...] | None) -> Te
         return rows.reshape(-1, *event_shape)
     raise ValueError(
         f"{what} has shape {given}, but each row must have shape {tuple(event_shape)}. Pass an array of "
-        f"shape (n, {', '.join(map(str, event_shape))})."
+        f"shape (n, {', '.join(map(str, event_shape))}).{shape_hint(rows.numpy(), math.prod(event_shape))}"
     )
 
 
 def _lengthened(x: Tensor, event_shape: tuple[int, ...]) -> Tensor:
     """Pad one series or set, or several, to the simulator's length. Data of any other shape are returned."""
     length, step = event_shape[0], _squeezed(event_shape[1:])
-    for rows in (x[None], x):
+    indexed = x.shape[1:] == (2,) and counts_rows(x[:, 0].numpy())  # one series beside its index, not many of two steps
+    for rows in [x[None]] if indexed else [x[None], x]:
         if rows.ndim > 1 and _squeezed(rows.shape[2:]) == step and 1 < rows.shape[1] <= length:
             return torch.from_numpy(pad_rows(rows.numpy(), length))
     return x

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sbi_scorematch._checks import device_or_cpu
+from sbi_scorematch.model.arrays import is_pandas
+from sbi_scorematch.model.columns import Columns, lay_out
+from sbi_scorematch.model.fields import read_fields
 from sbi_scorematch.model.inputs import as_observations
 from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.model.priors.prior import Prior
@@ -34,6 +38,7 @@ class Model:
         simulator: The simulator, if there is one.
         arrange: Lays out the data of a Pyro model's observed sites as an array.
         lost_simulator: Whether there was a simulator before saving, and is none since loading.
+        columns: The names and labels of appended or loaded simulations. See `known_columns`.
     """
 
     names: tuple[str, ...]
@@ -43,11 +48,61 @@ class Model:
     simulator: Simulator | None = None
     arrange: SiteLayout | None = None
     lost_simulator: bool = False
+    columns: Columns | None = None
 
-    def observations(self, x_o: Any, event_shape: tuple[int, ...] | None, missing: str = "raise") -> Tensor:
-        """Check a data set to estimate from, and return it as `(n, *event_shape)`."""
-        arranged = x_o if self.arrange is None else self.arrange(x_o)
-        return as_observations(arranged, event_shape, missing)
+    def __post_init__(self) -> None:
+        if self.simulator is not None and self.columns is not None and self.simulator.columns == Columns():
+            self.simulator.columns = self.columns
+
+    @property
+    def known_columns(self) -> Columns | None:
+        """`columns` with all that the simulator has shown since, or None if there are neither names nor labels."""
+        columns = self.columns if self.simulator is None else self.simulator.columns
+        return None if columns == Columns() else columns
+
+    def observations(
+        self, x_o: Any, event_shape: tuple[int, ...] | None, missing: str = "raise", *, await_labels: bool = False
+    ) -> Tensor:
+        """Check a data set to estimate from, and return it as `(n, *event_shape)`.
+
+        Args:
+            x_o: The data.
+            event_shape: The shape of one simulation. None gives a first look, which matches no names or labels.
+            missing: As for `as_observations`.
+            await_labels: Whether to accept labels that the simulator may yet return. Once it has run, a call
+                without this refuses those that it never did.
+        """
+        if event_shape is None and self.arrange is None:
+            fields = read_fields(x_o, "x_o", pad=missing == "ignore")
+            blanked = [np.zeros(array.shape) if array.dtype == object else array for array in fields.arrays]
+            return as_observations(lay_out(replace(fields, arrays=blanked)), None, missing)
+        return as_observations(self.as_numbers(x_o, missing, await_labels=await_labels), event_shape, missing)
+
+    def as_numbers(self, x_o: Any, missing: str = "raise", *, await_labels: bool = False) -> Any:
+        """Put data in the simulations' order of columns, with codes for labels. A tensor is taken to be so already."""
+        if self.arrange is not None:
+            return self.arrange(x_o)
+        if isinstance(x_o, Tensor):
+            return x_o
+        columns = self.known_columns or Columns()
+        fields = read_fields(x_o, "x_o", pad=missing == "ignore", record=columns.names or False)
+        if columns == Columns() and is_pandas(x_o, "DataFrame"):
+            return x_o  # Cells that hold arrays stay with their column.
+        if await_labels and self.simulator is not None:
+            columns = self.simulator.columns = columns.awaiting(fields)
+        return columns.encode(fields, allow_awaited=await_labels)
+
+    def with_simulations(self, x: Any) -> tuple[Model, Any]:
+        """Learn the names and labels of the simulations `x`, and return the model that knows them and x as numbers."""
+        if isinstance(x, Tensor):
+            return self, x
+        known = self.known_columns or Columns()
+        fields = read_fields(x, "x")
+        columns = known.including(fields)
+        numbers = columns.encode(fields)
+        if self.simulator is not None:
+            self.simulator.columns = columns
+        return replace(self, columns=None if columns == Columns() else columns), numbers
 
     def require_simulator(self, purpose: str) -> Simulator:
         """The simulator, or an error that says how to supply one."""
@@ -65,6 +120,7 @@ class Model:
             "dtype": str(self.dtype),
             "device": str(self.device),
             "exclude_invalid_x": self.simulator is not None and self.simulator.exclude_invalid_x,
+            "columns": self.known_columns,
         }
 
     @classmethod
@@ -73,8 +129,10 @@ class Model:
         names, domain, dtype = state["names"], state["domain"], _DTYPES[state["dtype"]]
         device = device_or_cpu(state["device"])
         if function is None:
-            return cls(names, domain, dtype, device, None, state["arrange"], state["had_simulator"])
+            return cls(
+                names, domain, dtype, device, None, state["arrange"], state["had_simulator"], state.get("columns")
+            )
         # The adapter needs only a few plausible parameters to learn how the function is called.
         stand_in = TruncatedNormal(domain.centre, torch.diag(domain.scale**2), domain, dtype, device)
         simulator = Simulator(function, Prior(stand_in, names), exclude_invalid_x=state["exclude_invalid_x"])
-        return cls(names, domain, dtype, device, simulator, state["arrange"])
+        return cls(names, domain, dtype, device, simulator, state["arrange"], columns=state.get("columns"))

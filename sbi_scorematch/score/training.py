@@ -7,12 +7,14 @@ import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from sbi_scorematch._common import draw_seed, host, one_thread, thinned
+from sbi_scorematch.model.simulators.seeding import seeded
 from sbi_scorematch.model.table import TrainingTable, cell_labels, group_means, precision_weights
 from sbi_scorematch.score.bodies import MLP
 from sbi_scorematch.score.config import TrainingConfig
@@ -74,12 +76,13 @@ def train_score(
         The history, and the numbers of the held-out rows.
     """
     objective = Objective(network, table, config, rng)
-    devices = [network.device] if network.device.type == "cuda" else []
+    built_in = isinstance(network.body, MLP) and not network.body.has_embedding
     # The built-in network's operations are too small to share, and on a busy machine threads stall each other.
-    small = isinstance(network.body, MLP) and not network.body.has_embedding and max(network.body.sizes) <= SMALL_WIDTH
-    # Users' modules may draw from the global generator, for dropout; callers may have turned gradients off.
-    with torch.random.fork_rng(devices=devices), torch.enable_grad(), one_thread() if small else nullcontext():
-        torch.default_generator.manual_seed(draw_seed(rng))
+    small = built_in and max(cast(MLP, network.body).sizes) <= SMALL_WIDTH
+    # Users' modules may draw from the global generators, for dropout. Ours leaves them to fits in other threads.
+    seed = draw_seed(rng)
+    generators = nullcontext() if built_in else seeded(seed, network.device)
+    with generators, torch.enable_grad(), one_thread() if small else nullcontext():
         with objective.layers:
             history = _descend(objective, advance, table.x[0].numel())
             if config.solve_last_layer and objective.written_out and config.curvature_penalty == 0:

@@ -292,13 +292,13 @@ def test_dask_cluster():
 
 def test_state_that_workers_would_replay_stays_in_this_process():
     seeds = itertools.count()
-    with pytest.warns(ScoreMatchWarning, match="every worker would repeat"):
+    with pytest.warns(match="will not repeat"), pytest.warns(ScoreMatchWarning, match="every worker would repeat"):
         x = run(lambda theta: np.random.default_rng(next(seeds)).normal(theta), num_workers=2)
     assert_independent_normal(x - THETA)
 
 
 def test_fresh_entropy_may_use_workers():
-    with joblib.parallel_config(backend="threading"):
+    with joblib.parallel_config(backend="threading"), pytest.warns(ScoreMatchWarning, match="will not repeat.*`rng`"):
         assert len(run(lambda theta: np.random.default_rng().normal(theta), num_workers=2).unique()) == 800
 
 

@@ -3,15 +3,26 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Hashable
+import numbers
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
 
-__all__ = ["Covariates", "covariate_form", "keyword_defaults", "take_rows"]
+__all__ = [
+    "Covariates",
+    "covariate_form",
+    "fixed_seed",
+    "keyword_defaults",
+    "seed_choices",
+    "seed_keywords",
+    "take_rows",
+]
 
 Covariates = Any  # A DataFrame or an array with the rows along its first axis, or None.
+_SEED_NAMES = ("rng", "seed", "random_state")
+_SEED_LIMIT = 2**31  # Compiled simulators often keep their seed in a signed 32-bit integer.
 
 
 def keyword_defaults(function: Callable[..., Any]) -> dict[str, Any]:
@@ -22,6 +33,37 @@ def keyword_defaults(function: Callable[..., Any]) -> dict[str, Any]:
         return {}
     after_theta = list(signature.parameters.values())[1:]
     return {p.name: p.default for p in after_theta if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+
+
+def seed_choices(function: Callable[..., Any]) -> list[tuple[str, ...]]:
+    """The sets of arguments through which to seed `function`, in the order to try them.
+
+    One with a default other than None is left alone: a generator is seeded where it is, and `settle_seed` judges a number.
+    """
+    defaults = _seed_defaults(function)
+    required = tuple(name for name, default in defaults.items() if default is inspect.Parameter.empty)
+    if required or any(default is not None for default in defaults.values()):
+        return [required]
+    return [*((name,) for name in list(defaults)[:1]), ()]
+
+
+def fixed_seed(function: Callable[..., Any]) -> str | None:
+    """The name of a seed whose default is a number, if there is one."""
+    defaults = _seed_defaults(function)
+    return next((name for name, default in defaults.items() if isinstance(default, numbers.Integral)), None)
+
+
+def seed_keywords(names: tuple[str, ...], seed: int) -> Iterator[dict[str, Any]]:
+    """Yield the values of the arguments `names` for one call after another, or nothing if there are none."""
+    source = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0,))) if names else None
+    while source is not None:
+        values = zip(names, source.integers(1, _SEED_LIMIT, len(names)).tolist(), strict=True)
+        yield {name: np.random.default_rng(value) if name == "rng" else value for name, value in values}
+
+
+def _seed_defaults(function: Callable[..., Any]) -> dict[str, Any]:
+    defaults = keyword_defaults(function)
+    return {name: defaults[name] for name in _SEED_NAMES if name in defaults}
 
 
 def take_rows(covariates: Covariates, rows: slice | np.ndarray) -> Covariates:

@@ -15,7 +15,9 @@ import numpy as np
 import torch
 
 from sbi_scorematch.model.arrays import as_real_array
-from sbi_scorematch.model.simulators.arguments import Covariates, take_rows
+from sbi_scorematch.model.columns import Columns
+from sbi_scorematch.model.fields import Fields, read_fields, stack_fields
+from sbi_scorematch.model.simulators.arguments import Covariates, seed_keywords, take_rows
 from sbi_scorematch.model.simulators.private_generators import find_private_generators
 from sbi_scorematch.model.simulators.seeding import global_generators
 
@@ -85,6 +87,7 @@ class Convention:
         device: Where tensors must be.
         dtype: Their precision.
         event_shape: The shape of one observation, once it is known.
+        seed_arguments: The arguments that get a new seed or generator in each call.
     """
 
     layout: Literal["batch", "vector", "row"]
@@ -92,32 +95,46 @@ class Convention:
     device: torch.device
     dtype: torch.dtype
     event_shape: tuple[int, ...] | None = None
+    seed_arguments: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         shape = {"batch": "(B, d)", "vector": "(d,)", "row": "(1, d)"}[self.layout]
-        return f"{'an array' if self.numpy else 'a tensor'} of shape {shape}"
+        seeds = "".join(f" and {name}=" for name in self.seed_arguments)
+        return f"{'an array' if self.numpy else 'a tensor'} of shape {shape}{seeds}"
 
-    def call(self, function: Callable[..., Any], theta: np.ndarray, covariates: Covariates = None) -> np.ndarray:
-        """Simulate `(B, *event_shape)` at `theta` `(B, d)`. The function gets copies, which it may change."""
+    def call(self, function: Callable[..., Any], theta: np.ndarray, seed: int, covariates: Covariates) -> Fields:
+        """Simulate at `theta` `(B, d)`. The function gets copies, which it may change."""
         tensor = torch.from_numpy(theta.copy()).to(self.dtype)
         argument = tensor.numpy() if self.numpy else tensor.to(self.device)
+        seeds = seed_keywords(self.seed_arguments, seed)
 
-        def simulate(rows: int | slice) -> np.ndarray:
-            keywords = {} if covariates is None else {"covariates": self._covariates(covariates, rows)}
-            return as_real_array(function(argument[rows], **keywords), _OUTPUT)
+        def simulate(rows: int | slice) -> Fields:
+            keywords = next(seeds, {})
+            if covariates is not None:
+                keywords["covariates"] = self._covariates(covariates, rows)
+            return read_fields(function(argument[rows], **keywords), _OUTPUT, record=self.layout != "batch")
 
         if self.layout == "batch":
-            return self._as_batch(simulate(slice(None)), len(theta))
+            return simulate(slice(None))
         outputs = [simulate(row if self.layout == "vector" else slice(row, row + 1)) for row in range(len(theta))]
-        shapes = {output.shape for output in outputs}
+        shapes = {output.arrays[0].shape for output in outputs if output.names is None}
         if len(shapes) > 1:
             raise OutputShapeError(
                 f"The simulator returned shapes {' and '.join(map(str, sorted(shapes)[:2]))}. Every "
                 "observation needs the same shape; pad or summarise them."
             )
-        x = np.stack(outputs)
-        has_batch_axis = x.ndim > 2 and x.shape[1] == 1 and (self.layout == "row" or x.ndim == 3)
-        return self._as_batch(x[:, 0] if has_batch_axis else x, len(theta))
+        return stack_fields(outputs)
+
+    def read(self, output: Fields, size: int, columns: Columns) -> tuple[np.ndarray, Columns]:
+        """Turn what `call` returned into numbers `(size, *event_shape)`, and add its labels to `columns`.
+
+        This is done in the calling process and in order, so that a label has one code whichever worker met it.
+        """
+        columns = columns.including(output)
+        x = columns.encode(output)
+        if self.layout != "batch" and x.ndim > 2 and x.shape[1] == 1 and (self.layout == "row" or x.ndim == 3):
+            x = x[:, 0]
+        return self._as_batch(x, size), columns
 
     def _covariates(self, covariates: Covariates, rows: int | slice) -> Any:
         if not isinstance(covariates, np.ndarray):

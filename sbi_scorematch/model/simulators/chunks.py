@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from sbi_scorematch.model.fields import Fields
 from sbi_scorematch.model.simulators.arguments import Covariates
 from sbi_scorematch.model.simulators.calling import Convention, UserFunction
 from sbi_scorematch.model.simulators.quasi_random import SuppliedNoise
@@ -57,8 +58,8 @@ def plan_chunks(num_rows: int, convention: Convention, least: int = 1) -> list[s
 
 def simulate_chunks(
     function: UserFunction, convention: Convention, chunks: Iterable[Chunk], num_workers: int
-) -> Generator[np.ndarray, None, None]:
-    """Yield each chunk's simulations `(B, *event_shape)` in order. An error follows the chunks before it."""
+) -> Generator[Fields, None, None]:
+    """Yield each chunk's output in order. An error follows the chunks before it."""
     if num_workers == 1:
         yield from (_simulate(function, convention, chunk) for chunk in chunks)
         return
@@ -76,11 +77,11 @@ def simulate_chunks(
 
 def _dispatch(
     function: UserFunction, convention: Convention, chunks: Iterable[Chunk], num_workers: int
-) -> Generator[np.ndarray | BaseException, None, None]:
+) -> Generator[Fields | BaseException, None, None]:
     import joblib
 
-    dtype = torch.get_default_dtype()
-    tasks = (joblib.delayed(_work)(function, convention, chunk, dtype) for chunk in chunks)
+    dtype, cuda = torch.get_default_dtype(), torch.cuda.is_initialized()
+    tasks = (joblib.delayed(_work)(function, convention, chunk, dtype, cuda) for chunk in chunks)
     try:
         parallel = joblib.Parallel(num_workers, batch_size=1, return_as="generator")
     except ValueError:  # some backends, such as Ray's, return only whole lists
@@ -91,18 +92,20 @@ def _dispatch(
         yield from parallel(tasks)
 
 
-def _simulate(function: UserFunction, convention: Convention, chunk: Chunk) -> np.ndarray:
+def _simulate(function: UserFunction, convention: Convention, chunk: Chunk) -> Fields:
     noise = nullcontext() if chunk.uniforms is None else SuppliedNoise(chunk.uniforms)
     with seeded(chunk.seed, convention.device, function.generators), noise:
-        return convention.call(function.function, chunk.theta, chunk.covariates)
+        return convention.call(function.function, chunk.theta, chunk.seed, chunk.covariates)
 
 
 def _work(
-    function: UserFunction, convention: Convention, chunk: Chunk, dtype: torch.dtype
-) -> np.ndarray | BaseException:
+    function: UserFunction, convention: Convention, chunk: Chunk, dtype: torch.dtype, cuda: bool
+) -> Fields | BaseException:
     """Simulate in a worker. An error is returned, since joblib would drop finished chunks to raise it."""
     torch.set_default_dtype(dtype)
     try:
+        if cuda and torch.cuda.is_available():
+            torch.cuda.init()  # A fresh worker has no CUDA generators to seed until then.
         return _simulate(function, convention, chunk)
     except (Exception, KeyboardInterrupt) as error:
         error.add_note("Raised in a worker:\n" + "".join(traceback.format_tb(error.__traceback__)))

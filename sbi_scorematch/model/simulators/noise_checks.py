@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-__all__ = ["has_frozen_noise", "has_shared_noise", "moves_with_other_rows"]
+__all__ = ["ROUNDING", "has_frozen_noise", "has_shared_noise", "is_varied"]
 
 # Relative differences below this may be rounding: vectorised kernels treat the last rows differently.
-_ROUNDING = 1e-5
+ROUNDING = 1e-5
 _FALSE_ALARM_RATE = 1e-6
 
 
@@ -39,11 +39,10 @@ def has_frozen_noise(x: np.ndarray) -> bool:
     Args:
         x: Outputs `(calls, rows, p)`, all at one parameter.
     """
-    varies = np.ptp(x[0], axis=0) > _ROUNDING * np.abs(x[0]).max(0)
+    varies = np.ptp(x[0], axis=0) > ROUNDING * np.abs(x[0]).max(0)
     return bool((varies & (x == x[0]).all((0, 1))).any())
 
 
-def moves_with_other_rows(x: np.ndarray, nudged: np.ndarray) -> bool:
-    """Tell whether the last row of outputs `(B, p)` changed when only the other rows' parameters did."""
-    change = np.abs(nudged - x)
-    return bool(((change[-1] > 0.01 * change[:-1].max(0)) & (change[-1] > _ROUNDING * np.abs(x[-1]))).any())
+def is_varied(x: np.ndarray) -> bool:
+    """Tell whether outputs `(B, p)` take so many values that another call would not match them by chance."""
+    return len(np.unique(x, axis=0)) == len(x) and len(np.unique(x)) > 3

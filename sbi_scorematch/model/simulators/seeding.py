@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import torch
 
-__all__ = ["CPU", "default_device", "fingerprints", "global_generators", "seeded"]
+__all__ = ["CPU", "GENERATOR_LOCK", "default_device", "fingerprints", "global_generators", "seeded"]
 
 CPU = torch.device("cpu")
 
 # Threads share the global generators, so only one at a time may borrow them.
-_LOCK = threading.RLock()
+GENERATOR_LOCK = threading.RLock()
 
 
 def global_generators() -> dict[str, Any]:
@@ -41,12 +41,14 @@ def seeded(seed: int, device: torch.device = CPU, private: Sequence[Any] = ()) -
     Each gets its own seed: torch and NumPy use one algorithm, and would draw the same bits from one seed.
     """
     generators = [*global_generators().values(), *private]
+    if device.type == "cuda":
+        torch.cuda.init()
     if torch.cuda.is_initialized():
         generators += torch.cuda.default_generators
-    if device.type == "mps":
+    if torch.backends.mps.is_available():  # whatever `device` is, since the code may move its tensors there
         generators.append(torch.mps._get_default_mps_generator())
     seeds = np.random.SeedSequence(seed).generate_state(len(generators)).tolist()
-    with _LOCK:
+    with GENERATOR_LOCK:
         states = [_get_state(generator) for generator in generators]
         try:
             for generator, own_seed in zip(generators, seeds, strict=True):

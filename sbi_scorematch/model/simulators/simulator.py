@@ -14,12 +14,20 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import draw_seed, host, warn
+from sbi_scorematch.model.columns import Columns
 from sbi_scorematch.model.inputs import positive_integer
 from sbi_scorematch.model.priors.prior import Prior
-from sbi_scorematch.model.simulators.arguments import Covariates, covariate_form, keyword_defaults, take_rows
+from sbi_scorematch.model.simulators.arguments import (
+    Covariates,
+    covariate_form,
+    fixed_seed,
+    keyword_defaults,
+    take_rows,
+)
 from sbi_scorematch.model.simulators.calling import UserFunction
 from sbi_scorematch.model.simulators.chunks import Chunk, plan_chunks, simulate_chunks
-from sbi_scorematch.model.simulators.probe import MAX_PROBE_SIMULATIONS, Findings, Probe
+from sbi_scorematch.model.simulators.probe import Findings, Probe
+from sbi_scorematch.model.simulators.trials import MAX_PROBE_SIMULATIONS
 from sbi_scorematch.model.validity import report_invalid, valid_rows
 
 __all__ = ["MAX_PROBE_SIMULATIONS", "Simulator"]
@@ -37,6 +45,7 @@ class Simulator:
 
     Attributes:
         num_calls: The number of rows ever requested from `function`, probes included.
+        columns: The names and text labels of the output so far.
         takes_covariates: Whether `function` has an argument named `covariates`. If not, any are ignored.
         needs_covariates: Whether that argument has no default.
         nan_is_outcome: Whether NaN is a valid value, so that only inf is invalid.
@@ -59,6 +68,7 @@ class Simulator:
         defaults = keyword_defaults(function)
         self.takes_covariates = "covariates" in defaults
         self.needs_covariates = defaults.get("covariates") is inspect.Parameter.empty
+        self.columns = Columns()
         self._probed_form: Hashable = None
         self._findings: Findings | None = None
         self._warned: set[str] = set()
@@ -137,7 +147,8 @@ class Simulator:
         function, num_workers = UserFunction(self.function), self._usable_workers(findings)
         with closing(simulate_chunks(function, findings.convention, requests(), num_workers)) as outputs:
             for rows, output in zip(plan, outputs, strict=True):
-                theta_chunk, x = theta[rows], torch.from_numpy(output)
+                values, self.columns = findings.convention.read(output, rows.stop - rows.start, self.columns)
+                theta_chunk, x = theta[rows], torch.from_numpy(values)
                 valid = valid_rows(x, self.nan_is_outcome)
                 if not valid.all():
                     theta_chunk, x = theta_chunk[valid], x[valid]
@@ -158,19 +169,32 @@ class Simulator:
     def _wanted(self, covariates: Covariates) -> Covariates:
         if covariates is None and self.needs_covariates:
             raise ValueError("The simulator has an argument `covariates`. Pass covariates=, one row an observation.")
+        if covariates is not None and self.takes_covariates and not len(covariates) and self._findings is None:
+            raise ValueError("covariates is empty.")
         return covariates if self.takes_covariates else None
 
     def _probed(self, rng: np.random.Generator, covariates: Covariates) -> Findings:
         form = covariate_form(covariates)
         if self._findings is None or form != self._probed_form:
             own_rng = np.random.default_rng(draw_seed(copy.deepcopy(rng)))
-            self._findings = Probe(self.function, self.prior, own_rng, self._count, covariates).run()
-            self._probed_form = form
+            self._findings = Probe(self.function, self.prior, own_rng, self._count, covariates, self.columns).run()
+            self._probed_form, self.columns = form, self._findings.columns
         if self._findings.reason_to_loop is not None:
             self._warn_once(
                 f"The simulator {self._findings.reason_to_loop}, so it is called with one parameter at a "
                 "time, which is slow. To vectorise it, index parameters as `theta[:, j]` and draw noise for "
                 "every row, as `torch.randn_like(theta)` does."
+            )
+        if not self._findings.reproducible:
+            self._warn_once(
+                "The simulator's noise cannot be seeded from outside, so a fit with the same `seed=` will not "
+                "repeat. Give the simulator an argument `seed` (an integer) or `rng` (a NumPy generator), with no "
+                "default or None, and draw all its noise from that."
+            )
+        elif not self._findings.convention.seed_arguments and (name := fixed_seed(self.function)):
+            self._warn_once(
+                f"The simulator's argument `{name}` keeps its default, because the output varies without it. If it "
+                "seeds any of the noise, that part repeats: make its default None. If not, rename it."
             )
         return self._findings
 

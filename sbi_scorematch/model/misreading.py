@@ -1,0 +1,78 @@
+"""Name the likely cause when data bear the marks of a file that was read wrongly."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+__all__ = ["blank_rows_hint", "counts_rows", "extra_column_hint", "refuse_unnamed", "shape_hint", "text_advice"]
+
+_INDEX = "Read the file with `index_col=0`, or drop that column."
+_COMMAS = 'Read the file with `decimal=","`, and usually `sep=";"`.'
+_WITH_COMMA = re.compile(r"\s*[-+]?[\d. ]*,[\d,.]+([eE][-+]?\d+)?\s*")
+
+
+def counts_rows(column: np.ndarray) -> bool:
+    """Tell whether `column` is 0, 1, 2, ... or 1, 2, 3, ..., as a saved index is."""
+    if column.ndim != 1 or len(column) < 3 or column.dtype.kind != "f":
+        return False
+    return bool(column[0] in (0, 1) and (np.diff(column) == 1).all())
+
+
+def refuse_unnamed(name: str, column: np.ndarray, what: str) -> None:
+    """Refuse a column that pandas found without a header, if it is an index or empty."""
+    if not name.startswith("Unnamed: ") or column.dtype.kind != "f":
+        return
+    if np.isnan(column).all():
+        raise ValueError(f"Column {name!r} of {what} is empty, as when each line ends with a separator. Drop it.")
+    if name == "Unnamed: 0" and not (column % 1).any():
+        raise ValueError(f"Column {name!r} of {what} looks like an index column. {_INDEX}")
+
+
+def extra_column_hint(name: str, column: np.ndarray) -> str:
+    """A sentence to add about a column that the simulator lacks, or nothing."""
+    if name == "Unnamed: 0" or counts_rows(column):
+        return f" {name!r} looks like an index column. {_INDEX}"
+    return " The header was not split: pass the file's separator as `sep=`." if re.search("[;\t]", name) else ""
+
+
+def shape_hint(x: np.ndarray, width: int) -> str:
+    """A sentence to add about data that should have `width` columns, or nothing."""
+    if x.ndim == 2 and x.shape[1] > 1 and counts_rows(x[:, 0]):
+        return f" The first column counts the rows, so it looks like an index column. {_INDEX}"
+    if x.shape[1:] == (2 * width,) and (x == x.round()).all() and (x[:, 1::2] >= 0).all() and x[:, 1::2].max() > 9:
+        return f" If decimal commas split each number in two: {_COMMAS}"
+    return ""
+
+
+def blank_rows_hint(x: np.ndarray, first: int) -> str:
+    """A sentence to add if row `first` and all after it are wholly NaN, or nothing."""
+    if first > 0 and np.isnan(x[first:]).all():
+        return ' It looks like a blank last row of a file. If so, remove it, as `dropna(how="all")` does.'
+    return ""
+
+
+def text_advice(values: np.ndarray) -> str:
+    """Finish the sentence "... holds", about values that should be numbers and include text."""
+    texts = [(place, value) for place, value in enumerate(values.flat) if isinstance(value, str)]
+    words = [(place, text) for place, text in texts if not _is_number(text)]
+    place, text = (words or texts)[0]
+    found = f"text, such as {str(text)!r} in row {place // (values.size // len(np.atleast_1d(values)))}."
+    if _WITH_COMMA.fullmatch(text):
+        return f'{found} These look like decimal commas. {_COMMAS} If they separate thousands, pass `thousands=","`.'
+    if re.search("[;\t]", text):
+        return f"{found} The lines were not split: pass the file's separator as `sep=`, and any decimal commas too."
+    if words and not text.strip():
+        return f"{found} It is a blank row or cell. Remove a blank last row, and make other blanks NaN."
+    if 0 < len(words) < values.size / 2:
+        return f"{found} The rest are mostly numbers: remove a header or total, or name a gap's mark in `na_values=`."
+    return f"{found} Convert it to numbers, or have the simulator return the same labels."
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
