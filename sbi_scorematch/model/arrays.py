@@ -106,6 +106,8 @@ def _gather(values: Any, what: str) -> np.ndarray:
 
 
 def _as_item(value: Any, what: str) -> str | float | complex:
+    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
     if isinstance(value, str):
         return str.__str__(value)  # the plain text, also of an enum or a NumPy string
     if isinstance(value, bytes):

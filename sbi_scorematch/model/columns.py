@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from sbi_scorematch.model.misreading import text_advice
 __all__ = ["MAX_LABELS", "Columns", "lay_out"]
 
 MAX_LABELS = 1000  # In one column. Text with more values than this is numbers or identifiers.
+_MEASUREMENT = re.compile(r"-?\d+\.\d{4,}(e[-+]\d+)?")
 
 
 @dataclass(frozen=True)
@@ -39,10 +41,11 @@ class Columns:
         known = self.labels or ((),) * len(found)
         labels = tuple(tuple(dict.fromkeys((*old, *new))) for old, new in zip(known, found, strict=True))
         for j, column in enumerate(labels):
-            if len(column) > MAX_LABELS:
+            if len(column) > MAX_LABELS or any(map(_MEASUREMENT.fullmatch, found[j])):
                 raise ValueError(
-                    f"{fields.title(j)} holds over {MAX_LABELS:,} different labels, such as {column[0]!r}. Return "
-                    "numbers as numbers, beside text in a dict or DataFrame, and leave out identifiers."
+                    f"{fields.title(j)} holds text such as {column[0]!r}, which is numbers or has over "
+                    f"{MAX_LABELS:,} labels. Return numbers beside text in a dict or DataFrame, since an array turns "
+                    "them into text, and leave out identifiers."
                 )
         awaited = tuple((j, label) for j, label in self.awaited if label not in found[j])
         return Columns(self.names or fields.names, labels, awaited)

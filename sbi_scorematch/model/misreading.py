@@ -3,13 +3,25 @@
 from __future__ import annotations
 
 import re
+from typing import Any
 
 import numpy as np
 
-__all__ = ["blank_rows_hint", "counts_rows", "extra_column_hint", "refuse_unnamed", "shape_hint", "text_advice"]
+from sbi_scorematch._common import warn
+
+__all__ = [
+    "blank_rows_hint",
+    "check_index",
+    "counts_rows",
+    "extra_column_hint",
+    "refuse_unnamed",
+    "shape_hint",
+    "text_advice",
+]
 
 _INDEX = "Read the file with `index_col=0`, or drop that column."
 _COMMAS = 'Read the file with `decimal=","`, and usually `sep=";"`.'
+_FEWEST_ROWS = 20  # Below this, an index can look like anything by chance.
 _WITH_COMMA = re.compile(r"\s*[-+]?[\d. ]*,[\d,.]+([eE][-+]?\d+)?\s*")
 
 
@@ -18,6 +30,25 @@ def counts_rows(column: np.ndarray) -> bool:
     if column.ndim != 1 or len(column) < 3 or column.dtype.kind != "f":
         return False
     return bool(column[0] in (0, 1) and (np.diff(column) == 1).all())
+
+
+def check_index(data: Any, what: str) -> None:
+    """Look at pandas data for decimal commas read as separators, which push leading digits into the index."""
+    index = data.index
+    if any(index.names) or (data.ndim == 2 and data.shape[1] != 1):
+        return
+    column = data.iloc[:, 0] if data.ndim == 2 else data
+    if index.nlevels > 1 and re.search("[;\t]", str(column.name)):
+        raise ValueError(f"{what} has the one column {column.name!r}, so the file's separator was missed. {_COMMAS}")
+    if index.dtype.kind != "i" or column.dtype.kind != "i" or len(index) < _FEWEST_ROWS or (column < 0).any():
+        return
+    # Resampled rows repeat far less, and joined or expanded tables count upwards.
+    steps = np.diff(index)
+    if index.nunique() < 0.4 * len(index) and np.mean(steps == 1) < 0.4 and np.mean(steps < 0) > 0.1:
+        warn(
+            f"{what} holds whole numbers, and its index looks like the digits before decimal commas. If the file "
+            f"has those: {_COMMAS} If not, `reset_index(drop=True)` ends this warning."
+        )
 
 
 def refuse_unnamed(name: str, column: np.ndarray, what: str) -> None:

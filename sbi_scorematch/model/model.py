@@ -15,6 +15,7 @@ from sbi_scorematch.model.arrays import is_pandas
 from sbi_scorematch.model.columns import Columns, lay_out
 from sbi_scorematch.model.fields import read_fields
 from sbi_scorematch.model.inputs import as_observations
+from sbi_scorematch.model.misreading import check_index
 from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.model.priors.proposal import TruncatedNormal
@@ -84,6 +85,8 @@ class Model:
             return self.arrange(x_o)
         if isinstance(x_o, Tensor):
             return x_o
+        if is_pandas(x_o, "DataFrame") or is_pandas(x_o, "Series"):
+            check_index(x_o, "x_o")
         columns = self.known_columns or Columns()
         fields = read_fields(x_o, "x_o", pad=missing == "ignore", record=columns.names or False)
         if columns == Columns() and is_pandas(x_o, "DataFrame"):

@@ -38,7 +38,7 @@ def keyword_defaults(function: Callable[..., Any]) -> dict[str, Any]:
 def seed_choices(function: Callable[..., Any]) -> list[tuple[str, ...]]:
     """The sets of arguments through which to seed `function`, in the order to try them.
 
-    One with a default other than None is left alone: a generator is seeded where it is, and `settle_seed` judges a number.
+    A default other than None stays: a generator is seeded where it is, and `settle_seed` judges a number.
     """
     defaults = _seed_defaults(function)
     required = tuple(name for name, default in defaults.items() if default is inspect.Parameter.empty)
