@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -12,12 +13,14 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from sbi_scorematch.model.pyro.examiner import Examiner
 from sbi_scorematch.model.pyro.program import Program, Trace, agree
-from sbi_scorematch.model.pyro.structure import Examiner
 from sbi_scorematch.model.simulators.quasi_random import vmap_rows
 from sbi_scorematch.model.simulators.seeding import seeded
 
-__all__ = ["Batcher", "choose_batcher"]
+__all__ = ["Batcher", "batchers", "choose_batcher", "trial"]
+
+_BUFFERS = frozenset({"zeros", "ones", "full", "tensor", "zeros_like", "ones_like", "empty_like", "new_zeros"})
 
 Reader = Callable[[Trace], dict[str, Tensor]]
 
@@ -32,12 +35,14 @@ class Batcher:
             shows it, which suits samplers that `vmap` cannot follow. `"loop"` always works.
         batch_ndims: The number of batch axes of each random site in a single run.
         until: A site after which to stop.
+        buffers: Whether under `vmap` each row gets its own new tensors, for models that fill one step by step.
     """
 
     program: Program
     method: Literal["vmap", "plate", "loop"]
     batch_ndims: dict[str, int]
     until: str | None = None
+    buffers: bool = False
 
     def map(
         self, read: Reader, values: Mapping[str, Tensor], size: int, randomness: str = "different"
@@ -58,7 +63,7 @@ class Batcher:
 
     def _vmap(self, read: Reader, values: Mapping[str, Tensor], size: int, randomness: str) -> dict[str, Tensor]:
         def once(zero: Tensor, row: dict[str, Tensor]) -> dict[str, Tensor]:
-            with _BatchedDraws(zero):
+            with _BatchedDraws(zero, self.buffers):
                 return self._once(read, row)
 
         zeros = torch.zeros(size, dtype=torch.uint8, device=self.program.device)
@@ -78,17 +83,39 @@ class Batcher:
 class _BatchedDraws(TorchFunctionMode):
     """Lets `vmap` follow samplers that fill a new, and so unbatched, tensor in place."""
 
-    def __init__(self, zero: Tensor) -> None:
+    def __init__(self, zero: Tensor, buffers: bool) -> None:
         super().__init__()
-        self.zero = zero
+        self.zero, self.buffers = zero, buffers
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
         if name == "new" and len(args) == 2 and isinstance(args[1], torch.Size):
             return args[0].new_zeros(args[1]) + self.zero
-        if name == "empty":
-            return torch.zeros_like(func(*args, **(kwargs or {}))) + self.zero
-        return func(*args, **(kwargs or {}))
+        result = func(*args, **(kwargs or {}))
+        if name == "empty" or (self.buffers and name in _BUFFERS):
+            return (torch.zeros_like(result) if name == "empty" else result) + self.zero.to(result.device, result.dtype)
+        return result
+
+
+@contextmanager
+def trial() -> Iterator[None]:
+    """Leave the block quietly if the model cannot be run in this way, or `vmap` could only loop over it."""
+    with suppress(Exception), warnings.catch_warnings():
+        warnings.filterwarnings("error", message=".*performance drop")
+        yield
+
+
+def batchers(examiner: Examiner, program: Program, until: str | None = None) -> list[Batcher]:
+    """List the ways to try for `program`, which has the examiner's sites. The last is the loop."""
+    trace = examiner.traces[0]
+    ndims = {n: s.value.ndim - len(s.distribution.event_shape) for n, s in trace.items() if not s.is_deterministic}
+    noise, ways = examiner.unnamed_noise(), []
+    # Only `vmap` gives each row its own arguments, and its own unnamed noise if that comes from torch.
+    if noise <= {"torch"}:
+        ways += [Batcher(program, "vmap", ndims, until, buffers) for buffers in (False, True)]
+    if not (noise or program.covariates or program.copied):
+        ways.insert(1, Batcher(program, "plate", ndims, until))
+    return [*ways, Batcher(program, "loop", ndims, until)]
 
 
 def choose_batcher(examiner: Examiner, names: Sequence[str], given: Sequence[str], until: str | None = None) -> Batcher:
@@ -100,29 +127,21 @@ def choose_batcher(examiner: Examiner, names: Sequence[str], given: Sequence[str
         given: The sites whose values will be passed in.
         until: A site after which to stop.
     """
-    trace = examiner.traces[0]
-    ndims = {n: s.value.ndim - len(s.distribution.event_shape) for n, s in trace.items() if not s.is_deterministic}
-    noise = examiner.unnamed_noise()
-    # Only `vmap` gives each row its own unnamed noise, and only if that comes from torch.
-    methods: list[Literal["vmap", "plate"]] = ["vmap"] if noise == {"torch"} else [] if noise else ["vmap", "plate"]
-    for method in methods:
-        batcher = Batcher(examiner.program, method, ndims, until)
-        try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("error", message=".*performance drop")
-                if _is_verified(batcher, examiner, names, given):
-                    return batcher
-        except Exception:  # the model cannot take a batch in this way
-            continue
-    return Batcher(examiner.program, "loop", ndims, until)
+    *ways, loop = batchers(examiner, examiner.program, until)
+    for batcher in ways:
+        with trial():
+            if _is_verified(batcher, examiner, names, given):
+                return batcher
+    return loop
 
 
 def _is_verified(batcher: Batcher, examiner: Examiner, names: Sequence[str], given: Sequence[str]) -> bool:
-    """Replay distinct runs as one batch, whose size is unlike any axis of the model, and then one by one."""
+    """Replay the runs as one batch, whose size is unlike any axis of the model, and then one by one."""
     trace, program = examiner.traces[0], examiner.program
     sizes = {size for site in trace.values() for size in site.value.shape}
-    size = next(size for size in range(11, 12 + len(sizes)) if size not in sizes)
-    runs = [examiner.draw({}, seed) for seed in range(size)]
+    least = max(11, len(examiner.traces))
+    size = next(size for size in range(least, least + len(sizes) + 1) if size not in sizes)
+    runs = [examiner.traces[row % len(examiner.traces)] for row in range(size)]
     values = {name: torch.stack([run[name].value for run in runs]) for name in batcher.batch_ndims}
 
     def signatures(run: Trace) -> dict[str, Tensor]:
@@ -132,7 +151,7 @@ def _is_verified(batcher: Batcher, examiner: Examiner, names: Sequence[str], giv
         with seeded(0, program.device):
             batched = batcher.map(signatures, values, size, randomness="same")
             drawn = batcher.map(lambda run: {n: run[n].value for n in names}, {n: values[n] for n in given}, size)
-        for row in range(size):
+        for row in range(len(examiner.traces)):
             with seeded(0, program.device), program.context():
                 single = signatures(program.run({n: v[row] for n, v in values.items()}, until=batcher.until))
             if not all(agree(single[name], batched[name][row]) for name in names):

@@ -13,8 +13,9 @@ from sbi_scorematch._common import warn
 from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.model.priors.support import SupportError, support_box
 from sbi_scorematch.model.pyro.batching import choose_batcher
+from sbi_scorematch.model.pyro.examiner import Examiner, quoted
 from sbi_scorematch.model.pyro.program import Trace
-from sbi_scorematch.model.pyro.structure import Examiner, Structure, quoted
+from sbi_scorematch.model.pyro.structure import Structure
 
 __all__ = ["find_prior"]
 

@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.messenger import Messenger
+from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from sbi_scorematch.model.pyro.arguments import Arguments
+from sbi_scorematch.model.pyro.covariates import Covariate, insert_covariates
 from sbi_scorematch.model.simulators.seeding import default_device
 
-__all__ = ["Program", "Site", "Trace", "agree"]
+__all__ = ["COVARIATES", "Program", "Site", "Trace", "agree"]
+
+# Among the values of a run, the key of the covariates' table.
+COVARIATES = "sbi_scorematch_covariates"
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,7 @@ class Site:
         data: What the model passed as `obs=`, if anything.
         plates: The frames of the plates around it.
         is_deterministic: Whether the value is a function of earlier sites.
+        is_conditioned: Whether the data come from `pyro.condition`, and so are hidden from the model's code.
     """
 
     distribution: Any
@@ -36,6 +45,7 @@ class Site:
     data: Any
     plates: tuple[Any, ...]
     is_deterministic: bool
+    is_conditioned: bool
 
     def signature(self) -> Tensor:
         """Return numbers `(*value.shape, k)` that change when the site's distribution does."""
@@ -71,21 +81,30 @@ class Program:
 
     Attributes:
         model: The user's function.
-        args: Its positional arguments.
-        kwargs: Its keyword arguments.
+        arguments: What it is called with.
         device: Where it creates tensors.
         fixed: Sites that always take the given value.
         params: The values of its `pyro.param` statements, filled in when each is first met.
         only_row: The name of a plate and the one index to which it is cut.
+        covariates: The arguments that a run fills from the table `(n, q)` under `COVARIATES`, if it is given one.
+        copied: The arguments of which each run gets its own copy.
+        fed_back: The sites whose data lie in those copies. Each draw is written over its data, so that a model
+            that reads an earlier step from its data reads what was simulated.
     """
 
     model: Callable[..., Any]
-    args: tuple[Any, ...]
-    kwargs: dict[str, Any]
+    arguments: Arguments
     device: torch.device
     fixed: dict[str, Tensor] = field(default_factory=dict)
     params: dict[str, Tensor] = field(default_factory=dict)
     only_row: tuple[str, int] | None = None
+    covariates: tuple[Covariate, ...] = ()
+    copied: tuple[str, ...] = ()
+    fed_back: frozenset[str] = frozenset()
+
+    def with_arguments(self, changes: Mapping[str, Any] | None) -> Program:
+        """Return the program with some of its arguments replaced."""
+        return replace(self, arguments=self.arguments.put(changes)) if changes else self
 
     def run(
         self,
@@ -103,8 +122,17 @@ class Program:
         """
         recorder = _Recorder(self, {**self.fixed, **values}, until)
         with self.context(), suppress(_Finished), recorder, within or nullcontext():
-            self.model(*self.args, **self.kwargs)
+            arguments = self._arguments_for(values.get(COVARIATES))
+            self.model(*arguments.args.values(), **arguments.kwargs)
         return recorder.trace
+
+    def _arguments_for(self, table: Tensor | None) -> Arguments:
+        changes = {} if table is None else insert_covariates(self.covariates, self.arguments.arrays, table)
+        for name in self.copied:
+            array = changes.get(name, self.arguments.arrays[name])
+            # Unlike `clone`, the batcher makes `empty` give each row of a batch its own memory.
+            changes[name] = torch.empty(array.shape, dtype=array.dtype, device=array.device).copy_(array)
+        return self.arguments.put(changes) if changes else self.arguments
 
     @contextmanager
     def context(self) -> Iterator[None]:
@@ -112,10 +140,18 @@ class Program:
         validating = torch.distributions.Distribution._validate_args
         torch.distributions.Distribution.set_default_validate_args(False)
         try:
-            with default_device(self.device):
+            with default_device(self.device), _copying_quietly() if self.arguments.converted else nullcontext():
                 yield
         finally:
             torch.distributions.Distribution.set_default_validate_args(validating)
+
+
+@contextmanager
+def _copying_quietly() -> Iterator[None]:
+    """Let a model call `torch.tensor` on a tensor that we passed in place of its array."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="To copy construct from a tensor")
+        yield
 
 
 class _Finished(Exception):
@@ -143,14 +179,19 @@ class _Recorder(Messenger):
             return
         if name in self.trace:
             raise ValueError(f"The model has two sites named {name!r}. Give each its own name.")
-        if msg["infer"].get("_deterministic"):
+        if msg["infer"].get("_deterministic") or _is_reparameterised(msg):
             value, data, is_deterministic = msg["value"], None, True
         else:
             _refuse_weights(msg)
             data, is_deterministic = msg["value"], isinstance(_unwrapped(distribution), dist.Delta)
             value = self.values[name] if name in self.values else _draw(msg)
+        if name in self.program.fed_back and isinstance(data, Tensor):
+            data.copy_(value.reshape(data.shape))
         msg.update(value=value, done=True)
-        self.trace[name] = Site(distribution, value, data, msg["cond_indep_stack"], is_deterministic)
+        is_conditioned = any(
+            isinstance(handler, ConditionMessenger) and name in handler.data for handler in _PYRO_STACK
+        )
+        self.trace[name] = Site(distribution, value, data, msg["cond_indep_stack"], is_deterministic, is_conditioned)
         if name == self.until:
             raise _Finished
 
@@ -177,6 +218,14 @@ def _unwrapped(distribution: Any) -> Any:
     while isinstance(distribution, torch.distributions.Independent):
         distribution = distribution.base_dist
     return distribution
+
+
+def _is_reparameterised(msg: Any) -> bool:
+    """Recognise what `poutine.reparam` leaves of a site: its computed value under `Delta(...).mask(False)`."""
+    masked = _unwrapped(msg["fn"])
+    if msg["value"] is None or not isinstance(masked, dist.MaskedDistribution) or masked._mask is not False:
+        return False
+    return isinstance(_unwrapped(masked.base_dist), dist.Delta)
 
 
 def _refuse_weights(msg: Any) -> None:

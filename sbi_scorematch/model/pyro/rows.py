@@ -2,45 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
-
-import torch
-from torch import Tensor
+from numbers import Integral
 
 from sbi_scorematch._common import warn
+from sbi_scorematch.model.pyro.examiner import Examiner
+from sbi_scorematch.model.pyro.probes import Probes, axes_of_size, one_row
 from sbi_scorematch.model.pyro.program import Program, agree
-from sbi_scorematch.model.pyro.structure import Examiner, Structure
+from sbi_scorematch.model.pyro.structure import Structure
 
-__all__ = ["single_row_examiner"]
+__all__ = ["cut_programs", "refuse_dependence", "single_row_examiner", "uneven_error"]
 
 
-def single_row_examiner(examiner: Examiner, structure: Structure) -> Examiner:
+def single_row_examiner(probes: Probes, structure: Structure) -> Examiner:
     """Return an examiner of the cheapest program whose first row is one observation, or refuse the model."""
-    if structure.plate is None or structure.num_rows == 1:
-        return examiner
-    _refuse_dependence(examiner, structure)
+    examiner = probes.examiner
     # Noise drawn outside `pyro.sample` makes rows differ as a covariate does. A covariate also stops the
     # plate from being cut to one row, which tells the two apart.
     has_unnamed_noise = bool(examiner.unnamed_noise())
-    uneven = _uneven_site(examiner, structure)
+    uneven = probes.uneven_site()
     if uneven is None or has_unnamed_noise:
         if has_unnamed_noise and uneven is None:
             warn(
                 "The model draws a random number outside `pyro.sample` that all rows share. It is taken to "
                 "be fresh for each observation; draw it with `pyro.sample` inside the plate to say so."
             )
-        for program in (examiner.program, _with_short_arguments(examiner, structure)):
-            short = _cut(program, examiner, structure, compare=uneven is None)
-            if short is not None:
-                return short
+        for program in cut_programs(examiner.program, structure):
+            with suppress(Exception):  # the model's own shapes disagree with the shorter plate
+                if _acts_as_any_row(short := Examiner(program), probes, structure, compare=uneven is None):
+                    return short
     if uneven is not None:
-        raise ValueError(
-            f"The distribution of site {uneven!r} differs between the rows of plate {structure.plate!r}: it "
-            "uses a per-row covariate, the row's index or the data. Observations must be identically "
-            "distributed. Draw a covariate as an observed site, and use the value that `pyro.sample` returns."
-        )
+        raise uneven_error(uneven, structure)
     warn(
         f"Plate {structure.plate!r} cannot be cut to one row, so each simulation costs {structure.num_rows}. "
         "Let the plate broadcast the distributions, rather than building tensors of the data's length."
@@ -48,23 +42,48 @@ def single_row_examiner(examiner: Examiner, structure: Structure) -> Examiner:
     return examiner
 
 
-def _rows(tensors: Mapping[str, Tensor], structure: Structure, row: int) -> dict[str, Tensor]:
-    """Keep one row of the sites in the plate, with its axis."""
-    axes = structure.row_axes
-    return {n: t if (axis := axes.get(n)) is None else t.narrow(axis, row, 1) for n, t in tensors.items()}
+def uneven_error(site: str, structure: Structure) -> ValueError:
+    """The refusal of rows that differ by something that is no argument."""
+    return ValueError(
+        f"The distribution of site {site!r} differs between the rows of plate {structure.plate!r}: it uses the row's "
+        "index, other rows' data, or a covariate that is not among the model's arguments. Pass each covariate in "
+        f"`model_args`, as an array with {structure.num_rows} rows. Write a series as a loop over its steps, and "
+        "declare the columns of one observation with `.to_event`."
+    )
 
 
-def _refuse_dependence(examiner: Examiner, structure: Structure) -> None:
+def cut_programs(program: Program, structure: Structure) -> Iterator[Program]:
+    """Cut the plate and the covariates to one row; then also the other arguments that may size tensors."""
+    size, arguments = structure.num_rows, program.arguments
+    program = replace(program, only_row=(str(structure.plate), 0))
+    covariates = {c.name: arguments.arrays[c.name].narrow(c.axis, 0, 1).clone() for c in program.covariates}
+    counts = {name: 1 for name, leaf in arguments.leaves.items() if isinstance(leaf, Integral) and leaf == size}
+    yield program.with_arguments(covariates)
+    arrays = {name: array for name, array in arguments.arrays.items() if size in array.shape}
+    for pick in (min, max) if any(array.shape.count(size) > 1 for array in arrays.values()) else (min,):
+        rows = {n: a.narrow(pick(axes_of_size(a, size)), 0, 1).clone() for n, a in arrays.items()} | covariates
+        yield program.with_arguments(rows | counts)
+        if counts:  # a count may equal the number of rows by chance
+            yield program.with_arguments(rows)
+
+
+def refuse_dependence(examiner: Examiner, structure: Structure) -> None:
     """Redraw every row but one, and see whether that one's distributions change."""
-    for index, row in enumerate((0, structure.num_rows - 1, structure.num_rows // 2)):
-        values = examiner.values(index)
+    size = structure.num_rows
+    for index in range(len(examiner.traces)):
+        values, row = examiner.values(index), (0, size - 1, size // 2, index % size)[index % 4]
         shared = {name: value for name, value in values.items() if name not in structure.row_axes}
-        redrawn = examiner.draw(shared, seed=100 + index)
+        try:
+            redrawn = examiner.draw(shared, seed=100 + index)
+        except RuntimeError:  # a sampler may overflow far out in a wide prior
+            continue
         mixed = {name: redrawn[name].value.clone() for name in values}
-        kept = _rows(values, structure, row)
-        for name, view in _rows(mixed, structure, row).items():
+        kept = one_row(values, structure.row_axes, row)
+        for name, view in one_row(mixed, structure.row_axes, row).items():
             view.copy_(kept[name])
-        before, after = (_rows(s, structure, row) for s in (examiner.own_signatures[index], examiner.signatures(mixed)))
+        before, after = (
+            one_row(s, structure.row_axes, row) for s in (examiner.own_signatures[index], examiner.signatures(mixed))
+        )
         for name in structure.row_axes:
             if not agree(before[name], after[name], 1e-6):
                 raise ValueError(
@@ -73,50 +92,13 @@ def _refuse_dependence(examiner: Examiner, structure: Structure) -> None:
                 )
 
 
-def _uneven_site(examiner: Examiner, structure: Structure) -> str | None:
-    """Give every row the same values, and find a site whose distribution still differs between rows."""
-    for index in range(len(examiner.traces)):
-        values = examiner.values(index)
-        alike = {n: row.expand_as(values[n]).clone() for n, row in _rows(values, structure, 0).items()}
-        signatures = examiner.signatures(alike)
-        first = _rows(signatures, structure, 0)
-        for name in structure.row_axes:
-            if not agree(signatures[name], first[name].expand_as(signatures[name])):
-                return name
-    return None
-
-
-def _cut(program: Program, full: Examiner, structure: Structure, compare: bool) -> Examiner | None:
-    """Cut the plate to one row, and keep the result if it behaves as any row of the full model does."""
-    plate = str(structure.plate)
-    try:
-        short = Examiner(replace(program, only_row=(plate, 0)))
-        last = short if compare else Examiner(replace(program, only_row=(plate, structure.num_rows - 1)))
-        for index in range(len(full.traces)):
-            values = _rows(full.values(index), structure, 0)
-            expected, found = _rows(full.own_signatures[index], structure, 0), short.signatures(values)
-            reference = expected if compare else last.signatures(values)
-            for name in structure.row_axes:
-                if found[name].shape != expected[name].shape or not agree(reference[name], found[name]):
-                    return None
-    except Exception:  # the model's own shapes disagree with the shorter plate
-        return None
-    return short
-
-
-def _with_short_arguments(examiner: Examiner, structure: Structure) -> Program:
-    """Cut the arguments that are the data or their number, for models that size tensors by them."""
-    sites = [(examiner.traces[0][name].data, axis) for name, axis in structure.row_axes.items()]
-
-    def shorten(value: Any) -> Any:
-        if type(value) is int and value == structure.num_rows:
-            return 1
-        if type(value) is dict:
-            return {key: shorten(item) for key, item in value.items()}
-        for data, axis in sites:
-            if isinstance(value, torch.Tensor) and value is data and axis is not None:
-                return value.narrow(axis, 0, 1)
-        return value
-
-    program = examiner.program
-    return replace(program, args=tuple(map(shorten, program.args)), kwargs=shorten(program.kwargs))
+def _acts_as_any_row(short: Examiner, probes: Probes, structure: Structure, compare: bool) -> bool:
+    """Compare a cut program with the full one or, where unnamed noise forbids that, with its cut at the last row."""
+    last = Examiner(replace(short.program, only_row=(str(structure.plate), structure.num_rows - 1)))
+    for probe in probes.all:
+        values, expected = one_row(probe.values, probes.axes, 0), one_row(probe.signatures, probes.axes, 0)
+        found = short.signatures(values)
+        reference = expected if compare else last.signatures(values)
+        if not all(found[n].shape == expected[n].shape and agree(reference[n], found[n]) for n in probes.axes):
+            return False
+    return bool(short.traces)

@@ -3,82 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from sbi_scorematch._common import warn
+from sbi_scorematch.model.pyro.examiner import Examiner, quoted
+from sbi_scorematch.model.pyro.families import MAX_PLAIN_LENGTH, families
+from sbi_scorematch.model.pyro.plates import data_plate, row_axes
 from sbi_scorematch.model.pyro.program import Program, Trace, agree
-from sbi_scorematch.model.simulators.private_generators import find_private_generators
-from sbi_scorematch.model.simulators.seeding import fingerprints, global_generators, seeded
 
-__all__ = ["Examiner", "Structure", "find_structure", "quoted"]
-
-_NUM_TRACES = 4
-
-
-def quoted(names: Iterable[str]) -> str:
-    """List site names for a message."""
-    return ", ".join(map(repr, names))
-
-
-class Examiner:
-    """Runs a program under fixed seeds, so that two runs differ only by the values put in.
-
-    Attributes:
-        program: The program.
-        traces: A few independent runs.
-    """
-
-    def __init__(self, program: Program) -> None:
-        self.program = program
-        self.private = find_private_generators(program.model)
-        self.traces = [self.draw({}, seed) for seed in range(_NUM_TRACES)]
-        self._children: dict[str, set[str]] = {}
-
-    @cached_property
-    def own_signatures(self) -> list[dict[str, Tensor]]:
-        """The signatures of each of `traces`."""
-        return [self.signatures(self.values(index)) for index in range(_NUM_TRACES)]
-
-    def draw(self, values: Mapping[str, Tensor], seed: int) -> Trace:
-        """Run once with the given values."""
-        with seeded(seed, self.program.device, self.private), torch.no_grad():
-            return self.program.run(values)
-
-    def signatures(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """Return the signature of every site when the random sites take `values`."""
-        with seeded(0, self.program.device, self.private), torch.no_grad(), self.program.context():
-            return {name: site.signature() for name, site in self.program.run(values).items()}
-
-    def values(self, index: int) -> dict[str, Tensor]:
-        """Return the values of the random sites in one of `traces`."""
-        return {name: site.value for name, site in self.traces[index].items() if not site.is_deterministic}
-
-    def children(self, name: str) -> set[str]:
-        """Find the sites whose distribution changes with the value of the site `name`."""
-        if name not in self._children:
-            found = self._children[name] = set()
-            for index, before in enumerate(self.own_signatures):
-                after = self.signatures({**self.values(index), name: self.traces[index - 1][name].value})
-                found |= {key for key in before if key != name and not agree(before[key], after[key], 0.0)}
-        return self._children[name]
-
-    def unnamed_noise(self) -> set[str]:
-        """Name the libraries from which a run draws even when every site is given its value."""
-        names = [*global_generators(), *["private"] * len(self.private)]
-        generators = [*global_generators().values(), *self.private]
-        with seeded(0, self.program.device, self.private), torch.no_grad(), self.program.context():
-            before = fingerprints(generators)
-            for site in self.program.run(self.values(0)).values():
-                site.signature()
-            after = fingerprints(generators)
-        return {name for name, old, new in zip(names, before, after, strict=True) if old != new}
+__all__ = ["Structure", "find_structure", "observed_sites"]
 
 
 @dataclass(frozen=True)
@@ -118,36 +56,67 @@ class Structure:
         }
 
 
+def observed_sites(examiner: Examiner, observed: Sequence[str] | str | None) -> list[str]:
+    """Return the sites that form the observation. The user may name a numbered family by its stem."""
+    trace = _common_trace(examiner)
+    if observed is None:
+        return _default_observed(examiner)
+    numbered = {stem: members for stem, members in families(trace).items() if stem not in trace}
+    names = [observed] if isinstance(observed, str) else observed
+    return _known("observed", [site for name in names for site in numbered.get(name, [name])], trace)
+
+
 def find_structure(
-    examiner: Examiner, parameters: Sequence[str] | str | None, observed: Sequence[str] | str | None
+    examiner: Examiner,
+    parameters: Sequence[str] | str | None,
+    observed: list[str],
+    plate_name: str | None,
+    kind: str | None,
 ) -> tuple[Structure, Examiner]:
-    """Assign roles to the sites, or refuse the model.
+    """Assign roles to the sites, or refuse the model. `kind` is None, "series" or "set".
 
     Returns:
         The roles, and an examiner of the program with its conditioned constants held fixed.
     """
-    trace = _common_trace(examiner)
-    parameters, observed = _known("parameters", parameters, trace), _known("observed", observed, trace)
-    observed = observed or _default_observed(examiner)
-    plate = _data_plate(trace, observed, parameters)
-    row_axes = _row_axes(trace, observed, plate)
-    constants = {name: s.data for name, s in trace.items() if s.data is not None and name not in row_axes}
+    trace = examiner.traces[0]
+    parameters = _known("parameters", parameters, trace)
+    plate = data_plate(examiner, observed, parameters, plate_name, kind)
+    axes = row_axes(trace, observed, plate, kind)
+    _refuse_moving_data(examiner)
+    constants = {name: s.data for name, s in trace.items() if s.data is not None and name not in axes}
     if constants:
         fixed = {name: torch.as_tensor(data, device=examiner.program.device) for name, data in constants.items()}
         examiner = Examiner(replace(examiner.program, fixed=fixed))
-    latent = [n for n, site in trace.items() if not (n in row_axes or n in constants or site.is_deterministic)]
-    parameters = parameters or latent
+    latent = [n for n, site in trace.items() if not (n in axes or n in constants or site.is_deterministic)]
+    hidden = _hidden_states(latent, observed) if kind == "series" and plate is None else set()
+    parameters = parameters or [name for name in latent if name not in hidden]
     _check_parameters(parameters, latent, examiner.program)
-    if plate is None and all(trace[name].data is None for name in observed):
-        row_axes |= {name: None for name in latent if name not in parameters}  # one run is one observation
-    _check_influence(examiner, [name for name in latent if name not in row_axes], parameters, row_axes, constants)
+    if plate is None and (kind == "series" or all(trace[name].data is None for name in observed)):
+        axes |= {name: None for name in latent if name not in parameters}  # one run is one observation
+    _check_influence(examiner, [name for name in latent if name not in axes], parameters, axes, constants)
     row_shapes = {
-        name: tuple(size for axis, size in enumerate(trace[name].value.shape) if axis != row_axes[name])
+        name: tuple(size for axis, size in enumerate(trace[name].value.shape) if axis != axes[name])
         for name in observed
     }
     shapes = {name: tuple(trace[name].value.shape) for name in parameters}
     name, size = (None, 1) if plate is None else (plate.name, plate.size)
-    return Structure(shapes, row_shapes, row_axes, name, size), examiner
+    return Structure(shapes, row_shapes, axes, name, size), examiner
+
+
+def _hidden_states(latent: list[str], observed: list[str]) -> set[str]:
+    """Find the families that have a site for about every step, unlike coefficients such as `b_0, b_1`."""
+    steps = max(map(len, families(observed).values()), default=math.inf)
+    return {name for members in families(latent).values() if len(members) > steps / 2 for name in members}
+
+
+def _refuse_moving_data(examiner: Examiner) -> None:
+    first, *others = (examiner.draw(examiner.values(index)) for index in range(3))
+    for name, site in first.items():
+        if isinstance(site.data, Tensor) and not all(agree(site.data, run[name].data, 0.0) for run in others):
+            raise ValueError(
+                f"The `obs=` value of site {name!r} depends on another site's draw, so it is not data. Move that "
+                "dependence into the distribution: `Normal(mu, s), obs=y`, not `Normal(0, s), obs=y - mu`."
+            )
 
 
 def _common_trace(examiner: Examiner) -> Trace:
@@ -187,6 +156,12 @@ def _default_observed(examiner: Examiner) -> list[str]:
     plated = [name for name, site in trace.items() if site.plates]
     if with_data:
         return [name for name in with_data if name in plated] or with_data
+    steps = [m for m in families(n for n in trace if n in plated or not plated).values() if len(m) > MAX_PLAIN_LENGTH]
+    if steps:
+        last = next(members for name in reversed(trace) for members in steps if name in members)
+        if len(steps) > 1:
+            warn(f"No site has data, so {last[0]!r} to {last[-1]!r} are the observation. Confirm it with `observed=`.")
+        return last
     if not plated or any(not trace[n].is_deterministic and not examiner.children(n) for n in plated[:-1]):
         raise ValueError(
             f"No site of the model has data. Pass the data in `model_args`, or name the observed sites among "
@@ -195,62 +170,6 @@ def _default_observed(examiner: Examiner) -> list[str]:
     if trace[plated[-1]].is_deterministic:
         warn(f"No site has data, so {plated[-1]!r} is taken as the observation. Confirm it with `observed=`.")
     return plated[-1:]
-
-
-def _data_plate(trace: Trace, observed: list[str], parameters: list[str]) -> Any:
-    """Find the largest plate around all observed sites and no named parameter."""
-    # A deterministic site may be recorded after its plate has closed.
-    plated = [name for name in observed if trace[name].plates or not trace[name].is_deterministic]
-    for name in plated:
-        for frame in trace[name].plates:
-            if not frame.vectorized:
-                raise ValueError(
-                    f"Site {name!r} is in the sequential plate {frame.name!r}. Write it as one site under "
-                    "`with pyro.plate(...)`."
-                )
-    frames = {frame.name: frame for name in plated or trace for frame in trace[name].plates if frame.vectorized}
-    if plated:
-        shared = [f for f in frames.values() if all(_is_in(trace, name, f) for name in plated)]
-        if frames and not shared:
-            raise ValueError(
-                f"The observed sites {quoted(observed)} share no plate. Put them in one plate over the "
-                "observations, or choose among them with `observed=`."
-            )
-    else:
-        shared = [f for f in frames.values() if all(f.size in trace[name].value.shape for name in observed)]
-    free = [frame for frame in shared if not any(_is_in(trace, name, frame) for name in parameters)]
-    return max(free or shared, key=lambda frame: (frame.size, -frame.dim), default=None)
-
-
-def _is_in(trace: Trace, name: str, plate: Any) -> bool:
-    return any(frame.name == plate.name for frame in trace[name].plates)
-
-
-def _row_axes(trace: Trace, observed: list[str], plate: Any) -> dict[str, int | None]:
-    axes: dict[str, int | None] = {}
-    for name, site in trace.items():
-        shape = tuple(site.value.shape)
-        if plate is None:
-            if name in observed:
-                axes[name] = None
-        elif name in observed or (_is_in(trace, name, plate) and not (site.is_deterministic and site.data is None)):
-            axis = len(shape) - len(site.distribution.event_shape) + plate.dim
-            if site.is_deterministic and not (0 <= axis < len(shape) and shape[axis] == plate.size):
-                if plate.size not in shape:
-                    raise ValueError(
-                        f"Site {name!r} has shape {shape}, with no axis for the {plate.size} rows of plate "
-                        f"{plate.name!r}. It must hold one value for each observation."
-                    )
-                axis = shape.index(plate.size)
-            axes[name] = axis
-        if name in observed and site.data is not None:
-            given = tuple(np.shape(site.data))
-            if math.prod(shape) != math.prod(given if plate else given[1:]) or not (plate or given):
-                raise ValueError(
-                    f"Site {name!r} draws shape {shape} for data of shape {given}, so its rows cannot be "
-                    "told apart. Put it in `pyro.plate('n', len(data))`, with `.to_event` for a row's axes."
-                )
-    return axes
 
 
 def _check_parameters(parameters: list[str], latent: list[str], program: Program) -> None:
