@@ -9,6 +9,8 @@ import torch
 from torch import nn
 from torch.distributions import Distribution
 
+from sbi_scorematch.model.columns import Columns
+from sbi_scorematch.model.data import Form
 from sbi_scorematch.model.priors.flat_prior import FlatPrior
 from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.model.priors.prior_state import prior_from_state, prior_to_state
@@ -25,9 +27,9 @@ KIND = "StructuredScoreInference"
 
 
 class Training(NamedTuple):
-    """The last `trained` score, its `round`, the rows that were `stored` by then, and the simulations that it cost."""
+    """Any last `trained` network, its `round`, the rows that were `stored` by then, and the simulations it cost."""
 
-    trained: TrainedScore
+    trained: TrainedScore | None
     round: int
     stored: int
     num_simulations: int
@@ -43,6 +45,9 @@ class Checkpoint:
     training: Training | None
     summary: dict[str, list[Any]]
     arrange: SiteLayout | None
+    columns: Columns | None
+    form: Form
+    budget: int | None
 
     def distribution(self) -> Distribution:
         """The prior as a torch distribution."""
@@ -59,6 +64,9 @@ class Checkpoint:
             "training": self.training,
             "summary": self.summary,
             "arrange": self.arrange,
+            "columns": self.columns,
+            "form": self.form,
+            "budget": self.budget,
         }
         schema.save(path, KIND, fields)
 
@@ -73,13 +81,12 @@ class Checkpoint:
         if spec is None and fields["network"] is None:
             raise ValueError(networks.MISSING_MODULE)
         training = fields["training"] and Training(**fields["training"])
-        if training is not None:
+        if training is not None and training.trained is not None:
             networks.require_code(training.trained.network)
         return cls(
             prior_from_state(fields["prior"]) if prior is None else Prior(prior, fields["names"]),
             fields["network"] if spec is None else spec,
             Store(fields["batches"]),
             training,
-            fields["summary"],
-            fields["arrange"],
+            *(fields[key] for key in ("summary", "arrange", "columns", "form", "budget")),
         )

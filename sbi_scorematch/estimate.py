@@ -46,7 +46,7 @@ class Estimate(Result):
     def save(self, path: PathLike) -> None:
         """Write the estimate, with its data and its trained score, atomically. The simulator is not saved."""
         origin = self._origin
-        network = origin and origin.solution.equation.network
+        network = None if origin is None else origin.solution.equation.network
         if origin is None or (network is not None and has_users_code(network)):
             self.bootstrap_draws()  # The file alone could not compute them later.
         fields = {
@@ -122,9 +122,15 @@ def _with_formulas(origin: Origin, texts: Mapping[str, str]) -> Origin:
         raise ValueError("The saved estimate has no formulas. Omit formulas=.")
     rows = design.covariates or Covariates(pd.DataFrame(index=range(len(design.rows.designs[0]))))
     formulas = read_formulas(texts, rows)
-    saved = {design.parameter_names[j]: z for j, z, plain in zip(design.free, design.rows.designs, design.plain, strict=True) if not plain}
+    saved = {
+        design.parameter_names[j]: z
+        for j, z, plain in zip(design.free, design.rows.designs, design.plain, strict=True)
+        if not plain
+    }
     given = {formula.parameter: formula.matrix(rows) for formula in formulas}
-    if given.keys() != saved.keys() or any(z.shape != saved[key].shape or not z.allclose(saved[key]) for key, z in given.items()):
+    if given.keys() != saved.keys() or any(
+        z.shape != saved[key].shape or not z.allclose(saved[key]) for key, z in given.items()
+    ):
         raise ValueError(f"These formulas are not those of the saved estimate, whose coefficients are {design.names}.")
     data = replace(origin.solution.data, design=replace(design, formulas=formulas))
     return replace(origin, solution=replace(origin.solution, data=data))

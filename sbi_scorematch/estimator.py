@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,10 +11,12 @@ from torch import nn
 
 from sbi_scorematch._checks import check_choice, check_count, resolve_device
 from sbi_scorematch._common import draw_seed
+from sbi_scorematch._limits import check_data_size, check_limit
 from sbi_scorematch.estimate import Estimate, build_estimate
 from sbi_scorematch.fitting.fit import fit_stored
 from sbi_scorematch.fitting.roots import SOLVERS
-from sbi_scorematch.model.data import Data
+from sbi_scorematch.model.arguments import Arguments
+from sbi_scorematch.model.data import Form
 from sbi_scorematch.model.inputs import as_generator
 from sbi_scorematch.model.model import Model
 from sbi_scorematch.model.table import Table
@@ -31,30 +34,93 @@ class ScoreEstimator:
     Training the inference object further does not change it.
     """
 
-    def __init__(self, trained: TrainedScore, table: Table, model: Model, num_simulations: int) -> None:
+    def __init__(
+        self,
+        trained: TrainedScore | None,
+        table: Table,
+        model: Model,
+        num_simulations: int,
+        form: Form,
+        pyro: Any = None,
+    ) -> None:
         self._trained, self._table, self._model, self._num_simulations = trained, table, model, num_simulations
+        self._form, self._pyro = form, pyro
 
     @property
     def score(self) -> nn.Module:
         """The network: `score(theta, x)` gives `(n, d)`."""
+        if self._trained is None:
+            raise ValueError("The fit behind this estimator matched its score in closed form, with no network.")
         return self._trained.network
 
-    def estimate(self, x_o: Any, *, solver: str = "newton", num_bootstrap: int = 1000, seed: int = 0) -> Estimate:
+    def estimate(
+        self,
+        x_o: Any = None,
+        *,
+        covariates: Any = None,
+        formulas: Mapping[str, str] | None = None,
+        links: Mapping[str, str] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        weights: Any = None,
+        clusters: Any = None,
+        lags: int | str | None = None,
+        missing: str = "raise",
+        solver: str = "newton",
+        num_bootstrap: int = 1000,
+        seed: int = 0,
+    ) -> Estimate:
         """Estimate from a data set, with no new simulations.
 
         The score is fitted and centred on the stored simulations near the root. Their error is counted
         in the intervals, and draws a warning when it is large.
 
         Args:
-            x_o: n independent observations along the first axis.
+            x_o: The data. This and the arguments up to `missing` are those of `fit`.
+            covariates: See `fit`. If simulations were appended with covariates, these need the same columns.
+            formulas: See `fit`.
+            links: See `fit`.
+            fixed: See `fit`.
+            weights: See `fit`.
+            clusters: See `fit`.
+            lags: See `fit`.
+            missing: See `fit`.
             solver: `"newton"`, `"quasi_newton"` or `"gradient"`.
             num_bootstrap: The number of bootstrap replicates.
             seed: For the samples of stored rows, the bootstrap and the result's checks.
         """
         check_choice("solver", solver, SOLVERS)
         check_count("num_bootstrap", num_bootstrap, least=50)
-        data, rng = Data(self._model.observations(x_o, tuple(self._table.x.shape[1:]))), as_generator(seed)
-        fit = fit_stored(data, self._table, self._trained, self._model.domain, solver, rng)
+        check_limit("replicates", num_bootstrap, "num_bootstrap")
+        check_data_size(x_o, "x_o")
+        model, form, x, rng = self._model, self._form, x_o, as_generator(seed)
+        if self._pyro is not None:
+            x, own = self._pyro.read(x_o, covariates if form.covariates else None)
+            model, covariates = replace(model, arrange=None), covariates if own is None else own
+        if form.covariates and covariates is None:
+            raise ValueError("The simulations were appended with covariates. Pass the data's own as covariates=.")
+        if not form.covariates and model.simulator is not None and model.simulator.needs_covariates:
+            raise ValueError("The simulator takes covariates, but append_simulations was given none. Append them too.")
+        arguments = Arguments(
+            model.names,
+            model.domain,
+            bool(form.covariates),
+            covariates=covariates,
+            formulas=formulas,
+            links=links,
+            fixed=fixed,
+            weights=weights,
+            clusters=clusters,
+            lags=lags,
+            missing=missing,
+        )
+        x = model.observations(x, form.event_shape or tuple(self._table.x.shape[1:]), missing)
+        arguments.check_rows(x_o, len(x))
+        if missing == "outcome" and x.isnan().any() and not self._table.x.isnan().any():
+            raise ValueError(
+                'No stored simulation holds NaN. Keep those by append_simulations(..., missing="outcome").'
+            )
+        data = arguments.data(x, form.structure)
+        fit = fit_stored(data, self._table, self._trained, model.domain, solver, rng, form.covariates)
         return build_estimate(fit, self._model, self._num_simulations, draw_seed(rng), num_bootstrap)
 
     def save(self, path: PathLike) -> None:
@@ -64,6 +130,7 @@ class ScoreEstimator:
             "table": self._table,
             "model": self._model,
             "num_simulations": self._num_simulations,
+            "form": self._form,
         }
         schema.save(path, "ScoreEstimator", fields)
 
@@ -87,5 +154,6 @@ class ScoreEstimator:
         fields = schema.load(
             path, "ScoreEstimator", schema.Supplied(resolve_device(map_location), score_estimator, simulator)
         )
-        networks.require_code(fields["trained"].network)
+        if fields["trained"] is not None:
+            networks.require_code(fields["trained"].network)
         return cls(**fields)

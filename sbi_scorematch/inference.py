@@ -5,27 +5,34 @@ from __future__ import annotations
 import copy
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from sbi_scorematch import checkpoint, monitor
-from sbi_scorematch._checks import resolve_device
+from sbi_scorematch._checks import check_choice, resolve_device
 from sbi_scorematch._common import draw_seed, warn
+from sbi_scorematch._limits import check_data_size, check_limit
 from sbi_scorematch.estimate import Estimate, build_estimate
 from sbi_scorematch.estimator import ScoreEstimator
 from sbi_scorematch.fitting.config import FitConfig
 from sbi_scorematch.fitting.fit import fit
 from sbi_scorematch.fitting.plan import check_budget
-from sbi_scorematch.model.data import Data
+from sbi_scorematch.model.arguments import Arguments
+from sbi_scorematch.model.arrays import as_real_tensor
+from sbi_scorematch.model.budget import BudgetedSimulator
+from sbi_scorematch.model.data import STRUCTURES, Form, check_structure
 from sbi_scorematch.model.inputs import as_generator, as_simulations, positive_integer
 from sbi_scorematch.model.model import Model
 from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.model.simulators.simulator import Simulator
-from sbi_scorematch.model.store import BudgetedSimulator, Store, as_proposal
+from sbi_scorematch.model.store import Store, as_proposal
 from sbi_scorematch.model.table import Table
+from sbi_scorematch.model.validity import valid_rows
 from sbi_scorematch.posterior import ScorePosterior
+from sbi_scorematch.preparation import choose_budget, read_data
 from sbi_scorematch.score.config import AMORTISED_TRAINING, NetworkConfig
 from sbi_scorematch.score.network import build_network
 from sbi_scorematch.score.proposal_check import mismatched_parameters
@@ -53,6 +60,8 @@ class StructuredScoreInference:
         simulator: Maps parameters `(batch, d)` to one observation a row. NumPy and unbatched functions work
             too. It gets tensors where the prior lives.
         parameter_names: d distinct strings.
+        structure: `"series"` if one simulation is a whole series, `(batch, T)` or `(batch, T, p)`; `"set"` if it is
+            a set of exchangeable trials.
         tracker: Receives the training curves, by sbi's `Tracker` protocol.
         show_progress_bars: Whether `fit` and `train` show their progress.
 
@@ -72,6 +81,7 @@ class StructuredScoreInference:
         *,
         simulator: Callable[..., Any] | None = None,
         parameter_names: Sequence[str] | None = None,
+        structure: str | None = None,
         tracker: Any = None,
         show_progress_bars: bool = True,
     ) -> None:
@@ -80,6 +90,8 @@ class StructuredScoreInference:
                 f"score_estimator must be a NetworkConfig or a torch.nn.Module; got {score_estimator!r}. "
                 "Pass a simulator by keyword, as simulator=."
             )
+        if structure is not None:
+            check_choice("structure", structure, STRUCTURES)
         self._given_prior, self._prior = prior, Prior(prior, parameter_names)
         self._spec = NetworkConfig() if score_estimator is None else score_estimator
         self._device, self._tracker, self._show_progress_bars = (
@@ -91,6 +103,7 @@ class StructuredScoreInference:
         self._model = Model(self._prior.names, self._prior.domain, self._prior.dtype, self._prior.device, adapter)
         self._store, self._summary = Store(), monitor.empty_summary()
         self._training: checkpoint.Training | None = None
+        self._form, self._budget, self._pyro = Form(structure), cast(int | None, None), cast(Any, None)
 
     @classmethod
     def from_pyro(
@@ -101,6 +114,9 @@ class StructuredScoreInference:
         parameters: Sequence[str] | None = None,
         observed: Sequence[str] | None = None,
         prior: Any = None,
+        *,
+        plate: str | None = None,
+        structure: str | None = None,
         **options: Any,
     ) -> StructuredScoreInference:
         """Read the prior, the simulator and the parameters' names from a Pyro model written as for NUTS.
@@ -113,13 +129,18 @@ class StructuredScoreInference:
             observed: The sites that form an observation. By default, those with `obs=`. With several, pass
                 data as a dict.
             prior: Replaces the sites' priors: one for all parameters, or a dict by site name.
+            plate: The plate that runs over the observations, if it is not found.
+            structure: `"series"` or `"set"`. By default a sequential model is a series, and long nested plates sets.
             **options: The constructor's `score_estimator`, `device`, `tracker` and `show_progress_bars`.
         """
         from sbi_scorematch.model.pyro.model import PyroModel  # Pyro is slow to import.
 
-        adapter = PyroModel(model, model_args, model_kwargs, parameters, observed, prior)
+        adapter = PyroModel(
+            model, model_args, model_kwargs, parameters, observed, prior, plate=plate, structure=structure
+        )
         options.setdefault("parameter_names", adapter.parameter_names)
-        inference = cls(adapter.prior, simulator=adapter.simulator, **options)
+        inference = cls(adapter.prior, simulator=adapter.simulator, structure=adapter.structure, **options)
+        inference._pyro = adapter
         inference._model = dataclasses.replace(inference._model, arrange=adapter.observations)
         return inference
 
@@ -145,22 +166,44 @@ class StructuredScoreInference:
 
     def fit(
         self,
-        x_o: Any,
+        x_o: Any = None,
         *,
+        covariates: Any = None,
+        formulas: Mapping[str, str] | None = None,
+        links: Mapping[str, str] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        weights: Any = None,
+        clusters: Any = None,
+        lags: int | str | None = None,
+        missing: str = "raise",
         seed: int | None = None,
         num_simulations: int | None = None,
+        resume: bool = False,
         num_rounds: int | None = None,
         num_workers: int = 1,
         exclude_invalid_x: bool = False,
         config: FitConfig | None = None,
     ) -> Estimate:
-        """Simulate, train, refine and estimate. Each call starts afresh and adds its simulations to the rest.
+        """Simulate, learn the score and estimate. Each call adds its simulations to the rest.
 
         Args:
-            x_o: n independent observations along the first axis; shape `(n,)` means n scalars.
+            x_o: n observations along the first axis, or one with the shape of a simulation. A Pyro model's own
+                data by default.
+            covariates: One row an observation. `formulas` read them, and so does a simulator with an argument of
+                this name, which gets the rows of its batch.
+            formulas: For some parameters by name, the right side of a formula, such as `"age + C(group)"`.
+            links: For parameters with a formula: `"identity"` (the default), `"log"` or `"logit"`.
+            fixed: Values by name. Those parameters are not estimated.
+            weights: Frequencies: a weight of 3 is three equal rows. Or the name of a column of `covariates`.
+            clusters: Labels of groups of dependent rows. Or the name of a column of `covariates`.
+            lags: For rows in time order, how far their dependence reaches; or `"auto"`.
+            missing: What NaN in `x_o` means. `"raise"` refuses it. `"ignore"`: missing at random, and simulations
+                get the same gaps. `"outcome"`: a value that the simulator returns too.
             seed: Makes the fit repeatable. Without it, one is drawn from torch's global generator.
-            num_simulations: A hard cap on the simulated observations of all stages. By default 250,000 to
-                1,000,000, growing with n and d. A smaller budget gives wider intervals.
+            num_simulations: A hard cap on the simulator's rows in all stages. By default 250,000 to 1,000,000,
+                growing with n and d, and fewer if each is long. A smaller budget gives wider intervals.
+            resume: Go on from the stored simulations, which then count towards `num_simulations`. That is the
+                last fit's by default.
             num_rounds: The rounds of training. By default one.
             num_workers: The joblib workers that simulate, or -1 for all. The result does not depend on it.
             exclude_invalid_x: Drop simulations with NaN or inf instead of refusing them. The model is then
@@ -172,31 +215,59 @@ class StructuredScoreInference:
             raise TypeError(f"config must be a FitConfig; got {type(config).__name__}.")
         simulator, rng = self._model.require_simulator("fit"), as_generator(seed)
         simulator.num_workers, simulator.exclude_invalid_x = num_workers, exclude_invalid_x
-        data = self._model.observations(x_o, None)
-        budget = (
-            config.budget(len(data), self._prior.dim)
-            if num_simulations is None
-            else positive_integer("num_simulations", num_simulations)
-        )
         num_rounds = 1 if num_rounds is None else positive_integer("num_rounds", num_rounds)
-        check_budget(budget, self._prior.dim, num_rounds)
+        given = None if num_simulations is None else positive_integer("num_simulations", num_simulations)
+        if given is not None:
+            check_limit("simulations", given, "num_simulations")
+            check_budget(given, max(self._prior.dim - len(fixed if isinstance(fixed, Mapping) else ()), 1), num_rounds)
+        check_data_size(x_o, "x_o")
+        model, x, covariates = self._read(x_o, covariates)
+        arguments = Arguments(
+            model.names,
+            model.domain,
+            simulator.takes_covariates,
+            covariates=covariates,
+            formulas=formulas,
+            links=links,
+            fixed=fixed,
+            weights=weights,
+            clusters=clusters,
+            lags=lags,
+            missing=missing,
+        )
+        if resume and len(self._store):  # The same seed must not make the same simulations again.
+            rng = np.random.default_rng([draw_seed(rng), len(self._store)])
 
         result_seed = draw_seed(rng)  # Drawn first, so that it does not depend on the fit's course.
         simulator.reset_warnings()
         before = simulator.num_calls
-        simulator.probe(rng)
+        data = read_data(model, x, arguments, self._form.structure, rng)
         self._store.require_shape(simulator.event_shape)
-        data = self._model.observations(x_o, simulator.event_shape)
-        with monitor.progress_bar(self._show_progress_bars) as progress, torch.inference_mode(False):
-            simulate = BudgetedSimulator(simulator, budget, self._store, rng, quasi_random=config.quasi_random)
-            outcome = fit(Data(data), simulate, self._spec, self._device, config, num_rounds, progress)
+        stored = self._store.resumable(data.design.digest if data.design else None, given) if resume else 0
+        budget = choose_budget(data, self._prior.dim, given or (self._budget if stored else None), num_rounds, config)
+        self._budget = budget
+        bar = monitor.progress_bar(self._show_progress_bars, budget if given is None and not stored else None)
+        with bar as progress, torch.inference_mode(False):
+            options: dict[str, Any] = {"design": data.design, "resume": resume, "quasi_random": config.quasi_random}
+            simulate = BudgetedSimulator(simulator, budget, self._store, rng, on_rows=progress.rows, **options)
+            outcome = fit(data, simulate, self._spec, self._device, config, num_rounds, progress)
+        if model.known_columns is not None:  # By now the simulator should have shown every label of the data.
+            model.observations(x, simulator.event_shape, missing)
         for trained in outcome.rounds:
             monitor.record(self._summary, trained.history, self._tracker)
-        used = simulator.num_calls - before
-        self._training = checkpoint.Training(outcome.rounds[-1], self._store.batches[-1].round, len(self._store), used)
-        # A later fit may change the simulator's settings, so the result keeps its own.
-        model = dataclasses.replace(self._model, simulator=copy.copy(simulator))
-        return build_estimate(outcome, model, used, result_seed, config.num_bootstrap)
+        used = stored + simulator.num_calls - before
+        if data.design is None and self._form.covariates is None:
+            last = outcome.rounds[-1] if outcome.rounds else None
+            self._training = checkpoint.Training(last, self._store.batches[-1].round, len(self._store), used)
+        return build_estimate(outcome, self._model, used, result_seed, config.num_bootstrap)
+
+    def _read(self, x_o: Any, covariates: Any) -> tuple[Model, Any, Any]:
+        """Let a Pyro model arrange the data and supply its own. Return the model that reads what is left to read."""
+        if self._pyro is None:
+            return self._model, x_o, covariates
+        own = self._model.require_simulator("fit").takes_covariates
+        x, read = self._pyro.read(x_o, covariates if own else None)
+        return dataclasses.replace(self._model, arrange=None), x, read if own else covariates
 
     def append_simulations(
         self,
@@ -204,6 +275,8 @@ class StructuredScoreInference:
         x: Any,
         proposal: Any = None,
         *,
+        covariates: Any = None,
+        missing: str = "raise",
         exclude_invalid_x: bool = False,
         data_device: str | torch.device | None = None,
     ) -> StructuredScoreInference:
@@ -213,6 +286,8 @@ class StructuredScoreInference:
             theta: `(N, d)`.
             x: `(N, ...)`.
             proposal: The distribution that `theta` was drawn from, if not the prior. A new one starts a round.
+            covariates: Those that the simulator was given, one row a simulation, drawn apart from `theta`.
+            missing: `"outcome"` if NaN in `x` is a value, as for an omitted response.
             exclude_invalid_x: Drop rows with NaN or inf instead of refusing them.
             data_device: Accepted as in sbi. Tables are kept on the CPU and copied to the device to train.
 
@@ -222,9 +297,23 @@ class StructuredScoreInference:
         if data_device is not None:
             resolve_device(data_device)
         from_prior = proposal is None or proposal is self._given_prior
-        valid, x, failed = as_simulations(theta, x, self._prior, self._store.event_shape, exclude_invalid_x)
+        check_choice("missing", missing, ("raise", "outcome"))
+        model, x = self._model.with_simulations(x)
+        shape = self._store.event_shape or (
+            model.arrange.event_shape if model.arrange and self._form.structure else None
+        )
+        valid, kept, failed = as_simulations(theta, x, self._prior, shape, exclude_invalid_x, missing == "outcome")
+        check_structure(self._form.structure, tuple(kept.shape[1:]))
+        form, numbers = self._form.with_covariates(
+            covariates, len(valid) + len(failed), kept, self._store.has_plain_rows
+        )
+        if numbers is not None and len(failed):
+            numbers = numbers[valid_rows(as_real_tensor(x, "x").reshape(len(numbers), -1), missing == "outcome")]
         source = self._prior if from_prior else as_proposal(proposal, self._prior.dim)
-        table = self._store.add_for_training(Table(valid, x), failed, source, from_prior=from_prior)
+        table = self._store.add_for_training(
+            Table(valid, kept), failed, source, from_prior=from_prior, covariates=numbers
+        )
+        self._model, self._form = model, form
         if exclude_invalid_x and self._model.simulator is not None:
             self._model.simulator.exclude_invalid_x = True
         # Dropping rows changes the parameters' density, in a way that debiasing absorbs.
@@ -271,12 +360,16 @@ class StructuredScoreInference:
         config, rng = AMORTISED_TRAINING.updated(settings), as_generator(seed)
         number, table = self._store.latest_round()
         last = self._training
-        earlier = last.trained.network if last and last.round == number and not retrain_from_scratch else None
+        earlier = (
+            last.trained.network
+            if last and last.trained and last.round == number and not retrain_from_scratch
+            else None
+        )
         if resume_training and earlier is None:
             raise ValueError(
                 "resume_training needs an earlier train() in the same round, and excludes retrain_from_scratch."
             )
-        if last and len(table) < last.trained.rows / SMALL_ROUND:
+        if last and last.trained and len(table) < last.trained.rows / SMALL_ROUND:
             warn(
                 f"Training uses only the latest round, which has {len(table):,} simulations where the one before "
                 f"had {last.trained.rows:,}. Append more from the same proposal."
@@ -293,7 +386,9 @@ class StructuredScoreInference:
     def build_estimator(self, score: nn.Module | None = None) -> ScoreEstimator:
         """The estimator of the last trained score, which may be passed as in sbi."""
         last = self._last(score)
-        return ScoreEstimator(last.trained, self._store.first(last.stored), self._model, last.num_simulations)
+        return ScoreEstimator(
+            last.trained, self._store.first(last.stored), self._model, last.num_simulations, self._form, self._pyro
+        )
 
     def build_posterior(
         self, score: nn.Module | None = None, *, warmup_steps: int = 120, thin: int = 8
@@ -306,16 +401,18 @@ class StructuredScoreInference:
             thin: The steps between a chain's draws.
         """
         last = self._last(score)
+        if last.trained is None or self._form.covariates is not None:
+            raise ValueError("A posterior needs a network that train() has fitted to simulations without covariates.")
         return ScorePosterior(
             last.trained, self._store.first(last.stored), self._prior, self._model, warmup_steps, thin
         )
 
     def save(self, path: PathLike) -> None:
         """Write the prior, the simulations and the trained score, atomically. The simulator is not saved."""
-        state = checkpoint.Checkpoint(
-            self._prior, self._spec, self._store, self._training, self._summary, self._model.arrange
-        )
-        state.save(path)
+        reading = (self._model.arrange, self._model.known_columns, self._form)
+        checkpoint.Checkpoint(
+            self._prior, self._spec, self._store, self._training, self._summary, *reading, self._budget
+        ).save(path)
 
     @classmethod
     def load(
@@ -339,13 +436,14 @@ class StructuredScoreInference:
         state = checkpoint.Checkpoint.load(path, resolve_device(map_location), prior, score_estimator)
         inference = cls(state.prior, state.spec, map_location, **options)
         inference._given_prior = state.distribution() if prior is None else prior
-        inference._model = dataclasses.replace(inference._model, arrange=state.arrange)
+        inference._model = dataclasses.replace(inference._model, arrange=state.arrange, columns=state.columns)
+        inference._form, inference._budget = state.form, state.budget
         inference._store, inference._training, inference._summary = state.store, state.training, state.summary
         return inference
 
     def _last(self, score: nn.Module | None) -> checkpoint.Training:
         if self._training is None:
-            raise ValueError("There is no trained score yet. Call train() or fit(x_o) first.")
-        if score is not None and score is not self._training.trained.network:
+            raise ValueError("There is no trained score yet. Call train(), or a fit(x_o) that is no regression.")
+        if score is not None and score is not (self._training.trained and self._training.trained.network):
             raise ValueError("Only the score that train() returned last can be used. Omit the argument.")
         return self._training

@@ -11,14 +11,14 @@ import sbi_scorematch
 
 PACKAGE = Path(sbi_scorematch.__file__).parent
 LAYERS = [
-    {"_common", "_checks"},
+    {"_common", "_checks", "_limits"},
     {"model"},
     {"score"},
     {"fitting"},
     {"uncertainty"},
     {"results"},
     {"storage"},
-    {"estimate", "estimator", "posterior", "checkpoint", "monitor"},
+    {"estimate", "estimator", "posterior", "checkpoint", "monitor", "preparation"},
     {"inference"},
     {"tasks"},
     {"baselines"},

@@ -155,7 +155,7 @@ def outlying(observed: Tensor, simulated: Tensor) -> Tensor:
     outside = host(observed[((observed < least) | (observed > most)).any(1)])
     # Data and simulations may differ in precision, which must not put a constant column out of range.
     rounding = 1e-6 * least.abs().maximum(most.abs())
-    beyond = (((least - outside).maximum(outside - most) - rounding) / (most - least + rounding + 1e-300))
+    beyond = ((least - outside).maximum(outside - most) - rounding) / (most - least + rounding + 1e-300)
     beyond = beyond.nan_to_num(0.0).amax(1)
     return beyond[beyond > 0]
 

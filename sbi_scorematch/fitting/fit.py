@@ -18,10 +18,10 @@ from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.rowwise.fit import fit_rowwise
 from sbi_scorematch.fitting.rowwise.stored import fit_rowwise_stored
 from sbi_scorematch.fitting.solve import Solution, solve
+from sbi_scorematch.model.budget import BudgetedSimulator
 from sbi_scorematch.model.covariates import Layout
 from sbi_scorematch.model.data import Data
 from sbi_scorematch.model.priors.domain import Domain
-from sbi_scorematch.model.budget import BudgetedSimulator
 from sbi_scorematch.model.table import Table
 from sbi_scorematch.score.config import NetworkConfig
 from sbi_scorematch.score.trained import TrainedScore
@@ -77,7 +77,7 @@ def fit(
 def fit_stored(
     data: Data,
     table: Table,
-    trained: TrainedScore,
+    trained: TrainedScore | None,
     domain: Domain,
     solver: str,
     rng: np.random.Generator,
@@ -87,6 +87,7 @@ def fit_stored(
 
     If they depend on covariates, those follow the values of x, as numbers in this `layout`.
     """
+    rounds = [] if trained is None else [trained]
     if (design := data.design) is not None:
         problem = Problem(data, design.coefficient_domain, plan_stored(len(table), domain.dim), rng)
         x, covariates = table.x.flatten(1).tensor_split([data.x[0].numel()], 1)
@@ -94,11 +95,11 @@ def fit_stored(
         if layout and design.covariates:
             wanted = design.covariates.numbers(layout)[design.examples]
         table = Table(table.theta, x.reshape(-1, *data.x.shape[1:]))
-        return Fit(*fit_rowwise_stored(problem, table, covariates.double(), wanted, solver), [trained])
+        return Fit(*fit_rowwise_stored(problem, table, covariates.double(), wanted, solver), rounds)
 
     problem = Problem(data, domain, plan_stored(len(table), domain.dim), rng)
     location = locate(problem, table)
-    centring = centre(problem, table, location.window, trained.network)
+    centring = centre(problem, table, location.window, trained.network if trained else None)
     solution, local = solve(problem, centring, solver)
     evidence = gather_evidence(problem, centring, local, solution, location.other_roots, table, trained)
-    return Fit(solution, evidence, [trained])
+    return Fit(solution, evidence, rounds)

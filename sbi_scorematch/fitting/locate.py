@@ -89,7 +89,9 @@ def _room(problem: Problem) -> int:
     return max(problem.plan.pilot - (problem.plan.budget - problem.remaining), 0)
 
 
-def _climb(problem: Problem, table: Table, window: Window, target: _Target, ends: list[Step]) -> tuple[Table, Step | None]:
+def _climb(
+    problem: Problem, table: Table, window: Window, target: _Target, ends: list[Step]
+) -> tuple[Table, Step | None]:
     """Step until the window settles. Return all simulations, and the last step unless it reached one of `ends`."""
     plan, size = problem.plan, 1.0
     for number in range(MAX_STEPS):

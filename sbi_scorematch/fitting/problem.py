@@ -11,10 +11,10 @@ from torch import Tensor
 from sbi_scorematch._common import standard_normal
 from sbi_scorematch.fitting.plan import Plan
 from sbi_scorematch.fitting.window import Window
+from sbi_scorematch.model.budget import BudgetedSimulator
 from sbi_scorematch.model.data import Data
 from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.model.simulators.quasi_random import sobol_points
-from sbi_scorematch.model.budget import BudgetedSimulator
 from sbi_scorematch.model.table import Table
 from sbi_scorematch.score.choice import AnyFeatures, fit_features
 

@@ -82,7 +82,10 @@ def regress(
     basis: Basis, window: Window, table: Table, rng: np.random.Generator, *, folds: int = 1, floor: Tensor | float = 0.0
 ) -> Regression:
     """Regress `basis` on the parameters of `table`, in one pass. `floor` `(K,)` is added to each feature's variance."""
-    dim, sample = window.domain.dim, basis(table.sample(min(CHUNK_ROWS, SAMPLE_VALUES // table.x[0].numel() + 100), rng).x)
+    dim, sample = (
+        window.domain.dim,
+        basis(table.sample(min(CHUNK_ROWS, SAMPLE_VALUES // table.x[0].numel() + 100), rng).x),
+    )
     offset, scale = sample.mean(0), (sample.double().var(0) + floor).sqrt().float()
     scale = torch.where(scale > 1e-6 * offset.abs(), scale, torch.inf)
     axes = (window.root / window.root.norm(dim=1, keepdim=True)).float()

@@ -96,7 +96,13 @@ def _frozen_equation(problem: Problem, centring: Centring, local: LocalScore) ->
     back = regression.window.whitening
     score = FrozenScore(regression.basis, regression.offset, local.weights @ back / regression.scale[:, None])
     equation = calibrate(
-        score, mean, mean.noise, -mean.jacobian(mean.centre), flat_directions(problem, *local.resolution), problem.domain, size
+        score,
+        mean,
+        mean.noise,
+        -mean.jacobian(mean.centre),
+        flat_directions(problem, *local.resolution),
+        problem.domain,
+        size,
     )
     return replace(equation, shape_variance=back.T @ _shape_variance(local, centring.observed, size) @ back)
 
@@ -107,7 +113,13 @@ def _network_equation(problem: Problem, centring: Centring, local: LocalScore, n
     mean, covariance = Quadratic.zero(local.regression.window.centre), model.covariance[0]
     covariance = covariance + 1e-6 * covariance.diagonal().diag()
     return calibrate(
-        network, mean, covariance, model.jacobian[0], flat_directions(problem, *local.resolution), problem.domain, len(problem.data)
+        network,
+        mean,
+        covariance,
+        model.jacobian[0],
+        flat_directions(problem, *local.resolution),
+        problem.domain,
+        len(problem.data),
     )
 
 

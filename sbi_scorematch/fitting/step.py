@@ -142,9 +142,7 @@ def _step(problem: Problem, regression: Regression, information: _Information, r
     return step * MAX_STEP / max(length, MAX_STEP), bool(solved.active_mask.any())
 
 
-def _chart(
-    problem: Problem, window: Window, information: _Information, bend: Tensor, step: Tensor, far: bool
-) -> Chart:
+def _chart(problem: Problem, window: Window, information: _Information, bend: Tensor, step: Tensor, far: bool) -> Chart:
     """The chart where `step` leads.
 
     A bound that the confidence set reaches, or that a straight step nears, is no singularity of the model, so the

@@ -73,6 +73,13 @@ class Arguments:
         self._given = {"covariates": covariates, "weights": weights, "clusters": clusters}
         self.weights, self.clusters = self._column("weights"), self._column("clusters")
 
+    @property
+    def rows(self) -> int | None:
+        """The number of rows that the per-row arguments have, if any is given."""
+        return next(
+            (len(values) for values in (self.covariates, self.weights, self.clusters) if values is not None), None
+        )
+
     def check_rows(self, x_o: Any, rows: int) -> None:
         """Refuse per-row arguments that do not match the `rows` of the data `x_o`, by number or by index."""
         indexes = {"x_o": x_o.index} if isinstance(x_o, pd.Series | pd.DataFrame) and len(x_o) == rows else {}
@@ -97,12 +104,14 @@ class Arguments:
         kept = torch.arange(len(x), device="cpu") if sources is None else sources
         groups = None if self.clusters is None else _labels(self.clusters, kept)
         design = self._design(x, kept)
-        data = Data(x[kept], groups, self.lags, structure, design, sources, self.missing == "outcome")
+        data = Data(
+            x if sources is None else x[kept], groups, self.lags, structure, design, sources, self.missing == "outcome"
+        )
         dim = len(design.names if design else self.names)
         if data.dependent and (data.units < 2 or len(data) <= dim or (self.lags or 0) >= data.units):
             raise ValueError(
-                f"There are only {data.units:,} {'rows' if groups is None else 'clusters'}, too few for these clusters= "
-                'or lags=. If one simulation is a whole series, use structure="series" instead.'
+                f"There are only {data.units:,} {'rows' if groups is None else 'clusters'}, too few for these "
+                'clusters= or lags=. If one simulation is a whole series, use structure="series" instead.'
             )
         return data
 
@@ -118,7 +127,7 @@ class Arguments:
                 raise ValueError(f"fixed[{name!r}] must be one finite number; got {given!r}.")
             if name in self.texts:
                 raise ValueError(f"{name!r} is both fixed and given a formula. Choose one.")
-            low, high, slack = self.support.lower[j], self.support.upper[j], 1e-6 * self.support.scale[j]
+            low, high, slack = map(float, (self.support.lower[j], self.support.upper[j], 1e-6 * self.support.scale[j]))
             if not low - slack <= float(value) <= high + slack:
                 raise ValueError(f"fixed[{name!r}] = {value} lies outside its prior, [{low:g}, {high:g}]. Widen that.")
             self.fixed[name] = float(value)
@@ -133,7 +142,9 @@ class Arguments:
             values = self.covariates.frame[values]
         if values is None:
             return None
-        array = np.atleast_1d(values.detach().cpu().numpy() if isinstance(values, Tensor) else np.asarray(values, object))
+        array = np.atleast_1d(
+            values.detach().cpu().numpy() if isinstance(values, Tensor) else np.asarray(values, object)
+        )
         if array.size != len(array):
             raise ValueError(f"{name} must have one value for each row; got shape {array.shape}.")
         if pd.isna(array).any():

@@ -122,7 +122,9 @@ class Design:
         theta = self.domain.clamp(mapping.parameters(coefficients))
         sizes = torch.bincount(mapping.owners)
         variances = shares @ (mapping.variances(covariance) * mapping.slopes(theta).square()) / sizes
-        spread = (FIXED_SPREAD * self.support.scale).square().index_put_((torch.tensor(self.free, device="cpu"),), variances)
+        spread = (
+            (FIXED_SPREAD * self.support.scale).square().index_put_((torch.tensor(self.free, device="cpu"),), variances)
+        )
         theta = self.complete(theta)
         mean = shares @ theta
         return mean, 2 * (theta - mean).T * shares @ (theta - mean) + spread.diag()

@@ -94,7 +94,7 @@ class Formula:
     def require_rank(self, matrix: Tensor) -> None:
         """Refuse a design `matrix` in which a column is a combination of others."""
         values = matrix.numpy() / np.maximum(np.linalg.norm(matrix.numpy(), axis=0), 1e-300)
-        triangle = np.linalg.qr(values, mode="r")
+        triangle = np.asarray(np.linalg.qr(values, mode="r"))
         left = np.pad(np.abs(triangle.diagonal()), (0, values.shape[1] - len(triangle)))
         if (left > COLLINEAR).all():
             return

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import HOST
+from sbi_scorematch._common import HOST, warn
 from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.model.priors.proposal import TruncatedNormal
 from sbi_scorematch.model.table import Table, TrainingTable
@@ -84,6 +84,23 @@ class Store:
     def of(self, design: str | None) -> list[Batch]:
         """The batches that a fit can resume from, under the design with this digest or under none."""
         return [batch for batch in self.batches if batch.design == design and batch.covariates is None]
+
+    def resumable(self, design: str | None, budget: int | None) -> int:
+        """The number of those rows, which a `budget` has to include."""
+        rows = sum(len(batch.table) for batch in self.of(design))
+        if budget is not None and budget < rows:
+            raise ValueError(
+                f"With resume=True, num_simulations is the total, and {rows:,} simulations are stored already. Pass "
+                "at least that many."
+            )
+        if len(self) and not rows:
+            warn("The stored simulations were for other covariates, formulas, gaps or fixed values, and go unused.")
+        return rows
+
+    @property
+    def has_plain_rows(self) -> bool:
+        """Whether any rows belong to no design and have no covariates."""
+        return bool(self.of(None))
 
     def since(self, starting_round: int, dim: int) -> tuple[Table, Tensor]:
         """The simulations of this and later rounds, and which of them were drawn from the prior."""

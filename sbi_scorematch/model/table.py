@@ -12,7 +12,16 @@ from torch import Tensor
 from sbi_scorematch._common import thinned
 from sbi_scorematch.model.priors.domain import Domain
 
-__all__ = ["PatternTable", "Table", "TrainingTable", "cell_labels", "group_labels", "group_means", "precision_weights", "runs"]
+__all__ = [
+    "PatternTable",
+    "Table",
+    "TrainingTable",
+    "cell_labels",
+    "group_labels",
+    "group_means",
+    "precision_weights",
+    "runs",
+]
 
 
 @dataclass(frozen=True)

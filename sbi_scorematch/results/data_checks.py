@@ -84,10 +84,11 @@ def _about_the_design(data: Data, design: Design, coefficients: Tensor, names: l
     theta, box = design.mapping.parameters(coefficients), design.domain
     outside = ((theta < box.lower) | (theta > box.upper)) & ~design.plain
     for j in outside.any(0).nonzero()[:, 0].tolist():
+        name, rows = design.parameter_names[design.free[j]], int(design.counts[outside[:, j]].sum())
         yield (
-            f"The fitted {design.parameter_names[design.free[j]]} leaves the prior, [{box.lower[j]:g}, {box.upper[j]:g}], "
-            f"in {int(design.counts[outside[:, j]].sum()):,} of {len(data):,} rows: it ranges from {theta[:, j].min():.3g} "
-            f"to {theta[:, j].max():.3g}. Their scores are extrapolated. Widen the prior, or keep them inside by a link."
+            f"The fitted {name} leaves the prior, [{box.lower[j]:g}, {box.upper[j]:g}], in {rows:,} of {len(data):,} "
+            f"rows: it ranges from {theta[:, j].min():.3g} to {theta[:, j].max():.3g}. Their scores are extrapolated. "
+            "Widen the prior, or keep them inside by a link."
         )
 
 

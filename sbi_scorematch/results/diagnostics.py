@@ -63,7 +63,9 @@ class Diagnostics:
         """The checks in words, without the warnings."""
         share, doubt = float(self.simulation_share.max()), self.score_doubt
         size = "negligible" if share <= TARGET_SHARE else "noticeable" if share <= COARSE_SHARE else "large"
-        advice = f"; {self.recommended_simulations:,} simulations (resume=True) would bring it under 5%" * (share > TARGET_SHARE)
+        advice = f"; {self.recommended_simulations:,} simulations (resume=True) would bring it under 5%" * (
+            share > TARGET_SHARE
+        )
         lines = [f"Solver: {'converged' if self.converged else 'NOT converged'}."]
         if doubt is not None:
             verdict = "good" if doubt <= GOOD_SCORE else "fair" if doubt <= POOR_SCORE else "POOR"
@@ -193,7 +195,9 @@ def _about_the_data(solution: Solution, evidence: Evidence) -> Iterator[str]:
     count, size = len(evidence.outlying), len(solution.data)
     # Under the model, a column's value is a new extreme with probability 2 / rows; 3 allows for their scatter.
     expected = 3 * 2 * solution.data.x[0].numel() * size / evidence.num_compared
-    many = (count == size and expected < 0.3 * size) or stats.nbinom.sf(count - 1, 2, 2 / (2 + expected)) < OUTLYING_LEVEL
+    many = (count == size and expected < 0.3 * size) or stats.nbinom.sf(
+        count - 1, 2, 2 / (2 + expected)
+    ) < OUTLYING_LEVEL
     if count and (many or (expected < 0.1 and evidence.outlying.max() > FAR_RANGES)):
         yield (
             f"{count:,} of the {size:,} observations lie outside all that was simulated, so the score is "

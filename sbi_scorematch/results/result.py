@@ -209,7 +209,7 @@ class Result(Summary):
         return fit_plots.quantiles(observed.ravel(), fitted.ravel(), label, ax)
 
     def plot_fit(self, covariate: Any, column: int = 0, ax: Axes | None = None, *, seed: int | None = None) -> Axes:
-        """Plot the observed and the fitted means of one `column` of the data, by the levels or bins of a `covariate`."""
+        """Plot the observed and the fitted means of one `column` of the data, by levels or bins of a `covariate`."""
         values = predictions.covariate_column(self._source("plot_fit").solution, covariate)
         observed, fitted = self._beside_simulations("plot_fit", column, PLOTTED_DATASETS, seed)
         means = (pd.DataFrame(part).mean(axis=1).to_numpy() for part in (observed, fitted))
@@ -271,7 +271,9 @@ class Result(Summary):
             raise ValueError(f"column must be below {width}, the observations' width; got {column}.")
         count = pool_size(data) if copies is None else copies * len(data)
         fitted = simulate_like(data, self._simulator(purpose), self._theta, count, self._rng(seed))
-        return host(data.x.reshape(-1, steps, width)[..., column]).numpy(), host(fitted.reshape(-1, steps, width)[..., column]).numpy()
+        return host(data.x.reshape(-1, steps, width)[..., column]).numpy(), host(
+            fitted.reshape(-1, steps, width)[..., column]
+        ).numpy()
 
     def _rng(self, seed: int | None) -> np.random.Generator:
         return as_generator(self._source("simulation").seed if seed is None else seed)

@@ -45,7 +45,7 @@ class Notes:
         """The notes on an estimate of `dim` numbers from `data`."""
         fixed = {} if data.design is None else data.design.fixed
         if data.few(dim):
-            reason = f"{len(data)} observation{'s are' if len(data) > 1 else ' is'} too few for it, so it repeats the model's own variance"
+            reason = f"n = {len(data)} is too few observations for it, so it repeats the model's own variance"
             return cls(fixed, "from the model's variance", {"outer_product": reason})
         if not data.dependent:
             return cls(fixed)

@@ -89,7 +89,7 @@ class SeriesFeatures:
         fitted = replace(fitted, scale_weights=weights)
 
         mixing = tuple(orthonormal(_steps(curves, seen)) for curves in fitted._curves(values, seen))
-        products = _products(*(matrix.shape[1] for matrix in mixing), width)
+        products = _products([matrix.shape[1] for matrix in mixing], width)
         return replace(fitted, mixing=mixing, products=products[: max(most, 24)])
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -161,9 +161,10 @@ class SeriesFeatures:
         return _Curves(torch.cat([level[:, :1], *present], 1), level, scale)
 
 
-def _products(present: int, level: int, scale: int, width: int) -> Tensor:
+def _products(sizes: list[int], width: int) -> Tensor:
     """Pairs of curves, the likeliest to matter first: each present curve alone; innovations with what predicts the
     level, and their squares with what predicts the scale; then the rest."""
+    present, level, scale = sizes
 
     def rank(pair: tuple[int, int]) -> float:
         kind, past = (pair[0] - 1) // width, pair[1] - level * (pair[1] >= level)
@@ -179,7 +180,9 @@ def _shift(column: Tensor) -> Tensor:
     if len(positive) < 2 or column.min() < 0:
         return column.new_zeros(())
     shift = positive.quantile(0.01) / 2
-    logs, plain = (((part - part.mean()) ** 3).mean().abs() / part.std() ** 3 for part in ((column + shift).log(), column))
+    logs, plain = (
+        ((part - part.mean()) ** 3).mean().abs() / part.std() ** 3 for part in ((column + shift).log(), column)
+    )
     return shift * (logs < plain)
 
 
@@ -199,7 +202,8 @@ def _lag(values: Tensor, lag: int = 1) -> Tensor:
 
 def _average(values: Tensor, rate: float) -> Tensor:
     """The exponential moving average of the earlier values."""
-    return torch.from_numpy(signal.lfilter(np.float32([0, 1 - rate]), np.float32([1, -rate]), values.numpy()))
+    forward, back = np.array([[0, 1 - rate], [1, -rate]], np.float32)
+    return torch.from_numpy(signal.lfilter(forward, back, values.numpy()))
 
 
 def _size(values: Tensor) -> Tensor:

@@ -47,4 +47,27 @@ def _trained_from_1(reference: Tree) -> Tree:
     return {**reference, **reference["span"], "held_out": held_out}
 
 
-_MIGRATIONS = [_from_1]
+def _from_2(kind: str, tree: Tree) -> Tree:
+    """Format 2 has independent rows that are all alike, unnamed columns, and one kind of features."""
+    form = {"structure": None, "covariates": None, "event_shape": None}
+    if kind == "Estimate":
+        notes = {"fixed": {}, "variance": "", "invalid": {}}
+        return {**tree, "origin": tree["origin"] and _origin_from_2(tree["origin"]), "notes": notes}
+    if kind == "ScoreEstimator":
+        return {**tree, "model": _reading_from_2(tree["model"]), "form": form}
+    batches = [{**batch, "covariates": None, "design": None, "patterns": None} for batch in tree["batches"]]
+    return {**_reading_from_2(tree), "batches": batches, "form": form, "budget": None}
+
+
+def _origin_from_2(origin: Tree) -> Tree:
+    data = {**origin["solution"]["data"], "structure": None, "design": None, "sources": None, "nan_is_outcome": False}
+    solution = {**origin["solution"], "data": data, "replicas": None}
+    return {**origin, "solution": solution, "model": _reading_from_2(origin["model"])}
+
+
+def _reading_from_2(holder: Tree) -> Tree:
+    added = {"step_axes": (), "steps": (), "raw": (), "own": None, "raw_quantiles": None}
+    return {**holder, "arrange": holder["arrange"] and {**holder["arrange"], **added}, "columns": None}
+
+
+_MIGRATIONS = [_from_1, _from_2]

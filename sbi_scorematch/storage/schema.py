@@ -1,4 +1,4 @@
-"""Format 2, key by key. A file names no class: this page alone says what each of its parts becomes.
+"""Format 3, key by key. A file names no class: this page alone says what each of its parts becomes.
 
 To change a key, or the meaning of a value, raise `FORMAT_VERSION` and add a migration.
 """
@@ -16,7 +16,11 @@ from sbi_scorematch.fitting.equation import Equation
 from sbi_scorematch.fitting.quadratic import Quadratic
 from sbi_scorematch.fitting.roots import Roots
 from sbi_scorematch.fitting.solve import Solution
-from sbi_scorematch.model.data import Data
+from sbi_scorematch.model.coefficients import ParameterMap
+from sbi_scorematch.model.columns import Columns
+from sbi_scorematch.model.covariates import Covariates
+from sbi_scorematch.model.data import Data, Form
+from sbi_scorematch.model.design import Design
 from sbi_scorematch.model.model import Model
 from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.model.pyro.site_layout import SiteLayout
@@ -24,11 +28,16 @@ from sbi_scorematch.model.store import Batch
 from sbi_scorematch.model.table import Table, TrainingTable
 from sbi_scorematch.results.diagnostics import Diagnostics
 from sbi_scorematch.results.result import Origin
+from sbi_scorematch.results.summary import Notes
+from sbi_scorematch.score.cellwise import Cell, CellScore, RegressionScore
 from sbi_scorematch.score.config import NetworkConfig
 from sbi_scorematch.score.debias import MeanRegression
 from sbi_scorematch.score.features import Features
 from sbi_scorematch.score.frozen import Basis, FrozenScore
+from sbi_scorematch.score.gaps import GapFeatures
 from sbi_scorematch.score.network import ScoreNetwork
+from sbi_scorematch.score.series import SeriesFeatures
+from sbi_scorematch.score.sets import SetFeatures
 from sbi_scorematch.score.standardize import Standardizer, Whitener
 from sbi_scorematch.score.trained import TrainedScore
 from sbi_scorematch.score.training import History
@@ -75,19 +84,32 @@ def _list(item: _Part) -> _Part:
     )
 
 
-def _either(key: str, with_key: _Part, without: _Part) -> _Part:
-    """One of two records, told apart by a key that only the first has."""
+def _tuple(item: _Part) -> _Part:
+    many = _list(item)
+    return _Part(many.write, lambda nodes, supplied: tuple(many.read(nodes, supplied)))
+
+
+def _either(otherwise: _Part, **by_key: _Part) -> _Part:
+    """One of several records, each told apart by a key that only it has."""
+
+    def choose(has: Callable[[str], bool]) -> _Part:
+        return next((part for key, part in by_key.items() if has(key)), otherwise)
+
     return _Part(
-        lambda value: (with_key if hasattr(value, key) else without).write(value),
-        lambda node, supplied: (with_key if key in node else without).read(node, supplied),
+        lambda value: choose(lambda key: hasattr(value, key)).write(value),
+        lambda node, supplied: choose(node.__contains__).read(node, supplied),
     )
 
 
 _DOMAIN = _record(Domain, "lower upper centre scale")
-_LAYOUT = _record(SiteLayout, "sites")
+_LAYOUT = _record(SiteLayout, "sites step_axes steps raw own raw_quantiles")
+_COLUMNS = _record(Columns, "names labels awaited")
+_FORM = _record(Form, "structure covariates event_shape")
 _TABLE = _record(Table, "theta x")
 _HISTORY = _record(History, "training_loss validation_loss seconds epoch_steps curve cut_short")
-_MODEL_STATE = _record(dict, "names had_simulator dtype device exclude_invalid_x", domain=_DOMAIN, arrange=_LAYOUT)
+_MODEL_STATE = _record(
+    dict, "names had_simulator dtype device exclude_invalid_x", domain=_DOMAIN, arrange=_LAYOUT, columns=_COLUMNS
+)
 _MODEL = _Part(
     lambda model: _MODEL_STATE.write(model.state()),
     lambda node, supplied: Model.from_state(_MODEL_STATE.read(node, supplied), supplied.simulator),
@@ -101,24 +123,42 @@ _CPU_NETWORK = _record(
     regression=_record(MeanRegression, "directions shifts coefficients"),
 )
 _NETWORK = _Part(
-    _CPU_NETWORK.write, lambda node, supplied: _CPU_NETWORK.read(node, supplied).to(supplied.device).eval()
+    _CPU_NETWORK.write, lambda node, supplied: node and _CPU_NETWORK.read(node, supplied).to(supplied.device).eval()
 )
-_FEATURES = _record(Features, "median scale centre spread steps atoms products")
+_CURVES = _record(Features, "median scale centre spread steps atoms products")
+_ROW_FEATURES = _either(_CURVES, fill=_record(GapFeatures, "fill columns", features=_CURVES))
+_FEATURES = _either(
+    _ROW_FEATURES,
+    shifts=_record(SeriesFeatures, "rough shifts median scale level_weights error_scale scale_weights mixing products"),
+    trial=_record(SetFeatures, "effects mixing count", trial=_ROW_FEATURES, curves=_tuple(_CURVES)),
+)
+_MAP = _record(ParameterMap, "designs links")
+_CELLS = _record(CellScore, "membership context", cells=_tuple(_record(Cell, "weights", features=_FEATURES)))
+_REGRESSION = _record(RegressionScore, "levels factors patterns", score=_CELLS, mapping=_MAP)
+_DESIGN = _record(
+    Design,
+    "parameter_names fixed names terms passed patterns examples gaps",
+    support=_DOMAIN,
+    rows=_MAP,
+    covariates=_Part(
+        lambda table: None if table is None else table.state(), lambda node, _: node and Covariates.from_state(**node)
+    ),
+)
 _FROZEN = _record(
     FrozenScore, "offset weights", basis=_record(Basis, "theta mixing", features=_FEATURES, network=_NETWORK)
 )
 _EQUATION = _record(
     Equation,
     "shape_variance multiplier projector anchor origin information num_observations",
-    score=_either("basis", _FROZEN, _NETWORK),
+    score=_either(_NETWORK, basis=_FROZEN, levels=_REGRESSION),
     centring=_record(Quadratic, "centre factor coefficients uncertainty noise radius"),
     domain=_DOMAIN,
 )
 _SOLUTION = _record(
     Solution,
-    "jacobian",
+    "jacobian replicas",
     equation=_EQUATION,
-    data=_record(Data, "x groups lags"),
+    data=_record(Data, "x groups lags structure sources nan_is_outcome", design=_DESIGN),
     roots=_record(Roots, "theta residual settled pinned iterations iterates"),
 )
 _DIAGNOSTICS = _record(
@@ -133,16 +173,23 @@ _KINDS = {
         dict,
         "theta covariances parameter_names num_observations num_simulations draws score_intervals",
         diagnostics=_DIAGNOSTICS,
+        notes=_record(Notes, "fixed variance invalid"),
         origin=_record(Origin, "seed num_bootstrap", solution=_SOLUTION, model=_MODEL, histories=_list(_HISTORY)),
     ),
-    "ScoreEstimator": _record(dict, "num_simulations", trained=_TRAINED, table=_TABLE, model=_MODEL),
+    "ScoreEstimator": _record(dict, "num_simulations", trained=_TRAINED, table=_TABLE, model=_MODEL, form=_FORM),
     "StructuredScoreInference": _record(
         dict,
-        "names prior summary",
+        "names prior summary budget",
         network=_record(NetworkConfig, "hidden_features num_layers activation"),
-        batches=_list(_record(Batch, "round from_prior", table=_either("gradient", _TRAINING_TABLE, _TABLE))),
+        batches=_list(
+            _record(
+                Batch, "round from_prior covariates design patterns", table=_either(_TABLE, gradient=_TRAINING_TABLE)
+            )
+        ),
         training=_record(dict, "round stored num_simulations", trained=_TRAINED),
         arrange=_LAYOUT,
+        columns=_COLUMNS,
+        form=_FORM,
     ),
 }
 

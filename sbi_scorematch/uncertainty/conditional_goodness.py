@@ -65,7 +65,10 @@ def _features(uniform: Tensor, curves: Tensor, plain: bool) -> Tensor:
     else:
         orders = torch.arange(2, 1 + max(6 // math.isqrt(width), 2), **HOST)
         first, second = torch.triu_indices(width, width, 1, device="cpu")
-        parts += [2**0.5 * (math.pi * uniform[..., None] * orders).cos().flatten(2), normal[..., first] * normal[..., second]]
+        parts += [
+            2**0.5 * (math.pi * uniform[..., None] * orders).cos().flatten(2),
+            normal[..., first] * normal[..., second],
+        ]
     leading = torch.cat([normal[..., :3], squares], 2)
     return torch.cat([normal, *parts, (leading[..., None] * curves[:, None]).flatten(2)], 2)
 

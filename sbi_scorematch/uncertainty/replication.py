@@ -61,7 +61,9 @@ def _batch(
     rng: np.random.Generator,
 ) -> tuple[Tensor, Tensor]:
     equation, size = solution.equation, len(solution.data)
-    encoded = equation.score.encode(simulate_like(solution.data, simulator, truth, count * size, rng)).unflatten(0, (count, size))
+    encoded = equation.score.encode(simulate_like(solution.data, simulator, truth, count * size, rng)).unflatten(
+        0, (count, size)
+    )
     start = truth.expand(count, -1)
     roots = equation.solve(encoded, start, solver="quasi_newton", jacobian=-equation.information, tolerance=0.1)
     moments = equation.moments(roots.theta, encoded, derivatives=True)

@@ -47,7 +47,12 @@ class Terms:
         products = torch.stack([(sums[lag:] * sums[:-lag]).sum(0) for lag in range(1, pilot + 1)])
         correlations = (products / sums.square().sum(0)).nan_to_num(0.0)
         first = correlations[0].clamp(0, 0.97)
-        total = 2 * torch.arange(1, pilot + 1, device="cpu").double() @ correlations / (1 + 2 * correlations.sum(0)).clamp(min=1)
+        total = (
+            2
+            * torch.arange(1, pilot + 1, device="cpu").double()
+            @ correlations
+            / (1 + 2 * correlations.sum(0)).clamp(min=1)
+        )
         persistence = float((2 * first / (1 - first**2)).maximum(total).max())
         return max(min(math.ceil(1.1447 * (persistence**2 * size) ** (1 / 3)), size // 4), pilot, 1)
 

@@ -13,11 +13,12 @@ from torch import distributions as dist
 from sbi_scorematch import StructuredScoreInference
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.window import Window
+from sbi_scorematch.model.budget import BudgetedSimulator
 from sbi_scorematch.model.priors.chart import Chart
 from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.model.simulators.quasi_random import SuppliedNoise, sobol_points
 from sbi_scorematch.model.simulators.simulator import MAX_PROBE_SIMULATIONS, Simulator
-from sbi_scorematch.model.store import BudgetedSimulator, Store
+from sbi_scorematch.model.store import Store
 from sbi_scorematch.model.table import Table
 
 PRIOR = Prior(box([0.5, 0.5], [4, 4]))

@@ -50,7 +50,9 @@ def divide(frame: Frame, conditions: Tensor, simulated: Tensor, most: int, least
         Each pattern's cell `(P,)`, and its context `(P, L)`: a one, then its cell's principal components.
     """
     counts = frame.design.counts
-    places = torch.cat([frame.centres * frame.precision.diagonal(dim1=1, dim2=2).median(0).values.sqrt(), conditions], 1)
+    places = torch.cat(
+        [frame.centres * frame.precision.diagonal(dim1=1, dim2=2).median(0).values.sqrt(), conditions], 1
+    )
     membership, closed = torch.zeros_like(frame.design.examples), set[int]()
     while len(open_cells := [cell for cell in range(int(membership.max()) + 1) if cell not in closed]):
         if membership.max() + 1 >= most:

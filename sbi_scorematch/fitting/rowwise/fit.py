@@ -95,4 +95,6 @@ def _replicas(problem: Problem, solution: Solution, central: PatternTable) -> Te
     places = torch.from_numpy(problem.rng.integers(sizes[design.patterns].numpy(), size=(count, len(problem.data))))
     picks = order[(sizes.cumsum(0) - sizes)[design.patterns] + places]
     equation = solution.equation
-    return torch.stack([equation.terms(equation.origin, equation.score.encode(central.x[own])).mean(0) for own in picks])
+    return torch.stack(
+        [equation.terms(equation.origin, equation.score.encode(central.x[own])).mean(0) for own in picks]
+    )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -52,7 +52,8 @@ class Frame:
         linked, (least, most) = ends[0].isfinite(), theta.aminmax(dim=0)
         walls = torch.stack([box.lower.minimum(least - room), box.upper.maximum(most + room)])
         centre = theta.median(0).values.clamp(ends[0] + 1e-6 * box.scale, ends[1] - 1e-6 * box.scale)
-        chart = Chart.around(centre, type(box)(*torch.where(linked, ends, walls), box.centre, box.scale), 0 * room)
+        lower, upper = torch.where(linked, ends, walls)
+        chart = Chart.around(centre, replace(box, lower=lower, upper=upper), 0 * room)
         stretch = chart.stretch(origin).expand_as(theta)
         return cls(design, coefficients, chart, covariance / stretch[:, :, None] / stretch[:, None])
 
@@ -113,5 +114,7 @@ class Frame:
         return box.clamp(2 * box.clamp(theta) - theta)
 
     def total(self, matrices: Tensor, weights: Tensor) -> Tensor:
-        """The sum `(k, k)` of the patterns' `matrices` `(P, d, d)` with these `weights` `(P,)`, for the coefficients."""
-        return self.design.mapping.total(matrices * (weights[:, None] * self.factors)[:, :, None] * self.factors[:, None])
+        """The sum `(k, k)` of the patterns' `matrices` `(P, d, d)` times `weights` `(P,)`, for the coefficients."""
+        return self.design.mapping.total(
+            matrices * (weights[:, None] * self.factors)[:, :, None] * self.factors[:, None]
+        )

@@ -77,7 +77,12 @@ def scoring_move(problem: Problem, measured: Measurement, spread: float) -> Move
     moves = mapping.predictors(step) * frame.factors / frame.lengths
     deviations = (quadratic_form(step, information) / counts.sum()).sqrt() / problem.stretch
     on_average = (design.counts @ moves.square() / len(data)).sqrt().max()
-    excess = max(float(deviations) / MAX_DEVIATIONS, float(on_average) / MAX_LENGTHS, float(moves.abs().max()) / MAX_ROW_LENGTHS, 1)
+    excess = max(
+        float(deviations) / MAX_DEVIATIONS,
+        float(on_average) / MAX_LENGTHS,
+        float(moves.abs().max()) / MAX_ROW_LENGTHS,
+        1,
+    )
     coefficients = frame.coefficients + step / excess
     # A plain parameter steps along the chart, which keeps it clear of a singular bound.
     curved = design.domain.clamp(frame.chart.parameters(frame.centres[0] + moves[0] * frame.lengths / excess))
@@ -110,7 +115,9 @@ def _bounded(frame: Frame, information: Tensor, gradient: Tensor) -> Tensor:
         return step
     scale, factor = information.diagonal().rsqrt(), cholesky(information)
     design, target, limits = factor.T * scale, inverse(factor) @ gradient, bounds[:, owners] / scale
-    return scale * torch.from_numpy(optimize.lsq_linear(design.numpy(), target.numpy(), tuple(limits.numpy()), "bvls").x)
+    return scale * torch.from_numpy(
+        optimize.lsq_linear(design.numpy(), target.numpy(), tuple(limits.numpy()), "bvls").x
+    )
 
 
 def _windows(problem: Problem, measured: Measurement, spread: float) -> tuple[Tensor, bool]:

@@ -50,7 +50,7 @@ def copies(problem: Problem, frame: Frame, shares: Tensor, rows: int, spread_sha
 def measure(
     problem: Problem, frame: Frame, conditions: Tensor, table: PatternTable, most: int, *, rough: bool = False
 ) -> tuple[Measurement, PatternTable]:
-    """Measure on the rows of `table` near `frame`, and fit the shape to the `most` latest. Return the central ones too."""
+    """Measure on the rows of `table` near `frame`, of which `most` shape the score. Return the central ones too."""
     table, count, size = frame.near(table), len(frame.design), len(problem.data)
     spread = frame.squares(table, frame.precision) > 1e-2
     # Rows at the centre show no slope, so more of them than of the others would only cost time.

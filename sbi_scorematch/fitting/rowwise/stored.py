@@ -127,7 +127,10 @@ def _neighbours(
     whiten[:, :dim, :dim] = torch.linalg.cholesky_ex(frame.precision[block]).L
     centres = torch.cat([frame.centres[block], rows.targets[block]], 1)
     origin = centres.mean(0)
-    z = whiten.mT.float() @ (places[candidates] - origin).T.float() - (whiten.mT @ (centres - origin)[..., None]).float()
+    z = (
+        whiten.mT.float() @ (places[candidates] - origin).T.float()
+        - (whiten.mT @ (centres - origin)[..., None]).float()
+    )
     squares = z.square_().sum(1)
     edge = squares.kthvalue(min(least, len(candidates)), 1, keepdim=True).values
     inside = squares <= edge.clamp(min=(places.shape[1] ** 0.5 + MARGIN) ** 2)
@@ -140,7 +143,7 @@ def _local_regressions(frame: Frame, shape: Shape, sample: Sample, held: Tensor)
     """Regress each pattern's scores on a quadratic in its rows' offsets.
 
     Returns:
-        The levels and slopes `(B, 1 + D, d)`, the rows' weights in the levels `(B, m)`, and their residuals `(B, m, d)`.
+        The levels and slopes `(B, 1 + D, d)`, the rows' weights in the levels `(B, m)`, and residuals `(B, m, d)`.
     """
 
     def padded(values: Tensor) -> Tensor:
@@ -155,4 +158,8 @@ def _local_regressions(frame: Frame, shape: Shape, sample: Sample, held: Tensor)
     ridge[: 1 + dim] = 1e-6
     solve = inverse(terms.mT @ terms + ridge.diag()) @ terms.mT
     fits = solve @ scores
-    return fits[:, : 1 + dim] / torch.cat([torch.ones_like(scale[..., :1]), scale], 2).mT, solve[:, 0], scores - terms @ fits
+    return (
+        fits[:, : 1 + dim] / torch.cat([torch.ones_like(scale[..., :1]), scale], 2).mT,
+        solve[:, 0],
+        scores - terms @ fits,
+    )

@@ -1,0 +1,65 @@
+"""What `fit` settles before it simulates in earnest: the data as the simulator sees them, and the budget."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from sbi_scorematch._limits import check_limit
+from sbi_scorematch.fitting.config import FitConfig
+from sbi_scorematch.fitting.plan import check_budget
+from sbi_scorematch.model.arguments import Arguments
+from sbi_scorematch.model.data import Data, check_structure
+from sbi_scorematch.model.model import Model
+
+__all__ = ["choose_budget", "read_data"]
+
+SERIES_CHUNK = 1024  # A series' simulator loops over time, so each call has a large fixed cost.
+LEAST_COPIES, DEFAULT_COPIES = 4, 20  # Simulations for each pattern of a design.
+LEAST_PER_COEFFICIENT, DEFAULT_PER_COEFFICIENT = 500, 50_000
+PROBE_ROWS = 64
+
+
+def read_data(model: Model, x_o: Any, arguments: Arguments, structure: str | None, rng: np.random.Generator) -> Data:
+    """Check the data, probe the simulator, and match the two. All that can be refused before the probe is."""
+    simulator, table = model.require_simulator("fit"), arguments.covariates
+    if simulator.needs_covariates and table is None:
+        raise ValueError("The simulator has an argument named covariates. Pass covariates=, one row an observation.")
+    first = model.observations(x_o, None, arguments.missing)
+    # Only the simulator can tell one observation of many values from many observations.
+    first = first[None] if arguments.rows == 1 < len(first) else first
+    arguments.check_rows(x_o, len(first))
+    data = arguments.data(first, structure)
+
+    simulator.nan_is_outcome = data.nan_is_outcome
+    simulator.least_chunk = SERIES_CHUNK if structure == "series" else 1
+    rows = torch.linspace(0, len(first) - 1, min(len(first), PROBE_ROWS), device="cpu").long()
+    simulator.probe(rng, table.take(rows) if table is not None and arguments.passed else None)
+    check_structure(structure, simulator.event_shape or ())
+    x = model.observations(x_o, simulator.event_shape, arguments.missing, await_labels=True)
+    if x.shape != first.shape or not x.to(first.dtype).allclose(first, 0, 0, equal_nan=True):
+        arguments.check_rows(x_o, len(x))
+        data = arguments.data(x, structure)
+    return data
+
+
+def choose_budget(data: Data, dim: int, given: int | None, num_rounds: int, config: FitConfig) -> int:
+    """The budget that was `given`, or else the default, if it suits these data of a simulator with `dim` parameters."""
+    design, values = data.design, data.x[0].numel()
+    dim, budget = dim if design is None else len(design.free), given or config.budget(len(data), dim, values)
+    if design is not None and not design.uniform:
+        count = len(design.names)
+        if given is None:
+            wanted = config.budget(len(data), max(dim, count * DEFAULT_PER_COEFFICIENT // 125_000), values)
+            budget = max(wanted, DEFAULT_COPIES * len(design), 4 * LEAST_PER_COEFFICIENT * count)
+        if budget < (least := max(LEAST_COPIES * len(design), LEAST_PER_COEFFICIENT * count, 1000 * dim)):
+            raise ValueError(
+                f"num_simulations={budget:,} is too few for {count} coefficients and {len(design):,} distinct rows, "
+                f"each of which needs simulations of its own. Use at least {least:,}."
+            )
+    check_budget(budget, dim, num_rounds)
+    check_limit("simulations", budget, "The budget")
+    check_limit("simulated values", budget * values, f"A budget of {budget:,}")
+    return budget
