@@ -31,6 +31,8 @@ class Model:
         size: The number of observations.
         real: Loads real data, for which the model is wrong.
         tensors: Whether `draw` takes tensors rather than arrays.
+        structure: As for `StructuredScoreInference`. The log densities of a series are those of its steps.
+        gaps: Puts NaN into simulated data.
     """
 
     name: str
@@ -40,6 +42,19 @@ class Model:
     size: int = 0
     real: Callable[[], np.ndarray] | None = None
     tensors: bool = False
+    structure: str | None = None
+    gaps: Callable[[np.ndarray], np.ndarray] | None = None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The constructor's keywords."""
+        return {"structure": self.structure} if self.structure else {}
+
+    def case(self, seed: int, size: int | None = None) -> tuple[np.ndarray, dict[str, Any], Exact]:
+        """A data set, the keywords of its fit, and the exact answer."""
+        x = self.observe(seed, size)
+        x, keywords = (x, {}) if self.gaps is None else (self.gaps(x), {"missing": "ignore"})
+        return x, keywords, self.exact(x)
 
     @property
     def truth(self) -> np.ndarray:
@@ -85,6 +100,8 @@ class Model:
             theta = start + found.x * unit
         bread = np.linalg.pinv(_derivative(lambda at: scores(at).sum(0), theta, 1e-2 * unit) * np.outer(unit, unit))
         errors = unit * np.square((scores(theta) * unit) @ bread).sum(0) ** 0.5
+        if self.real is None and (self.structure or len(x) == 1):  # Too few independent terms for a sandwich.
+            errors = unit * np.abs(bread.diagonal()) ** 0.5
         return Exact(theta, errors, bool((np.minimum(theta - low, high - theta) > 0.02 * unit).all()))
 
 
