@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from sbi_scorematch.model.arrays import as_array, is_pandas, stack_padded
 from sbi_scorematch.model.misreading import extra_column_hint, refuse_unnamed
@@ -80,6 +81,9 @@ def read_fields(values: Any, what: str, *, pad: bool = False, record: bool | Seq
 def stack_fields(entries: Sequence[Fields], *, pad: bool = False) -> Fields:
     """Stack the fields of single observations, by name, along a new first axis."""
     first = next((entry for entry in entries if entry.names), entries[0])
+    if first.names is None and not pad and len({entry.arrays[0].shape for entry in entries}) == 1:
+        # The usual output of an unbatched simulator, which this keeps quick.
+        return Fields(None, [np.array([entry.arrays[0] for entry in entries])], first.what)
     rows = [entry.matched(first.names, len(first.arrays)).arrays for entry in entries]
     if any(len(row) != len(first.arrays) for row in rows):
         raise ValueError(f"{first.what} has {_listed(first.names or ())} for some observations, but not for all.")
@@ -88,6 +92,8 @@ def stack_fields(entries: Sequence[Fields], *, pad: bool = False) -> Fields:
 
 
 def _by_name(values: Any, record: bool | Sequence[str]) -> dict[str, Any] | None:
+    if isinstance(values, list | float | Tensor) or (isinstance(values, np.ndarray) and not values.dtype.names):
+        return None
     if isinstance(values, Mapping):
         return {str(name): column for name, column in values.items()} or None
     if isinstance(values, tuple) and hasattr(values, "_fields"):

@@ -27,8 +27,11 @@ _SEED_LIMIT = 2**31  # Compiled simulators often keep their seed in a signed 32-
 
 def keyword_defaults(function: Callable[..., Any]) -> dict[str, Any]:
     """Map the named arguments after theta to their defaults, which are `inspect.Parameter.empty` if required."""
+    function = function.forward if isinstance(function, torch.nn.Module) else function
     try:
-        signature = inspect.signature(function.forward if isinstance(function, torch.nn.Module) else function)
+        signature = inspect.signature(function, follow_wrapped=False)
+        if any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values()):  # a decorator that passes them on
+            signature = inspect.signature(function)
     except (TypeError, ValueError):  # compiled functions may not tell
         return {}
     after_theta = list(signature.parameters.values())[1:]
@@ -42,6 +45,8 @@ def seed_choices(function: Callable[..., Any]) -> list[tuple[str, ...]]:
     """
     defaults = _seed_defaults(function)
     required = tuple(name for name, default in defaults.items() if default is inspect.Parameter.empty)
+    if required and hasattr(function, "__wrapped__"):  # the decorator may supply them itself
+        return [required, ()]
     if required or any(default is not None for default in defaults.values()):
         return [required]
     return [*((name,) for name in list(defaults)[:1]), ()]
