@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-__all__ = ["Arguments", "entries", "last_key"]
+__all__ = ["Arguments", "entries", "has_keys", "last_key"]
 
 # A longer list of arrays is one array with an axis more, such as the steps of a series.
 _MAX_SEPARATE_ITEMS = 8
@@ -75,6 +75,11 @@ def entries(container: Any) -> dict[str, Any]:
     for key, value in container.items():
         _walk(value, str(key), found.setdefault)
     return found
+
+
+def has_keys(value: Any) -> bool:
+    """Tell whether `value` is a dict or a DataFrame."""
+    return isinstance(value, Mapping) or hasattr(value, "columns")
 
 
 def last_key(name: str) -> str:

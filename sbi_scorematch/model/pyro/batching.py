@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from sbi_scorematch.model.pyro.examiner import Examiner
+from sbi_scorematch.model.pyro.examiner import Examiner, trial
 from sbi_scorematch.model.pyro.program import Program, Trace, agree
 from sbi_scorematch.model.simulators.quasi_random import vmap_rows
 from sbi_scorematch.model.simulators.seeding import seeded
 
-__all__ = ["Batcher", "batchers", "choose_batcher", "trial"]
+__all__ = ["Batcher", "at_full_speed", "batchers", "choose_batcher"]
 
 _BUFFERS = frozenset({"zeros", "ones", "full", "tensor", "zeros_like", "ones_like", "empty_like", "new_zeros"})
 
@@ -91,6 +91,12 @@ class _BatchedDraws(TorchFunctionMode):
         name = getattr(func, "__name__", "")
         if name == "new" and len(args) == 2 and isinstance(args[1], torch.Size):
             return args[0].new_zeros(args[1]) + self.zero
+        if name == "tensor" and args and isinstance(args[0], Tensor):  # a tensor stands in for the model's array
+            return torch.as_tensor(*args, **(kwargs or {})).clone()
+        if name == "clamp_":  # used by the gamma sampler, and only looped over by `vmap`
+            return args[0].copy_(torch.clamp(*args, **(kwargs or {})))
+        if func is torch.binomial:  # `vmap` does not broadcast a shared count against each row's probability
+            args = [argument + self.zero for argument in args]
         result = func(*args, **(kwargs or {}))
         if name == "empty" or (self.buffers and name in _BUFFERS):
             return (torch.zeros_like(result) if name == "empty" else result) + self.zero.to(result.device, result.dtype)
@@ -98,9 +104,9 @@ class _BatchedDraws(TorchFunctionMode):
 
 
 @contextmanager
-def trial() -> Iterator[None]:
-    """Leave the block quietly if the model cannot be run in this way, or `vmap` could only loop over it."""
-    with suppress(Exception), warnings.catch_warnings():
+def at_full_speed() -> Iterator[None]:
+    """Raise an error where `vmap` would loop over an operation."""
+    with warnings.catch_warnings():
         warnings.filterwarnings("error", message=".*performance drop")
         yield
 
@@ -129,7 +135,7 @@ def choose_batcher(examiner: Examiner, names: Sequence[str], given: Sequence[str
     """
     *ways, loop = batchers(examiner, examiner.program, until)
     for batcher in ways:
-        with trial():
+        with trial(), at_full_speed():
             if _is_verified(batcher, examiner, names, given):
                 return batcher
     return loop

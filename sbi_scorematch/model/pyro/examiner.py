@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +16,7 @@ from sbi_scorematch.model.pyro.program import Program, Trace, agree
 from sbi_scorematch.model.simulators.private_generators import find_private_generators
 from sbi_scorematch.model.simulators.seeding import fingerprints, global_generators, seeded
 
-__all__ = ["Examiner", "quoted"]
+__all__ = ["Examiner", "quoted", "trial"]
 
 _MIN_TRACES, _MAX_TRACES = 4, 30
 # A model with many sites or rows gets fewer runs, each of which then holds more evidence.
@@ -26,6 +27,14 @@ def quoted(names: Iterable[str]) -> str:
     """List site names for a message."""
     listed = list(map(repr, names))
     return ", ".join(listed if len(listed) <= 20 else [*listed[:12], "...", listed[-1]])
+
+
+@contextmanager
+def trial() -> Iterator[None]:
+    """Run the model in a way that it may not support. Its errors end the block, and its warnings are not shown."""
+    with suppress(Exception), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
 
 
 class Examiner:
@@ -95,7 +104,7 @@ class Examiner:
         arguments = self.program.arguments
         if all(isinstance(arguments.leaves[name], Tensor) for name in names):
             return self
-        with suppress(Exception):  # the model needs its own kind of array
+        with trial():  # the model needs its own kind of array
             other = Examiner(replace(self.program, arguments=arguments.as_tensors(names)))
             found = other.signatures(self.values(0))
             if all(agree(signature, found[name]) for name, signature in self.own_signatures[0].items()):

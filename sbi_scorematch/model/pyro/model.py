@@ -23,7 +23,7 @@ from sbi_scorematch.model.pyro.sets import trial_axes
 from sbi_scorematch.model.pyro.simulator import PyroRegressionSimulator, PyroSimulator
 from sbi_scorematch.model.pyro.site_layout import SiteLayout
 from sbi_scorematch.model.pyro.sources import Source, find_sources
-from sbi_scorematch.model.pyro.structure import Structure, find_structure, observed_sites
+from sbi_scorematch.model.pyro.structure import Structure, check_influence, find_structure, observed_sites
 from sbi_scorematch.model.simulators.seeding import CPU
 
 __all__ = ["PyroModel"]
@@ -91,6 +91,7 @@ class PyroModel:
         else:
             sites = tuple((name, shape, roles.row_axes[name] or 0) for name, shape in roles.observed.items())
             layout = SiteLayout(sites, trial_axes(examiner, roles, required=kind == "set"))
+        check_influence(simulated, roles)
         batcher = _row_batcher(simulated, roles, sources)
         covariates = batcher.program.covariates
         starts = {name: mask for name, mask in starts.items() if name not in [c.name for c in covariates]}
@@ -100,7 +101,7 @@ class PyroModel:
         self.site_shapes = dict(roles.parameters)
         self.prior = FlatPrior(find_prior(examiner, roles, prior))
         build = PyroRegressionSimulator if covariates else PyroSimulator
-        self.simulator = build(batcher, examiner.traces[0], roles, layout)
+        self.simulator: Any = build(batcher, examiner.traces[0], roles, layout)
         self.observations = self._reader.layout
 
     def read(self, x_o: Any = None, covariates: Any = None) -> tuple[Tensor, Tensor | None]:

@@ -17,6 +17,7 @@ __all__ = ["Probe", "Probes", "axes_of_size", "one_row", "shuffling"]
 
 Tensors = dict[str, Tensor]
 
+_NUM_TYPICAL = 4  # after these runs, typical rows turn up only by chance among the extreme ones
 _TOLERANCE = 1e-4
 # Sums in another order round otherwise, and a narrow density magnifies that. Moving the parameters by a few
 # units in their last place shows by how much.
@@ -55,7 +56,7 @@ class Probes:
         for index, values in enumerate(draws):
             typical = one_row(values, plated, index % size)
             extreme = {n: (*ends[n], typical[n])[index if index < 2 else rng.integers(3)] for n in plated}
-            for row in (typical, extreme):
+            for row in (typical, extreme) if index < _NUM_TYPICAL else (extreme,):
                 spread = values | {name: row[name].expand_as(values[name]).clone() for name in plated}
                 with suppress(RuntimeError):  # extremes that no run would combine may be impossible
                     self.alike.append(Probe(spread, examiner.signatures(spread)))

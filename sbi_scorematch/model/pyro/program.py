@@ -19,6 +19,7 @@ from torch import Tensor
 
 from sbi_scorematch.model.pyro.arguments import Arguments
 from sbi_scorematch.model.pyro.covariates import Covariate, insert_covariates
+from sbi_scorematch.model.pyro.statements import is_discrete, is_reparameterised, refuse_weights, unwrapped
 from sbi_scorematch.model.simulators.seeding import default_device
 
 __all__ = ["COVARIATES", "Program", "Site", "Trace", "agree"]
@@ -54,6 +55,9 @@ class Site:
         try:
             log_prob = self.distribution.log_prob(self.value)
             parts = [log_prob.reshape(log_prob.shape + (1,) * len(self.distribution.event_shape))]
+            if is_discrete(self.distribution):
+                # Its log probability is a difference of terms that grow with the count, and rounds as they do.
+                parts[0] = parts[0] - 1 - self.value.to(log_prob.dtype).abs()
         except NotImplementedError:
             parts = [self.distribution()]
         with suppress(NotImplementedError, AttributeError):  # a flat density hides a shift
@@ -179,11 +183,11 @@ class _Recorder(Messenger):
             return
         if name in self.trace:
             raise ValueError(f"The model has two sites named {name!r}. Give each its own name.")
-        if msg["infer"].get("_deterministic") or _is_reparameterised(msg):
+        if msg["infer"].get("_deterministic") or is_reparameterised(msg):
             value, data, is_deterministic = msg["value"], None, True
         else:
-            _refuse_weights(msg)
-            data, is_deterministic = msg["value"], isinstance(_unwrapped(distribution), dist.Delta)
+            refuse_weights(msg)
+            data, is_deterministic = msg["value"], isinstance(unwrapped(distribution), dist.Delta)
             value = self.values[name] if name in self.values else _draw(msg)
         if name in self.program.fed_back and isinstance(data, Tensor):
             data.copy_(value.reshape(data.shape))
@@ -212,34 +216,3 @@ def _draw(msg: Any) -> Tensor:
         return msg["fn"](*msg["args"], **msg["kwargs"])
     except NotImplementedError as error:
         raise ValueError(f"Site {msg['name']!r} cannot be sampled. Give it a proper distribution.") from error
-
-
-def _unwrapped(distribution: Any) -> Any:
-    while isinstance(distribution, torch.distributions.Independent):
-        distribution = distribution.base_dist
-    return distribution
-
-
-def _is_reparameterised(msg: Any) -> bool:
-    """Recognise what `poutine.reparam` leaves of a site: its computed value under `Delta(...).mask(False)`."""
-    masked = _unwrapped(msg["fn"])
-    if msg["value"] is None or not isinstance(masked, dist.MaskedDistribution) or masked._mask is not False:
-        return False
-    return isinstance(_unwrapped(masked.base_dist), dist.Delta)
-
-
-def _refuse_weights(msg: Any) -> None:
-    """Refuse whatever changes the density but not the draws."""
-    name, distribution = msg["name"], _unwrapped(msg["fn"])
-    if isinstance(distribution, dist.Unit):
-        raise ValueError(
-            f"Site {name!r} is a `pyro.factor`, which simulation would ignore. Express it with `pyro.sample`."
-        )
-    masks = [msg["mask"], distribution._mask if isinstance(distribution, dist.MaskedDistribution) else None]
-    if any(mask is not None and mask is not True for mask in masks):
-        raise ValueError(f"Site {name!r} is masked, which simulation would ignore. Drop the masked rows and the mask.")
-    subsampling = 1.0
-    for frame in msg["cond_indep_stack"]:
-        subsampling *= (frame.full_size or frame.size) / frame.size
-    if isinstance(msg["scale"], Tensor) or abs(msg["scale"] / subsampling - 1) > 1e-9:
-        raise ValueError(f"Site {name!r} is scaled, which simulation would ignore. Remove `poutine.scale`.")

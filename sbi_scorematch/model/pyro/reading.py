@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import torch
@@ -13,9 +12,10 @@ from torch import Tensor
 
 from sbi_scorematch._common import warn
 from sbi_scorematch.model.arrays import as_real_tensor
-from sbi_scorematch.model.pyro.arguments import entries, last_key
+from sbi_scorematch.model.pyro.arguments import entries, has_keys, last_key
 from sbi_scorematch.model.pyro.covariates import Covariate, covariate_table, read_covariates
-from sbi_scorematch.model.pyro.examiner import Examiner, quoted
+from sbi_scorematch.model.pyro.examiner import Examiner, quoted, trial
+from sbi_scorematch.model.pyro.rerun import Rerun
 from sbi_scorematch.model.pyro.site_layout import SiteLayout, quantiles, same_values
 from sbi_scorematch.model.pyro.sources import Source, site_data
 from sbi_scorematch.model.pyro.structure import Structure
@@ -52,14 +52,15 @@ class DataReader:
         covariates: tuple[Covariate, ...],
         starts: Tensors,
     ) -> None:
-        self._examiner, self._structure = Examiner(examiner.program), structure  # without the memory of its runs
-        self._parameters = {name: examiner.traces[0][name].value for name in structure.parameters}
-        self._num_sites = len(examiner.traces[0])
+        self._rerun, self._structure = Rerun(examiner, structure, layout, covariates), structure
+        self._leaves = examiner.program.arguments.leaves
         self._arrays, self._covariates, self._starts = examiner.program.arguments.arrays, covariates, starts
         whole = [covariate.name for covariate in covariates if covariate.columns.all()]
-        self._sources = {name: source for name, source in sources.items() if name not in whole}
+        names = [name for name in sources if name not in whole]
+        # Beside arguments with rows, those without are constants, such as the means that centre the data.
+        names = [name for name in names if self._rerun.row_axis(name) is not None] or names
+        self._sources = {name: sources[name] for name in names}
         self._raw = {name: as_real_tensor(self._arrays[name], name) for name in self._sources}
-        self._conditions = {c.name: c.take(self._arrays[c.name]) for c in covariates}
         data = site_data(examiner.traces[0], structure.observed)
         self._own = layout.arrange(data) if len(data) == len(structure.observed) else None
         self.layout = layout
@@ -87,9 +88,9 @@ class DataReader:
 
     def _passes_through(self, layout: SiteLayout, raw: Tensors) -> bool:
         raw = {name: values.to(self._arrays[name].dtype) for name, values in raw.items()}
-        with suppress(ValueError):  # the model cannot take these values, so its own must decide
+        with trial():  # the model cannot take these values, so its own must decide
             x = self._as_sites(layout, raw)
-            return x is not None and same_values(x, self._transform(raw, self._conditions))
+            return x is not None and same_values(x, self._rerun.from_raw(raw, {}))
         return True
 
     def _as_sites(self, layout: SiteLayout, raw: Tensors) -> Tensor | None:
@@ -97,7 +98,7 @@ class DataReader:
         with suppress(ValueError, KeyError):
             if len(raw) == 1:
                 return layout.arrange(*raw.values())
-            holder = {site: raw[name] for name, source in self._sources.items() for site in source.sites}
+            holder = {site: raw[name] for name, source in reversed(self._sources.items()) for site in source.sites}
             firsts = [steps[0] for steps in layout.steps] or layout.sites
             return layout.arrange({s[0]: holder[first[0]] for s, first in zip(layout.sites, firsts, strict=True)})
         return None
@@ -116,28 +117,30 @@ class DataReader:
         self._check_starts(raw)
         if not self._covariates:
             return x, None
-        return x, covariate_table(list(self._conditions_for(len(x), raw, given).values()))
+        return x, covariate_table(list(self._rerun.conditions_for(len(x), raw, given).values()))
 
     def _split(self, x_o: Any) -> tuple[Any, Tensors]:
-        """Take the covariates out of a dict or DataFrame that holds them beside the data."""
-        if not self._covariates or not (isinstance(x_o, Mapping) or hasattr(x_o, "columns")):
+        """Take the covariates, and the model's other arguments, out of a dict or DataFrame of data."""
+        if not has_keys(x_o):
             return x_o, {}
         names = {key for c in self._covariates if c.name not in self._raw for key in (c.name, last_key(c.name))}
-        values = entries(x_o)
-        found = {key: values.pop(key) for key in list(values) if key in names and key not in self._structure.observed}
-        if not found:
-            return x_o, {}
-        rest = values if isinstance(x_o, Mapping) else x_o[list(values)]
-        return rest, read_covariates(self._covariates, self._arrays, found)
+        values, sites = entries(x_o), {site[0] for site in self.layout.sites}
+        found = {key: values[key] for key in values if key in names and key not in sites}
+        given = read_covariates(self._covariates, self._arrays, found) if found else {}
+        if not isinstance(x_o, Mapping):
+            return x_o[[key for key in x_o.columns if key not in found]], given
+        others = [leaf for name, leaf in self._leaves.items() if name not in self._raw]
+        spare = {key for key, value in values.items() if key not in sites and any(value is leaf for leaf in others)}
+        return ({key: values[key] for key in values if key not in {*found, *spare}} if found or spare else x_o), given
 
     def _observations(self, x_o: Any, given: Tensors) -> tuple[Tensor, Tensors]:
         """Return the observations, and the raw arguments if the data were those."""
         layout = self.layout
-        if self._own is not None and (x_o is None or replace(layout, raw=tuple(self._raw.values())).is_raw(x_o)):
+        if self._own is not None and (x_o is None or (layout.raw and layout.is_raw(x_o))):
             is_affected = bool(given) and layout.own is not None  # as by `obs=count / exposure`
-            return (self._from_raw(self._raw, given) if is_affected else self._own.clone()), {}
+            return (self._rerun.from_raw(self._raw, given) if is_affected else self._own.clone()), {}
         if raw := self._by_argument(x_o):
-            return self._from_raw(raw, given), raw
+            return self._rerun.from_raw(raw, given), raw
         if layout.own is None or len(self._raw) > 1 or layout.is_by_site(x_o):
             x = layout(x_o)
             self._check_hidden_transformation(x)
@@ -146,13 +149,13 @@ class DataReader:
         try:
             x = layout.arrange(values)
         except ValueError:  # only raw data can have this shape
-            return self._from_raw({name: values}, given), {name: values}
+            return self._rerun.from_raw({name: values}, given), {name: values}
         if same_values(x, layout.own):
             return x, {}
         # Placeholders resemble nothing, and the model's own argument is then the likelier meaning.
         is_placeholder = layout.raw_quantiles is not None and len(self._raw[name].unique()) == 1
-        if is_placeholder or layout.looks_raw(x):
-            transformed = self._from_raw({name: values}, given)
+        if is_placeholder or layout.rawness(x) >= 0:
+            transformed = self._rerun.from_raw({name: values}, given)
             if not same_values(x, transformed):
                 warn(
                     f"The Pyro model transforms `{name}` before `obs=`. These data are taken as a raw `{name}`, and "
@@ -167,81 +170,20 @@ class DataReader:
 
     def _by_argument(self, x_o: Any) -> Tensors:
         """Return the raw data in a dict or DataFrame whose keys name the arguments, and not the sites."""
-        if not (isinstance(x_o, Mapping) or hasattr(x_o, "columns")) or {s[0] for s in self.layout.sites} <= set(x_o):
+        if not has_keys(x_o) or {s[0] for s in self.layout.sites} <= set(x_o):
             return {}
         values = entries(x_o)
         found = {name: values.get(name, values.get(last_key(name))) for name in self._raw}
-        if any(value is None for value in found.values()):
+        if any(value is None for value in found.values()) or (isinstance(x_o, Mapping) and len(values) > len(found)):
             return {}
         return {name: as_real_tensor(value, f"The data `{name}`") for name, value in found.items()}
 
-    def _conditions_for(self, size: int, raw: Tensors, given: Tensors) -> Tensors:
-        within = {c.name: c.take(self._shaped(c.name, raw[c.name])) for c in self._covariates if c.name in raw}
-        conditions = self._conditions | within | given
-        for name, part in conditions.items():
-            if len(part) != size:
-                advice = "" if name in given else f" Pass theirs as `covariates={{{last_key(name)!r}: ...}}`."
-                raise ValueError(f"The covariate `{name}` has {len(part)} rows, but the data have {size}.{advice}")
-        return conditions
-
-    def _row_axis(self, name: str) -> int | None:
-        shape, size = self._arrays[name].shape, self._structure.num_rows
-        known = {covariate.name: covariate.axis for covariate in self._covariates}
-        return known.get(name, shape.index(size) if self._structure.plate and size in shape else None)
-
-    def _shaped(self, name: str, values: Tensor) -> Tensor:
-        """Give new raw data the axes of the argument that they replace."""
-        own, axis = self._arrays[name].shape, self._row_axis(name) or 0
-        shape = (*own[:axis], -1, *own[axis + 1 :])
-        rest = [size for at, size in enumerate(own) if at != axis and size != 1]
-        if values.ndim == len(own) and values.shape[:axis] + values.shape[axis + 1 :] == own[:axis] + own[axis + 1 :]:
-            return values
-        if list(values.squeeze().shape) == rest or (values.squeeze().ndim == 1 and not rest):
-            return values.reshape(shape)
-        raise ValueError(
-            f"The data have shape {tuple(values.shape)}, which fits neither the model's argument `{name}`, of shape "
-            f"{tuple(own)}, nor observations of shape {self.layout.event_shape}."
-        )
-
-    def _from_raw(self, raw: Tensors, given: Tensors) -> Tensor:
-        raw = {name: self._shaped(name, values) for name, values in raw.items()}
-        return self._transform(raw, self._conditions_for(self._num_rows(raw), raw, given))
-
-    def _num_rows(self, raw: Tensors) -> int:
-        sizes = [values.shape[axis] for name, values in raw.items() if (axis := self._row_axis(name)) is not None]
-        return sizes[0] if sizes else self._structure.num_rows
-
-    def _transform(self, raw: Tensors, conditions: Tensors) -> Tensor:
-        """Run the model on other raw data, and arrange its `obs=` values."""
-        old, new = self._structure.num_rows, self._num_rows(raw)
-        changes: dict[str, Any] = {}
-        if new != old:
-            leaves = self._examiner.program.arguments.leaves
-            changes = {name: new for name, leaf in leaves.items() if isinstance(leaf, Integral) and leaf == old}
-            for name, array in self._arrays.items():
-                if (axis := self._row_axis(name)) is not None:
-                    changes[name] = array.index_select(axis, torch.arange(new, device=array.device) % old)
-        for name, values in raw.items():
-            own = self._arrays[name]
-            keeps_type = own.is_floating_point() or bool((values.to(own.dtype) == values).all())
-            changes[name] = values.to(own.dtype if keeps_type else torch.float32).to(own.device)
-        for c in self._covariates:
-            changes[c.name] = c.insert(changes.get(c.name, self._arrays[c.name]), conditions[c.name])
-        try:
-            trace = self._examiner.draw(self._parameters, 0, changes)
-            data = site_data(trace, self._structure.observed)
-            if len(trace) != self._num_sites:
-                raise ValueError("they give it another number of sites")
-            return self.layout.arrange(data)
-        except Exception as error:
-            raise ValueError(
-                f"The Pyro model cannot transform these data ({error}). Pass them in `model_args`, and call `fit()`."
-            ) from error
-
     def _check_starts(self, raw: Tensors) -> None:
         for name in raw.keys() & self._starts.keys():
-            mask, values = self._starts[name].cpu(), self._shaped(name, raw[name])
-            if values.shape != mask.shape or not same_values(values[mask], self._raw[name][mask]):
+            mask, own, values = self._starts[name].cpu(), self._raw[name], self._rerun.shaped(name, raw[name])
+            if (axis := self._rerun.row_axis(name)) is not None:  # all series start alike, or these were covariates
+                mask, own = (tensor.narrow(axis, 0, 1).expand_as(values) for tensor in (mask, own))
+            if not same_values(values[mask], own[mask]):
                 warn(
                     f"Simulations start from the values in the model's own `{name}` that no site observes, and these "
                     "data have others. To use theirs, pass the data in `model_args` and call `fit()`."

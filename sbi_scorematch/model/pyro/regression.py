@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from sbi_scorematch.model.pyro.batching import Batcher, batchers, trial
+from sbi_scorematch.model.pyro.batching import Batcher, at_full_speed, batchers
 from sbi_scorematch.model.pyro.covariates import Covariate, covariate_table, insert_covariates
+from sbi_scorematch.model.pyro.examiner import trial
 from sbi_scorematch.model.pyro.probes import Probe, Probes, axes_of_size, shuffling
 from sbi_scorematch.model.pyro.program import COVARIATES
 from sbi_scorematch.model.pyro.rows import cut_programs, uneven_error
@@ -26,7 +26,7 @@ _BATCHED_ROWS, _LOOPED_ROWS = 5000, 12
 
 def find_covariates(probes: Probes, sources: Mapping[str, Source]) -> tuple[Covariate, ...]:
     """Find the arguments whose rows change the rows' distributions, and refuse those that are the data."""
-    found, doubling = {}, {}
+    found, doubling, is_uneven = {}, {}, probes.uneven_site() is not None
     for name, array in probes.examiner.program.arguments.arrays.items():
         if probes.size not in array.shape:
             continue
@@ -35,7 +35,7 @@ def find_covariates(probes: Probes, sources: Mapping[str, Source]) -> tuple[Cova
         columns = given.cpu().movedim(axis, 0).reshape(probes.size, -1).all(0)
         if _affected_site(probes, covariate := Covariate(name, axis, columns)):
             found[name] = covariate
-        if site := _affected_site(probes, Covariate(name, axis, ~columns)):
+        if is_uneven and (site := _affected_site(probes, Covariate(name, axis, ~columns))):
             found[name], doubling[name] = Covariate(name, axis, torch.ones_like(columns)), site
     for name, site in doubling.items():
         # An exposure may enter both the distribution and `obs=count / exposure`, where the count is the data.
@@ -56,7 +56,7 @@ def _row_axis(probes: Probes, name: str, array: Tensor) -> int:
     def reach(axis: int) -> int:
         changed = array.clone()
         changed.select(axis, 0).copy_(array.select(axis, -1))
-        with suppress(Exception):
+        with trial():
             return int(_changed_rows(probes, probe, {name: changed}).sum())
         return probes.size
 
@@ -77,13 +77,13 @@ def _affected_site(probes: Probes, covariate: Covariate) -> str | None:
     if (conditions == conditions[:1]).all():
         return None
     shuffled = {name: covariate.insert(array, conditions[shuffling(probes.size)])}
-    with suppress(Exception):  # if the model cannot take this, the comparison of rows still refuses a covariate
+    with trial():  # if the model cannot take this, the comparison of rows still refuses a covariate
         if site := probes.differing_site(lambda probe: probes.by_row(examiner.signatures(probe.values, shuffled))):
             return site
     # A limit that no draw has reached shows when half of the rows get a far lower or higher one.
     odd = torch.arange(probes.size, device="cpu") % 2 == 1
     for value in (-torch.inf, torch.inf) if array.is_floating_point() else ():
-        with suppress(Exception):
+        with trial():
             extreme = covariate.insert(array, conditions.masked_fill(odd[:, None], value))
             changed = _changed_rows(probes, probes.all[0], {name: extreme})
             if changed.any() and not changed[~odd].any():
@@ -139,5 +139,6 @@ def _gives_each_row(batcher: Batcher, probes: Probes, structure: Structure, tabl
         if probes.differing_site(signatures, rows):
             return False
         parameters = batch({name: probes.all[0].values[name] for name in structure.parameters})
-        drawn = batcher.map(lambda run: {name: run[name].value for name in structure.observed}, parameters, len(rows))
+        with at_full_speed():
+            drawn = batcher.map(lambda run: {n: run[n].value for n in structure.observed}, parameters, len(rows))
     return all(drawn[name].shape[1] == torch.Size(shape).numel() for name, shape in structure.observed.items())

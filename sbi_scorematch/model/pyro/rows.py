@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral
 
 from sbi_scorematch._common import warn
-from sbi_scorematch.model.pyro.examiner import Examiner
+from sbi_scorematch.model.pyro.examiner import Examiner, trial
 from sbi_scorematch.model.pyro.probes import Probes, axes_of_size, one_row
 from sbi_scorematch.model.pyro.program import Program, agree
 from sbi_scorematch.model.pyro.structure import Structure
@@ -30,7 +29,7 @@ def single_row_examiner(probes: Probes, structure: Structure) -> Examiner:
                 "be fresh for each observation; draw it with `pyro.sample` inside the plate to say so."
             )
         for program in cut_programs(examiner.program, structure):
-            with suppress(Exception):  # the model's own shapes disagree with the shorter plate
+            with trial():  # the model's own shapes disagree with the shorter plate
                 if _acts_as_any_row(short := Examiner(program), probes, structure, compare=uneven is None):
                     return short
     if uneven is not None:

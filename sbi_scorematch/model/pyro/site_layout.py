@@ -72,13 +72,13 @@ class SiteLayout:
         if same_values(x, self.own):
             return x
         if not self.is_by_site(data):
-            if self.looks_raw(x):
+            if self.rawness(x) > 0:
                 raise ValueError(f"These data resemble the model's raw data more than its `obs=` values. {advice}")
             warn(
                 "The Pyro model transforms its data before `obs=`. These data are taken as already transformed; "
                 "pass a dict by site name to say so."
             )
-        elif self.looks_raw(x):
+        elif self.rawness(x) > 0:
             warn(
                 "Data in a dict by site name are taken as the sites' `obs=` values, but these resemble the raw data "
                 "that the Pyro model transforms. If they are raw, transform them first."
@@ -94,16 +94,19 @@ class SiteLayout:
             given = [as_real_tensor(value, "The data") for value in values]
         except (TypeError, ValueError, KeyError):
             return False
-        return len(given) == len(self.raw) and all(any(same_values(raw, value) for value in given) for raw in self.raw)
+        # A site may have a second argument, as in `obs=y - offset`, which need not be passed again.
+        matches = [{at for at, raw in enumerate(self.raw) if same_values(raw, value)} for value in given]
+        needed = min(len(self.raw), len(self.sites))
+        return all(matches) and len(matches) >= needed and len(set().union(*matches)) >= max(needed, 1)
 
-    def looks_raw(self, x: Tensor) -> bool:
-        """Tell whether arranged data `(n, *event)` lie nearer to the raw data than to the `obs=` values."""
+    def rawness(self, x: Tensor) -> float:
+        """Place arranged data `(n, *event)` between the `obs=` values, at -1, and the raw data, at 1."""
         if self.own is None or self.raw_quantiles is None:
-            return False
+            return -1.0
         found = quantiles(x, bool(self.step_axes))
         to_raw, to_own = (found - self.raw_quantiles).abs(), (found - quantiles(self.own, bool(self.step_axes))).abs()
         # Each column has one vote, whatever its units.
-        return bool(((to_own.sum(0) - to_raw.sum(0)) / (to_own + to_raw).sum(0)).nan_to_num().sum() > 0)
+        return float(((to_own.sum(0) - to_raw.sum(0)) / (to_own + to_raw).sum(0)).nan_to_num().mean())
 
     def is_by_site(self, data: Any) -> bool:
         """Tell whether `data` is a dict, or a DataFrame with the sites' names."""
@@ -155,7 +158,13 @@ class SiteLayout:
 def same_values(first: Tensor, second: Tensor) -> bool:
     """Tell whether two arrays are equal, but for axes of length one and rounding to float32."""
     first, second = first.squeeze().double(), second.squeeze().double()
-    return first.shape == second.shape and torch.allclose(first, second, 2e-7, 0.0, equal_nan=True)
+    if first.shape != second.shape:
+        return False
+    known = first[first.isfinite()]
+    spread = float((known - known.median()).abs().median()) if len(known) else 0.0
+    # Data far from zero, such as times, may differ by much of their spread and by little of their size.
+    slack = (2e-7 * first.abs() + 1e-6 * spread).clamp(max=1e-3 * spread)
+    return bool((((first - second).abs() <= slack) | (first == second) | (first.isnan() & second.isnan())).all())
 
 
 def quantiles(x: Tensor, has_steps: bool) -> Tensor:

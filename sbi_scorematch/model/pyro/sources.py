@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from bisect import bisect_left
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from sbi_scorematch.model.arrays import as_real_tensor
-from sbi_scorematch.model.pyro.examiner import Examiner
+from sbi_scorematch.model.pyro.examiner import Examiner, trial
 from sbi_scorematch.model.pyro.program import Trace, agree
 
 __all__ = ["Source", "find_sources", "site_data", "variants"]
@@ -55,7 +54,7 @@ def find_sources(examiner: Examiner, observed: Iterable[str]) -> dict[str, Sourc
         def changed(mask: Any, name: str = name, array: Tensor = array) -> frozenset[str]:
             sites: set[str] = set()
             for other in variants(array):
-                with suppress(Exception):  # the model cannot take these values
+                with trial():  # the model cannot take these values
                     data = site_data(examiner.draw(values, 0, {name: torch.where(mask, other, array)}), own)
                     sites |= {site for site in own if not agree(own[site], data[site], 0.0)}
             return frozenset(sites)

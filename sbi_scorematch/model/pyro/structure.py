@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +16,7 @@ from sbi_scorematch.model.pyro.families import MAX_PLAIN_LENGTH, families
 from sbi_scorematch.model.pyro.plates import data_plate, row_axes
 from sbi_scorematch.model.pyro.program import Program, Trace, agree
 
-__all__ = ["Structure", "find_structure", "observed_sites"]
+__all__ = ["Structure", "check_influence", "find_structure", "observed_sites"]
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,6 @@ def find_structure(
     _check_parameters(parameters, latent, examiner.program)
     if plate is None and (kind == "series" or all(trace[name].data is None for name in observed)):
         axes |= {name: None for name in latent if name not in parameters}  # one run is one observation
-    _check_influence(examiner, [name for name in latent if name not in axes], parameters, axes, constants)
     row_shapes = {
         name: tuple(size for axis, size in enumerate(trace[name].value.shape) if axis != axes[name])
         for name in observed
@@ -189,15 +188,10 @@ def _check_parameters(parameters: list[str], latent: list[str], program: Program
         warn(f"The model's {held}. To estimate one, draw it with `pyro.sample`.")
 
 
-def _check_influence(
-    examiner: Examiner,
-    shared: list[str],
-    parameters: list[str],
-    rows: Iterable[str],
-    constants: Iterable[str],
-) -> None:
+def check_influence(examiner: Examiner, structure: Structure) -> None:
     """Check that the observations depend on the parameters, and on no other site that they all share."""
-    for name in shared:
+    parameters, rows, constants = structure.parameters, structure.row_axes, examiner.program.fixed
+    for name in [name for name in examiner.values(0) if name not in rows and name not in constants]:
         children = examiner.children(name)
         if evidence := sorted(children.intersection(constants)):
             raise ValueError(
