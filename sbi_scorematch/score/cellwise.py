@@ -6,7 +6,7 @@ linear in the pattern's *context*: its parameters, covariates and gaps. Its size
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -15,22 +15,81 @@ from sbi_scorematch._common import HOST
 from sbi_scorematch.model.coefficients import ParameterMap
 from sbi_scorematch.score.choice import AnyFeatures, in_chunks
 from sbi_scorematch.score.frozen import ConstantScore
+from sbi_scorematch.score.gaps import row_features
+from sbi_scorematch.score.whitening import least_squares
 
-__all__ = ["Cell", "CellScore", "RegressionScore"]
+__all__ = ["Cell", "CellBasis", "CellScore", "RegressionScore"]
 
 CHUNK_ROWS = 16_384
+EXPLAINED = 0.9  # Residuals are used if they are smaller than this share of the deviations from the median.
+
+
+@dataclass(frozen=True)
+class CellBasis:
+    """Features of an observation's residual in its context, then of the observation itself.
+
+    Patterns may differ by far more than their noise. Only a residual then shows that noise, and so its parameters.
+
+    Attributes:
+        features: Of the observation.
+        residual_features: Of its residual, if it has one.
+        location: The coefficients `(L, p)` of each value's mean in the context.
+        log_scale: Those of the logarithm of its mean absolute deviation.
+    """
+
+    features: AnyFeatures
+    residual_features: AnyFeatures | None = None
+    location: Tensor | None = None
+    log_scale: Tensor | None = None
+
+    @classmethod
+    def fit(cls, features: AnyFeatures, x: Tensor, context: Tensor, most: int, *, rough: bool) -> CellBasis:
+        """Add residuals to `features`, for a sample of plain rows `x` `(N, ...)` in contexts `(N, L)`."""
+        values = x.flatten(1).double()
+        values = torch.where(values.isnan(), values.nanmedian(0).values.nan_to_num(0.0), values)
+        location = torch.stack([_robust_line(context, column) for column in values.T], 1)
+        sizes = (values - context @ location).abs()
+        binary = ((values == values.amin(0)) | (values == values.amax(0))).all(0)
+        if (binary | (sizes.mean(0) >= EXPLAINED * (values - values.median(0).values).abs().mean(0))).all():
+            return cls(features)
+        log_scale = least_squares(context, (sizes + 0.3 * sizes.median(0).values + 1e-300).log()).double()
+        basis = cls(features, None, location, log_scale)
+        return replace(basis, residual_features=row_features(basis._residuals(x, context), most, rough=rough))
+
+    def __call__(self, x: Tensor, context: Tensor) -> Tensor:
+        """The values `(N, K)`, in float32 on the CPU."""
+        values = in_chunks(self.features, x)
+        if self.residual_features is None:
+            return values
+        return torch.cat([in_chunks(self.residual_features, self._residuals(x, context)), values], 1)
+
+    def _residuals(self, x: Tensor, context: Tensor) -> Tensor:
+        assert self.location is not None and self.log_scale is not None
+        context = context[:, : len(self.location)]
+        return (x.flatten(1) - context @ self.location) / (context @ self.log_scale).exp()
+
+
+def _robust_line(context: Tensor, column: Tensor) -> Tensor:
+    """Least squares, with outliers pulled in to the line before."""
+    line, target = context.new_zeros(context.shape[1]), column - column.median()
+    for _ in range(3):
+        errors = target - context @ line
+        reach = 3 * errors.abs().quantile(0.75)
+        line += least_squares(context, errors.clamp(-reach, reach) if reach > 0 else errors)
+    line[0] += column.median()
+    return line
 
 
 @dataclass(frozen=True)
 class Cell:
-    """K `features`, and their `weights` `(K, L, d)` for each of L values of a context."""
+    """K functions of an observation, and their `weights` `(K, L, d)` for each of L values of a context."""
 
-    features: AnyFeatures
+    basis: CellBasis
     weights: Tensor
 
     def __call__(self, x: Tensor, context: Tensor) -> Tensor:
         """The scores `(N, d)` of `x` in contexts `(N, L)`, but for a constant in each pattern."""
-        values = in_chunks(self.features, x).double() @ self.weights.flatten(1)
+        values = self.basis(x, context).double() @ self.weights.flatten(1)
         return (values.unflatten(1, self.weights.shape[1:]) * context[:, : self.weights.shape[1], None]).sum(1)
 
 

@@ -29,7 +29,7 @@ from sbi_scorematch.model.table import Table, TrainingTable
 from sbi_scorematch.results.diagnostics import Diagnostics
 from sbi_scorematch.results.result import Origin
 from sbi_scorematch.results.summary import Notes
-from sbi_scorematch.score.cellwise import Cell, CellScore, RegressionScore
+from sbi_scorematch.score.cellwise import Cell, CellBasis, CellScore, RegressionScore
 from sbi_scorematch.score.config import NetworkConfig
 from sbi_scorematch.score.debias import MeanRegression
 from sbi_scorematch.score.features import Features
@@ -97,7 +97,7 @@ def _either(otherwise: _Part, **by_key: _Part) -> _Part:
 
     return _Part(
         lambda value: choose(lambda key: hasattr(value, key)).write(value),
-        lambda node, supplied: choose(node.__contains__).read(node, supplied),
+        lambda node, supplied: choose((node or {}).__contains__).read(node, supplied),
     )
 
 
@@ -133,7 +133,8 @@ _FEATURES = _either(
     trial=_record(SetFeatures, "effects mixing count", trial=_ROW_FEATURES, curves=_tuple(_CURVES)),
 )
 _MAP = _record(ParameterMap, "designs links")
-_CELLS = _record(CellScore, "membership context", cells=_tuple(_record(Cell, "weights", features=_FEATURES)))
+_CELL_BASIS = _record(CellBasis, "location log_scale", features=_FEATURES, residual_features=_FEATURES)
+_CELLS = _record(CellScore, "membership context", cells=_tuple(_record(Cell, "weights", basis=_CELL_BASIS)))
 _REGRESSION = _record(RegressionScore, "levels factors patterns", score=_CELLS, mapping=_MAP)
 _DESIGN = _record(
     Design,

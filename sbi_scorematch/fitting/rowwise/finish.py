@@ -48,14 +48,14 @@ def finish(
     far = quadratic_form(step, equation.information) > max(MAX_ERRORS**2 * dim / size, MAX_DEVIATIONS**2)
     whiten = inverse(cholesky(covariance))
     return solution, Evidence(
-        *identification(problem, solution.theta, *resolution, stalled=False),
+        *identification(problem, solution.theta, *resolution, stalled=measured.shape.misfit > 0),
         extrapolated=(offsets > 0.7 * offsets.max()) & far,
         other_roots=other_roots,
         mean_residual=torch.zeros(dim, **HOST),
         curvature_residual=float((whiten @ (covariance - slope) @ whiten.T).norm()) / dim**0.5,
         score_noise=measured.shape.noise,
         score_gap=0.0,
-        misfit=0.0,
+        misfit=measured.shape.misfit,
         outlying=outlying(data.x, compared),
         num_compared=len(compared),
         moving_edges=[],

@@ -7,7 +7,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from sbi_scorematch.fitting.centre import BATCHES
 from sbi_scorematch.fitting.evidence import Evidence
 from sbi_scorematch.fitting.learn import Progress
 from sbi_scorematch.fitting.locate import MAX_STEPS
@@ -25,9 +24,10 @@ from sbi_scorematch.model.table import PatternTable
 __all__ = ["fit_rowwise"]
 
 SEARCH_SPREAD, SPREAD_FACTOR = 0.6, 1.5  # The windows also shape the score, which needs a stronger signal than a slope.
-SEARCH_SHARE, PLANNED_STEPS = 0.4, 50  # The most that the search may spend, and in how many steps it would spend all.
-COEFFICIENT_ROWS = 60  # A step of the search gets at least so many rows for each coefficient.
-SPREAD_SHARES = (0.75, 0.7, 0.25)  # Of each of centring's batches.
+PLANNED_STEPS, ROUGH_STEPS, GROWTH = 50, 2, 2.0
+COEFFICIENT_ROWS = 60  # A step gets at least so many rows for each coefficient.
+LAST_SHARE = 0.5  # Of the budget. Only rows at the very last coefficients can fix the score's mean.
+SPREAD_SHARE, LAST_SPREAD_SHARE = 0.67, 0.25
 STEP_ROWS, SHAPE_ROWS = 40_000, 400_000
 
 
@@ -42,17 +42,11 @@ def fit_rowwise(problem: Problem, solver: str, progress: Progress) -> tuple[Solu
         location = pooled_search(problem, conditions)
         frame = first_frame(design, location)
         others = [design.mapping.nearest(root.expand(len(design), -1)) for root in location.other_roots]
-    move, table = _climb(problem, frame, conditions, table)
+    move, table = _approach(problem, frame, conditions, table, progress)
 
-    for batch, spread_share in zip(BATCHES, SPREAD_SHARES, strict=True):
-        progress("centring", 0.2)
-        last, shares = batch == 1, design.counts * (move.leverage + 0.1 * move.leverage.mean()).sqrt()
-        rows = problem.remaining if last else int(batch * max(problem.remaining - len(design), 0))
-        table = table.plus(copies(problem, move.frame, shares, rows, spread_share, last))
-        most = problem.rows_within(SHAPE_ROWS if last else STEP_ROWS)
-        measured, central = measure(problem, move.frame, conditions, table, most)
-        if not last and rows:
-            move = scoring_move(problem, measured, _spread(problem))
+    progress("centring", 0.2)
+    table = table.plus(copies(problem, move, problem.remaining, LAST_SPREAD_SHARE, cover=True))
+    measured, central = measure(problem, move.frame, conditions, table, problem.rows_within(SHAPE_ROWS), "solve")
     if not measured.known.all():
         raise ValueError(
             f"No valid simulation is left for row {int(design.examples[~measured.known][0])} at its fitted parameters. "
@@ -64,25 +58,27 @@ def fit_rowwise(problem: Problem, solver: str, progress: Progress) -> tuple[Solu
     return solution, evidence
 
 
-def _spread(problem: Problem) -> float:
-    return SPREAD_FACTOR * design_spread(problem.plan.total / 3)
-
-
-def _climb(problem: Problem, frame: Frame, conditions: Tensor, table: PatternTable) -> tuple[Move, PatternTable]:
-    """Take rough steps until they are lost in their noise."""
-    design, dim = frame.design, frame.theta.shape[1]
-    least = max(COEFFICIENT_ROWS * len(frame.coefficients), 5 * least_generation(dim))
-    rows = max(min(problem.plan.budget // PLANNED_STEPS, 10 * least), least)
-    move, kept = Move(frame, False, torch.ones_like(design.counts)), (1 - SEARCH_SHARE) * problem.remaining
+def _approach(
+    problem: Problem, frame: Frame, conditions: Tensor, table: PatternTable, progress: Progress
+) -> tuple[Move, PatternTable]:
+    """Step until only the last batch's rows are left. A step that is lost in its noise makes the next batch larger."""
+    least = max(COEFFICIENT_ROWS * len(frame.coefficients), 5 * least_generation(frame.theta.shape[1]))
+    rows = max(min(problem.plan.budget // PLANNED_STEPS, 5 * least), least)
+    kept = max(int(LAST_SHARE * problem.remaining), len(frame.design))
+    move, settled = Move(frame, False, torch.ones_like(frame.design.counts)), 0
     for number in range(MAX_STEPS):
-        if problem.remaining - rows < max(kept, len(design)) and len(table):
+        room, rough = problem.remaining - kept, settled < ROUGH_STEPS and number < MAX_STEPS // 2
+        if room < least // 2 and len(table):
             break
-        shares = design.counts * (move.leverage + 0.1 * move.leverage.mean()).sqrt()
-        table = table.plus(copies(problem, move.frame, shares, rows, 2 / 3, False))
-        measured, _ = measure(problem, move.frame, conditions, table.take(slice(-3 * rows, None)), 3 * rows, rough=True)
-        move = scoring_move(problem, measured, SEARCH_SPREAD)
-        if move.settled and number > 0:
-            return scoring_move(problem, measured, _spread(problem)), table
+        rows = room if room < 1.5 * rows or number == MAX_STEPS - 1 else rows
+        table = table.plus(copies(problem, move, max(rows, least // 2), SPREAD_SHARE))
+        rough &= rows < room
+        recent = table.take(slice(-3 * rows, None)) if rough else table
+        measured, _ = measure(problem, move.frame, conditions, recent, problem.rows_within(STEP_ROWS), "search" if rough else "step")
+        final_spread = SPREAD_FACTOR * design_spread(problem.plan.total / 3)
+        move = scoring_move(problem, measured, final_spread if settled or not rough else SEARCH_SPREAD)
+        progress("pilot" if rough else "centring", 0.03)
+        settled, rows = settled + (move.settled and move.clear), int(rows * (GROWTH if move.settled else 1 if rough else GROWTH**0.5))
     return move, table
 
 

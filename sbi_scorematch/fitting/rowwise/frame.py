@@ -13,11 +13,13 @@ from sbi_scorematch.fitting.window import MARGIN
 from sbi_scorematch.model.coefficients import LINKS
 from sbi_scorematch.model.design import Design
 from sbi_scorematch.model.priors.chart import Chart
+from sbi_scorematch.model.priors.proposal import capped_covariance
 from sbi_scorematch.model.table import PatternTable
 
 __all__ = ["Frame"]
 
 CHUNK_ROWS = 20_000
+LEAST_ROOM, MOST_ROOM = 0.01, 3.0  # In prior scales.
 
 
 @dataclass(frozen=True)
@@ -29,33 +31,33 @@ class Frame:
         coefficients: `(k,)`.
         chart: For a parameter with a link, its coordinate is that link.
         covariance: Of the windows, `(P, d, d)`.
+        width: What that aims at, in deviations of one observation's estimate.
     """
 
     design: Design
     coefficients: Tensor
     chart: Chart
     covariance: Tensor
+    width: float = 0.4
 
     @classmethod
-    def at(cls, design: Design, coefficients: Tensor, room: Tensor, covariance: Tensor, origin: Tensor) -> Frame:
-        """Place the windows at `coefficients`.
+    def start(cls, design: Design, coefficients: Tensor, covariance: Tensor) -> Frame:
+        """Put windows of one `covariance` `(d, d)`, in the typical pattern's own units, on `coefficients`.
 
-        Args:
-            design: The data's.
-            coefficients: `(k,)`.
-            room: The least distance `(d,)` from the outermost patterns to the chart's walls.
-            covariance: Of the windows, in the parameters' own units, `(P, d, d)` or `(d, d)`.
-            origin: The parameters `(P, d)` or `(d,)` at which that holds.
+        A model is often singular at 0, or at 1 and -1, and seldom elsewhere. So each wall of the chart stands at the
+        next such value beyond the prior's bound, though neither on the bound nor very far from it.
         """
         box, theta = design.domain, design.domain.clamp(design.mapping.parameters(coefficients))
         ends = torch.tensor([LINKS[link].ends for link in design.mapping.links], **HOST).T
-        linked, (least, most) = ends[0].isfinite(), theta.aminmax(dim=0)
-        walls = torch.stack([box.lower.minimum(least - room), box.upper.maximum(most + room)])
-        centre = theta.median(0).values.clamp(ends[0] + 1e-6 * box.scale, ends[1] - 1e-6 * box.scale)
-        lower, upper = torch.where(linked, ends, walls)
-        chart = Chart.around(centre, replace(box, lower=lower, upper=upper), 0 * room)
-        stretch = chart.stretch(origin).expand_as(theta)
-        return cls(design, coefficients, chart, covariance / stretch[:, :, None] / stretch[:, None])
+        below = torch.where(box.lower >= 0, box.lower, (box.lower + 1).where(box.upper <= 1, torch.inf))
+        above = torch.where(box.upper <= 0, -box.upper, 1 - box.upper)
+        gaps = torch.stack([below, above])
+        room = gaps.where(gaps >= 0, torch.inf).clamp(LEAST_ROOM * box.scale, MOST_ROOM * box.scale)
+        lower, upper = torch.where(ends[0].isfinite(), ends, torch.stack([box.lower - room[0], box.upper + room[1]]))
+        centre = theta.median(0).values.clamp(lower + 1e-6 * box.scale, upper - 1e-6 * box.scale)
+        chart = Chart.around(centre, replace(box, lower=lower, upper=upper), 0 * centre)
+        capped = capped_covariance(inverse(covariance), chart.length.minimum(box.reach(centre)))
+        return cls(design, coefficients, chart, capped.expand(len(design), -1, -1))
 
     @cached_property
     def wanted(self) -> Tensor:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -13,10 +13,11 @@ from sbi_scorematch._common import cholesky, inverse, quadratic_form
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.rowwise.frame import Frame
 from sbi_scorematch.fitting.rowwise.shape import Shape
-from sbi_scorematch.fitting.step import LEAST_ROOM, MAX_GROWTH, MAX_SHRINKAGE, WALL_ERRORS
+from sbi_scorematch.fitting.step import MAX_GROWTH, MAX_SHRINKAGE
 
 __all__ = ["Measurement", "Move", "pattern_sums", "scoring_move"]
 
+CLEAR = 0.5  # The share of the information in every direction that has to stand out from the noise.
 MAX_DEVIATIONS = 2.0  # Of one observation: the longest step, on average over the rows.
 MAX_LENGTHS, MAX_ROW_LENGTHS = 1.0, 3.0  # The same in the frame's lengths, on average and for any one row.
 
@@ -50,11 +51,19 @@ class Measurement:
 
 
 class Move(NamedTuple):
-    """The next `frame`, whether the step `settled` within its noise, and each pattern's `leverage` `(P,)`."""
+    """Where a step led.
+
+    Attributes:
+        frame: The next.
+        settled: Whether the step was within its own noise.
+        leverage: Of each pattern, `(P,)`.
+        clear: Whether every direction showed a slope.
+    """
 
     frame: Frame
     settled: bool
     leverage: Tensor
+    clear: bool = False
 
 
 def pattern_sums(values: Tensor, patterns: Tensor, count: int) -> Tensor:
@@ -91,18 +100,12 @@ def scoring_move(problem: Problem, measured: Measurement, spread: float) -> Move
     covariance = inverse(damped)
     errors = mapping.variances(covariance) * frame.factors.square()
     chance = (covariance * measured.noise).sum() + len(step) * (1 - counts.sum() / len(data))
-    windows, resized = _windows(problem, measured, spread)
-    stretch = frame.chart.stretch(frame.theta)
-    room = WALL_ERRORS * (errors.sqrt() * stretch).median(0).values
-    moved = Frame.at(
-        design,
-        coefficients,
-        room.minimum(LEAST_ROOM * design.domain.scale),
-        windows * stretch[:, :, None] * stretch[:, None],
-        frame.theta,
-    )
-    settled = excess == 1 and not resized and quadratic_form(step, damped) < 3 * chance + 0.3 * len(step) + 4
-    return Move(moved, bool(settled), (errors * measured.covariances.diagonal(dim1=1, dim2=2)).sum(1))
+    resized, shrinking = _resized(problem, measured, spread)
+    moved = replace(resized, coefficients=coefficients)
+    settled = excess == 1 and not shrinking and quadratic_form(step, damped) < 2 * chance + 0.3 * len(step) + 2
+    known, apparent = (torch.tensordot(counts, part, 1) for part in (measured.shape.known, measured.shape.information))
+    clear = torch.linalg.cholesky_ex(known - CLEAR * apparent).info == 0
+    return Move(moved, bool(settled), (errors * measured.covariances.diagonal(dim1=1, dim2=2)).sum(1), bool(clear))
 
 
 def _bounded(frame: Frame, information: Tensor, gradient: Tensor) -> Tensor:
@@ -120,12 +123,15 @@ def _bounded(frame: Frame, information: Tensor, gradient: Tensor) -> Tensor:
     )
 
 
-def _windows(problem: Problem, measured: Measurement, spread: float) -> tuple[Tensor, bool]:
-    """The windows' covariances `(P, d, d)`, and whether they are far from the last ones."""
-    frame, width = measured.frame, max(problem.stretch * spread, len(problem.data) ** -0.5)
-    wanted = measured.shape.information / width**2 + frame.lengths.pow(-2).diag() / (1.3 * spread ** (2 / 3))
+def _resized(problem: Problem, measured: Measurement, spread: float) -> tuple[Frame, bool]:
+    """The frame with its next windows, and whether they have much further to shrink."""
+    frame = measured.frame
+    spread *= min(2 / frame.theta.shape[1], 1) ** 0.5  # The mean bends with a row's whole offset, in all parameters.
+    width = max(problem.stretch * spread, len(problem.data) ** -0.5)
+    wanted = (measured.shape.known + measured.shape.information / 9) / width**2 + frame.lengths.pow(-2).diag() / (1.3 * spread ** (2 / 3))
     factor = torch.linalg.cholesky_ex(frame.covariance).L
     precisions, axes = torch.linalg.eigh(factor.mT @ wanted @ factor)
     limited = precisions.clamp(MAX_GROWTH**-2, MAX_SHRINKAGE**2)
-    resized = frame.design.counts @ (precisions > MAX_SHRINKAGE**2).any(1).double() > 0.2 * len(problem.data)
-    return (factor @ axes / limited[:, None]) @ (factor @ axes).mT, bool(resized)
+    shrinking = frame.design.counts @ (precisions > MAX_SHRINKAGE**2).any(1).double() > 0.2 * len(problem.data)
+    covariance = (factor @ axes / limited[:, None]) @ (factor @ axes).mT
+    return replace(frame, covariance=covariance, width=width), bool(shrinking)

@@ -8,8 +8,9 @@ from torch import Tensor
 from sbi_scorematch._common import permutation, standard_normal
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.rowwise.frame import CHUNK_ROWS, Frame
-from sbi_scorematch.fitting.rowwise.scoring import Measurement, pattern_sums
-from sbi_scorematch.fitting.rowwise.shape import Sample, fit_shape, within
+from sbi_scorematch.fitting.rowwise.scoring import Measurement, Move, pattern_sums
+from sbi_scorematch.fitting.rowwise.matching import Purpose, Sample, within
+from sbi_scorematch.fitting.rowwise.shape import fit_shape
 from sbi_scorematch.model.table import PatternTable
 
 __all__ = ["copies", "measure"]
@@ -18,13 +19,15 @@ CENTRAL = 0.3  # A row counts as at its pattern's centre if its squared offset i
 MAX_ATTEMPTS = 20
 
 
-def copies(problem: Problem, frame: Frame, shares: Tensor, rows: int, spread_share: float, cover: bool) -> PatternTable:
+def copies(problem: Problem, move: Move, rows: int, spread_share: float, *, cover: bool = False) -> PatternTable:
     """Simulate `rows`: a share in opposite pairs for the slope, then the others at the patterns' centres.
 
-    Patterns get rows in proportion to `shares` `(P,)`. With `cover`, each gets at least one at its centre.
+    Patterns get rows by their influence on the estimate. With `cover`, each gets at least one at its centre.
     """
     simulate, rng, rows = problem.simulator, problem.rng, min(rows, problem.remaining)
     assert simulate is not None
+    frame = move.frame
+    shares = frame.design.counts * (move.leverage + 0.1 * move.leverage.mean()).sqrt()
     everyone = torch.arange(len(shares) * cover, device="cpu")
     # Invalid simulations may leave a pattern bare, and then some rows have to be left for it.
     spare = min(rows // 10, len(shares)) if cover and simulate.simulator.exclude_invalid_x else 0
@@ -48,15 +51,16 @@ def copies(problem: Problem, frame: Frame, shares: Tensor, rows: int, spread_sha
 
 
 def measure(
-    problem: Problem, frame: Frame, conditions: Tensor, table: PatternTable, most: int, *, rough: bool = False
+    problem: Problem, frame: Frame, conditions: Tensor, table: PatternTable, most: int, purpose: Purpose
 ) -> tuple[Measurement, PatternTable]:
     """Measure on the rows of `table` near `frame`, of which `most` shape the score. Return the central ones too."""
     table, count, size = frame.near(table), len(frame.design), len(problem.data)
     spread = frame.squares(table, frame.precision) > 1e-2
     # Rows at the centre show no slope, so more of them than of the others would only cost time.
-    chosen = (spread | ((~spread).flip(0).cumsum(0).flip(0) <= spread.sum() // 2)).nonzero()[:, 0][-most:]
+    chosen = spread.nonzero()[-most:, 0]
+    chosen = torch.cat([chosen, (~spread).nonzero()[-(len(chosen) // 2 + 1) :, 0]])
     sample = Sample(table.take(chosen), chosen, frame.theta.new_empty(len(chosen), 0))
-    shape = fit_shape(problem, frame, conditions, sample, rough=rough)
+    shape = fit_shape(problem, frame, conditions, sample, purpose)
 
     def residuals(rows: PatternTable) -> Tensor:
         parts = zip(rows.patterns.split(CHUNK_ROWS), frame.offsets(rows).split(CHUNK_ROWS), strict=True)
@@ -67,7 +71,7 @@ def measure(
     central = table.take(frame.squares(table, metric) < CENTRAL / (problem.stretch**2 * size) ** 0.5)
     scores, sizes = residuals(central), torch.bincount(central.patterns, minlength=count).double()
     levels = pattern_sums(scores, central.patterns, count) / sizes.clamp(min=1)[:, None]
-    scores, patterns = (residuals(sample.table), sample.table.patterns) if rough else (scores, central.patterns)
+    scores, patterns = (residuals(sample.table), sample.table.patterns) if purpose == "search" else (scores, central.patterns)
     covariances = _covariances(scores, patterns, shape.information)
     noise = frame.total(covariances, frame.design.counts.square() / sizes.clamp(min=1) * (sizes > 0))
     return Measurement(frame, shape, sizes > 0, levels, shape.slopes, covariances, noise), central

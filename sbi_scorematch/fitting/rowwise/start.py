@@ -14,7 +14,6 @@ from sbi_scorematch.fitting.plan import Plan, least_generation
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.rowwise.cells import standardised
 from sbi_scorematch.fitting.rowwise.frame import Frame
-from sbi_scorematch.fitting.step import LEAST_ROOM
 from sbi_scorematch.model.budget import BudgetedSimulator
 from sbi_scorematch.model.design import Design
 from sbi_scorematch.model.table import PatternTable, Table
@@ -85,7 +84,7 @@ def first_frame(design: Design, location: Location) -> Frame:
     """Put every pattern where the pooled search ended."""
     window = location.window
     coefficients = design.mapping.nearest(window.centre.expand(len(design), -1))
-    return Frame.at(design, coefficients, LEAST_ROOM * design.domain.scale, window.covariance, window.centre)
+    return Frame.start(design, coefficients, window.covariance)
 
 
 def covariates_in_use(problem: Problem) -> Tensor:
@@ -129,7 +128,6 @@ def resumed_frame(design: Design, table: PatternTable) -> Frame | None:
     rows = mapping.take(inside.patterns)
     columns = zip(rows.designs, rows.linked(inside.theta).T, strict=True)
     coefficients = torch.cat([least_squares(z, value, 1e-9).double() for z, value in columns])
-    theta = box.clamp(mapping.parameters(coefficients))
-    frame = Frame.at(design, coefficients, LEAST_ROOM * box.scale, box.scale.square().diag(), theta)
+    frame = Frame.start(design, coefficients, box.scale.square().diag())
     spread = 2 * frame.offsets(late).square().mean(0) + 1e-12 * frame.lengths.square()
     return replace(frame, covariance=spread.diag().expand_as(frame.covariance))

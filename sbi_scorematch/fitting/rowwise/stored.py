@@ -18,10 +18,10 @@ from sbi_scorematch.fitting.rowwise.finish import finish
 from sbi_scorematch.fitting.rowwise.fit import SEARCH_SPREAD
 from sbi_scorematch.fitting.rowwise.frame import Frame
 from sbi_scorematch.fitting.rowwise.scoring import Measurement, scoring_move
-from sbi_scorematch.fitting.rowwise.shape import Sample, Shape, fit_shape
+from sbi_scorematch.fitting.rowwise.matching import Purpose, Sample
+from sbi_scorematch.fitting.rowwise.shape import Shape, fit_shape
 from sbi_scorematch.fitting.rowwise.start import first_frame, pooled_problem
 from sbi_scorematch.fitting.solve import Solution
-from sbi_scorematch.fitting.window import MARGIN
 from sbi_scorematch.model.table import PatternTable, Table
 
 __all__ = ["fit_rowwise_stored"]
@@ -30,6 +30,7 @@ FIXED_WIDTH, COVARIATE_WIDTH = 0.15, 0.3  # Of a window: in prior scales, and in
 SEARCH_PATTERNS, SEARCH_PAIRS, PAIRS, SHAPE_PAIRS = 300, 40_000, 600_000, 200_000
 CANDIDATES, BLOCK = 50_000, 32  # Stored rows that one block of patterns chooses from, and the patterns in a block.
 FINE_STEPS = 2
+BALL = 0.7  # Rows that fill a ball of squared radius d + 2 have unit variances. They are seldom so even, so it is smaller.
 MAX_CURVED = 4  # In more dimensions, the local regressions have squares but no products.
 
 
@@ -67,25 +68,28 @@ def fit_rowwise_stored(
     location = locate(pooled, Table(rows.table.theta[closest], x), approach=False)
     frame, conditions = first_frame(design, location), condition_context(design, wanted)
 
-    for _ in range(MAX_STEPS):
+    for number in range(MAX_STEPS // 2):
         chosen = permutation(rng, len(design))[: max(SEARCH_PATTERNS, 10 * len(frame.coefficients))]
-        measured, used = _measure(problem, frame, conditions, rows, chosen, SEARCH_PAIRS, rough=True)
-        frame, settled, _ = scoring_move(problem, measured, SEARCH_SPREAD)
-        if settled:
+        measured, used = _measure(problem, frame, conditions, rows, chosen, SEARCH_PAIRS, "search")
+        frame, settled = scoring_move(problem, measured, SEARCH_SPREAD)[:2]
+        if settled and number > 0:
             break
-    for _ in range(FINE_STEPS + 1):
-        measured, used = _measure(problem, frame, conditions, rows, permutation(rng, len(design)), PAIRS, rough=False)
+    everyone = permutation(rng, len(design))
+    for _ in range(FINE_STEPS):
+        measured, used = _measure(problem, frame, conditions, rows, everyone, PAIRS // 3, "step")
         frame = scoring_move(problem, measured, design_spread(used / 10)).frame
+    measured, _ = _measure(problem, frame, conditions, rows, everyone, PAIRS, "solve")
     others = [design.mapping.nearest(root.expand(len(design), -1)) for root in location.other_roots]
     return finish(problem, measured, solver, table.x, others)
 
 
 def _measure(
-    problem: Problem, frame: Frame, conditions: Tensor, rows: _Rows, chosen: Tensor, pairs: int, *, rough: bool
+    problem: Problem, frame: Frame, conditions: Tensor, rows: _Rows, chosen: Tensor, pairs: int, purpose: Purpose
 ) -> tuple[Measurement, int]:
     """Measure the `chosen` patterns on about so many `pairs` with a stored row. Return how many rows served too."""
     design, dim, least = frame.design, frame.theta.shape[1], 100 + 50 * (frame.theta.shape[1] + rows.others.shape[1])
     most = min(max(problem.rows_within(pairs) // len(chosen), least), len(rows.table))
+    least = max(least, min(len(rows.table) // 40, 1500, 5000 // len(design), most))
     places = torch.cat([frame.chart(rows.table.theta), rows.others], 1)
     blocks = [(block, *_neighbours(problem, frame, rows, places, block, least, most)) for block in chosen.split(BLOCK)]
 
@@ -97,7 +101,7 @@ def _measure(
     block, picks, held = map(torch.cat, zip(*blocks, strict=True))
     share = min(problem.rows_within(SHAPE_PAIRS) / int(held.sum()), 1)
     thinned = held & (torch.from_numpy(problem.rng.random(held.shape)) < share)
-    shape = fit_shape(problem, frame, conditions, sample(block, picks, thinned), rough=rough)
+    shape = fit_shape(problem, frame, conditions, sample(block, picks, thinned), purpose)
 
     known = torch.zeros(len(design), dtype=torch.bool, device="cpu").index_fill_(0, chosen, True)
     levels, slopes, covariances = torch.zeros_like(frame.theta), shape.slopes.clone(), shape.information.clone()
@@ -133,7 +137,7 @@ def _neighbours(
     )
     squares = z.square_().sum(1)
     edge = squares.kthvalue(min(least, len(candidates)), 1, keepdim=True).values
-    inside = squares <= edge.clamp(min=(places.shape[1] ** 0.5 + MARGIN) ** 2)
+    inside = squares <= edge.clamp(min=BALL * (places.shape[1] + 2))
     inside &= inside.cumsum(1) <= most
     held = torch.arange(most, device="cpu") < inside.sum(1, keepdim=True)
     return torch.zeros_like(held, dtype=torch.long).masked_scatter_(held, candidates[inside.nonzero()[:, 1]]), held
