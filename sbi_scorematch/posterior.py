@@ -189,7 +189,7 @@ class ScorePosterior:
 
     def _data(self, x: Any) -> Tensor:
         if x is not None:
-            return self._rows(x if self._model.arrange is None else self._model.arrange(x))
+            return self._rows(self._model.as_numbers(x))
         if self.default_x is None:
             raise ValueError("There are no observations. Pass x=, or call set_default_x(x) first.")
         return self.default_x

@@ -74,7 +74,8 @@ def refit(
     if not final:
         table, x = table.sample(problem.rows_within(STEP_ROWS), rng), thinned(x, STEP_ROWS)
     sample = table.sample(problem.rows_within(FEATURE_ROWS), rng).x
-    features = problem.features(sample, min(int(problem.stretch * len(table)) // ROWS_PER_FEATURE, 70 + 8 * dim))
+    most = min(problem.stretch * len(table) / ROWS_PER_FEATURE, problem.stretch**0.5 * (70 + 8 * dim))
+    features = problem.features(sample, int(most))
     basis = Basis(features, network, window.centre, window.root)
     regression, observed = regress(basis, window, table, rng, folds=FOLDS if final else 1), basis.mean(x)
     return Centring(regression, table, observed, scoring_step(problem, regression, observed, spread))

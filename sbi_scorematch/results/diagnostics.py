@@ -193,6 +193,7 @@ def _about_the_root(solution: Solution, evidence: Evidence, sandwich: Tensor, na
 
 def _about_the_data(solution: Solution, evidence: Evidence) -> Iterator[str]:
     count, size = len(evidence.outlying), len(solution.data)
+    steps = solution.data.x.shape[1] if solution.data.structure else 1
     # Under the model, a column's value is a new extreme with probability 2 / rows; 3 allows for their scatter.
     expected = 3 * 2 * solution.data.x[0].numel() * size / evidence.num_compared
     many = (count == size and expected < 0.3 * size) or stats.nbinom.sf(
@@ -204,7 +205,7 @@ def _about_the_data(solution: Solution, evidence: Evidence) -> Iterator[str]:
             "extrapolated to them. Check the data's units and outliers, widen the prior, and test the model "
             "with goodness_of_fit()."
         )
-    elif evidence.misfit > GROSS_MISFIT and not solution.roots.pinned.any():
+    elif evidence.misfit > GROSS_MISFIT * steps and not solution.roots.pinned.any():
         yield (
             "Simulations at the estimate look nothing like the data, so either the model is wrong or the root "
             "is. Look at plot_qq() and goodness_of_fit(); if the model is right, narrow the prior or use more "

@@ -14,7 +14,7 @@ from sbi_scorematch.score.sets import SetFeatures
 
 __all__ = ["AnyFeatures", "JointFeatures", "fit_features", "in_chunks"]
 
-CHUNK_VALUES = 100_000  # Observed values whose curves are held at once.
+CHUNK_VALUES = 30_000  # Observed values whose curves are held at once.
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ LAGS, ROUGH_LAGS = 8, 3  # For one column. Several columns share them.
 LEVEL_RATES = (0.75, 0.95)
 SCALE_RATES, ROUGH_RATES = (0.5, 0.75, 0.88, 0.95, 0.985), (0.6, 0.93)
 PLACES = (-1.0, 0.0, 1.0)  # Of smooth steps, in robust deviations.
-LINEAR_RANGE, ROUGH_RANGE = 5.0, 1.5  # In deviations. Beyond, values grow as logarithms.
+LINEAR_RANGE, ROUGH_RANGE = 25.0, 1.5  # In deviations. Beyond, values grow as logarithms.
 FIT_STEPS = 100_000
 SCALE_ITERATIONS = 4
 
@@ -158,6 +158,9 @@ class SeriesFeatures:
         else:
             present = [z * precision, z.square(), z[:, first] * z[:, second], _size(z), z, z.tanh()]
             present += [*_smooth_steps(y), values[:, width:], z.square().add_(0.05).log_()]
+            # A hidden state acts through the prediction of the level, and not only in proportion to it.
+            predicted = self.level_weights.T @ level
+            level = torch.cat([level[:, :1], predicted, predicted.square(), (2 * predicted).tanh(), level[:, 1:]], 1)
         return _Curves(torch.cat([level[:, :1], *present], 1), level, scale)
 
 
@@ -167,10 +170,10 @@ def _products(sizes: list[int], width: int) -> Tensor:
     present, level, scale = sizes
 
     def rank(pair: tuple[int, int]) -> float:
-        kind, past = (pair[0] - 1) // width, pair[1] - level * (pair[1] >= level)
-        return past * (1 if kind == (pair[1] >= level) else 4 + kind) + 0.5 * kind
+        kind, past = (pair[0] - 1) // width if pair[0] else 2, pair[1] - level * (pair[1] >= level)
+        return past * (1 if kind == (pair[1] >= level) else 3 + kind / 3) + 0.5 * kind
 
-    pairs = [(now, past) for now in range(1, present) for past in range(level + scale) if past != level]
+    pairs = [(now, past) for now in range(present) for past in range(level + scale) if past != level][1:]
     return torch.from_numpy(np.array(sorted(pairs, key=rank) or [(0, 0)]))
 
 

@@ -33,9 +33,11 @@ def test_the_sandwich_and_the_bootstrap_share_one_variance(values, dependence, v
 @given(st.permutations(["identity", "log", "logit"]), st.integers(0, 1000))
 def test_scores_are_pulled_back_by_the_chain_rule(links, seed):
     random = rng(seed)
-    designs = tuple(standard_normal(random, 5, columns) for columns in (3, 0, 1))
-    mapping = ParameterMap(designs, tuple(links), (0.0, 0.0, 0.3))
-    coefficients, scores = standard_normal(random, 4), standard_normal(random, 5, 3)
+    mapping = ParameterMap(tuple(standard_normal(random, 5, columns) for columns in (3, 2, 1)), tuple(links))
+    coefficients, scores = standard_normal(random, 6), standard_normal(random, 5, 3)
     jacobian = torch.autograd.functional.jacobian(mapping.parameters, coefficients)
-    torch.testing.assert_close(mapping.pull_back(coefficients, scores), (scores[:, None] @ jacobian)[:, 0])
-    assert mapping.parameters(coefficients)[:, 1].tolist() == [{"identity": 0, "log": 1, "logit": 0.5}[links[1]]] * 5
+    slopes = mapping.slopes(mapping.parameters(coefficients))
+    pulled = mapping.pull_back(scores * slopes)
+    torch.testing.assert_close(pulled, (scores[:, None] @ jacobian)[:, 0])
+    torch.testing.assert_close(mapping.total((scores * slopes)[:, :, None] * (scores * slopes)[:, None]), pulled.T @ pulled)
+    torch.testing.assert_close(mapping.nearest(mapping.parameters(coefficients)), coefficients)
