@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import signal
+from scipy import optimize, signal
 from torch import Tensor
 from torch.nn import functional
 
@@ -25,7 +25,7 @@ __all__ = ["SeriesFeatures"]
 
 LAGS, ROUGH_LAGS = 8, 3  # For one column. Several columns share them.
 LEVEL_RATES = (0.75, 0.95)
-SCALE_RATES, ROUGH_RATES = (0.5, 0.75, 0.88, 0.95, 0.985), (0.6, 0.93)
+SCALE_RATES, SIZE_RATES, ROUGH_RATES = (0.4, 0.7, 0.83, 0.9, 0.95, 0.985), (0.97, 0.88, 0.65), (0.6, 0.93)
 PLACES = (-1.0, 0.0, 1.0)  # Of smooth steps, in robust deviations.
 LINEAR_RANGE, ROUGH_RANGE = 25.0, 1.5  # In deviations. Beyond, values grow as logarithms.
 FIT_STEPS = 100_000
@@ -51,7 +51,8 @@ class SeriesFeatures:
         scale: Their robust scales, `(2 p,)`.
         level_weights: Predict each column from the past, `(a, p)`.
         error_scale: The robust scales of that prediction's errors, `(p,)`.
-        scale_weights: Predict the logarithms of those errors' variances, `(b, p)`.
+        variance_weights: Predict those errors' variances from moving averages of their squares, `(p, r)`.
+        scale_weights: Predict the logarithms of the variances from that and from other curves, `(b, p)`.
         mixing: The three matrices that make each kind of `_Curves` orthonormal.
         products: The numbers of the present and the past curve of each feature, `(K, 2)`.
     """
@@ -62,6 +63,7 @@ class SeriesFeatures:
     scale: Tensor
     level_weights: Tensor
     error_scale: Tensor
+    variance_weights: Tensor
     scale_weights: Tensor
     mixing: tuple[Tensor, ...]
     products: Tensor
@@ -72,7 +74,7 @@ class SeriesFeatures:
         x = x[: max(FIT_STEPS // x.shape[1], 1)]
         raw, none = host(x).reshape(len(x) * x.shape[1], -1), torch.empty(0, device="cpu")
         shifts = torch.stack([_shift(column[~column.isnan()]) for column in raw.T])
-        fitted = cls(rough, shifts, *robust_scale(_readings(raw, shifts)), none, none, none, (), none)
+        fitted = cls(rough, shifts, *robust_scale(_readings(raw, shifts)), none, none, none, none, (), none)
 
         values, seen = fitted._values(x)
         inputs, width = _steps(fitted._level_inputs(values, seen), seen), len(shifts)
@@ -82,7 +84,12 @@ class SeriesFeatures:
         fitted = replace(fitted, level_weights=weights, error_scale=errors.abs().mean(0).clamp(min=1e-5) * 1.25)
 
         level, errors = fitted._errors(values, seen)
-        inputs, squares = _steps(fitted._scale_inputs(level, errors), seen), _steps(errors, seen).square()
+        squares = _steps(errors, seen).square()
+        if not rough:
+            columns = zip(fitted._variances(errors).unbind(1), squares.T, strict=True)
+            weights = torch.stack([_variance_weights(_steps(inputs, seen), own) for inputs, own in columns])
+            fitted = replace(fitted, variance_weights=weights)
+        inputs = _steps(fitted._scale_inputs(level, errors), seen)
         weights = inputs.new_zeros(inputs.shape[1], width)
         for _ in range(0 if rough else SCALE_ITERATIONS):  # Fisher scoring for a normal's variance.
             weights += least_squares(inputs, (squares * (-inputs @ weights).exp() - 1).clamp(max=15), ridge)
@@ -136,16 +143,24 @@ class SeriesFeatures:
         errors = (values[:, : len(self.shifts)] - self.level_weights.T @ level) / self.error_scale[:, None]
         return level, errors * seen
 
+    def _variances(self, errors: Tensor) -> Tensor:
+        """A constant and moving averages of the errors' squares, `(N, p, r, T)`. Each starts at one."""
+        squares = errors.square().clamp_(max=1e6) - 1
+        averages = [_average(squares, rate).add_(1) for rate in SCALE_RATES]
+        return torch.stack([torch.ones_like(errors), *averages], 2)
+
     def _scale_inputs(self, level: Tensor, errors: Tensor) -> Tensor:
-        """A constant, moving averages of the errors' sizes, and the predicted level, `(N, b, T)`."""
+        """A constant, curves of the errors' earlier sizes, and the predicted level, `(N, b, T)`."""
         size, parts = _size(errors) - 0.5, [level[:, :1]]
         if self.rough:
             return torch.cat([*parts, _lag(size), *(_average(size, rate) for rate in ROUGH_RATES)], 1)
-        squares, predicted = errors.square().clamp_(max=1e4) - 1, self.level_weights.T @ level
-        logs = [_average(squares, rate).add_(1.3).log_() for rate in SCALE_RATES]
-        parts += [*logs[::-1], _lag(size), predicted, *(_average(size, rate) for rate in SCALE_RATES[::-1])]
-        parts += [logs[2].square(), predicted.square(), _lag(errors.tanh()), _average(errors.tanh(), SCALE_RATES[2])]
-        return torch.cat([*parts, 0.7 ** torch.arange(size.shape[2], device="cpu").expand(len(size), 1, -1)], 1)
+        variances, predicted = self._variances(errors), self.level_weights.T @ level
+        variance = self.variance_weights[:, None] @ variances
+        logs, signs = variance[:, :, 0].log(), errors.tanh()
+        parts += [logs, (variances / variance).clamp_(max=30).transpose(1, 2).flatten(1, 2), _lag(size), predicted]
+        parts += [*(_average(size, rate) for rate in SIZE_RATES), logs.square(), predicted.square(), _lag(signs)]
+        start = 0.9 ** torch.arange(size.shape[2], device="cpu").expand(len(size), 1, -1)
+        return torch.cat([*parts, _average(signs, SIZE_RATES[1]), start], 1)
 
     def _curves(self, values: Tensor, seen: Tensor) -> _Curves:
         level, errors = self._errors(values, seen)
@@ -175,6 +190,18 @@ def _products(sizes: list[int], width: int) -> Tensor:
 
     pairs = [(now, past) for now in range(present) for past in range(level + scale) if past != level][1:]
     return torch.from_numpy(np.array(sorted(pairs, key=rank) or [(0, 0)]))
+
+
+def _variance_weights(averages: Tensor, squares: Tensor) -> Tensor:
+    """Positive weights of `averages` `(N, r)` that predict `squares` `(N,)`, by reweighted least squares."""
+    averages, squares = averages.double(), squares.double()
+    weights = averages.new_full(averages.shape[1:], 1 / averages.shape[1])
+    for _ in range(SCALE_ITERATIONS):
+        variance = averages @ weights
+        rows = torch.cat([averages / variance[:, None], (squares / variance).clamp(max=30)[:, None]], 1)
+        triangle = torch.linalg.qr(rows, mode="r").R.numpy()
+        weights = torch.from_numpy(optimize.nnls(triangle[:, :-1], triangle[:, -1])[0]) + 1e-4
+    return weights.float()
 
 
 def _shift(column: Tensor) -> Tensor:
