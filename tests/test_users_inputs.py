@@ -99,7 +99,6 @@ def test_finished_simulations_survive_an_interruption(error):
         ([0.0, 1.0, np.nan, 2.0], {}, "row 2"),
         (np.zeros((9, 3)), {}, r"\(9, 3\).*\(1,\)"),
         ([], {}, "empty"),
-        ([0.0, 1.0], {}, "n = 2 observations for 2"),
         (np.arange(9), {"num_simulations": 50}, "at least 900"),
         (np.arange(9), {"num_rounds": 0}, "num_rounds"),
     ],

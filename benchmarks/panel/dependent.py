@@ -74,7 +74,10 @@ def _regimes(low, gap, sd, rise, fall):
 
 
 def _regimes_density(x, low, gap, sd, rise, fall):
-    moves, densities = np.array([[1 - rise, rise], [fall, 1 - fall]]), stats.norm.pdf(x[0, :, None], [low, low + gap], sd)
+    moves, densities = (
+        np.array([[1 - rise, rise], [fall, 1 - fall]]),
+        stats.norm.pdf(x[0, :, None], [low, low + gap], sd),
+    )
     return _filtered(np.array([fall, rise]) / (rise + fall), moves, densities)
 
 
@@ -123,7 +126,9 @@ def _cases(contact, recovery, reported):
 
 
 def _overdispersed(contact, recovery, reported, size):
-    return random.negative_binomial(size[:, None], size[:, None] / (size[:, None] + _cases(contact, recovery, reported)))
+    return random.negative_binomial(
+        size[:, None], size[:, None] / (size[:, None] + _cases(contact, recovery, reported))
+    )
 
 
 def _overdispersed_density(x, contact, recovery, reported, size):

@@ -102,7 +102,10 @@ class Regression:
 
         beta = np.array(self.truth, float)
         for _ in range(100):
-            scores, second = matrix * row_scores(predictors(beta))[:, owners], slopes(row_scores, predictors(beta), 1e-4)
+            scores, second = (
+                matrix * row_scores(predictors(beta))[:, owners],
+                slopes(row_scores, predictors(beta), 1e-4),
+            )
             hessian = np.vstack([z.T @ (matrix * second[:, j, owners]) for j, z in enumerate(designs)])
             concave = np.linalg.eigvalsh(hessian + hessian.T).max() < 0
             step = np.linalg.solve(-hessian if concave else scores.T @ scores, scores.sum(0))
@@ -116,14 +119,22 @@ class Regression:
         if "clusters" in self.keywords:
             scores = pd.DataFrame(scores).groupby(table[self.keywords["clusters"]].to_numpy()).sum().to_numpy()
         errors = np.square(scores @ np.linalg.inv(hessian)).sum(0) ** 0.5
-        inside = all(self.box[free[j]][0] < b < self.box[free[j]][1] for j, b in zip(owners, beta, strict=True) if free[j] not in self.formulas)
+        inside = all(
+            self.box[free[j]][0] < b < self.box[free[j]][1]
+            for j, b in zip(owners, beta, strict=True)
+            if free[j] not in self.formulas
+        )
         used = self.formulas or self.passed
         keywords = {"formulas": self.formulas, "links": self.links, "fixed": self.fixed, **self.keywords}
         return x, {"covariates": table if used else None, **keywords}, Exact(beta, errors, inside)
 
 
 def _patients(size):
-    columns = {"age": random.normal(55, 12, size), "dose": random.exponential(1, size), "arm": random.choice(list("abc"), size)}
+    columns = {
+        "age": random.normal(55, 12, size),
+        "dose": random.exponential(1, size),
+        "arm": random.choice(list("abc"), size),
+    }
     return pd.DataFrame({**columns, "follow_up": random.uniform(2, 15, size), "site": np.arange(size) // 10})
 
 
@@ -167,12 +178,16 @@ def _survival_density(x, scale, shape, covariates):
 
 def _pair(first, second, first_sd, second_sd, correlation):
     z, w = random.randn(2, len(first))
-    return np.column_stack([first + first_sd * z, second + second_sd * (correlation * z + np.sqrt(1 - correlation**2) * w)])
+    return np.column_stack(
+        [first + first_sd * z, second + second_sd * (correlation * z + np.sqrt(1 - correlation**2) * w)]
+    )
 
 
 def _pair_density(x, first, second, first_sd, second_sd, correlation):
     mean, sd = second + correlation * second_sd * (x[:, 0] - first) / first_sd, second_sd * np.sqrt(1 - correlation**2)
-    given = np.where(np.isnan(x[:, 0]), stats.norm.logpdf(x[:, 1], second, second_sd), stats.norm.logpdf(x[:, 1], mean, sd))
+    given = np.where(
+        np.isnan(x[:, 0]), stats.norm.logpdf(x[:, 1], second, second_sd), stats.norm.logpdf(x[:, 1], mean, sd)
+    )
     return np.nan_to_num(stats.norm.logpdf(x[:, 0], first, first_sd)) + np.nan_to_num(given)
 
 
@@ -211,7 +226,12 @@ def diffusion_density(x, drift, bound, start, delay):
     early = np.log(np.abs(early)) - start**2 / (2 * u) - 0.5 * np.log(2 * np.pi * u**3)
     k = np.arange(1, 12)[:, None]
     late = np.pi * (k * np.exp(-((k * np.pi) ** 2) * u / 2) * np.sin(k * np.pi * start)).sum(0)
-    return np.where(u < 0.5, early, np.log(np.abs(late) + 1e-300)) - drift * width * start - drift**2 * time / 2 - 2 * np.log(width)
+    return (
+        np.where(u < 0.5, early, np.log(np.abs(late) + 1e-300))
+        - drift * width * start
+        - drift**2 * time / 2
+        - 2 * np.log(width)
+    )
 
 
 def _logits(*columns):

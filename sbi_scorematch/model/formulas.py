@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -38,12 +39,12 @@ class Formula:
         left, tilde, right = text.rpartition("~")
         if tilde and left.strip() not in ("", parameter):
             raise ValueError(f"{subject} must be only a right side, such as {right.strip()!r}; got {text!r}.")
+        if "|" in re.sub(r"`[^`]*`|I\(.*\)|\{.*\}", "", right):  # Within those it is a name, or Python.
+            raise ValueError(f"{subject} has a random effect. Pass clusters= instead, or draw it in the simulator.")
         try:
             formula = formulaic.Formula(right)
-            if "|" in right and not isinstance(formula, formulaic.SimpleFormula):
-                raise ValueError("random effects are not supported. Use clusters=, or draw them in the simulator")
         except Exception as error:
-            raise ValueError(f"{subject}, {text!r}, cannot be read: {error}.") from None
+            raise ValueError(f"{subject}, {text!r}, cannot be read: {str(error).splitlines()[0]}") from None
         frame, used = covariates.frame, set(map(str, formula.required_variables))
         covariates.require_complete(used)
         for name in used.intersection(frame.columns):

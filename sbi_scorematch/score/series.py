@@ -185,10 +185,10 @@ def _products(sizes: list[int], width: int) -> Tensor:
     present, level, scale = sizes
 
     def rank(pair: tuple[int, int]) -> float:
-        kind, past = (pair[0] - 1) // width if pair[0] else 2, pair[1] - level * (pair[1] >= level)
+        kind, past = (pair[0] - 1) // width, pair[1] - level * (pair[1] >= level)
         return past * (1 if kind == (pair[1] >= level) else 3 + kind / 3) + 0.5 * kind
 
-    pairs = [(now, past) for now in range(present) for past in range(level + scale) if past != level][1:]
+    pairs = [(now, past) for now in range(1, present) for past in range(level + scale) if past != level]
     return torch.from_numpy(np.array(sorted(pairs, key=rank) or [(0, 0)]))
 
 

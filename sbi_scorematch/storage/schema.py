@@ -129,7 +129,10 @@ _CURVES = _record(Features, "median scale centre spread steps atoms products")
 _ROW_FEATURES = _either(_CURVES, fill=_record(GapFeatures, "fill columns", features=_CURVES))
 _FEATURES = _either(
     _ROW_FEATURES,
-    shifts=_record(SeriesFeatures, "rough shifts median scale level_weights error_scale variance_weights scale_weights mixing products"),
+    shifts=_record(
+        SeriesFeatures,
+        "rough shifts median scale level_weights error_scale variance_weights scale_weights mixing products",
+    ),
     trial=_record(SetFeatures, "effects mixing count", trial=_ROW_FEATURES, curves=_tuple(_CURVES)),
 )
 _MAP = _record(ParameterMap, "designs links")

@@ -22,7 +22,7 @@ from sbi_scorematch.uncertainty.simulated import pool_size, simulate_like
 __all__ = ["conditional_goodness"]
 
 MAX_COVARIATES = 16
-STRUCTURE_FEATURES = 30
+STRUCTURE_FEATURES, LINEAR_RANGE = 30, 6.0
 
 
 def conditional_goodness(solution: Solution, simulator: Simulator, rng: np.random.Generator) -> TestResult:
@@ -33,12 +33,14 @@ def conditional_goodness(solution: Solution, simulator: Simulator, rng: np.rando
     data, equation, size = solution.data, solution.equation, len(solution.data)
     pool = simulate_like(data, simulator, solution.theta, -(-pool_size(data) // size) * size, rng)
     x = torch.cat([data.x.to(pool.dtype), pool])
+    curves = _covariate_curves(data, solution.theta)
     if data.structure:
-        values = in_chunks(fit_features(pool, data.structure, STRUCTURE_FEATURES), x).double()
+        values = in_chunks(fit_features(pool, data.structure, STRUCTURE_FEATURES), x).double().unflatten(0, (-1, size))
+        z = ((values - values.mean(0)) / values.std(0)).nan_to_num(0.0, 0.0, 0.0)
+        z = LINEAR_RANGE * (z / LINEAR_RANGE).asinh()
+        features = torch.cat([z, (z[..., :2, None] * curves[:, None]).flatten(2)], 2)
     else:
-        values = x.flatten(1).double()
-    uniform = _ranks(values.unflatten(0, (-1, size)), rng)
-    features = _features(uniform, _covariate_curves(data, solution.theta), data.structure is not None)
+        features = _rank_features(_ranks(x.flatten(1).double().unflatten(0, (-1, size)), rng), curves)
     terms = equation.terms(solution.theta, equation.score.encode(x)).unflatten(0, (-1, size))
     features, terms = ((part - part[1:].mean(0)).flatten(0, 1) for part in (features, terms))
     residuals = features - terms @ least_squares(terms[size:], features[size:]).double()
@@ -52,12 +54,10 @@ def _ranks(values: Tensor, rng: np.random.Generator) -> Tensor:
     return torch.from_numpy((order.argsort(0) + 0.5) / len(values))
 
 
-def _features(uniform: Tensor, curves: Tensor, plain: bool) -> Tensor:
-    """The normal scores; unless `plain`, their shapes and products; and the first two moments along `curves`."""
-    normal = torch.special.ndtri(uniform).clamp(-MAX_SCORE - plain, MAX_SCORE + plain)
-    squares, width = (normal.square() - 1).mean(2, keepdim=True) * (normal.shape[2] / 2) ** 0.5, normal.shape[2]
-    if plain:
-        return torch.cat([normal, squares, (normal[..., :2, None] * curves[:, None]).flatten(2)], 2)
+def _rank_features(uniform: Tensor, curves: Tensor) -> Tensor:
+    """The normal scores, their shapes and products, and their first two moments along `curves` `(n, c)`."""
+    normal, width = torch.special.ndtri(uniform).clamp(-MAX_SCORE, MAX_SCORE), uniform.shape[2]
+    squares = (normal.square() - 1).mean(2, keepdim=True) * (width / 2) ** 0.5
     parts = [squares]
     if width > MAX_COLUMNS:  # Neighbouring values of a long row, such as a curve, depart from a model together.
         parts.append((normal[..., 1:] * normal[..., :-1]).mean(2, keepdim=True) * width**0.5)

@@ -39,5 +39,7 @@ def test_scores_are_pulled_back_by_the_chain_rule(links, seed):
     slopes = mapping.slopes(mapping.parameters(coefficients))
     pulled = mapping.pull_back(scores * slopes)
     torch.testing.assert_close(pulled, (scores[:, None] @ jacobian)[:, 0])
-    torch.testing.assert_close(mapping.total((scores * slopes)[:, :, None] * (scores * slopes)[:, None]), pulled.T @ pulled)
+    torch.testing.assert_close(
+        mapping.total((scores * slopes)[:, :, None] * (scores * slopes)[:, None]), pulled.T @ pulled
+    )
     torch.testing.assert_close(mapping.nearest(mapping.parameters(coefficients)), coefficients)

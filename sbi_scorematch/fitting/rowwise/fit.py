@@ -74,11 +74,16 @@ def _approach(
         table = table.plus(copies(problem, move, max(rows, least // 2), SPREAD_SHARE))
         rough &= rows < room
         recent = table.take(slice(-3 * rows, None)) if rough else table
-        measured, _ = measure(problem, move.frame, conditions, recent, problem.rows_within(STEP_ROWS), "search" if rough else "step")
+        measured, _ = measure(
+            problem, move.frame, conditions, recent, problem.rows_within(STEP_ROWS), "search" if rough else "step"
+        )
         final_spread = SPREAD_FACTOR * design_spread(problem.plan.total / 3)
         move = scoring_move(problem, measured, final_spread if settled or not rough else SEARCH_SPREAD)
         progress("pilot" if rough else "centring", 0.03)
-        settled, rows = settled + (move.settled and move.clear), int(rows * (GROWTH if move.settled else 1 if rough else GROWTH**0.5))
+        settled, rows = (
+            settled + (move.settled and move.clear),
+            int(rows * (GROWTH if move.settled else 1 if rough else GROWTH**0.5)),
+        )
     return move, table
 
 

@@ -154,7 +154,9 @@ def _fold_sums(sample: Sample, z: Tensor, values: Tensor, context: Tensor, cross
         sums.append(torch.zeros((), **HOST))
         for rows in (folds == fold).nonzero()[:, 0].split(CHUNK_ROWS):
             own = context[patterns[rows]]
-            block = torch.cat([_crossed(z[rows], own, z.shape[1]), others[rows], _crossed(values[rows], own, crossed)], 1)
+            block = torch.cat(
+                [_crossed(z[rows], own, z.shape[1]), others[rows], _crossed(values[rows], own, crossed)], 1
+            )
             sums[-1] = sums[-1] + (block.T @ block).double()
     return torch.stack(sums)
 

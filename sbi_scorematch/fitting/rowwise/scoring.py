@@ -128,7 +128,9 @@ def _resized(problem: Problem, measured: Measurement, spread: float) -> tuple[Fr
     frame = measured.frame
     spread *= min(2 / frame.theta.shape[1], 1) ** 0.5  # The mean bends with a row's whole offset, in all parameters.
     width = max(problem.stretch * spread, len(problem.data) ** -0.5)
-    wanted = (measured.shape.known + measured.shape.information / 9) / width**2 + frame.lengths.pow(-2).diag() / (1.3 * spread ** (2 / 3))
+    wanted = (measured.shape.known + measured.shape.information / 9) / width**2 + frame.lengths.pow(-2).diag() / (
+        1.3 * spread ** (2 / 3)
+    )
     factor = torch.linalg.cholesky_ex(frame.covariance).L
     precisions, axes = torch.linalg.eigh(factor.mT @ wanted @ factor)
     limited = precisions.clamp(MAX_GROWTH**-2, MAX_SHRINKAGE**2)

@@ -8,8 +8,8 @@ from torch import Tensor
 from sbi_scorematch._common import permutation, standard_normal
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.rowwise.frame import CHUNK_ROWS, Frame
-from sbi_scorematch.fitting.rowwise.scoring import Measurement, Move, pattern_sums
 from sbi_scorematch.fitting.rowwise.matching import Purpose, Sample, within
+from sbi_scorematch.fitting.rowwise.scoring import Measurement, Move, pattern_sums
 from sbi_scorematch.fitting.rowwise.shape import fit_shape
 from sbi_scorematch.model.table import PatternTable
 
@@ -71,7 +71,9 @@ def measure(
     central = table.take(frame.squares(table, metric) < CENTRAL / (problem.stretch**2 * size) ** 0.5)
     scores, sizes = residuals(central), torch.bincount(central.patterns, minlength=count).double()
     levels = pattern_sums(scores, central.patterns, count) / sizes.clamp(min=1)[:, None]
-    scores, patterns = (residuals(sample.table), sample.table.patterns) if purpose == "search" else (scores, central.patterns)
+    scores, patterns = (
+        (residuals(sample.table), sample.table.patterns) if purpose == "search" else (scores, central.patterns)
+    )
     covariances = _covariances(scores, patterns, shape.information)
     noise = frame.total(covariances, frame.design.counts.square() / sizes.clamp(min=1) * (sizes > 0))
     return Measurement(frame, shape, sizes > 0, levels, shape.slopes, covariances, noise), central

@@ -17,8 +17,8 @@ from sbi_scorematch.fitting.rowwise.cells import condition_context
 from sbi_scorematch.fitting.rowwise.finish import finish
 from sbi_scorematch.fitting.rowwise.fit import SEARCH_SPREAD
 from sbi_scorematch.fitting.rowwise.frame import Frame
-from sbi_scorematch.fitting.rowwise.scoring import Measurement, scoring_move
 from sbi_scorematch.fitting.rowwise.matching import Purpose, Sample
+from sbi_scorematch.fitting.rowwise.scoring import Measurement, scoring_move
 from sbi_scorematch.fitting.rowwise.shape import Shape, fit_shape
 from sbi_scorematch.fitting.rowwise.start import first_frame, pooled_problem
 from sbi_scorematch.fitting.solve import Solution
@@ -26,11 +26,13 @@ from sbi_scorematch.model.table import PatternTable, Table
 
 __all__ = ["fit_rowwise_stored"]
 
-FIXED_WIDTH, COVARIATE_WIDTH = 0.15, 0.3  # Of a window: in prior scales, and in the stored covariates' deviations.
+FIXED_WIDTH, COVARIATE_WIDTH = 0.3, 0.3  # Of a window: in prior scales, and in the stored covariates' deviations.
 SEARCH_PATTERNS, SEARCH_PAIRS, PAIRS, SHAPE_PAIRS = 300, 40_000, 600_000, 200_000
 CANDIDATES, BLOCK = 50_000, 32  # Stored rows that one block of patterns chooses from, and the patterns in a block.
 FINE_STEPS = 2
-BALL = 0.7  # Rows that fill a ball of squared radius d + 2 have unit variances. They are seldom so even, so it is smaller.
+BALL = (
+    0.7  # Rows that fill a ball of squared radius d + 2 have unit variances. They are seldom so even, so it is smaller.
+)
 MAX_CURVED = 4  # In more dimensions, the local regressions have squares but no products.
 
 

@@ -1,0 +1,100 @@
+"""What is refused before any simulation, and what draws a warning after."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from models import box, rng
+from regressions import LINE, LOGISTIC, line_table
+
+from sbi_scorematch import ScoreMatchWarning
+from sbi_scorematch.model.covariates import Covariates
+
+TABLE = line_table(60).assign(arm=list("abc") * 20, twice=lambda table: 2 * table.x)
+GAP = TABLE.assign(x=TABLE.x.mask(TABLE.index == 7), arm=TABLE.arm.mask(TABLE.index == 9))
+
+
+def never(theta):
+    raise AssertionError("The simulator was called.")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"formulas": {"mean": "x + twice"}}, "mean_twice is collinear with mean_x"),
+        ({"formulas": {"mean": "x + I(0 * x)"}}, "zero in every row"),
+        ({"formulas": {"mean": "C(arm)"}, "weights": TABLE.arm != "b"}, r"T\.b.*collinear"),
+        ({"formulas": {"mean": "height"}}, "'height', which is no covariate.*'x'"),
+        ({"formulas": {"mu": "x"}}, "unknown parameter 'mu'.*mean, sd"),
+        ({"formulas": {"mean": "y ~ x"}}, "only a right side"),
+        ({"formulas": {"mean": "x +* 2"}}, "cannot be read"),
+        ({"formulas": {"mean": "x + (1 | arm)"}}, "clusters="),
+        ({"formulas": {"mean": "log(x)"}}, r"mean_log\(x\) is not finite in row 1"),
+        ({"formulas": "x"}, "dict by parameter name"),
+        ({"formulas": None}, "Nothing uses the covariates"),
+        ({"covariates": None}, "pass covariates="),
+        ({"covariates": TABLE.x.to_numpy()}, "pass a DataFrame"),
+        ({"covariates": GAP}, "'x' has a gap.*row 7"),
+        ({"covariates": GAP, "formulas": {"mean": "C(arm)"}}, "'arm' has a gap.*row 9"),
+        ({"covariates": TABLE[:50]}, "50 rows.*60 observations"),
+        ({"covariates": TABLE[::-1]}, "index of covariates differs"),
+        ({"clusters": TABLE.arm.sort_values()}, "index of clusters differs"),
+        ({"clusters": GAP.arm}, "clusters has a gap in row 9"),
+        ({"clusters": "site"}, "names no column"),
+        ({"clusters": np.zeros(60)}, "only 1 clusters"),
+        ({"weights": np.arange(60) - 1}, "cannot be negative.*row 0"),
+        ({"weights": np.full(60, 0.5)}, "whole numbers"),
+        ({"weights": np.full(60, 1e9)}, "limit is 10,000,000"),
+        ({"links": {"mean": "probit"}}, "'identity', 'log', 'logit'"),
+        ({"fixed": {"mean": 0}}, "both fixed and given a formula"),
+        ({"fixed": {"sd": -1}}, "outside its prior"),
+        ({"fixed": {"sd": np.nan}}, "one finite number"),
+        ({"lags": -1}, "at least 0"),
+        ({"lags": "many"}, "'auto'"),
+        ({"missing": "drop"}, "'raise', 'ignore', 'outcome'"),
+    ],
+)
+def test_refusals_name_their_cause_before_any_simulation(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        LINE(simulator=never).fit(TABLE.y, **{"covariates": TABLE, "formulas": {"mean": "x"}, **options})
+
+
+def test_a_simulator_that_needs_covariates_says_so():
+    with pytest.raises(ValueError, match="Pass covariates="):
+        LINE(simulator=lambda theta, covariates: never(theta)).fit(TABLE.y)
+
+
+def test_separation_is_named():
+    table = pd.DataFrame({"arm": list("abc") * 60})
+    y = (rng().random(180) < 0.5) | (table.arm == "c")
+    with pytest.warns(ScoreMatchWarning) as caught:
+        LOGISTIC().fit(y, covariates=table, formulas={"p": "arm"}, links={"p": "logit"}, seed=0, num_simulations=10_000)
+    assert any("separation: p_arm[T.c] can" in str(warning.message) for warning in caught)
+
+
+def test_rows_beyond_the_prior_are_counted_and_extrapolated():
+    table = line_table()
+    with pytest.warns(ScoreMatchWarning, match=r"mean leaves the prior, \[-3, 5\], in \d+ of 300 rows"):
+        result = LINE(box([-3, 0.1], [5, 5])).fit(
+            table.y, covariates=table, formulas={"mean": "x"}, seed=0, num_simulations=40_000
+        )
+    assert float(result.theta[1]) == pytest.approx(np.polyfit(table.x, table.y, 1)[0], abs=0.05)
+
+
+COLUMNS = {
+    "number": st.floats(allow_nan=False),
+    "whole": st.integers(-(2**40), 2**40),
+    "flag": st.booleans(),
+    "text": st.text(max_size=4),
+    "day": st.dates(pd.Timestamp("1900").date(), pd.Timestamp("2100").date()).map(pd.Timestamp),
+}
+
+
+@given(st.lists(st.fixed_dictionaries(COLUMNS), min_size=1, max_size=6))
+def test_covariates_survive_a_file(rows):
+    table = pd.DataFrame(rows).assign(level=lambda table: pd.Categorical(table.text, ordered=True))
+    again = Covariates.from_state(**Covariates.read(table).state())
+    pd.testing.assert_frame_equal(again.table, table)
+    assert torch.equal(again.numbers(), Covariates.read(table).numbers())

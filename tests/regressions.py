@@ -1,0 +1,75 @@
+"""Tables and models that the tests of regressions share."""
+
+import warnings
+from contextlib import contextmanager, nullcontext
+
+import numpy as np
+import pandas as pd
+from models import box, rng
+
+from sbi_scorematch import ScoreMatchWarning, StructuredScoreInference
+
+
+def normal(theta):
+    return np.random.normal(*np.asarray(theta, float).T)
+
+
+def negative_binomial(theta):
+    mean, size = np.asarray(theta, float).T
+    return np.random.negative_binomial(size, size / (size + mean))
+
+
+def bernoulli(theta):
+    return np.random.rand(len(theta)) < np.asarray(theta)[:, 0]
+
+
+def _maker(usual_prior, usual_simulator, names):
+    def make(prior=usual_prior, simulator=usual_simulator):
+        return StructuredScoreInference(prior, simulator=simulator, parameter_names=names, show_progress_bars=False)
+
+    return make
+
+
+LINE = _maker(box([-200, 0.05], [200, 50]), normal, ["mean", "sd"])
+COUNTS = _maker(box([0.01, 0.1], [200, 20]), negative_binomial, ["mean", "size"])
+LOGISTIC = _maker(box([1e-5], [1 - 1e-5]), bernoulli, ["p"])
+
+
+@contextmanager
+def quietly():
+    """Fail on any warning of ours."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ScoreMatchWarning)
+        yield
+
+
+def line_table(size=300, seed=0):
+    random = rng(seed)
+    x = random.standard_normal(size)
+    return pd.DataFrame({"x": x, "y": 1 + 2 * x + 1.5 * random.standard_normal(size)})
+
+
+def counts_table(size=500, seed=0):
+    random = rng(seed)
+    table = pd.DataFrame({"age": random.normal(50, 10, size), "arm": random.choice(list("abc"), size)})
+    mean = np.exp(-0.5 + 0.035 * table.age + 0.4 * (table.arm == "b"))
+    return table.assign(y=random.negative_binomial(2, 2 / (2 + mean)))
+
+
+def fit_line(table, formulas=None, *, quiet=True, seed=0, num_simulations=40_000, **options):
+    with quietly() if quiet else nullcontext():
+        options |= {"covariates": table, "formulas": formulas or {"mean": "x"}}
+        return LINE().fit(table.y, seed=seed, num_simulations=num_simulations, **options)
+
+
+def fit_counts(table, *, quiet=True, **options):
+    with quietly() if quiet else nullcontext():
+        options |= {"covariates": table, "formulas": {"mean": "age + C(arm)"}, "links": {"mean": "log"}}
+        return COUNTS().fit(table.y, seed=0, **options)
+
+
+def assert_close(result, exact, errors, distance, spread):
+    """The leading coefficients are within `distance` errors in root mean square, and their errors within `spread`."""
+    exact, errors = np.asarray(exact, float), np.asarray(errors, float)
+    assert np.sqrt(np.mean(((result.theta.numpy()[: len(exact)] - exact) / errors) ** 2)) < distance
+    assert np.abs(result.standard_errors().numpy()[: len(exact)] / errors - 1).max() < spread

@@ -1,0 +1,126 @@
+"""Resuming, the forecast of a long fit, and the limits on size."""
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+import torch
+from models import NORMAL, SHIFT, assert_near_normal_mle, box, inference_for, normal_simulator
+from regressions import LINE, assert_close, line_table, normal
+
+from sbi_scorematch import FitConfig, ScoreMatchWarning, StructuredScoreInference, monitor
+
+
+class Counted:
+    """Records each row that it finishes, and is interrupted once after `limit` of them."""
+
+    def __init__(self, simulator, limit=np.inf):
+        self.simulator, self.limit, self.rows = simulator, limit, []
+
+    def __call__(self, theta):
+        if len(self.rows) >= self.limit:
+            self.limit = np.inf
+            raise KeyboardInterrupt
+        x = self.simulator(theta)
+        self.rows += np.asarray(x).ravel().tolist()
+        return x
+
+
+@pytest.mark.parametrize("limit", [300, 4000, 15_000, 28_000])
+def test_an_interrupted_fit_goes_on(limit, tmp_path):
+    x, simulator = (
+        NORMAL.observe(1),
+        Counted(lambda theta: normal(torch.stack([theta[:, 0], theta[:, 1].exp()], 1)), limit),
+    )
+    inference = inference_for(NORMAL, simulator=simulator)
+    with pytest.raises(KeyboardInterrupt):
+        inference.fit(x, seed=0, num_simulations=30_000)
+    inference.save(tmp_path / "half")
+    before = inference.get_simulations()[1]
+    inference = StructuredScoreInference.load(tmp_path / "half", simulator=simulator, show_progress_bars=False)
+    result = inference.fit(x, seed=0, resume=True)
+    after = inference.get_simulations()[1]
+    assert_near_normal_mle(result, x)
+    assert torch.equal(after[: len(before)], before)
+    assert len(after.unique()) == len(after) > 29_700
+    assert result.num_simulations <= 30_000
+    assert len(simulator.rows) <= 30_100  # The first probe's rows are not stored.
+
+
+def test_resuming_raises_the_budget():
+    x, simulator = NORMAL.observe(1), Counted(normal_simulator)
+    inference = inference_for(NORMAL, simulator=simulator)
+    small = inference.fit(x, seed=0, num_simulations=3000)
+    assert "resume=True" in str(small.diagnostics)
+    large = inference.fit(x, seed=0, num_simulations=40_000, resume=True)
+    assert 39_800 < len(simulator.rows) <= 40_000
+    assert large.diagnostics.simulation_share.max() < small.diagnostics.simulation_share.max() / 5
+    assert_near_normal_mle(large, x)
+    done = len(simulator.rows)
+    assert_near_normal_mle(inference.fit(x, seed=0, resume=True), x)
+    assert len(simulator.rows) == done
+    with pytest.raises(ValueError, match="is the total"):
+        inference.fit(x, num_simulations=5000, resume=True)
+
+
+@pytest.mark.parametrize("limit", [500, 10_000, 25_000, np.inf])
+def test_a_regression_goes_on(limit, tmp_path):
+    table, simulator = line_table(), Counted(normal, limit)
+    inference, options = LINE(simulator=simulator), {"covariates": table, "formulas": {"mean": "x"}, "seed": 0}
+    try:
+        inference.fit(table.y, num_simulations=30_000, **options)
+    except KeyboardInterrupt:
+        inference.save(tmp_path / "half")
+        inference = StructuredScoreInference.load(tmp_path / "half", simulator=simulator, show_progress_bars=False)
+    exact = smf.ols("y ~ x", table).fit(cov_type="HC0")
+    assert_close(inference.fit(table.y, resume=True, **options), exact.params, exact.bse, 0.5, 0.2)
+    assert len(simulator.rows) <= 30_100
+
+
+@pytest.mark.parametrize(("per_row", "per_call", "warns"), [(0.01, 0, True), (1e-5, 0.2, False)])
+def test_a_long_default_budget_is_announced_at_once(monkeypatch, recwarn, capsys, per_row, per_call, warns):
+    now = [0.0]
+    monkeypatch.setattr(monitor, "time", type("Clock", (), {"perf_counter": lambda: now[0]}))
+
+    def simulator(theta):
+        now[0] += per_call + per_row * len(theta)
+        if now[0] > 5:
+            raise KeyboardInterrupt
+        return SHIFT.simulator(theta)
+
+    with pytest.raises(KeyboardInterrupt):
+        StructuredScoreInference(SHIFT.prior, simulator=simulator).fit(SHIFT.observe(0), seed=0)
+    messages = [str(warning.message) for warning in recwarn if warning.category is ScoreMatchWarning]
+    assert len(messages) == warns
+    assert " left" in capsys.readouterr().err
+    if warns:
+        assert "about 42 minutes" in messages[0]
+        assert "num_simulations=30000" in messages[0]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda inference: inference.fit(np.zeros(9), num_simulations=10**12), "100,000,000"),
+        (lambda inference: inference.fit(np.broadcast_to(0.0, (30, 3_000_000))), "values in one observation"),
+        (lambda inference: inference.fit(np.broadcast_to(0.0, 10**9)), "observations, and the limit"),
+        (lambda inference: FitConfig(num_bootstrap=10**10), "num_bootstrap.*1,000,000"),
+        (lambda inference: StructuredScoreInference(box([0] * 10**5, [1] * 10**5)), "100,000 parameters"),
+        (
+            lambda inference: inference.fit(
+                np.zeros(10**5), covariates={"id": np.arange(10**5)}, formulas={"mu": "C(id)"}
+            ),
+            "100,000 coefficients",
+        ),
+    ],
+)
+def test_oversized_input_is_refused_before_any_simulation(call, message):
+    simulator = Counted(SHIFT.simulator)
+    with pytest.raises(ValueError, match=message):
+        call(inference_for(SHIFT, simulator=simulator))
+    assert simulator.rows == []
+
+
+def test_long_rows_get_a_smaller_default_budget():
+    assert FitConfig().budget(500, 2) == 500_000
+    assert FitConfig().budget(30, 2, 200) == 100_000
+    assert FitConfig().budget(1, 3, 1000) == 20_000
