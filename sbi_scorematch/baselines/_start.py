@@ -32,12 +32,11 @@ def find_start(problem: Problem, x: Tensor, budget: int, rng: np.random.Generato
     repeats = min(share // candidates, _REPEATS)
     if repeats < 2:
         raise ValueError(f"A budget of {problem.budget} simulations is too small to find a start. Raise it.")
-    squash = Squash.of(x.float())
-    reference = squash(x.float())[rng.permutation(len(x))[:_MAX_REFERENCE]]
+    rows = rng.permutation(len(x))[:_MAX_REFERENCE]
     theta = problem.draw_prior(candidates, rng)
     for _ in range(_GENERATIONS):
-        simulated = squash(problem.simulate(theta, repeats))
-        across = torch.cdist(simulated, reference[None]).mean((1, 2))
+        simulated, observed = _comparable(problem, problem.simulate(theta, repeats), x.float())
+        across = torch.cdist(simulated, observed[None, rows]).mean((1, 2))
         within = torch.cdist(simulated, simulated).sum((1, 2)) / (repeats * (repeats - 1))
         distance = (2 * across - within).nan_to_num(torch.inf)
         elite = theta[distance.argsort()[: round(_ELITE_SHARE * candidates)]]
@@ -46,3 +45,15 @@ def find_start(problem: Problem, x: Tensor, budget: int, rng: np.random.Generato
         covariance = covariance + 0.1 * covariance.diagonal().diag()
         theta = TruncatedNormal(mean, covariance, problem.domain).draw(candidates, rng)
     return mean, covariance, _GENERATIONS * candidates * repeats
+
+
+def _comparable(problem: Problem, simulated: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Put simulations `(B, repeats, p)` and x `(n, p)` in units in which distances mean something."""
+    if len(x) > 1 or problem.summaries is None:
+        squash = Squash.of(x)
+        return squash(simulated), squash(x)
+    # Two series from one model are far apart step by step, and one series has no spread to scale by.
+    summaries = problem.summaries_for(x)
+    statistics = summaries(simulated.flatten(0, 1)[:, None])
+    squash = Squash.of(statistics)
+    return squash(statistics).unflatten(0, simulated.shape[:2]), squash(summaries(x[None]))

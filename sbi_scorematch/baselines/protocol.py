@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from torch import Tensor
 
 from sbi_scorematch.model.priors.domain import Domain
+from sbi_scorematch.model.simulators.arguments import keyword_defaults
 
 __all__ = ["Amortised", "Baseline", "Fit", "Problem"]
 
@@ -24,7 +26,8 @@ class Problem:
         simulator: Maps float32 parameters `(B, d)` on the CPU to observations `(B, p)`, with noise from
             the global generators.
         budget: The most observations that one fit may simulate.
-        summaries: Maps data sets `(m, n, p)` to statistics `(m, s)`, for synthetic likelihood.
+        summaries: Maps data sets `(m, n, p)` to statistics `(m, s)`, for synthetic likelihood. If it has an
+            argument named `observed`, that gets the observed data `(n, p)`.
         device: Where networks run.
     """
 
@@ -39,6 +42,13 @@ class Problem:
         """Simulate `repeats` observations at each row of theta `(B, d)`: float32 `(B, repeats, p)`."""
         rows = theta.float()[:, None].expand(-1, repeats, -1).reshape(-1, theta.shape[1])
         return self.simulator(rows.contiguous()).detach().cpu().float().reshape(len(theta), repeats, -1)
+
+    def summaries_for(self, x: Tensor) -> Callable[[Tensor], Tensor]:
+        """Return the summaries as a function of data sets alone, given the observations x `(n, p)`."""
+        if self.summaries is None:
+            raise ValueError("Synthetic likelihood needs summary statistics. Give the problem `summaries`.")
+        summaries: Callable[..., Tensor] = self.summaries
+        return partial(summaries, observed=x) if "observed" in keyword_defaults(summaries) else summaries
 
 
 @dataclass(frozen=True)

@@ -53,9 +53,7 @@ class SyntheticLikelihood:
 
     def fit(self, problem: Problem, x: Tensor, rng: np.random.Generator) -> Fit:
         """Estimate the parameters from observations x `(n, p)`."""
-        summaries = problem.summaries
-        if summaries is None:
-            raise ValueError("Synthetic likelihood needs summary statistics. Give the problem `summaries`.")
+        summaries = problem.summaries_for(x)
         observed, n = host(summaries(x.float()[None]))[0], len(x)
 
         def discrepancies(theta: Tensor) -> Tensor:

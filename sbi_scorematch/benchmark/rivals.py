@@ -50,7 +50,7 @@ class Rival:
 
     def fit(self, trial: Trial, x: Tensor) -> Outcome:
         """Estimate the parameters from observations x `(n, p)`."""
-        fit = self.baseline.fit(_problem(trial), x, np.random.default_rng(trial.seed))
+        fit = self.baseline.fit(_problem(trial), x.reshape(len(x), -1), np.random.default_rng(trial.seed))
         has_intervals = fit.covariance is not None or fit.draws is not None
         intervals = {self.interval: partial(_intervals, trial.task, fit)} if has_intervals else {}
         return Outcome(fit.theta, fit.converged, intervals, fit.details)

@@ -25,7 +25,8 @@ _PAPER_EFFORT = 60.0  # Plans tens of epochs at the paper's batch sizes, so that
 
 def default_budget(task: Task) -> int:
     """Return the simulations that a default fit spends on the task, which every method then gets."""
-    return FitConfig().budget(task.num_observations, task.dim)
+    values = task.observe(0, 1).numel() if task.structure else 1
+    return FitConfig().budget(task.num_observations, task.dim, values)
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class ScoreMatch:
             trial.device,
             simulator=trial.simulator,
             parameter_names=list(task.parameter_names),
+            structure=task.structure,
             show_progress_bars=False,
         )
         options = {**self.fit_options, **({} if self.num_rounds is None else {"num_rounds": self.num_rounds})}

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 
 from sbi_scorematch._common import host
+from sbi_scorematch.model.simulators.arguments import keyword_defaults
 from sbi_scorematch.tasks import Task, get_task
 
 __all__ = ["find_task", "task_from_pyro"]
@@ -32,18 +33,25 @@ def task_from_pyro(
         truth: The values that generate the data, by site name or as one vector `(d,)`.
         num_observations: The size of each data set.
         name: Names the task in reports and files.
-        **model_options: `model_args`, `model_kwargs`, `parameters`, `observed` and `prior`.
+        **model_options: `model_args`, `model_kwargs`, `parameters`, `observed`, `prior`, `plate` and `structure`.
     """
     from sbi_scorematch.model.pyro.model import (
         PyroModel,  # Pyro is slow to import, and most tasks do not need it
     )
 
     wrapped = PyroModel(model, **model_options)
+    simulator: Callable[..., Any] = wrapped.simulator
+    if "covariates" in keyword_defaults(simulator):
+        raise ValueError(
+            "This Pyro model has covariates, but a task's data sets are simulated from the parameters alone. "
+            "Draw the covariates inside the model, as observed sites, to benchmark it."
+        )
     if isinstance(truth, Mapping):
         if set(truth) != set(wrapped.site_shapes):
             raise ValueError(f"truth must give the sites {list(wrapped.site_shapes)}, not {list(truth)}.")
         truth = torch.cat([host(truth[site]).flatten() for site in wrapped.site_shapes])
-    return Task(name, wrapped.prior, wrapped.simulator, host(truth), num_observations, wrapped.parameter_names)
+    names = wrapped.parameter_names
+    return Task(name, wrapped.prior, simulator, host(truth), num_observations, names, structure=wrapped.structure)
 
 
 def find_task(reference: str) -> Task:

@@ -8,7 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-__all__ = ["general_summaries", "moments", "quantiles", "quartiles_and_extremes"]
+__all__ = [
+    "autocovariances",
+    "general_summaries",
+    "moments",
+    "quantiles",
+    "quartiles_and_extremes",
+    "volatility_clustering",
+]
 
 
 def moments(x: Tensor) -> Tensor:
@@ -43,3 +50,20 @@ def general_summaries(x: Tensor) -> Tensor:
     unit = centred / centred.norm(dim=1, keepdim=True)
     neighbours = (unit[..., 1:] * unit[..., :-1]).sum(1)
     return torch.cat([moments(squashed), unit.pow(3).sum(1), neighbours], 1)
+
+
+def autocovariances(x: Tensor, lags: Sequence[int]) -> Tensor:
+    """Return the autocovariances `(..., len(lags))` of series `(..., T)`."""
+    centred, steps = x - x.mean(-1, keepdim=True), x.shape[-1]
+    return torch.stack([(centred[..., lag:] * centred[..., : steps - lag]).sum(-1) for lag in lags], -1) / steps
+
+
+def volatility_clustering(x: Tensor) -> Tensor:
+    """Summarise data sets of returns `(m, n, T)` by their sizes and how long those persist, `(m, 8)`.
+
+    Of sqrt|x|, they are the log mean, the log variance and the autocorrelations at six lags, averaged over series.
+    """
+    size = x.abs().sqrt()
+    covariances = autocovariances(size, (0, 1, 2, 4, 8, 16, 32))
+    variance = covariances[..., :1]
+    return torch.cat([size.mean(-1, keepdim=True).log(), variance.log(), covariances[..., 1:] / variance], -1).mean(1)

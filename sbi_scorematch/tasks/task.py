@@ -10,7 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sbi_scorematch._checks import check_choice
 from sbi_scorematch._common import host
+from sbi_scorematch.model.data import STRUCTURES
 from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.model.simulators.seeding import seeded
 from sbi_scorematch.tasks.likelihood import derivatives, maximise
@@ -20,6 +22,9 @@ __all__ = ["Published", "Task"]
 # Gives Cramér-Rao widths to about 0.3%, in blocks small enough to stay in the processor's cache.
 _INFORMATION_DRAWS = 200_000
 _INFORMATION_BLOCK = 4_000
+# A whole series or set says far more than a row, and its likelihood costs far more. These give a few per cent.
+_STRUCTURED_DRAWS = 60
+_STRUCTURED_BLOCK = 10
 
 
 @dataclass(frozen=True)
@@ -50,14 +55,18 @@ class Task:
         prior: Where to look: a distribution over `(d,)` parameters.
         simulator: Maps parameters `(B, d)` to one observation each, `(B, p)`.
         truth: The parameters that generate the observed data; kept as a float64 CPU tensor `(d,)`.
-        num_observations: The size n of an observed data set.
+        num_observations: The size n of an observed data set: 1, or more than there are parameters. With a
+            `structure` it counts whole series or sets, and may be any number.
         parameter_names: One name for each parameter; `theta_1`, `theta_2` and so on by default.
         log_likelihood: If known, maps float64 theta `(d,)` and x `(n, p)` to log densities `(n,)`, twice
             differentiably in theta.
         report: Maps theta `(d,)` differentiably to the `(k,)` quantities that tables show, if not theta.
         report_names: The names of those quantities.
-        summaries: Maps data sets `(m, n, p)` to statistics `(m, s)` for synthetic likelihood.
+        summaries: Maps data sets `(m, n, p)` to statistics `(m, s)` for synthetic likelihood. If it has an
+            argument named `observed`, that gets the observed data `(n, p)`.
         paper: The paper's figures for the reported quantities, by the name of the method there.
+        structure: `"series"` or `"set"`, as for `StructuredScoreInference`. An observation then keeps the shape
+            that the simulator gives it.
 
     Example:
         >>> prior = torch.distributions.Normal(torch.zeros(2), 3.0)
@@ -77,6 +86,7 @@ class Task:
     report_names: Sequence[str] = ()
     summaries: Callable[[Tensor], Tensor] | None = None
     paper: Mapping[str, Published] = field(default_factory=dict, repr=False)
+    structure: str | None = None
 
     def __post_init__(self) -> None:
         assign = partial(object.__setattr__, self)
@@ -85,10 +95,11 @@ class Task:
         assign("truth", torch.atleast_1d(host(self.truth)))
         if self.truth.ndim != 1 or not self.truth.isfinite().all():
             raise ValueError(f"truth must be one vector of finite numbers, not {self.truth.tolist()}.")
-        if not isinstance(self.num_observations, int) or self.num_observations <= self.dim:
-            raise ValueError(
-                f"num_observations must be an integer above the {self.dim} parameters, not {self.num_observations!r}."
-            )
+        if self.structure is not None:
+            check_choice("structure", self.structure, STRUCTURES)
+        n = self.num_observations
+        if not isinstance(n, int) or n < 1 or (self.structure is None and 1 < n <= self.dim):
+            raise ValueError(f"num_observations must be 1 or an integer above the {self.dim} parameters, not {n!r}.")
         assign("parameter_names", tuple(self.parameter_names or (f"theta_{i + 1}" for i in range(self.dim))))
         assign("report_names", tuple(self.report_names or self.parameter_names))
         for label, size in ("parameter_names", self.dim), ("report_names", len(self.reported(self.truth))):
@@ -133,7 +144,7 @@ class Task:
                 f"The simulator of {self.name!r} returned shape {tuple(x.shape)} for {n} parameter vectors. "
                 "It must return one observation for each row of theta."
             )
-        return x.detach().cpu().reshape(n, -1)
+        return self._rows(x.detach().cpu())
 
     def exact_mle(self, x: Tensor, start: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Maximise the exact likelihood of x `(n, p)` or `(n,)`, from `start` or else from the truth.
@@ -143,14 +154,20 @@ class Task:
         """
         return maximise(self._total(x), self.truth if start is None else host(start))
 
-    def information(self, num_draws: int = _INFORMATION_DRAWS) -> Tensor:
+    def information(self, num_draws: int | None = None) -> Tensor:
         """Estimate the Fisher information `(d, d)` of one observation at the truth, from seeded draws."""
-        blocks = self.observe(0, num_draws).split(_INFORMATION_BLOCK)
+        if num_draws is None:
+            num_draws = _STRUCTURED_DRAWS if self.structure else _INFORMATION_DRAWS
+        blocks = self.observe(0, num_draws).split(_STRUCTURED_BLOCK if self.structure else _INFORMATION_BLOCK)
         return -torch.stack([derivatives(self._total(x), self.truth)[2] for x in blocks]).sum(0) / num_draws
+
+    def _rows(self, x: Tensor) -> Tensor:
+        """Put the observations along the first axis. A vector is n numbers, or with a structure one series or set."""
+        return torch.atleast_2d(x) if self.structure else x.reshape(len(x), -1)
 
     def _total(self, x: Tensor) -> Callable[[Tensor], Tensor]:
         log_likelihood = self.log_likelihood
         if log_likelihood is None:
             raise ValueError(f"The task {self.name!r} has no exact likelihood. Give it a log_likelihood.")
-        x = host(x).reshape(len(x), -1)
+        x = self._rows(host(x))
         return lambda theta: log_likelihood(theta, x).sum()
