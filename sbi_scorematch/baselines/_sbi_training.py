@@ -47,7 +47,7 @@ class Trainer(NLE):
     """sbi's `NLE`, with its own loss, split, optimiser and early stopping.
 
     Args:
-        density_estimator: One of sbi's estimator configurations.
+        density_estimator: One of sbi's estimator configurations, or a function of theta and x that builds one.
         device: Where to train.
         annealing_epochs: If given, the learning rate rises to its peak and falls to zero over these epochs.
     """

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from sbi.neural_nets import MAFConfig, ZukoNSFConfig
+from sbi.neural_nets import MAFConfig, MixedConfig, ZukoNSFConfig
+from sbi.neural_nets.net_builders.categorial import build_categoricalmassestimator
 from torch import Tensor
 
 from sbi_scorematch._common import host
@@ -84,6 +85,8 @@ class SkilledNLE:
         batch_size: The most simulations in a batch; a small budget lowers it to keep 100 steps an epoch.
         learning_rate: Adam's peak step.
         epochs: Passes over each round's simulations.
+        categorical: How many of x's last columns are categories. With any, the density is that of sbi's MNLE: a
+            categorical network for those, and the flow for the rest given them.
     """
 
     first_share: float = 0.15
@@ -94,6 +97,7 @@ class SkilledNLE:
     batch_size: int = 2000
     learning_rate: float = 5e-3
     epochs: int = 10
+    categorical: int = field(default=0, repr=False)  # `Rival.settings` adds it where it is used.
 
     def __post_init__(self) -> None:
         counts = (self.num_transforms, *self.hidden_features, self.num_bins, self.batch_size)
@@ -104,29 +108,47 @@ class SkilledNLE:
     def fit(self, problem: Problem, x: Tensor, rng: np.random.Generator) -> Fit:
         """Estimate the parameters from observations x `(n, p)`."""
         first = int(self.first_share * problem.budget)
-        rough = self._round(problem, problem.draw_prior(first, rng), rng)
+        rough = self.learn(problem, problem.draw_prior(first, rng), rng)
         centre = rough.fit(problem, x, rng).theta
         precision = rough.information(centre, x, rng) / self.spread
         proposal = TruncatedNormal(centre, capped_covariance(precision, problem.domain.scale), problem.domain)
-        fine = self._round(problem, proposal.draw(problem.budget - first, rng), rng)
+        fine = self.learn(problem, proposal.draw(problem.budget - first, rng), rng)
         fit = fine.fit(problem, x, rng)
         return replace(fit, details={**fit.details, "first_round": centre.tolist()})
 
-    def _round(self, problem: Problem, theta: Tensor, rng: np.random.Generator) -> LearnedLikelihood:
+    def learn(self, problem: Problem, theta: Tensor, rng: np.random.Generator) -> LearnedLikelihood:
+        """Run one round: simulate at each row of theta `(B, d)` and train a new density."""
         x = _simulate(problem, theta)
-        prepare = partial(_condition, Squash.of(x), (x == x.round()).all(0))
-        flow = ZukoNSFConfig(
+        if not 0 <= self.categorical <= x.shape[1]:
+            raise ValueError(f"categorical must count some of x's {x.shape[1]} columns, not {self.categorical}.")
+        kept = torch.arange(x.shape[1]) >= x.shape[1] - self.categorical
+        prepare = partial(_condition, Squash.of(x), (x == x.round()).all(0) & ~kept, kept)
+        batch_size = min(self.batch_size, math.ceil(len(x) / 100))
+        # Annealing replaces early stopping, so validation only guards against a diverged last epoch.
+        options = {"learning_rate": self.learning_rate, "validation_fraction": 0.02}
+        options["stop_after_epochs"] = self.epochs
+        trainer = Trainer(self._mixed if self.categorical else self._flow(), problem.device, self.epochs)
+        return _learn(trainer, theta, x, prepare, rng, batch_size, self.epochs, options)
+
+    def _flow(self) -> ZukoNSFConfig:
+        return ZukoNSFConfig(
             hidden_features=list(self.hidden_features),
             num_transforms=self.num_transforms,
             num_bins=self.num_bins,
             extra_kwargs={"activation": torch.nn.SiLU},
         )
-        batch_size = min(self.batch_size, math.ceil(len(x) / 100))
-        # Annealing replaces early stopping, so validation only guards against a diverged last epoch.
-        options = {"learning_rate": self.learning_rate, "validation_fraction": 0.02}
-        options["stop_after_epochs"] = self.epochs
-        trainer = Trainer(flow, problem.device, self.epochs)
-        return _learn(trainer, theta, x, prepare, rng, batch_size, self.epochs, options)
+
+    def _mixed(self, theta: Tensor, x: Tensor) -> Any:
+        width = self.hidden_features[0]
+        counts = torch.tensor([len(column.unique()) for column in x.T[-self.categorical :]])
+        if self.categorical == x.shape[1]:
+            return build_categoricalmassestimator(x, theta, num_hidden=width, num_categories_per_variable=counts)
+        return MixedConfig(
+            self._flow(),
+            num_categories_per_variable=counts,
+            combined_embedding_net=torch.nn.Identity(),  # The flow's own layers are smooth; sbi's here are not.
+            discrete_hidden_features=width,
+        ).build(x, theta)
 
 
 def _check_epochs(epochs: int | None) -> None:
@@ -144,11 +166,14 @@ def _unchanged(x: Tensor, rng: np.random.Generator) -> Tensor:
     return x
 
 
-def _condition(squash: Squash, discrete: Tensor, x: Tensor, rng: np.random.Generator) -> Tensor:
-    """Spread each count over its unit interval, which leaves the likelihood as it is, then standardise."""
+def _condition(squash: Squash, discrete: Tensor, kept: Tensor, x: Tensor, rng: np.random.Generator) -> Tensor:
+    """Spread each count over its unit interval, which leaves the likelihood as it is, then standardise.
+
+    The `kept` columns stay as they are.
+    """
     if discrete.any():
         x = x + discrete * host(rng.uniform(-0.5, 0.5, tuple(x.shape))).to(x.dtype)
-    return squash(x)
+    return torch.where(kept, x, squash(x))
 
 
 def _log_density(flow: Any, theta: Tensor, x: Tensor) -> Tensor:
@@ -171,6 +196,7 @@ def _learn(
         # Reaching the cap is the plan, and `details` says whether it was reached.
         warnings.filterwarnings("ignore", message="Maximum number of epochs")
         warnings.filterwarnings("ignore", message=r"Unknown `extra_kwargs` .*\['activation'\]")  # zuko's own
+        warnings.filterwarnings("ignore", message="The mixed neural density estimator assumes")
         trainer.append_simulations(theta.float(), prepare(x, rng))
         flow = trainer.train(training_batch_size=batch_size, **options)
     losses = trainer.summary["validation_loss"]

@@ -126,3 +126,21 @@ def test_a_tiny_budget_is_refused(baseline):
 def test_bad_settings_are_refused(action, message):
     with pytest.raises(ValueError, match=message):
         action()
+
+
+@pytest.mark.parametrize("continuous", [True, False], ids=["mixed", "categories alone"])
+def test_mnle_finds_the_mle_of_a_coin_and_a_normal(continuous):
+    def simulator(theta):
+        heads = torch.bernoulli(theta[:, -1:].sigmoid())
+        return torch.cat([theta[:, :1] + heads + torch.randn_like(heads), heads], 1) if continuous else heads
+
+    torch.manual_seed(0)
+    prior = Prior(torch.distributions.Uniform(-2 * torch.ones(1 + continuous), 2 * torch.ones(1 + continuous)))
+    x = simulator(torch.full((N, prior.dim), 0.5)).double()
+    share = x[:, -1].mean()
+    mle = torch.stack([(x[:, 0] - x[:, -1]).mean(), share.logit()])[-prior.dim :]
+    errors = (torch.tensor([1, share * (1 - share)]) * N).rsqrt()[-prior.dim :]
+    mnle = SkilledNLE(num_transforms=1, hidden_features=(16,), learning_rate=2e-2, epochs=2, categorical=1)
+    rng, problem = np.random.default_rng(0), Problem(prior.sample, prior.domain, simulator, 20_000)
+    result = mnle.learn(problem, prior.sample(20_000, rng), rng).fit(problem, x, rng)
+    assert ((result.theta - mle).abs() < 0.8 * errors).all()
