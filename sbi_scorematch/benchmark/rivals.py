@@ -40,7 +40,8 @@ class Rival:
 
     def settings(self, task: Task) -> str:
         """Spell out the baseline's settings."""
-        return repr(self.baseline)
+        categorical = getattr(self.baseline, "categorical", 0)  # Only where used, so that saved results resume.
+        return repr(self.baseline) + (f", categorical={categorical}" if categorical else "")
 
     def train(self, trial: Trial) -> Rival:
         """Spend the budget of an amortised baseline, and return a method that needs no simulations."""
@@ -50,7 +51,7 @@ class Rival:
 
     def fit(self, trial: Trial, x: Tensor) -> Outcome:
         """Estimate the parameters from observations x `(n, p)`."""
-        fit = self.baseline.fit(_problem(trial), x, np.random.default_rng(trial.seed))
+        fit = self.baseline.fit(_problem(trial), x.reshape(len(x), -1), np.random.default_rng(trial.seed))
         has_intervals = fit.covariance is not None or fit.draws is not None
         intervals = {self.interval: partial(_intervals, trial.task, fit)} if has_intervals else {}
         return Outcome(fit.theta, fit.converged, intervals, fit.details)
