@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
         task.prior, device=args.device, simulator=task.simulator, parameter_names=task.parameter_names
     )
     started = time.perf_counter()
-    result = inference.fit(data, seed=args.seed, num_simulations=args.num_simulations)
+    result = inference.fit(data, lags="auto", seed=args.seed, num_simulations=args.num_simulations)
     seconds = time.perf_counter() - started
 
     def in_data_units(theta: Tensor) -> Tensor:
@@ -60,8 +60,8 @@ def run(args: argparse.Namespace) -> int:
     print(result.diagnostics)
     clustering = pd.Series(returns.abs().numpy()).autocorr()
     print(
-        f"\nThe returns' sizes are autocorrelated ({clustering:.2f} at lag 1). These intervals take the days as\n"
-        "independent, so they are optimistic."
+        f"\nThe returns' sizes are autocorrelated ({clustering:.2f} at lag 1). The intervals allow for that,\n"
+        'because the fit was given lags="auto".'
     )
     _save_plot(result, data, args.output)
     print(f"Saved the Q-Q plot to {args.output}")

@@ -18,7 +18,7 @@ __all__ = ["choose_budget", "read_data"]
 
 SERIES_CHUNK = 1024  # A series' simulator loops over time, so each call has a large fixed cost.
 LEAST_COPIES, DEFAULT_COPIES = 4, 20  # Simulations for each pattern of a design.
-LEAST_PER_COEFFICIENT, DEFAULT_PER_COEFFICIENT = 500, 50_000
+LEAST_PER_COEFFICIENT = 500
 PROBE_ROWS = 64
 
 
@@ -52,7 +52,7 @@ def choose_budget(data: Data, dim: int, given: int | None, num_rounds: int, conf
     if design is not None and not design.uniform:
         count = len(design.names)
         if given is None:
-            wanted = config.budget(len(data), max(dim, count * DEFAULT_PER_COEFFICIENT // 125_000), values)
+            wanted = config.budget(len(data), count, values)
             budget = max(wanted, DEFAULT_COPIES * len(design), 4 * LEAST_PER_COEFFICIENT * count)
         if budget < (least := max(LEAST_COPIES * len(design), LEAST_PER_COEFFICIENT * count, 1000 * dim)):
             raise ValueError(

@@ -13,15 +13,15 @@ README = Path(__file__).parents[1] / "README.md"
 def test_demo_is_well_within_a_standard_error_of_the_exact_mle(tmp_path, capsys):
     assert main(["demo", "--output", str(tmp_path / "qq.png")]) == 0
     rows = {line.split()[0]: line.split()[1:] for line in capsys.readouterr().out.splitlines() if line}
-    # The exact MLE and its sandwich standard errors, computed outside this package.
-    for name, exact, error in (
-        ("A", -8.5e-5, 4.7e-5),
-        ("B", 1.665e-3, 5.9e-5),
-        ("g", 0.020, 0.038),
-        ("k", 0.344, 0.030),
+    # The exact MLE and its sandwich standard errors, plain and with 30 lags, computed outside this package.
+    for name, exact, error, lagged in (
+        ("A", -8.5e-5, 4.7e-5, 5.2e-5),
+        ("B", 1.665e-3, 5.9e-5, 1.1e-4),
+        ("g", 0.020, 0.038, 0.034),
+        ("k", 0.344, 0.030, 0.039),
     ):
         assert float(rows[name][0]) == pytest.approx(exact, abs=0.6 * error)
-        assert float(rows[name][1]) == pytest.approx(error, rel=0.25)
+        assert float(rows[name][1]) == pytest.approx(lagged, rel=0.15)
         assert float(rows[name][4]) == pytest.approx(exact, abs=error / 25)
     assert (tmp_path / "qq.png").read_bytes().startswith(b"\x89PNG")
 

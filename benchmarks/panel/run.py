@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import functools
 import json
 import time
 import warnings
@@ -11,41 +12,47 @@ from typing import Any
 
 import numpy as np
 import torch
-from exact import Model
+from dependent import DEPENDENT
 from joblib import Parallel, delayed, parallel_config
 from models import MODELS
+from regressions import REGRESSIONS, Regression
 from report import describe
 from reserved import RESERVED
 
 from sbi_scorematch import Estimate, StructuredScoreInference
 
 RESULTS = Path(__file__).resolve().parents[1] / "results" / "panel"
-DATA_SETS = {"default": 3, "10000": 8, "2000": 12, "steps": 2}  # For each model, in a quick pass.
+DATA_SETS = {"default": 3, "20000": 6, "10000": 8, "2000": 12, "steps": 2}  # For each model, in a quick pass.
+GROUPS = {"steering": MODELS, "reserved": RESERVED, "regressions": REGRESSIONS, "dependent": DEPENDENT}
 STEP_ROWS = 20_000
 
 
-def applies(model: Model, budget: str) -> bool:
+def applies(model: Any, budget: str) -> bool:
     """The small budgets are for small problems."""
+    if isinstance(model, Regression):
+        return budget == "default" or (budget == "20000" and model.size <= 1000 and len(model.truth) <= 10)
+    if model in DEPENDENT:
+        return budget in ("default", "2000" if model.structure == "series" and model.size == 1 else "10000")
     if budget == "2000":
         return len(model.box) <= 3 and model.real is None
-    return budget == "default" or model.size <= 2000
+    return budget == "default" or (budget != "20000" and model.size <= 2000)
 
 
-def measure(model: Model, budget: str, seed: int, variant: str | None) -> list[dict[str, Any]]:
+def measure(model: Any, budget: str, seed: int, variant: str | None) -> list[dict[str, Any]]:
     """One data set's rows of the record."""
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")  # Ours are read from the results.
-    x = model.observe(1000 + seed, 100 if budget == "2000" else None)
-    exact, simulating = model.exact(x), [0.0]
-    options = {}
+    x, options, exact = model.case(1000 + seed, 100 if budget == "2000" and model.size > 1 else None)
+    simulating = [0.0]
     if variant is not None:
         from ablations import VARIANTS
 
-        options = VARIANTS[variant]()
+        options |= VARIANTS[variant]()
 
-    def simulator(theta: Any) -> Any:
+    @functools.wraps(model.simulator)
+    def simulator(theta: Any, **covariates: Any) -> Any:
         started = time.process_time()
-        x = model.simulator(theta)
+        x = model.simulator(theta, **covariates)
         simulating[0] += time.process_time() - started
         return x
 
@@ -63,7 +70,7 @@ def measure(model: Model, budget: str, seed: int, variant: str | None) -> list[d
             **{key: np.round(value, 3).tolist() for key, value in values.items()},
         }
 
-    inference = StructuredScoreInference(model.prior, simulator=simulator, show_progress_bars=False)
+    inference = StructuredScoreInference(model.prior, simulator=simulator, show_progress_bars=False, **model.settings)
     started = time.process_time()
     if budget != "steps":
         count = None if budget == "default" else int(budget)
@@ -80,7 +87,7 @@ def measure(model: Model, budget: str, seed: int, variant: str | None) -> list[d
     return rows
 
 
-def attempt(model: Model, budget: str, seed: int, variant: str | None) -> list[dict[str, Any]]:
+def attempt(model: Any, budget: str, seed: int, variant: str | None) -> list[dict[str, Any]]:
     """As `measure`, but a crash goes on record."""
     try:
         return measure(model, budget, seed, variant)
@@ -97,14 +104,15 @@ def main() -> None:
     """Run what is not on record, and print it beside the first release's record."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("build/panel.jsonl"), help="the record")
-    parser.add_argument("--reserved", action="store_true", help="run the reserved third instead")
+    parser.add_argument("--group", default="steering", choices=list(GROUPS), help="the models to run")
+    parser.add_argument("--reserved", dest="group", action="store_const", const="reserved", help="that group")
     parser.add_argument("--models", nargs="+", help="run only these")
     parser.add_argument("--budgets", nargs="+", default=list(DATA_SETS), choices=list(DATA_SETS))
     parser.add_argument("--data-sets", type=int, help="for each model and budget")
     parser.add_argument("--without", help="a mechanism to remove, from ablations.py")
     parser.add_argument("--workers", type=int, default=2)
     args = parser.parse_args()
-    models = [model for model in (RESERVED if args.reserved else MODELS) if model.name in (args.models or [model.name])]
+    models = [model for model in GROUPS[args.group] if model.name in (args.models or [model.name])]
     done = {(row["model"], row["budget"], row["seed"]) for row in read(args.output)}
     jobs = [
         delayed(attempt)(model, budget, seed, args.without)

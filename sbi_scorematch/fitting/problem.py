@@ -70,17 +70,17 @@ class Problem:
         """Whether a step's `misfit` leaves the data far from the model, beyond what chance gives few observations."""
         return misfit >= FAR_MISFIT + 2 * features / len(self.data) * (len(self.data) < FEW_ROWS)
 
-    def excess_misfit(self, misfit: float, features: int) -> float:
-        """The part of a step's `misfit` that chance could not plausibly give the data."""
-        return misfit - (2 * features + 20) / len(self.data)
+    def excess_misfit(self, misfit: float, features: int, rows: int | None = None) -> float:
+        """The part of a step's `misfit` that chance could not plausibly give the data, or so many `rows` of them."""
+        return misfit - (2 * features + 20) / (rows or len(self.data))
 
-    def selection_gain(self, misfit: float, features: int) -> float:
+    def selection_gain(self, misfit: float, features: int, rows: int | None = None) -> float:
         """How many independent rows one counts as, when features are selected.
 
         The design's bend gives idle features small slopes, and under a wrong model each would move the root. So the
         further the data are from the model, the more a feature has to show, as far as the budget can afford that.
         """
-        excess = self.excess_misfit(misfit, features)
+        excess = self.excess_misfit(misfit, features, rows)
         if excess <= 0:
             return self.plan.sobol_gain
         return 1 / (1 + min(excess / MISFIT, 8) * min(4 * self.ampleness, 1))

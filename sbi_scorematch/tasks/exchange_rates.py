@@ -16,7 +16,7 @@ def load_exchange_rate_returns() -> Tensor:
     """Return the daily log returns, a float64 tensor `(1866,)`.
 
     The rates are column `cd` of `Garch` in the R package Ecdat; `data/CREDIT.md` gives source and licence.
-    The returns' sizes are autocorrelated, so intervals that take them as independent are optimistic.
+    The returns' sizes are autocorrelated, so fit them with `lags="auto"`, or as a series.
     """
     text = (resources.files(__package__) / "data" / "canadian_dollar.csv").read_text(encoding="utf-8")
     return host(np.loadtxt(text.splitlines(), skiprows=1)).log().diff()

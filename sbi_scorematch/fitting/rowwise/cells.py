@@ -12,6 +12,7 @@ from sbi_scorematch.model.design import Design
 __all__ = ["condition_context", "divide", "standardised"]
 
 MAX_CONTEXT = 24
+CURVED_CELLS = 4  # A budget that affords so many cells also affords weights that are quadratic in the parameters.
 MAX_GAP_COLUMNS = 12  # Beyond this, a pattern's gaps are described by their number alone.
 GAP_DISTANCE = 10.0  # In windows. Other gaps change the score altogether, and so get their own cell first.
 TAIL = 4.0  # In deviations. Beyond, a covariate's context grows as a logarithm.
@@ -50,6 +51,7 @@ def divide(frame: Frame, conditions: Tensor, simulated: Tensor, most: int, least
         Each pattern's cell `(P,)`, and its context `(P, L)`: a one, then its cell's principal components.
     """
     counts = frame.design.counts
+    influence = simulated + counts / counts.sum()  # Patterns get rows by their influence on the estimate.
     places = torch.cat(
         [frame.centres * frame.precision.diagonal(dim1=1, dim2=2).median(0).values.sqrt(), conditions], 1
     )
@@ -57,7 +59,7 @@ def divide(frame: Frame, conditions: Tensor, simulated: Tensor, most: int, least
     while len(open_cells := [cell for cell in range(int(membership.max()) + 1) if cell not in closed]):
         if membership.max() + 1 >= most:
             break
-        scatters = {cell: _scatter(places[membership == cell], counts[membership == cell]) for cell in open_cells}
+        scatters = {cell: _scatter(places[membership == cell], influence[membership == cell]) for cell in open_cells}
         cell = max(scatters, key=lambda key: float(scatters[key][1].max()))
         (mean, scatter), inside = scatters[cell], membership == cell
         upper = inside & (places[:, scatter.argmax()] > mean[scatter.argmax()])
@@ -66,13 +68,18 @@ def divide(frame: Frame, conditions: Tensor, simulated: Tensor, most: int, least
         else:
             membership[upper] = int(membership.max()) + 1
 
-    values = torch.cat([frame.design.mapping.linked(frame.theta).nan_to_num(0, 50, -50), conditions], 1)
-    context = torch.zeros(len(values), min(1 + values.shape[1], MAX_CONTEXT), **HOST)
-    context[:, 0] = 1
+    # The slope at a context of zero has to be the mean over the same rows as the covariance is.
+    predictors, contexts = frame.design.mapping.linked(frame.theta).nan_to_num(0, 50, -50), []
     for cell in range(int(membership.max()) + 1):
-        own = _components(values[membership == cell], counts[membership == cell])[:, : MAX_CONTEXT - 1]
+        inside = membership == cell
+        own = standardised(predictors[inside], influence[inside])
+        curves = [own, conditions[inside], *[own.square()] * (most >= CURVED_CELLS)]
+        contexts.append(_components(torch.cat(curves, 1), influence[inside])[:, : MAX_CONTEXT - 1])
+    context = torch.zeros(len(counts), 1 + max(own.shape[1] for own in contexts), **HOST)
+    context[:, 0] = 1
+    for cell, own in enumerate(contexts):
         context[membership == cell, 1 : 1 + own.shape[1]] = own
-    return membership, context[:, context.any(0)]
+    return membership, context
 
 
 def _scatter(places: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:

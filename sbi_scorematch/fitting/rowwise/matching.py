@@ -100,7 +100,7 @@ def fit_cell(problem: Problem, frame: Frame, context: Tensor, sample: Sample, pu
 
     residual, weight = observed.mean(0), inverse(covariance + 0.05 * identity(count))
     misfit = float(residual @ weight @ residual - (weight * covariance_of(observed)).sum() / len(observed))
-    gain = min(problem.selection_gain(misfit, count), 1.0)
+    gain = min(problem.selection_gain(misfit, count, len(observed)), 1.0)
 
     def match(rows: Tensor) -> tuple[Tensor, Tensor, float]:
         """Weights, the slopes at the cell's mean context, and how many features' noise the weights hold."""
@@ -133,7 +133,7 @@ def fit_cell(problem: Problem, frame: Frame, context: Tensor, sample: Sample, pu
         known,
         measured.unflatten(0, (dim, width)).permute(1, 2, 0) @ whiten,
         ((parts - mean).mT @ covariance @ (parts - mean)).mean(0) * (FOLDS - 1),
-        problem.excess_misfit(misfit, count),
+        problem.excess_misfit(misfit, count, len(observed)),
     )
 
 

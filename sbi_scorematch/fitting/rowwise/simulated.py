@@ -15,31 +15,32 @@ from sbi_scorematch.model.table import PatternTable
 
 __all__ = ["copies", "measure"]
 
-CENTRAL = 0.3  # A row counts as at its pattern's centre if its squared offset is below this many standard errors.
+CENTRAL = 0.15  # A row counts as at its pattern's centre if its squared offset is below this many standard errors.
 MAX_ATTEMPTS = 20
 
 
 def copies(problem: Problem, move: Move, rows: int, spread_share: float, *, cover: bool = False) -> PatternTable:
     """Simulate `rows`: a share in opposite pairs for the slope, then the others at the patterns' centres.
 
-    Patterns get rows by their influence on the estimate. With `cover`, each gets at least one at its centre.
+    Patterns get pairs by their leverage, so that the score is best where it matters most. At the centre each has an
+    error of its own, and the sum of those is least if they get rows by its square root.
+    With `cover`, each gets at least one at its centre.
     """
     simulate, rng, rows = problem.simulator, problem.rng, min(rows, problem.remaining)
     assert simulate is not None
     frame = move.frame
-    shares = frame.design.counts * (move.leverage + 0.1 * move.leverage.mean()).sqrt()
-    everyone = torch.arange(len(shares) * cover, device="cpu")
+    counts, leverage = frame.design.counts, move.leverage + 0.1 * move.leverage.mean()
+    everyone = torch.arange(len(counts) * cover, device="cpu")
     # Invalid simulations may leave a pattern bare, and then some rows have to be left for it.
-    spare = min(rows // 10, len(shares)) if cover and simulate.simulator.exclude_invalid_x else 0
+    spare = min(rows // 10, len(counts)) if cover and simulate.simulator.exclude_invalid_x else 0
     pairs = max(min(int(spread_share * rows), rows - len(everyone) - spare), 0) // 2
-    edges, start = shares.cumsum(0) / shares.sum(), rng.random()
 
-    def evenly(count: int) -> Tensor:
-        places = (permutation(rng, count).double() + start) / max(count, 1)
-        return torch.searchsorted(edges, places).clamp(max=len(edges) - 1)
+    def evenly(shares: Tensor, count: int) -> Tensor:
+        places = (permutation(rng, count).double() + rng.random()) / max(count, 1)
+        return torch.searchsorted(shares.cumsum(0) / shares.sum(), places).clamp(max=len(shares) - 1)
 
-    spread, z = evenly(pairs).repeat_interleave(2), standard_normal(rng, pairs, frame.theta.shape[1])
-    central = torch.cat([everyone, evenly(max(rows - 2 * pairs - len(everyone) - spare, 0))])
+    spread, z = evenly(counts * leverage, pairs).repeat_interleave(2), standard_normal(rng, pairs, frame.theta.shape[1])
+    central = torch.cat([everyone, evenly(counts * leverage.sqrt(), max(rows - 2 * pairs - len(everyone) - spare, 0))])
     theta = frame.parameters(spread, torch.stack([z, -z], 1).flatten(0, 1)) if pairs else frame.theta[:0]
     table = simulate.patterns(torch.cat([theta, frame.theta[central]]), torch.cat([spread, central]))
     for _ in range(MAX_ATTEMPTS * bool(spare)):
