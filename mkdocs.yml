@@ -3,14 +3,20 @@ theme: readthedocs
 nav:
   - index.md
   - choosing.md
+  - simulators.md
+  - regression.md
+  - series.md
+  - limits.md
   - warnings.md
   - checks.md
+  - reporting.md
   - sbi.md
   - pyro.md
   - clusters.md
   - saving.md
   - method.md
   - benchmarks.md
+  - frontier.md
   - architecture.md
   - api.md
 markdown_extensions:

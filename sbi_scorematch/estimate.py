@@ -41,10 +41,37 @@ class Estimate(Result):
         num_observations: The size of the data set.
         num_simulations: The simulated observations behind the estimate, all stages counted.
         diagnostics: Checks of the fit, and the warnings that it raised.
+
+    Example:
+        ```python
+        import numpy as np
+        from scipy import stats
+
+        from sbi_scorematch import Estimate, StructuredScoreInference
+
+
+        def simulator(theta):
+            return np.random.normal(theta[:, 0], theta[:, 1])
+
+
+        dose = np.linspace(0, 3, 200)
+        y = np.random.default_rng(0).normal(1 + 2 * dose, 1.5)
+        prior = [stats.uniform(-20, 40), stats.uniform(0.1, 10)]
+        inference = StructuredScoreInference(prior, simulator=simulator, parameter_names=["mean", "sd"])
+        result = inference.fit(y, covariates={"dose": dose}, formulas={"mean": "dose"}, num_simulations=20_000, seed=0)
+        # The examples of the methods go on from here.
+        ```
     """
 
     def save(self, path: PathLike) -> None:
-        """Write the estimate, with its data and its trained score, atomically. The simulator is not saved."""
+        """Write the estimate, with its data and its trained score, atomically. The simulator is not saved.
+
+        Example:
+            ```python
+            result.save("fit.safetensors")
+            print(Estimate.load("fit.safetensors", simulator=simulator))
+            ```
+        """
         origin = self._origin
         network = None if origin is None else origin.solution.equation.network
         if origin is None or (network is not None and has_users_code(network)):

@@ -16,7 +16,6 @@ from sbi_scorematch.model.model import Model
 
 __all__ = ["choose_budget", "read_data"]
 
-SERIES_CHUNK = 1024  # A series' simulator loops over time, so each call has a large fixed cost.
 LEAST_COPIES, DEFAULT_COPIES = 4, 20  # Simulations for each pattern of a design.
 LEAST_PER_COEFFICIENT = 500
 PROBE_ROWS = 64
@@ -33,8 +32,7 @@ def read_data(model: Model, x_o: Any, arguments: Arguments, structure: str | Non
     arguments.check_rows(x_o, len(first))
     data = arguments.data(first, structure)
 
-    simulator.nan_is_outcome = data.nan_is_outcome
-    simulator.least_chunk = SERIES_CHUNK if structure == "series" else 1
+    data.prepare(simulator)
     rows = torch.linspace(0, len(first) - 1, min(len(first), PROBE_ROWS), device="cpu").long()
     simulator.probe(rng, table.take(rows) if table is not None and arguments.passed else None)
     check_structure(structure, simulator.event_shape or ())

@@ -1,10 +1,13 @@
 """The demo and the README's example, as a newcomer runs them."""
 
+import inspect
 import re
+import textwrap
 from pathlib import Path
 
 import pytest
 
+from sbi_scorematch import Estimate
 from sbi_scorematch.cli import main
 
 README = Path(__file__).parents[1] / "README.md"
@@ -41,3 +44,14 @@ def test_readme_example_prints_what_the_readme_shows():
     for name, row in scope["result"].summary().iterrows():
         # Another processor rounds differently, which training amplifies to a small part of a standard error.
         assert [float(value) for value in rows[name]] == pytest.approx(row.tolist(), abs=0.4 * row["std_error"])
+
+
+def test_the_examples_of_an_estimate_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    documented = [Estimate, *(member for _, member in inspect.getmembers(Estimate, inspect.isfunction))]
+    examples = [code for item in documented for code in re.findall(r"```python\n(.*?)```", item.__doc__ or "", re.S)]
+    scope = {}
+    for code in examples:
+        exec(textwrap.dedent(code), scope)
+    assert len(examples) > 20
+    assert scope["lower"][1] < 2 < scope["upper"][1]

@@ -1,55 +1,78 @@
-"""CPU time and peak memory of a fresh process as each size grows tenfold, on a normal location model."""
+"""CPU time and peak memory of a fresh process as each size grows tenfold, and the time to refuse oversized input.
+
+The fits are of a normal location model, or for "steps" of one moving-average series. Memory is what the fit adds to
+the process. Refusals run under a cap of 4 GB on the address space that they may add.
+"""
 
 from __future__ import annotations
 
 import multiprocessing
 import resource
-import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
+import numpy as np
+import pandas as pd
+import psutil
 import torch
-from study import inference_for, run_study, timed
+from study import run_study, timed
 from torch import Tensor
 
-from sbi_scorematch.tasks import Task
+from sbi_scorematch import FitConfig, StructuredScoreInference
 
-BASE = {"n": 1000, "d": 2, "width": 20, "budget": 100_000}
-CASES = {
-    "fit: base": BASE,
-    **{f"fit: {name} x 10": {**BASE, name: 10 * size} for name, size in BASE.items()},
-    "estimate: n = 100,000": {**BASE, "width": 2, "n": 100_000},
-    "estimate: n = 1,000,000": {**BASE, "width": 2, "n": 1_000_000},
+BASE = {"n": 1000, "width": 20, "budget": 100_000}
+SIZES = {
+    "base": BASE,
+    **{f"{name} x 10": {**BASE, name: 10 * size} for name, size in BASE.items()},
+    "steps": {"n": 1, "width": 300, "budget": 2000},
+    "steps x 10": {"n": 1, "width": 3000, "budget": 2000},
+    "30 rows of 200 columns, four default fits": {"n": 30, "width": 200, "budget": None},
+}
+REFUSALS = {
+    "refuse 10**12 simulations": lambda inference: inference.fit(np.zeros((9, 2)), num_simulations=10**12),
+    "refuse 3,000,000 columns": lambda inference: inference.fit(np.zeros((30, 3_000_000))),
+    "refuse 100,000,000 rows": lambda inference: inference.fit(np.zeros((10**8, 2))),
+    "refuse 10**10 replicates": lambda inference: FitConfig(num_bootstrap=10**10),
+    "refuse 1,000,000 parameters": lambda _: StructuredScoreInference(
+        torch.distributions.Normal(torch.zeros(10**6), 1)
+    ),
 }
 
 
 def _measure(case: str) -> dict[str, Any]:
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    size = CASES[case]
+    size, series = SIZES.get(case, {"width": 2}), case.startswith("steps")
 
     def simulator(theta: Tensor) -> Tensor:
-        return theta.repeat(1, size["width"] // size["d"]) + torch.randn(len(theta), size["width"])
+        noise = torch.randn(len(theta), size["width"] + series)
+        if series:
+            return theta[:, :1] + noise[:, 1:] + theta[:, 1:].tanh() * noise[:, :-1]
+        return theta.repeat(1, size["width"] // 2) + noise
 
-    task = Task(
-        "location",
-        torch.distributions.Normal(torch.zeros(size["d"]), 2.0),
-        simulator,
-        torch.ones(size["d"]),
-        size["n"],
-    )
-    inference, x = inference_for(task), task.observe(0)
-    if case.startswith("fit"):
-        result, seconds = timed(lambda: inference.fit(x, seed=0, num_simulations=size["budget"]))
-    else:
-        torch.manual_seed(0)
-        theta = task.prior.sample((size["budget"],))
-        inference.append_simulations(theta, simulator(theta)).train(seed=0)
-        result, seconds = timed(lambda: inference.build_estimator().estimate(x))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    worst = float(((result.theta - task.truth) / result.standard_errors()).abs().max())
-    return {**size, "seconds": seconds, "peak_mb": round(peak), "largest_error_in_se": worst}
+    prior, structure = torch.distributions.Normal(torch.zeros(2), 2.0), "series" if series else None
+    inference = StructuredScoreInference(prior, simulator=simulator, structure=structure, show_progress_bars=False)
+    start = psutil.Process().memory_info()
+    if case in REFUSALS:
+        resource.setrlimit(resource.RLIMIT_AS, (start.vms + 4 * 10**9, resource.RLIM_INFINITY))
+        return {"seconds": timed(lambda: _refused(case, inference))[1]}
+    torch.manual_seed(0)
+    x, fits = simulator(torch.full((size["n"], 2), 0.5)), range(1 if size["budget"] else 4)
+    results, seconds = timed(lambda: [inference.fit(x, seed=seed, num_simulations=size["budget"]) for seed in fits])
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if psutil.MACOS else 1024)
+    worst = float(((results[-1].theta - 0.5) / results[-1].standard_errors()).abs().max())
+    return {"seconds": seconds, "added_mb": round((peak - start.rss) / 1e6), "largest_error_in_se": worst}
+
+
+def _refused(case: str, inference: StructuredScoreInference) -> None:
+    try:
+        REFUSALS[case](inference)
+    except ValueError as error:
+        if "the limit is" in str(error):
+            return
+        raise
+    raise AssertionError(f"{case} was accepted.")
 
 
 def measure(case: str, seed: int) -> dict[str, Any]:
@@ -57,5 +80,14 @@ def measure(case: str, seed: int) -> dict[str, Any]:
         return pool.submit(_measure, case).result()
 
 
+def summarise(rows: pd.DataFrame) -> pd.DataFrame:
+    """Add each tenfold case's ratios to its base."""
+    table = rows.drop(columns="seed").set_index("case")
+    for case in table.index[table.index.str.endswith("x 10")]:
+        base = table.loc["steps" if case.startswith("steps") else "base"]
+        table.loc[case, ["time_ratio", "memory_ratio"]] = (table.loc[case] / base)[["seconds", "added_mb"]].tolist()
+    return table
+
+
 if __name__ == "__main__":
-    run_study([(case, 0) for case in CASES], measure, lambda rows: rows.drop(columns="seed").set_index("case"))
+    run_study([(case, 0) for case in (*SIZES, *REFUSALS)], measure, summarise)

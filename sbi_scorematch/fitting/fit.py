@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from sbi_scorematch._common import warn
 from sbi_scorematch.fitting.centre import centre
 from sbi_scorematch.fitting.config import FitConfig
 from sbi_scorematch.fitting.evidence import Evidence, gather_evidence
@@ -49,6 +50,8 @@ def fit(
     """Estimate from `data`, spending all that `simulate` allows."""
     design, prior, stored = data.design, simulate.prior, simulate.stored()
     if design is not None and not design.uniform:
+        if spec != NetworkConfig():
+            warn("A regression matches its score in closed form, so your score_estimator is not used.")
         plan = Plan(simulate.remaining, 0, len(stored))
         problem = Problem(data, design.coefficient_domain, plan, simulate.rng, simulate)
         return Fit(*fit_rowwise(problem, config.solver, progress), [])

@@ -105,7 +105,14 @@ class Arguments:
         groups = None if self.clusters is None else _labels(self.clusters, kept)
         design = self._design(x, kept)
         data = Data(
-            x if sources is None else x[kept], groups, self.lags, structure, design, sources, self.missing == "outcome"
+            x if sources is None else x[kept],
+            groups,
+            self.lags,
+            structure,
+            design,
+            sources,
+            len(x),
+            self.missing == "outcome",
         )
         dim = len(design.names if design else self.names)
         if data.dependent and (data.units < 2 or len(data) <= dim or (self.lags or 0) >= data.units):

@@ -10,11 +10,13 @@ from torch import Tensor
 
 from sbi_scorematch.model.covariates import Covariates, Layout
 from sbi_scorematch.model.design import Design
+from sbi_scorematch.model.simulators.simulator import Simulator
 
 __all__ = ["STRUCTURES", "Data", "Form", "check_structure"]
 
 STRUCTURES = ("series", "set")
 MAX_STEP_VALUES = 20
+SERIES_CHUNK = 1024  # A series' simulator loops over time, so each call has a large fixed cost.
 SANDWICH_ROWS = 10  # For each parameter and one more. With fewer series or sets, their own variance is too noisy.
 
 
@@ -29,6 +31,7 @@ class Data:
         structure: One of `STRUCTURES`, if the second axis of x runs over time or over exchangeable trials.
         design: Any covariates, formulas, fixed parameters and gaps.
         sources: With weights, the user's row `(n,)` that each observation repeats.
+        num_rows: The number of the user's rows, if it may differ from n.
         nan_is_outcome: Whether the simulator may return NaN, as the data do.
     """
 
@@ -38,6 +41,7 @@ class Data:
     structure: str | None = None
     design: Design | None = None
     sources: Tensor | None = None
+    num_rows: int | None = None
     nan_is_outcome: bool = False
 
     def __len__(self) -> int:
@@ -52,6 +56,11 @@ class Data:
     def units(self) -> int:
         """The number of clusters, or else of rows."""
         return len(self) if self.groups is None else int(self.groups.max()) + 1
+
+    def prepare(self, simulator: Simulator) -> None:
+        """Set `simulator` to make observations like these."""
+        simulator.nan_is_outcome = self.nan_is_outcome
+        simulator.least_chunk = SERIES_CHUNK if self.structure == "series" else 1
 
     def few(self, dim: int) -> bool:
         """Whether there are too few rows to measure the variance of `dim` estimates, so that the model must give it."""

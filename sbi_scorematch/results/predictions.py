@@ -25,8 +25,7 @@ def row_parameters(solution: Solution, covariates: Any) -> Tensor:
     data, design = solution.data, solution.data.design
     new = None if covariates is None else _read(covariates)
     if design is None:
-        rows = len(data) if data.sources is None else int(data.sources.max()) + 1
-        return solution.theta.repeat(rows if new is None else len(new), 1)
+        return solution.theta.repeat((data.num_rows or len(data)) if new is None else len(new), 1)
     mapping = design.rows
     if new is not None:
         if not (design.plain.all() or design.formulas):

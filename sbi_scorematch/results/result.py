@@ -41,7 +41,7 @@ __all__ = ["Origin", "Result"]
 PROPOSAL_ROWS = 30_000  # The size of the next round that `proposal` plans for.
 PRIOR_CAP = 1.5  # A proposal spreads at most this many prior scales: nearly flat on a uniform prior.
 TOLERATED_FAILURES = 0.05
-PLOTTED_DATASETS = 200
+PLOTTED_DATASETS, PLOTTED_VALUES = 200, 2_000_000
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,13 @@ class Result(Summary):
         self._inverted: dict[float, Tensor] = {}
 
     def bootstrap_draws(self) -> Tensor:
-        """The roots `(B, d)` of the equation under Exp(1) weights. They are solved at the first call."""
+        """The roots `(B, d)` of the equation under Exp(1) weights. They are solved at the first call.
+
+        Example:
+            ```python
+            (result.bootstrap_draws()[:, 1] > 2).double().mean()
+            ```
+        """
         if self._draws is None:
             origin = self._source("bootstrap")
             self._draws, failures = bootstrap_roots(origin.solution, origin.num_bootstrap, self._rng(None))
@@ -99,6 +105,11 @@ class Result(Summary):
         Args:
             function: Maps a tensor `(d,)` to k numbers, as `lambda theta: theta[1].exp()` does.
             names: Their k names.
+
+        Example:
+            ```python
+            result.transform(lambda beta: beta[1] / beta[2], names=["effect size"]).summary()
+            ```
         """
         value = delta.evaluate(function, self._theta)
         slope = delta.jacobian(function, self._theta, self.standard_errors())
@@ -122,7 +133,13 @@ class Result(Summary):
         return type(self)(value, covariances, names, *counts, self.diagnostics, mapped, notes=notes)
 
     def proposal(self) -> Distribution:
-        """The distribution to draw the next round from: a wide normal at the estimate, inside the prior."""
+        """The distribution to draw the next round from: a wide normal at the estimate, inside the prior.
+
+        Example:
+            ```python
+            theta = result.proposal().sample((1000,))
+            ```
+        """
         origin = self._source("proposal")
         equation, design = origin.solution.equation, origin.solution.data.design
         variance, centre, domain = training_spread(PROPOSAL_ROWS) ** 2, self._theta, origin.model.domain
@@ -140,6 +157,11 @@ class Result(Summary):
         at any n, up to Monte Carlo error; other parameters are estimated under the null, which is approximate.
         Without a simulator, and with clusters or lags, it uses the chi-squared limit. A term of a formula stands
         for all its coefficients: `{"v_C(cue)": 0}` tests that the cue has no effect on v.
+
+        Example:
+            ```python
+            result.test({"mean_dose": 2.0}).p_value
+            ```
         """
         origin = self._source("test")
         if (design := origin.solution.data.design) is not None and isinstance(theta0, Mapping):
@@ -163,6 +185,11 @@ class Result(Summary):
 
         The null distribution is simulated and allows for the parameters having been estimated. With covariates
         it tests the outcomes given them.
+
+        Example:
+            ```python
+            result.goodness_of_fit().p_value
+            ```
         """
         solution = self._source("goodness_of_fit").solution
         data = solution.data
@@ -176,6 +203,11 @@ class Result(Summary):
         """Simulate data sets at and around the estimate, and count how often each kind of interval covers.
 
         The trained score is reused; the cost is `num_datasets * num_observations` simulations.
+
+        Example:
+            ```python
+            result.check_coverage(100).summary()
+            ```
         """
         check_range("level", level, below=1)
         origin, count = self._source("check_coverage"), positive_integer("num_datasets", num_datasets)
@@ -186,14 +218,26 @@ class Result(Summary):
         )
 
     def fitted_parameters(self, covariates: Any = None) -> pd.DataFrame:
-        """The simulator's parameters for each row of the data, or of new `covariates`."""
+        """The simulator's parameters for each row of the data, or of new `covariates`.
+
+        Example:
+            ```python
+            result.fitted_parameters({"dose": [0.5, 2.5]})
+            ```
+        """
         origin = self._source("fitted_parameters")
         theta = predictions.row_parameters(origin.solution, covariates).numpy()
         index = covariates.index if isinstance(covariates, pd.DataFrame | pd.Series) else None
         return pd.DataFrame(theta, index, list(origin.model.names))
 
     def simulate(self, covariates: Any = None, num_datasets: int = 1, *, seed: int | None = None) -> Tensor:
-        """Outcomes `(num_datasets, rows, ...)` from the fitted model, for the data's rows or for new `covariates`."""
+        """Outcomes `(num_datasets, rows, ...)` from the fitted model, for the data's rows or for new `covariates`.
+
+        Example:
+            ```python
+            result.simulate({"dose": [0.5, 2.5]}, num_datasets=1000).std(0)
+            ```
+        """
         count, solution = positive_integer("num_datasets", num_datasets), self._source("simulate").solution
         return predictions.outcomes(solution, self._simulator("simulate"), covariates, count, self._rng(seed))
 
@@ -204,12 +248,23 @@ class Result(Summary):
 
         A row is flattened, but the steps of a series and the trials of a set are pooled. The band takes the values
         to be independent.
+
+        Example:
+            ```python
+            result.plot_qq()
+            ```
         """
         observed, fitted = self._beside_simulations("plot_qq", column, None, seed)
         return fit_plots.quantiles(observed.ravel(), fitted.ravel(), label, ax)
 
     def plot_fit(self, covariate: Any, column: int = 0, ax: Axes | None = None, *, seed: int | None = None) -> Axes:
-        """Plot the observed and the fitted means of one `column` of the data, by levels or bins of a `covariate`."""
+        """Plot the observed and the fitted means of one `column` of the data, by levels or bins of a `covariate`.
+
+        Example:
+            ```python
+            result.plot_fit("dose")
+            ```
+        """
         values = predictions.covariate_column(self._source("plot_fit").solution, covariate)
         observed, fitted = self._beside_simulations("plot_fit", column, PLOTTED_DATASETS, seed)
         means = (pd.DataFrame(part).mean(axis=1).to_numpy() for part in (observed, fitted))
@@ -236,7 +291,13 @@ class Result(Summary):
         return self._source("iterates").solution.roots.iterates[:, 0].clone()
 
     def plot_solver(self, ax: Axes | None = None) -> Axes:
-        """Plot the solver's iterates, in standard errors from the estimate."""
+        """Plot the solver's iterates, in standard errors from the estimate.
+
+        Example:
+            ```python
+            result.plot_solver()
+            ```
+        """
         return plots.solver_trace((self.iterates - self._theta) / self.standard_errors(), self.parameter_names, ax)
 
     def _score_intervals(self, level: float) -> Tensor:
@@ -257,19 +318,21 @@ class Result(Summary):
     def _simulator(self, purpose: str) -> Simulator:
         origin = self._source(purpose)
         simulator = origin.model.require_simulator(purpose)
-        simulator.nan_is_outcome = origin.solution.data.nan_is_outcome
+        origin.solution.data.prepare(simulator)
         return simulator
 
     def _beside_simulations(
         self, purpose: str, column: int, copies: int | None, seed: int | None, *, along_time: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """One column of the data, and of so many simulated `copies` of them, each as `(rows, steps or trials)`."""
+        """One column of the data, and of up to so many simulated `copies`, each as `(rows, steps or trials)`."""
         data = self._source(purpose).solution.data
         steps = data.x.shape[1] if data.structure or along_time else 1
         check_count("column", column, least=0)
         if column >= (width := data.x[0].numel() // steps):
             raise ValueError(f"column must be below {width}, the observations' width; got {column}.")
-        count = pool_size(data) if copies is None else copies * len(data)
+        count = (
+            pool_size(data) if copies is None else min(copies, max(PLOTTED_VALUES // data.x.numel(), 20)) * len(data)
+        )
         fitted = simulate_like(data, self._simulator(purpose), self._theta, count, self._rng(seed))
         return host(data.x.reshape(-1, steps, width)[..., column]).numpy(), host(
             fitted.reshape(-1, steps, width)[..., column]

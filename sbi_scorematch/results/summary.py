@@ -93,6 +93,11 @@ class Summary(ABC):
         Args:
             method: `"sandwich"`, `"curvature"`, `"outer_product"` or `"bootstrap"`. Only the first and the
                 last remain valid when the model is wrong.
+
+        Example:
+            ```python
+            result.covariance("bootstrap")
+            ```
         """
         check_choice("method", method, METHODS)
         if method in self._notes.invalid:
@@ -100,7 +105,13 @@ class Summary(ABC):
         return covariance_of(self.bootstrap_draws()) if method == "bootstrap" else self._covariances[method].clone()
 
     def standard_errors(self, method: str = "sandwich") -> Tensor:
-        """The square roots `(d,)` of the diagonal of `covariance(method)`."""
+        """The square roots `(d,)` of the diagonal of `covariance(method)`.
+
+        Example:
+            ```python
+            result.theta / result.standard_errors()
+            ```
+        """
         return self.covariance(method).diagonal().sqrt()
 
     def confidence_intervals(self, level: float = 0.95, method: str = "sandwich") -> Tensor:
@@ -110,6 +121,11 @@ class Summary(ABC):
             level: The coverage to aim at, between 0 and 1.
             method: A method of `covariance`, or `"score"`, which inverts `test`. Score intervals may be
                 asymmetric and stay inside the prior's support. They run the simulator, if there is one.
+
+        Example:
+            ```python
+            lower, upper = result.confidence_intervals(0.9, "bootstrap").T
+            ```
         """
         check_range("level", level, below=1)
         check_choice("method", method, (*METHODS, "score"))
@@ -122,7 +138,13 @@ class Summary(ABC):
         return self._theta[:, None] + self.standard_errors(method)[:, None] * normal
 
     def confidence_region(self, level: float = 0.95, method: str = "sandwich") -> ConfidenceRegion:
-        """The joint ellipsoid, with `.contains(theta)`; `method` is one of `covariance`'s."""
+        """The joint ellipsoid, with `.contains(theta)`; `method` is one of `covariance`'s.
+
+        Example:
+            ```python
+            result.confidence_region().contains([1.0, 2.0, 1.5])
+            ```
+        """
         return self._region(list(range(len(self._theta))), level, method)
 
     def summary(self, level: float = 0.95, method: str = "sandwich", *, tests: bool = False) -> pd.DataFrame:
@@ -130,6 +152,11 @@ class Summary(ABC):
 
         Fixed parameters come last, with only their values. With `tests` it adds `z`, the estimate over its standard
         error, and the `p_value` of that against zero.
+
+        Example:
+            ```python
+            result.summary(tests=True).loc["mean_dose", "p_value"]
+            ```
         """
         lower, upper = self.confidence_intervals(level, method).T.numpy()
         errors = self.standard_errors("sandwich" if method == "score" else method)
@@ -152,6 +179,11 @@ class Summary(ABC):
 
         ArviZ's functions look for a group named `posterior`, so the draws are put there. They are not
         posterior draws, and chain diagnostics do not apply.
+
+        Example:
+            ```python
+            result.to_arviz()["posterior"]["mean_dose"].std()
+            ```
         """
         attributes = {
             "inference_library": "sbi_scorematch",
@@ -165,14 +197,26 @@ class Summary(ABC):
         return draws_to_arviz(self.bootstrap_draws().numpy(), self.parameter_names, attributes)
 
     def plot_intervals(self, level: float = 0.95, methods: Sequence[str] = METHODS, axes: Any = None) -> np.ndarray:
-        """Plot each parameter's intervals by each of `methods`, by default all the valid ones; return the d axes."""
+        """Plot each parameter's intervals by each of `methods`, by default all the valid ones; return the d axes.
+
+        Example:
+            ```python
+            result.plot_intervals(methods=["sandwich", "bootstrap"])
+            ```
+        """
         methods = [method for method in METHODS if method not in self._notes.invalid] if methods is METHODS else methods
         methods = [methods] if isinstance(methods, str) else methods
         bounds = {method: self.confidence_intervals(level, method) for method in methods}
         return plots.intervals(self._theta, bounds, self.parameter_names, level, axes)
 
     def plot_regions(self, level: float = 0.95, method: str = "sandwich", axes: Any = None) -> np.ndarray:
-        """Plot the joint region of each pair of parameters; return the `(d - 1, d - 1)` axes."""
+        """Plot the joint region of each pair of parameters; return the `(d - 1, d - 1)` axes.
+
+        Example:
+            ```python
+            result.plot_regions(0.9)
+            ```
+        """
         if len(self._theta) < 2:
             raise ValueError("One parameter has no pairwise regions. Use plot_intervals.")
         draws = self.bootstrap_draws() if method == "bootstrap" else None

@@ -60,7 +60,8 @@ def _from_2(kind: str, tree: Tree) -> Tree:
 
 
 def _origin_from_2(origin: Tree) -> Tree:
-    data = {**origin["solution"]["data"], "structure": None, "design": None, "sources": None, "nan_is_outcome": False}
+    absent = dict.fromkeys(("structure", "design", "sources", "num_rows"))
+    data = {**origin["solution"]["data"], **absent, "nan_is_outcome": False}
     solution = {**origin["solution"], "data": data, "replicas": None}
     return {**origin, "solution": solution, "model": _reading_from_2(origin["model"])}
 

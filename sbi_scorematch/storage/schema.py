@@ -162,7 +162,7 @@ _SOLUTION = _record(
     Solution,
     "jacobian replicas",
     equation=_EQUATION,
-    data=_record(Data, "x groups lags structure sources nan_is_outcome", design=_DESIGN),
+    data=_record(Data, "x groups lags structure sources num_rows nan_is_outcome", design=_DESIGN),
     roots=_record(Roots, "theta residual settled pinned iterations iterates"),
 )
 _DIAGNOSTICS = _record(
