@@ -75,7 +75,7 @@ def test_automatic_lags_find_the_long_run_variance():
 
 @pytest.mark.parametrize("x", [persistent(), clustered_table().eval("y - 2 * x")])
 def test_dependence_is_noticed(x):
-    with pytest.warns(ScoreMatchWarning, match="autocorrelated.*lags=.*clusters="):
+    with pytest.warns(ScoreMatchWarning, match=r"autocorrelated.*lags=.*clusters="):
         inference_for(NORMAL).fit(x, seed=0, num_simulations=10_000)
 
 
@@ -129,7 +129,7 @@ def test_an_omitted_response_is_an_outcome(tmp_path):
         omitting(np.full((400, 1), 1.5)),
         StructuredScoreInference(box([0.1], [10]), simulator=omitting, show_progress_bars=False),
     )
-    with pytest.raises(ValueError, match='can bias.*missing="outcome"'):
+    with pytest.raises(ValueError, match=r'can bias.*missing="outcome"'):
         inference.fit(x)
     with quietly():
         result = inference.fit(x, missing="outcome", seed=0, num_simulations=40_000)
