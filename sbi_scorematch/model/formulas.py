@@ -18,7 +18,7 @@ from sbi_scorematch.model.covariates import Covariates
 
 __all__ = ["Formula"]
 
-COLLINEAR = 1e-7  # Of a column's length: what must be left of it once the columns before it are regressed out.
+COLLINEAR = 1e-4  # Of a column's length: what must be left of it once the columns before it are regressed out.
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,10 @@ class Formula:
         weights = linalg.solve_triangular(triangle[:j, :j], triangle[:j, j]) if j else np.zeros(0)
         others = ", ".join(pd.Index(self.names[:j])[np.abs(weights) > 1e-6])
         cause = f"is collinear with {others}" if others else "is zero in every row, and so collinear"
-        raise ValueError(f"{self.names[j]} {cause}: its effect cannot be told apart. Drop a term, or merge categories.")
+        advice = "Drop a term, or merge categories"
+        if left[j] > 1e-12:
+            advice = "It is only nearly so: subtract the covariate's mean, as center(x) does, or drop a term"
+        raise ValueError(f"{self.names[j]} {cause}, so its effect cannot be told apart. {advice}.")
 
 
 def _check_size(columns: int, rows: int, subject: str) -> None:

@@ -24,6 +24,7 @@ def never(theta):
     ("options", "message"),
     [
         ({"formulas": {"mean": "x + twice"}}, "mean_twice is collinear with mean_x"),
+        ({"formulas": {"mean": "I(x + 1e6)"}}, r"collinear with mean_Intercept.*center\(x\)"),
         ({"formulas": {"mean": "x + I(0 * x)"}}, "zero in every row"),
         ({"formulas": {"mean": "C(arm)"}, "weights": TABLE.arm != "b"}, r"T\.b.*collinear"),
         ({"formulas": {"mean": "height"}}, "'height', which is no covariate.*'x'"),

@@ -4,9 +4,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from models import NORMAL, SHIFT, fit, inference_for, simulate
+from regressions import line_table, normal
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 from torch import nn
@@ -161,6 +163,27 @@ def test_files_of_format_2_open(kind, name):
     loaded, x = kind.load(DATA / f"format_2_{name}.safetensors"), SHIFT.observe(0, 50)
     result = (loaded if kind is ScoreEstimator else loaded.build_estimator()).estimate(x)
     assert result.theta.item() == pytest.approx(x.mean().item(), abs=50**-0.5)
+
+
+@pytest.mark.parametrize("name", ["regression", "series", "sets"])
+def test_estimates_of_format_3_give_the_intervals_that_they_gave(name):
+    # The bootstrap had not been computed before saving, so it needs the features to mean what they did.
+    result = Estimate.load(DATA / f"format_3_{name}.safetensors")
+    found = [result.confidence_intervals(method=method).tolist() for method in ("sandwich", "bootstrap")]
+    torch.testing.assert_close(
+        found, json.loads((DATA / "format_3_intervals.json").read_text())[name], atol=1e-3, rtol=0
+    )
+
+
+@pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
+def test_a_regression_resumes_from_a_file_of_format_3():
+    inference, table = (
+        StructuredScoreInference.load(DATA / "format_3_inference.safetensors", simulator=normal),
+        line_table(60),
+    )
+    result = inference.fit(table.y, covariates=table, formulas={"mean": "x"}, seed=0, resume=True, num_simulations=8000)
+    assert len(inference.get_simulations()[0]) == 7900
+    assert float(result.theta[1]) == pytest.approx(np.polyfit(table.x, table.y, 1)[0], abs=0.15)
 
 
 def test_any_flipped_bit_is_refused(normal_result, tmp_path):
