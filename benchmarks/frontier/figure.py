@@ -22,7 +22,7 @@ BUDGETS = np.array([1e3, 1e6])
 
 def draw(rows: Rows, path: Path) -> None:
     """Write the figure, with a row for each model."""
-    figure, found = Figure(figsize=(9, 7), layout="constrained"), points(rows)
+    figure, found = Figure(figsize=(10, 7.5), layout="constrained"), points(rows)
     sizes = {job.model: row["n"] for job, row in rows.items()}
     for model, (left, right) in zip(CURVES, figure.subplots(len(CURVES), 2, sharex="col", sharey="row"), strict=True):
         for method, (colour, marker) in STYLES.items():

@@ -63,7 +63,9 @@ def curves(rows: Rows) -> str:
 
 def regression(rows: Rows) -> str:
     """The regression's points."""
-    return _by_budget(rows, ("regression",))
+    found = {key[1]: point.distance for key, point in points(rows).items() if key[0] == "regression"}
+    closer = [LABELS[method] for method, distance in found.items() if distance < found.get("ours", 0)]
+    return f"{_by_budget(rows, ('regression',))}\n\nCloser than ours: {', '.join(closer) or 'none'}."
 
 
 def matches(rows: Rows) -> str:
@@ -80,7 +82,7 @@ def matches(rows: Rows) -> str:
             verdicts.append((False, False))
         else:
             saving, speed = budget / enough, rival.seconds / ours[enough].seconds
-            body.append([*line, enough, saving, speed])
+            body.append([*line, enough, saving, f"{speed:.1f}"])
             verdicts.append((speed >= SPEED_RATIO, saving >= SIMULATION_RATIO))
     if not body:
         return f"No NLE on record is within {USEFUL_DISTANCE}."
@@ -146,9 +148,15 @@ def _from_truth(rows: Rows, model: str) -> str:
         body.append([LABELS[method], len(fits), round(costs[0]), costs[1], *(f"{e:.3g}" for e in errors[method])])
         if "exact" in errors:
             point = found.get((model, method, budget))
-            body[-1] += [float(np.mean(errors[method] / errors["exact"])), point and point.distance]
+            body[-1] += [f"{np.mean(errors[method] / errors['exact']):.2f}", point and point.distance]
     header = ["Method", "Data sets", "Simulations", "Seconds", *(f"Error in `{name}`" for name in task.report_names)]
-    return _table(header + (["Error over the MLE's", "Distance"] if "exact" in errors else []), body)
+    header += ["Error over the MLE's", "Distance"] if "exact" in errors else []
+    losses = [
+        f"{LABELS[method]} in {', '.join(f'`{name}`' for name in np.array(task.report_names)[smaller])}"
+        for method, error in errors.items()
+        if method != "exact" and (smaller := error < errors.get("ours", 0)).any()
+    ]
+    return f"{_table(header, body)}\n\nBaselines with a smaller error than ours: {'; '.join(losses) or 'none'}."
 
 
 def _in_order(key: tuple[str, int]) -> tuple[int, int]:
