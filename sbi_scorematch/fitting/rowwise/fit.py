@@ -24,7 +24,8 @@ from sbi_scorematch.model.table import PatternTable
 __all__ = ["fit_rowwise"]
 
 SEARCH_SPREAD, SPREAD_FACTOR = 0.6, 1.5  # The windows also shape the score, which needs a stronger signal than a slope.
-PLANNED_STEPS, ROUGH_STEPS, GROWTH = 50, 2, 2.0
+PLANNED_STEPS, GROWTH = 50, 2.0
+RESTLESS = 4.0  # A step with this surprise was clearly more than noise.
 COEFFICIENT_ROWS = 60  # A step gets at least so many rows for each coefficient.
 LAST_SHARE = 0.5  # Of the budget. Only rows at the very last coefficients can fix the score's mean.
 SPREAD_SHARE, LAST_SPREAD_SHARE = 0.67, 0.25
@@ -62,28 +63,33 @@ def _approach(
     problem: Problem, frame: Frame, conditions: Tensor, table: PatternTable, progress: Progress
 ) -> tuple[Move, PatternTable]:
     """Step until only the last batch's rows are left. A step that is lost in its noise makes the next batch larger."""
-    least = max(COEFFICIENT_ROWS * len(frame.coefficients), 5 * least_generation(frame.theta.shape[1]))
-    rows = max(min(problem.plan.budget // PLANNED_STEPS, 5 * least), least)
-    kept = max(int(LAST_SHARE * problem.remaining), len(frame.design))
-    move, settled = Move(frame, False, torch.ones_like(frame.design.counts)), 0
+    least, budget = (
+        max(COEFFICIENT_ROWS * len(frame.coefficients), 5 * least_generation(frame.theta.shape[1])),
+        problem.remaining,
+    )
+    rows, final_spread = (
+        max(min(budget // PLANNED_STEPS, 5 * least), least),
+        SPREAD_FACTOR * design_spread(problem.plan.total / 3),
+    )
+    move, calm = Move(frame, 0.0, torch.ones_like(frame.design.counts)), 0.0
     for number in range(MAX_STEPS):
-        room, rough = problem.remaining - kept, settled < ROUGH_STEPS and number < MAX_STEPS // 2
+        room = problem.remaining - max(int(LAST_SHARE * budget), len(frame.design))
+        if room < least // 2 and move.surprise > RESTLESS:  # The last batch is wasted on coefficients that still move.
+            room = min(problem.remaining - max(int(LAST_SHARE * budget / 2), len(frame.design)), budget // 16 + least)
         if room < least // 2 and len(table):
             break
         rows = room if room < 1.5 * rows or number == MAX_STEPS - 1 else rows
+        rough = calm < 1 and number < MAX_STEPS // 2 and room > 2.5 * rows
         table = table.plus(copies(problem, move, max(rows, least // 2), SPREAD_SHARE))
-        rough &= rows < room
         recent = table.take(slice(-3 * rows, None)) if rough else table
         measured, _ = measure(
             problem, move.frame, conditions, recent, problem.rows_within(STEP_ROWS), "search" if rough else "step"
         )
-        final_spread = SPREAD_FACTOR * design_spread(problem.plan.total / 3)
-        move = scoring_move(problem, measured, final_spread if settled or not rough else SEARCH_SPREAD)
+        move = scoring_move(problem, measured, SEARCH_SPREAD if rough and calm < 0.5 else final_spread)
         progress("pilot" if rough else "centring", 0.03)
-        settled, rows = (
-            settled + (move.settled and move.clear),
-            int(rows * (GROWTH if move.settled else 1 if rough else GROWTH**0.5)),
-        )
+        # Two settled steps end the rough ones; or four, if a slope is faint and only the full features may show it.
+        calm += move.settled * (0.5 if move.clear else 0.25)
+        rows = int(rows * (GROWTH if move.settled else 1 if rough or move.surprise > RESTLESS else GROWTH**0.5))
     return move, table
 
 

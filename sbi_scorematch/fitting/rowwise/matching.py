@@ -89,7 +89,9 @@ def fit_cell(problem: Problem, frame: Frame, context: Tensor, sample: Sample, pu
 
     offsets = frame.offsets(table)
     whiten = inverse(cholesky(offsets.T @ offsets / len(table) + 1e-12 * frame.lengths.square().diag()))
-    sums = _fold_sums(sample, offsets @ whiten.T, values / scale, context.float(), crossed)
+    sums, weighted = _fold_sums(
+        sample, offsets @ whiten.T, values / scale, context.float(), crossed, frame.design.counts
+    )
     total, count = sums.sum(0), observed.shape[1]
     terms, plain = len(total) - count, torch.arange(dim, device="cpu") * width
     ridge = torch.full((terms,), RIDGE_ROWS * reuse, **HOST).index_fill_(0, plain, 1e-6).diag()
@@ -124,14 +126,15 @@ def fit_cell(problem: Problem, frame: Frame, context: Tensor, sample: Sample, pu
     parts = parts @ whiten
     mean = parts.mean(0)
     # Each fold measures the weights that were fitted without it, so that their noise cannot pass for a slope.
-    measured = (uncertainty @ (sums[:, :terms, terms:] @ parts).sum(0))[: width * dim]
+    # Patterns with more information got more rows, and would overstate the data's slope if they counted so.
+    measured = inverse(weighted[:, :, :terms].sum(0) + ridge) @ (weighted[:, :, terms:] @ parts).sum(0)
     weights = torch.zeros(len(scale), width, dim, **HOST)
     weights[:crossed], weights[crossed:, 0] = mean[: crossed * width].unflatten(0, (-1, width)), mean[crossed * width :]
     return CellFit(
         Cell(basis, weights / scale[:, None, None]),
         symmetric(mean.T @ covariance @ mean) + floor,
         known,
-        measured.unflatten(0, (dim, width)).permute(1, 2, 0) @ whiten,
+        measured[: width * dim].unflatten(0, (dim, width)).permute(1, 2, 0) @ whiten,
         ((parts - mean).mT @ covariance @ (parts - mean)).mean(0) * (FOLDS - 1),
         problem.excess_misfit(misfit, count, len(observed)),
     )
@@ -145,20 +148,28 @@ def _basis(problem: Problem, table: PatternTable, context: Tensor, most: int, ro
     return CellBasis.fit(features, table.x[picks], context[table.patterns[picks]], max(most // 2, 10), rough=rough)
 
 
-def _fold_sums(sample: Sample, z: Tensor, values: Tensor, context: Tensor, crossed: int) -> Tensor:
-    """Each fold's cross-products of: the offsets `z` times the context; their squares and the others; the features."""
+def _fold_sums(
+    sample: Sample, z: Tensor, values: Tensor, context: Tensor, crossed: int, counts: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each fold's cross-products of: the offsets `z` times the context, their squares and the others; and the features.
+
+    The second result has the rows of the former alone, with each pattern weighted as its `counts` are in the data.
+    """
     patterns, folds = sample.table.patterns, sample.sources // RUN % FOLDS
     others, z = within(torch.cat([z.square(), sample.others], 1), patterns).float(), within(z, patterns).float()
-    sums = []
+    shares = (counts[patterns] / torch.bincount(patterns)[patterns]).float()
+    shares, sums, weighted = shares / shares.mean(), [], []
     for fold in range(FOLDS):
-        sums.append(torch.zeros((), **HOST))
+        products = []
         for rows in (folds == fold).nonzero()[:, 0].split(CHUNK_ROWS):
             own = context[patterns[rows]]
-            block = torch.cat(
-                [_crossed(z[rows], own, z.shape[1]), others[rows], _crossed(values[rows], own, crossed)], 1
-            )
-            sums[-1] = sums[-1] + (block.T @ block).double()
-    return torch.stack(sums)
+            terms = torch.cat([_crossed(z[rows], own, z.shape[1]), others[rows]], 1)
+            block = torch.cat([terms, _crossed(values[rows], own, crossed)], 1)
+            products.append((torch.cat([block, terms * shares[rows, None]], 1).T @ block).double())
+        both = torch.stack(products).sum(0)
+        sums.append(both[: both.shape[1]])
+        weighted.append(both[both.shape[1] :])
+    return torch.stack(sums), torch.stack(weighted)
 
 
 def _crossed(values: Tensor, context: Tensor, count: int) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -55,15 +56,20 @@ class Move(NamedTuple):
 
     Attributes:
         frame: The next.
-        settled: Whether the step was within its own noise.
+        surprise: Its squared length over what its noise would give; infinite if it had to be cut short.
         leverage: Of each pattern, `(P,)`.
         clear: Whether every direction showed a slope.
     """
 
     frame: Frame
-    settled: bool
+    surprise: float
     leverage: Tensor
     clear: bool = False
+
+    @property
+    def settled(self) -> bool:
+        """Whether the step was within its own noise."""
+        return self.surprise < 2
 
 
 def pattern_sums(values: Tensor, patterns: Tensor, count: int) -> Tensor:
@@ -102,10 +108,11 @@ def scoring_move(problem: Problem, measured: Measurement, spread: float) -> Move
     chance = (covariance * measured.noise).sum() + len(step) * (1 - counts.sum() / len(data))
     resized, shrinking = _resized(problem, measured, spread)
     moved = replace(resized, coefficients=coefficients)
-    settled = excess == 1 and not shrinking and quadratic_form(step, damped) < 2 * chance + 0.3 * len(step) + 2
+    surprise = float(quadratic_form(step, damped) / (chance + 0.15 * len(step) + 1))
+    surprise = math.inf if excess > 1 or shrinking else surprise
     known, apparent = (torch.tensordot(counts, part, 1) for part in (measured.shape.known, measured.shape.information))
     clear = torch.linalg.cholesky_ex(known - CLEAR * apparent).info == 0
-    return Move(moved, bool(settled), (errors * measured.covariances.diagonal(dim1=1, dim2=2)).sum(1), bool(clear))
+    return Move(moved, surprise, (errors * measured.covariances.diagonal(dim1=1, dim2=2)).sum(1), bool(clear))
 
 
 def _bounded(frame: Frame, information: Tensor, gradient: Tensor) -> Tensor:

@@ -73,8 +73,9 @@ def fit_rowwise_stored(
     for number in range(MAX_STEPS // 2):
         chosen = permutation(rng, len(design))[: max(SEARCH_PATTERNS, 10 * len(frame.coefficients))]
         measured, used = _measure(problem, frame, conditions, rows, chosen, SEARCH_PAIRS, "search")
-        frame, settled = scoring_move(problem, measured, SEARCH_SPREAD)[:2]
-        if settled and number > 0:
+        move = scoring_move(problem, measured, SEARCH_SPREAD)
+        frame = move.frame
+        if move.settled and number > 0:
             break
     everyone = permutation(rng, len(design))
     for _ in range(FINE_STEPS):
