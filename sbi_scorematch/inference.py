@@ -243,7 +243,7 @@ class StructuredScoreInference:
         before = simulator.num_calls
         data = read_data(model, x, arguments, self._form.structure, rng)
         self._store.require_shape(simulator.event_shape)
-        stored = self._store.resumable(data.design.digest if data.design else None, given) if resume else 0
+        stored = self._store.resumable(data, given) if resume else 0
         budget = choose_budget(data, self._prior.dim, given or (self._budget if stored else None), num_rounds, config)
         self._budget = budget
         bar = monitor.progress_bar(self._show_progress_bars, budget if given is None and not stored else None)

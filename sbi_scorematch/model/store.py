@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import HOST, warn
+from sbi_scorematch.model.data import Data
 from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.model.priors.proposal import TruncatedNormal
 from sbi_scorematch.model.table import Table, TrainingTable
@@ -85,9 +86,15 @@ class Store:
         """The batches that a fit can resume from, under the design with this digest or under none."""
         return [batch for batch in self.batches if batch.design == design and batch.covariates is None]
 
-    def resumable(self, design: str | None, budget: int | None) -> int:
-        """The number of those rows, which a `budget` has to include."""
-        rows = sum(len(batch.table) for batch in self.of(design))
+    def resumable(self, data: Data, budget: int | None) -> int:
+        """The number of rows that a fit of `data` can resume from, which a `budget` has to include."""
+        batches = self.of(data.design.digest if data.design else None)
+        rows, gaps = sum(len(batch.table) for batch in batches), any(batch.table.x.isnan().any() for batch in batches)
+        if rows and (data.x.isnan().any() and not gaps if data.nan_is_outcome else gaps):
+            raise ValueError(
+                f"The stored simulations hold {'' if gaps else 'no '}NaN, so they seem to be made with another "
+                "missing=. Pass the same as before, or omit resume=True."
+            )
         if budget is not None and budget < rows:
             raise ValueError(
                 f"With resume=True, num_simulations is the total, and {rows:,} simulations are stored already. Pass "

@@ -137,5 +137,7 @@ def test_an_omitted_response_is_an_outcome(tmp_path):
     exact = np.nan_to_num(x, nan=2).sum() / seen
     assert_close(result, [exact], [exact / seen**0.5], 0.3, 0.15)
     assert_close(inference.build_estimator().estimate(x, missing="outcome"), [exact], [exact / seen**0.5], 0.4, 0.15)
+    with pytest.raises(ValueError, match="another missing="):
+        inference.fit(x[np.isfinite(x)], resume=True)
     result.save(tmp_path / "fit")
     assert Estimate.load(tmp_path / "fit", simulator=omitting).goodness_of_fit().p_value > 0.01
