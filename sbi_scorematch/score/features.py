@@ -18,7 +18,6 @@ __all__ = ["Features"]
 
 MAX_COLUMNS = 40  # Wider observations are averaged down, so that the features stay few.
 MAX_STEPS = 20  # For one column. More add nothing measurable to a smooth score.
-VALLEY_SHARE = 0.2  # The steps move this far towards equal distances, so that a valley between modes gets some.
 ATOM_SHARE = 0.02  # A value that is this common, such as zero or a censoring time, gets a feature of its own.
 MAX_KURTOSIS = 300.0  # Beyond this, a few rows would decide a feature's mean.
 SPANS = (1, 3, 9)  # A row longer than these may be a series, in which each value depends on so many before it.
@@ -138,12 +137,12 @@ def _columns(raw: Tensor, median: Tensor, scale: Tensor) -> Tensor:
 
 def _steps(column: np.ndarray, count: int) -> list[tuple[float, float]]:
     """The places and widths of `count` steps. More of them reach further into the tails."""
-    reach = min(0.8 + 0.13 * count, 3.3)
-    # Equal distances in normal scores resolve a short tail too, such as the leading edge of response times.
-    knots = np.unique(np.quantile(column, ndtr(np.linspace(-reach, reach, count + 1))))
+    tail = ndtr(-min(0.8 + 0.13 * count, 3.3))
+    knots = np.unique(np.quantile(column, np.linspace(tail, 1 - tail, count + 1)))
     if len(knots) > 2:
-        places = np.linspace(0, 1 - VALLEY_SHARE, len(knots)) + VALLEY_SHARE * (knots - knots[0]) / np.ptp(knots)
-        knots = np.interp(np.linspace(0, 1, len(knots)), places, knots)
+        # Half way from equal probabilities to equal distances, so that tails and valleys get their share.
+        places = np.linspace(0, 1, len(knots)) + (knots - knots[0]) / (knots[-1] - knots[0])
+        knots = np.interp(np.linspace(0, 2, len(knots)), places, knots)
     return list(zip((knots[1:] + knots[:-1]) / 2, np.maximum(np.diff(knots) / 3.5, 1e-6), strict=True))
 
 

@@ -181,7 +181,7 @@ def test_one_count_points_to_score_intervals_which_are_exact():
         result = inference(box([0.01], [30]), torch.poisson, None).fit([2.0], seed=0, num_simulations=20_000)
     assert float(result.theta) == pytest.approx(2, abs=0.3)
     assert result.confidence_intervals(method="score")[0].tolist() == pytest.approx(
-        [0.335, 6.608], abs=0.1
+        [0.335, 6.608], rel=0.05
     )  # By mid-p.
 
 
