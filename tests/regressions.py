@@ -5,6 +5,7 @@ from contextlib import contextmanager, nullcontext
 
 import numpy as np
 import pandas as pd
+import pytest
 from models import box, rng
 
 from sbi_scorematch import ScoreMatchWarning, StructuredScoreInference
@@ -72,4 +73,4 @@ def assert_close(result, exact, errors, distance, spread):
     """The leading coefficients are within `distance` errors in root mean square, and their errors within `spread`."""
     exact, errors = np.asarray(exact, float), np.asarray(errors, float)
     assert np.sqrt(np.mean(((result.theta.numpy()[: len(exact)] - exact) / errors) ** 2)) < distance
-    assert np.abs(result.standard_errors().numpy()[: len(exact)] / errors - 1).max() < spread
+    assert result.standard_errors().numpy()[: len(exact)] / errors == pytest.approx(1, abs=spread)

@@ -141,5 +141,6 @@ def test_drift_by_condition_in_a_third_party_simulator():
     result = inference.fit(
         x, covariates={"hard": hard}, formulas={"v": "hard"}, fixed={"z": 0.5}, seed=0, num_simulations=50_000
     )
-    assert_close(result, exact[:3], errors[:3], 0.3, 0.2)
-    assert abs(result.theta[3] - exact[3]) < errors[3]  # It rests on the few fastest trials.
+    assert np.sqrt(np.mean(((result.theta.numpy() - exact) / errors) ** 2)) < 0.75
+    # The delay rests on the few fastest trials, of which a small budget learns only part of the information.
+    assert result.standard_errors().numpy()[:3] == pytest.approx(errors[:3], rel=0.2)

@@ -35,7 +35,11 @@ def conditional_goodness(solution: Solution, simulator: Simulator, rng: np.rando
     x = torch.cat([data.x.to(pool.dtype), pool])
     curves = _covariate_curves(data, solution.theta)
     if data.structure:  # Rough features have light tails, which keeps the null distribution narrow.
-        values = in_chunks(fit_features(pool, data.structure, STRUCTURE_FEATURES, rough=True), x).double().unflatten(0, (-1, size))
+        values = (
+            in_chunks(fit_features(pool, data.structure, STRUCTURE_FEATURES, rough=True), x)
+            .double()
+            .unflatten(0, (-1, size))
+        )
         z = ((values - values.mean(0)) / values.std(0)).nan_to_num(0.0, 0.0, 0.0)
         z = LINEAR_RANGE * (z / LINEAR_RANGE).asinh()
         features = torch.cat([z, (z[..., :2, None] * curves[:, None]).flatten(2)], 2)

@@ -22,7 +22,7 @@ __all__ = ["CellFit", "Purpose", "Sample", "fit_cell", "within"]
 
 Purpose = Literal["search", "step", "solve"]  # A score that steers a search from far away has rough features.
 RUN = 16  # Folds are made of runs of so many simulations, so that they seldom part a pair.
-ROWS_PER_FEATURE, MAX_FEATURES, MAX_PRODUCTS = 50, 40, 160
+ROWS_PER_FEATURE, FEATURES_PER_VALUE, MAX_FEATURES, MAX_PRODUCTS = 50, 40, 100, 160
 MAX_RESIDUALS = 8  # Values in an observation.
 FEATURE_ROWS, CHUNK_ROWS = 3000, 8192
 RIDGE_ROWS = 3.0  # On all but the plain slopes.
@@ -76,7 +76,8 @@ def fit_cell(problem: Problem, frame: Frame, context: Tensor, sample: Sample, pu
     """Fit to the `sample` of one cell, given all patterns' `context` `(P, L)`."""
     table, width, dim = sample.table, context.shape[1], frame.theta.shape[1]
     reuse, rough = len(table) / len(sample.sources.unique()), purpose == "search"
-    most = min(int(problem.stretch * len(table) / reuse) // ROWS_PER_FEATURE, MAX_FEATURES)
+    affordable = int(problem.stretch * len(table) / reuse) // ROWS_PER_FEATURE
+    most = min(affordable, FEATURES_PER_VALUE * table.x[0].numel(), MAX_FEATURES)
     basis = _basis(problem, table, context, most, rough)
     values = basis(table.x, context[table.patterns])
     observed, observed_patterns = _observed_residuals(problem, basis, context, values, table.patterns)
