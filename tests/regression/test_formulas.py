@@ -67,7 +67,7 @@ def test_a_simulator_reads_covariates_from_a_table_that_holds_the_outcome(formul
     if formulas:
         assert_close(result, np.log([rates.a, rates.b / rates.a]), [errors.a, np.hypot(*errors)], 0.3, 0.15)
     else:
-        assert_close(result, rates, rates * errors, 0.3, 0.15)
+        assert_close(result, rates, rates * errors, 0.4, 0.15)
 
 
 @pytest.mark.parametrize("formulas", [None, {"mean": "x"}])

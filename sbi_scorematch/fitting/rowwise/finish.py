@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -41,7 +43,7 @@ def finish(
     factors = frame.factors * measured.known[:, None]
     score = RegressionScore(measured.shape.score, measured.extended_levels, factors, design.mapping, design.patterns)
     equation = calibrate(score, mean, covariance, -slope, flat_directions(problem, *resolution), problem.domain, size)
-    solution = find_root(equation, data, solver)
+    solution = find_root(replace(equation, shape_variance=measured.shape.variance / size**2), data, solver)
 
     step = solution.theta - frame.coefficients
     offsets = step.abs() / inverse(equation.information).diagonal().sqrt()

@@ -56,7 +56,8 @@ class CellFit(NamedTuple):
         known: The part of that which stands out from the noise.
         slope: The coefficients `(L, d, d)`, in the context, of the Jacobian of its mean.
         scatter: The covariance `(d, d)` that the noise of its weights gives it.
-        misfit: As for `Step`.
+        misfit: How far the model is from the data beyond chance, in variances of one observation.
+        shifts: How much leaving out each fold moves the data's mean score, `(F, d)`; zero if they fit the model.
     """
 
     cell: Cell
@@ -65,6 +66,7 @@ class CellFit(NamedTuple):
     slope: Tensor
     scatter: Tensor
     misfit: float
+    shifts: Tensor
 
 
 def within(values: Tensor, patterns: Tensor) -> Tensor:
@@ -120,10 +122,17 @@ def fit_cell(problem: Problem, frame: Frame, context: Tensor, sample: Sample, pu
     fits = [match(rows) for rows in ([total] if rough else total - sums)]
     parts, slopes = torch.stack([fit[0] for fit in fits]), torch.stack([fit[1] for fit in fits]).mean(0)
     mean, floor = parts.mean(0), 1e-9 * frame.lengths.pow(-2).diag()
-    squares, axes = torch.linalg.eigh(symmetric(mean.T @ slopes) - fits[0][2] * reuse * uncertainty[plain][:, plain])
+    chance, excess = (
+        fits[0][2] * reuse * uncertainty[plain][:, plain],
+        problem.excess_misfit(misfit, count, len(observed)),
+    )
+    squares, axes = torch.linalg.eigh(symmetric(mean.T @ slopes) - chance)
     known = whiten.T @ (axes * squares.clamp(min=0)) @ axes.T @ whiten
-    if purpose != "solve":  # A step takes the score's covariance for its slope, which shrinkage has made differ.
-        parts = parts @ inverse(mean.T @ covariance @ mean + 1e-12 * identity(dim)) @ mean.T @ slopes
+    # Undo the shrinkage. A step takes the score's covariance for its slope. And where data depart from the model, as
+    # those with gaps at random do within a pattern, the cells' scores cancel only if they are on one scale.
+    if purpose != "solve" or excess > 0:
+        least = chance if purpose == "solve" else 1e-12 * identity(dim)
+        parts = parts @ inverse(mean.T @ covariance @ mean + least) @ (mean.T @ slopes + least * (purpose == "solve"))
     parts = parts @ whiten
     mean = parts.mean(0)
     # Each fold measures the weights that were fitted without it, so that their noise cannot pass for a slope.
@@ -137,7 +146,8 @@ def fit_cell(problem: Problem, frame: Frame, context: Tensor, sample: Sample, pu
         known,
         measured[: width * dim].unflatten(0, (dim, width)).permute(1, 2, 0) @ whiten,
         ((parts - mean).mT @ covariance @ (parts - mean)).mean(0) * (FOLDS - 1),
-        problem.excess_misfit(misfit, count, len(observed)),
+        excess,
+        residual @ (parts - mean) * (excess > 0),
     )
 
 

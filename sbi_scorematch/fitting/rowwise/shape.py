@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import inverse
+from sbi_scorematch.fitting.local_score import FOLDS
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.rowwise.cells import divide
 from sbi_scorematch.fitting.rowwise.frame import Frame
@@ -31,6 +32,7 @@ class Shape:
         noise: The share of the score's variance that is noise in its weights.
         leverage: The variance `(d, d)` of a slope that is pooled over all rows, in units of one row's.
         misfit: How far the model is from the data beyond chance, in variances of one observation.
+        variance: What the weights' noise then adds to the sum of the observations' terms, `(k, k)`, by the jackknife.
     """
 
     score: CellScore
@@ -40,6 +42,7 @@ class Shape:
     noise: float
     leverage: Tensor
     misfit: float
+    variance: Tensor
 
 
 def fit_shape(problem: Problem, frame: Frame, conditions: Tensor, sample: Sample, purpose: Purpose) -> Shape:
@@ -63,6 +66,13 @@ def fit_shape(problem: Problem, frame: Frame, conditions: Tensor, sample: Sample
 
     whole, scatter = (torch.tensordot(counts, by_pattern(name), 1) for name in ("information", "scatter"))
     offsets = within(frame.offsets(table), table.patterns)
+    pulls = frame.design.mapping.pull_back(counts[:, None] * frame.factors)
+    shifts = torch.cat(
+        [
+            pulls[membership == number].sum(0) * fit.shifts[:, frame.design.mapping.owners]
+            for number, fit in enumerate(fits)
+        ]
+    )
     return Shape(
         CellScore(tuple(fit.cell for fit in fits), membership, context),
         by_pattern("information"),
@@ -71,4 +81,5 @@ def fit_shape(problem: Problem, frame: Frame, conditions: Tensor, sample: Sample
         min(float((inverse(whole) @ scatter).trace()) / dim, 1.0),
         inverse(offsets.T @ offsets) * len(table) / distinct,
         float(counts @ by_pattern("misfit") / counts.sum()),
+        shifts.T @ shifts * (FOLDS - 1) / FOLDS,
     )

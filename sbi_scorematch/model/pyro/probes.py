@@ -66,9 +66,18 @@ class Probes:
         """Lay out the signatures of the sites in the plate as `(size, k)`."""
         return {name: tensors[name].movedim(axis, 0).reshape(self.size, -1) for name, axis in self.axes.items()}
 
-    def uneven_site(self) -> str | None:
-        """Find a site whose distribution differs between rows that have the same values."""
-        for probe in self.alike:
+    def far_out(self) -> list[Probe]:
+        """The runs of `alike` with their rows' real values a hundred times as large, beyond any threshold."""
+        probes = []
+        for probe in self.alike[: 2 * _NUM_TYPICAL]:
+            values = {n: 100 * v if n in self.axes and v.is_floating_point() else v for n, v in probe.values.items()}
+            with suppress(RuntimeError, IndexError, ValueError):
+                probes.append(Probe(values, self.examiner.signatures(values)))
+        return probes
+
+    def uneven_site(self, probes: list[Probe] | None = None) -> str | None:
+        """Find a site whose distribution differs between rows that have the same values, by default in `alike`."""
+        for probe in self.alike if probes is None else probes:
             for name, rows in self.by_row(probe.signatures).items():
                 if not agree(rows, rows[:1].expand_as(rows)):
                     return name

@@ -32,7 +32,8 @@ def single_row_examiner(probes: Probes, structure: Structure) -> Examiner:
             with trial():  # the model's own shapes disagree with the shorter plate
                 if _acts_as_any_row(short := Examiner(program), probes, structure, compare=uneven is None):
                     return short
-    if uneven is not None:
+    # Something in the model is as long as the data, and may be a threshold that no draw has reached.
+    if uneven := uneven or probes.uneven_site(probes.far_out()):
         raise uneven_error(uneven, structure)
     warn(
         f"Plate {structure.plate!r} cannot be cut to one row, so each simulation costs {structure.num_rows}. "
