@@ -78,7 +78,7 @@ def test_nested_plates(model, groups, repeats):
     torch.manual_seed(0)
     y = torch.randn(groups, 1) + torch.randn(groups, repeats)
     variance = 1 + 1 / repeats if groups < 20 else y.mean(1).var()  # The model's for few sets, else the sandwich.
-    result = from_pyro(model, y, parameters=["mu"]).fit(y, seed=0, num_simulations=20_000)
+    result = from_pyro(model, y, parameters=["mu"]).fit(y, seed=0)
     assert_close(result, [y.mean()], [(variance / groups) ** 0.5], 0.3, 0.15)
 
 
