@@ -45,7 +45,7 @@ def test_a_follow_up_time_for_each_row():
     follow_up = 1 + 3 * torch.rand(300)
     y = torch.minimum(dist.Exponential(0.3).sample((300,)), follow_up)
     events = (y < follow_up).sum()
-    result = from_pyro(model, follow_up, y).fit(y, seed=0, num_simulations=50_000)
+    result = from_pyro(model, follow_up, y).fit(y, seed=0)
     assert_close(result, [events / y.sum()], [events**0.5 / y.sum()], 0.3, 0.15)
 
 
