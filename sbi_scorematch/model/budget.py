@@ -54,8 +54,8 @@ class BudgetedSimulator:
         self.simulator, self.store, self.rng, self.design, self.on_rows = simulator, store, rng, design, on_rows
         self.prior = simulator.prior if design is None else PartialPrior(simulator.prior, design.free)
         self._earlier = store.of(design.digest if design else None) if resume else []
-        self.num_stored = sum(len(batch.table) for batch in self._earlier)
-        self.remaining = max(budget - self.num_stored - MAX_PROBE_SIMULATIONS, 0)
+        stored = sum(len(batch.table) for batch in self._earlier)
+        self.remaining = max(budget - stored - MAX_PROBE_SIMULATIONS, 0)
         self.noise_columns = simulator.noise_columns if quasi_random and (design is None or design.uniform) else 0
 
     def stored(self) -> PatternTable:

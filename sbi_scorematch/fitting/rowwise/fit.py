@@ -63,14 +63,9 @@ def _approach(
     problem: Problem, frame: Frame, conditions: Tensor, table: PatternTable, progress: Progress
 ) -> tuple[Move, PatternTable]:
     """Step until only the last batch's rows are left. A step that is lost in its noise makes the next batch larger."""
-    least, budget = (
-        max(COEFFICIENT_ROWS * len(frame.coefficients), 5 * least_generation(frame.theta.shape[1])),
-        problem.remaining,
-    )
-    rows, final_spread = (
-        max(min(budget // PLANNED_STEPS, 5 * least), least),
-        SPREAD_FACTOR * design_spread(problem.plan.total / 3),
-    )
+    least = max(COEFFICIENT_ROWS * len(frame.coefficients), 5 * least_generation(frame.theta.shape[1]))
+    budget, final_spread = problem.remaining, SPREAD_FACTOR * design_spread(problem.plan.total / 3)
+    rows = max(min(budget // PLANNED_STEPS, 5 * least), least)
     move, calm = Move(frame, 0.0, torch.ones_like(frame.design.counts)), 0.0
     for number in range(MAX_STEPS):
         room = problem.remaining - max(int(LAST_SHARE * budget), len(frame.design))

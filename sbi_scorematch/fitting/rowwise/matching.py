@@ -14,7 +14,7 @@ from sbi_scorematch.fitting.local_score import FOLDS
 from sbi_scorematch.fitting.locate import DATA_ROWS, VARIANCE_FLOOR
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.rowwise.frame import Frame
-from sbi_scorematch.model.table import PatternTable
+from sbi_scorematch.model.table import PatternTable, group_means
 from sbi_scorematch.score.cellwise import Cell, CellBasis
 from sbi_scorematch.score.closed_form import sparse_weights
 
@@ -71,7 +71,7 @@ class CellFit(NamedTuple):
 
 def within(values: Tensor, patterns: Tensor) -> Tensor:
     """`values` `(N, k)` less the means of their `patterns`."""
-    return values - _means(values, patterns)[patterns]
+    return values - group_means(values, patterns)[0][patterns]
 
 
 def fit_cell(problem: Problem, frame: Frame, context: Tensor, sample: Sample, purpose: Purpose) -> CellFit:
@@ -188,11 +188,6 @@ def _crossed(values: Tensor, context: Tensor, count: int) -> Tensor:
     return torch.cat([(values[:, :count, None] * context[:, None]).flatten(1), values[:, count:]], 1)
 
 
-def _means(values: Tensor, patterns: Tensor) -> Tensor:
-    sizes = torch.bincount(patterns).clamp(min=1).to(values.dtype)
-    return values.new_zeros(len(sizes), values.shape[1]).index_add_(0, patterns, values) / sizes[:, None]
-
-
 def _observed_residuals(
     problem: Problem, basis: CellBasis, context: Tensor, simulated: Tensor, patterns: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -201,4 +196,4 @@ def _observed_residuals(
     assert data.design is not None
     rows = thinned(torch.isin(data.design.patterns, patterns.unique()).nonzero()[:, 0], DATA_ROWS)
     own = data.design.patterns[rows]
-    return basis(data.x[rows], context[own]) - _means(simulated, patterns)[own], own
+    return basis(data.x[rows], context[own]) - group_means(simulated, patterns)[0][own], own
