@@ -13,6 +13,7 @@ from sbi_scorematch.tasks import load_exchange_rate_returns
 
 NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(41)
 FOLLOW_UP = 12.0
+COVARIATE_MEANS, COVARIATE_SDS = np.array([40, 0, 5, 1, 0, 20]), np.array([10, 1, 2, 0.5, 3, 4])
 
 
 def returns() -> np.ndarray:
@@ -89,6 +90,16 @@ def _logistic(intercept, per_year, treated):
 
 def _logistic_density(x, intercept, per_year, treated):
     return stats.bernoulli.logpmf(x[:, 2], special.expit(intercept + per_year * x[:, 0] + treated * x[:, 1]))
+
+
+def _linear(scale, intercept, *slopes):
+    centred = random.normal(0, COVARIATE_SDS, (len(scale), len(slopes)))
+    outcome = random.logistic(intercept + (centred * np.column_stack(slopes)).sum(1), scale)
+    return np.column_stack([centred + COVARIATE_MEANS, outcome])
+
+
+def _linear_density(x, scale, intercept, *slopes):
+    return stats.logistic.logpdf(x[:, -1], intercept + (x[:, :-1] - COVARIATE_MEANS) @ slopes, scale)
 
 
 def _gamma_density(x, shape, scale):
@@ -186,6 +197,13 @@ MODELS = [
         300,
     ),
     Model("logistic_regression", _logistic, _logistic_density, [(-5, -0.5, 5), (-0.5, 0.06, 0.5), (-5, 0.8, 5)], 2000),
+    Model(
+        "covariates_as_columns",
+        _linear,
+        _linear_density,
+        [(0.1, 1, 10), (-20, 3, 20), (-1, 0.1, 1), (-5, 1, 5), (-5, -0.5, 5), (-10, 2, 10), (-3, 0, 3), (-2, 0.3, 2)],
+        600,
+    ),
     Model("normal_of_returns", random.normal, stats.norm.logpdf, [(-2, 0, 2), (0.02, 0.3, 3)], real=returns),
     Model("student_of_returns", stats.t.rvs, stats.t.logpdf, [(1, 4, 30), (-2, 0, 2), (0.02, 0.2, 3)], real=returns),
     Model(  # The areas of cell nuclei in the Wisconsin breast cancer data of Wolberg, Mangasarian and Street.

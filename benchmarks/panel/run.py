@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import functools
+import importlib
 import json
 import time
 import warnings
@@ -87,8 +88,9 @@ def measure(model: Any, budget: str, seed: int, variant: str | None) -> list[dic
     return rows
 
 
-def attempt(model: Any, budget: str, seed: int, variant: str | None) -> list[dict[str, Any]]:
-    """As `measure`, but a crash goes on record."""
+def attempt(group: str, name: str, budget: str, seed: int, variant: str | None) -> list[dict[str, Any]]:
+    """As `measure`, but a crash goes on record. A model is named, since a copy would have its own generator."""
+    model = next(model for model in importlib.import_module("run").GROUPS[group] if model.name == name)
     try:
         return measure(model, budget, seed, variant)
     except Exception as error:
@@ -115,7 +117,7 @@ def main() -> None:
     models = [model for model in GROUPS[args.group] if model.name in (args.models or [model.name])]
     done = {(row["model"], row["budget"], row["seed"]) for row in read(args.output)}
     jobs = [
-        delayed(attempt)(model, budget, seed, args.without)
+        delayed(attempt)(args.group, model.name, budget, seed, args.without)
         for budget in args.budgets
         for seed in range(args.data_sets or DATA_SETS[budget])
         for model in models

@@ -45,8 +45,11 @@ def centre(problem: Problem, table: Table, window: Window, network: ScoreNetwork
         centring = refit(problem, table, window, network, spread, final=batch == 1)
         window = centring.step.window
     for _ in range(EXTRA_STEPS):
-        if centring.regression.window.coordinates(window.centre).norm() < STILL:
+        last = centring.regression.window
+        if last.coordinates(window.centre).norm() < STILL * problem.domain.dim**0.25:
             break
+        if problem.plan.budget:  # The rows were made for the last window, and a narrower one would lose them.
+            window = Window(window.chart, last.covariance, last.domain)
         centring = refit(problem, table, window, network, spread, final=True)
         window = centring.step.window
     return centring
@@ -70,6 +73,7 @@ def refit(
     """Regress on the rows near `window`, and take a step. Unless it is `final`, a sample of the rows will do."""
     dim, rng, x = problem.domain.dim, problem.rng, problem.data.x
     window, table = window.select(table, max(100 + 50 * dim, min(len(table) // 40, 1500)))
+    table = problem.without_explosions(table)
     spread = spread or design_spread(len(table))
     if not final:
         table, x = table.sample(problem.rows_within(STEP_ROWS), rng), thinned(x, STEP_ROWS)

@@ -113,6 +113,8 @@ def identification(
     least_errors = least_errors / problem.domain.reach(theta)[:, None]
     worst, faint = least_errors.amax(0), statistics < CLEAR_T
     hopeless, involved = worst > torch.where(faint & (problem.ampleness > 1), 0.25, 0.6), least_errors > 0.15 * worst
+    # Along a curved ridge, a parameter may move little and yet far more than the clear directions would let it.
+    involved |= faint & (least_errors > 10 * least_errors[:, ~faint].norm(dim=1, keepdim=True))
     hopeless &= ~faint | (not stalled)  # A search that stalled short of the data says nothing about the model.
     return involved[:, hopeless].any(1), involved[:, ~hopeless & faint].any(1)
 

@@ -24,6 +24,7 @@ MISFIT = 0.04  # In variances of one observation: the misfit at which a feature 
 FAR_MISFIT = 2.0  # In variances of one observation.
 FEW_ROWS = 30
 MAX_STRETCH = 5.0
+EXPLOSION = 10.0  # Times the largest value of a series.
 SHORT_ROW = 100  # In values.
 AMPLE_BUDGET = 150  # In simulations for each observation.
 
@@ -66,6 +67,17 @@ class Problem:
         """`most` rows, or fewer where they are so long that a sample of that many would be slow."""
         return min(most, max(most * SHORT_ROW // self.data.x[0].numel(), most // 10))
 
+    def without_explosions(self, table: Table) -> Table:
+        """Drop series that dwarf the data and most others, as some do near the edge of stationarity.
+
+        A few would drown every slope. The model is then conditional on not exploding, which the data did not.
+        """
+        if self.data.structure != "series":
+            return table
+        sizes, seen = (x.flatten(1).nan_to_num(0.0).abs().amax(1) for x in (table.x, self.data.x))
+        limit = EXPLOSION * max(float(seen.max()), float(sizes.kthvalue(len(sizes) // 4 + 1).values))
+        return table.take(sizes <= limit) if 0 < limit < sizes.max() else table
+
     def is_far(self, misfit: float, features: int) -> bool:
         """Whether a step's `misfit` leaves the data far from the model, beyond what chance gives few observations."""
         return misfit >= FAR_MISFIT + 2 * features / len(self.data) * (len(self.data) < FEW_ROWS)
@@ -79,9 +91,10 @@ class Problem:
 
         The design's bend gives idle features small slopes, and under a wrong model each would move the root. So the
         further the data are from the model, the more a feature has to show, as far as the budget can afford that.
+        A series is exempt: its score is spread over many features, and dropping them moves the root further.
         """
         excess = self.excess_misfit(misfit, features, rows)
-        if excess <= 0:
+        if excess <= 0 or self.data.structure == "series":
             return self.plan.sobol_gain
         return 1 / (1 + min(excess / MISFIT, 8) * min(4 * self.ampleness, 1))
 

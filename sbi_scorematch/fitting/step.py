@@ -28,6 +28,7 @@ DRIFT = 1.5  # The pull on an unseen direction, in units of its noise. Near a bo
 MAX_STEP = 1.5  # In the window's deviations, and in its lengths: its simulations say nothing of places beyond.
 MAX_SHRINKAGE, MAX_GROWTH = 2.5, 2.0  # Of a window's deviations in one step.
 PRIOR_SPREAD = 1.8  # In a chart's lengths: the deviation of a uniform number's logit.
+AMPLE_SPREAD, MAX_TIGHTENING = 0.25, 6.0  # A budget that affords less spread shows useful slopes in a small window.
 LEAST_ROOM = 0.15  # In prior scales: so far a wall may always move.
 WALL_ERRORS = 4.0  # A chart reaches at least this many standard errors from its centre, or one prior scale.
 
@@ -87,7 +88,8 @@ def scoring_step(problem: Problem, regression: Regression, observed: Tensor, spr
 
     bend = (window.root / window.lengths[:, None]).T @ (window.root / window.lengths[:, None])
     chart = _chart(problem, window, information, bend, step, problem.is_far(misfit, len(residual)))
-    covariance = _covariance(problem, information, bend, spread) + 0.1 * torch.outer(step, step)
+    covariance = _covariance(problem, information, bend, spread, regression.blur(information.weights))
+    covariance += 0.1 * torch.outer(step, step)
     variances, axes = torch.linalg.eigh(symmetric(covariance))
     frame = window.chart.stretch(chart.centre)[:, None] * window.root
     covariance = frame @ (axes * variances.clamp(MAX_SHRINKAGE**-2, MAX_GROWTH**2)) @ axes.T @ frame.T
@@ -147,7 +149,7 @@ def _chart(problem: Problem, window: Window, information: _Information, bend: Te
 
     A bound that the confidence set reaches, or that a straight step nears, is no singularity of the model, so the
     wall moves beyond it. Until a slope shows, a large error is weak evidence of that, least of all at the lower
-    bound of a positive parameter.
+    bound of a positive parameter. Its upper bound is mostly arbitrary, and a wall there would trap a faint direction.
     """
     domain, move = problem.domain, window.root @ step
     centre, ahead = domain.clamp(window.chart.parameters(move)), window.centre + move
@@ -158,19 +160,23 @@ def _chart(problem: Problem, window: Window, information: _Information, bend: Te
     )
     margin = 0.5 * window.covariance.diagonal().sqrt() * (not far)  # Far off, a step may aim anywhere.
     crossing = ((ahead < domain.lower + margin) | (ahead > domain.upper - margin)) * 2 * WALL_ERRORS * margin
-    most = domain.scale * min(max(problem.ampleness, LEAST_ROOM), 1.0)
-    above = room.maximum(crossing).minimum(most)
-    below = above.minimum(seen_room.maximum(crossing).maximum(LEAST_ROOM * domain.scale))
-    return Chart.around(centre, domain, torch.stack([torch.where(domain.lower >= 0, below, above), above]))
+    room = room.maximum(crossing).minimum(domain.scale)
+    wary = room.minimum(max(problem.ampleness, LEAST_ROOM) * domain.scale)
+    below = wary.minimum(seen_room.maximum(crossing).maximum(LEAST_ROOM * domain.scale))
+    return Chart.around(centre, domain, torch.where(domain.lower >= 0, torch.stack([below, room]), wary))
 
 
-def _covariance(problem: Problem, information: _Information, bend: Tensor, spread: float) -> Tensor:
+def _covariance(problem: Problem, information: _Information, bend: Tensor, spread: float, blur: float) -> Tensor:
     """The next window: of `spread`, but wide enough to show a slope and to hold the confidence set.
 
-    `bend` `(d, d)` is the metric of the window's lengths. It limits the directions with little information.
+    `bend` `(d, d)` is the metric of the window's lengths. It limits the directions with little information, and
+    more tightly on a large budget: widened until something shows, a window would take a ridge's bend for a slope.
+    A window's own width `blur`s the information that it measures. With many parameters, that would keep it wide.
     """
-    measured = (information.known + information.apparent / 9) / problem.stretch**2
+    sharpening = blur**3 if problem.stretch == 1 else problem.stretch**-2  # A series' windows are wide on purpose.
+    measured = (information.known + information.apparent / 9) * sharpening
     wanted = inverse(measured / spread**2 + bend / (1.3 * spread ** (2 / 3)))
+    bend = bend * min(max(AMPLE_SPREAD / spread, 1.0) ** 4, MAX_TIGHTENING)
     needed = inverse(information.worth * information.known + bend / PRIOR_SPREAD**2)
     needed += inverse(len(problem.data) * information.known + bend)
     factor = cholesky(wanted)

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from torch import Tensor
 from torch.nn import functional
 
-from sbi_scorematch._common import host
+from sbi_scorematch._common import covariance_of, host, identity, inverse
 from sbi_scorematch.score.standardize import robust_scale
 
 __all__ = ["Features"]
@@ -21,6 +21,7 @@ MAX_STEPS = 20  # For one column. More add nothing measurable to a smooth score.
 ATOM_SHARE = 0.02  # A value that is this common, such as zero or a censoring time, gets a feature of its own.
 MAX_KURTOSIS = 300.0  # Beyond this, a few rows would decide a feature's mean.
 SPANS = (1, 3, 9)  # A row longer than these may be a series, in which each value depends on so many before it.
+INFLATION = (2.0, 1e6)  # A variance over its error's: worth predicting, yet not exact but for rounding.
 CURVES = ("linear", "asinh", "size", "log", "log_complement")
 
 
@@ -34,6 +35,7 @@ class Features:
     Attributes:
         median: Of the p columns of x, `(p,)`.
         scale: Their robust scales, `(p,)`.
+        recipes: Map the standardised columns to the errors of predicting some from the others, `(p, m)`.
         centre: The medians of the q columns that `_columns` derives, `(q,)`.
         spread: Their robust scales, `(q,)`.
         steps: A row `(column, place, width)` for each step, on the scale of the column's asinh curve.
@@ -43,6 +45,7 @@ class Features:
 
     median: Tensor
     scale: Tensor
+    recipes: Tensor
     centre: Tensor
     spread: Tensor
     steps: Tensor
@@ -57,7 +60,8 @@ class Features:
         """
         raw = host(x).flatten(1)
         median, scale = robust_scale(raw)
-        columns = _columns(raw, median, scale)
+        predicted, recipes = _predictions((raw - median) / scale)
+        columns = _columns(raw, median, scale, recipes)
         centre, spread = robust_scale(columns)
         width = columns.shape[1]
         tails = torch.asinh((columns - centre) / spread).numpy()
@@ -68,6 +72,10 @@ class Features:
 
         def curves(kind: str, chosen: list[int]) -> list[int]:
             return [1 + CURVES.index(kind) * width + j for j in chosen]
+
+        def distance(first: int, second: int) -> int:
+            """Neighbours are the likeliest to act together, and so is an error with any column."""
+            return min(abs(first - second), 1 if max(first, second) >= raw.shape[1] > min(first, second) else width)
 
         positive = [] if rough else [j for j in varied if columns[:, j].min() >= 0 and columns[:, j].max() > 0]
         lines, sizes = curves("asinh" if rough else "linear", list(range(width))), curves("size", varied)
@@ -81,13 +89,14 @@ class Features:
         products = [*((0, curve) for curve in lines + shapes), *squares]
         # Columns that summarise the others are sums of them, and so are their products.
         owners = [-1, *list(range(width)) * len(CURVES), *(row[0] for row in steps + atoms)]
-        own = [[curve for curve in group if owners[curve] < raw.shape[1]] for group in (lines, sizes, shapes)]
+        factors = set(range(sum(recipes.shape))) - set(predicted)
+        own = [[curve for curve in group if owners[curve] in factors] for group in (lines, sizes, shapes)]
         for left, right in ((0, 0), (1, 1), (0, 1), (0, 2))[: 1 if rough else None]:
             pairs = {tuple(sorted(pair)) for pair in itertools.product(own[left], own[right])} - set(products)
-            apart = sorted((abs(owners[i] - owners[j]), i, j) for i, j in pairs if owners[i] != owners[j])
+            apart = sorted((distance(owners[i], owners[j]), i, j) for i, j in pairs if owners[i] != owners[j])
             products += [(i, j) for _, i, j in apart[: max(most - len(products), 0)]]
         tables = (host(steps).reshape(-1, 3), host(atoms).reshape(-1, 2), torch.from_numpy(np.array(products)))
-        features = cls(median, scale, centre, spread, *tables)
+        features = cls(median, scale, recipes, centre, spread, *tables)
         return features if rough else features._steady(x)
 
     def __len__(self) -> int:
@@ -95,7 +104,7 @@ class Features:
 
     def __call__(self, x: Tensor) -> Tensor:
         """The features `(N, K)` of `x` `(N, ...)`, in float32 on the CPU."""
-        columns = _columns(host(x).flatten(1), self.median, self.scale).T  # With the batch last, all is quicker.
+        columns = _columns(host(x).flatten(1), self.median, self.scale, self.recipes).T  # The batch last is quicker.
         line = ((columns - self.centre[:, None]) / self.spread[:, None]).clamp(-1e15, 1e15).float().contiguous()
         size = line.square().log1p_()
         tail = (line.abs() + line.square().add_(1).sqrt_()).log_().copysign_(line)
@@ -117,10 +126,34 @@ class Features:
         return replace(self, products=self.products[steady])
 
 
-def _columns(raw: Tensor, median: Tensor, scale: Tensor) -> Tensor:
-    """The columns `(N, q)` that get features: those of x and, if it has several, summaries of its rows."""
+def _predictions(standard: Tensor) -> tuple[list[int], Tensor]:
+    """The continuous columns that the others predict well, and `Features.recipes` for them.
+
+    The score of such a column depends on its error, which would take many collinear products to express.
+    """
+    width, rows = standard.shape[1], standard[(standard.abs() < 10).all(1)]
+    predicted, recipes, left = list[int](), standard.new_zeros(width, width), list(range(width))
+    if not 1 < width <= min(MAX_COLUMNS, len(rows) / 5):
+        return predicted, recipes[:, :0]
+    covariance = covariance_of(rows) + 1e-9 * identity(width)
+    smooth = torch.tensor([not _atoms(column, 1) for column in rows.T.numpy()], device="cpu")
+    for _ in range(width - 1):
+        precision = inverse(covariance[left][:, left])
+        inflation = precision.diagonal() * covariance.diagonal()[left] * smooth[left]
+        if inflation[best := int(inflation.argmax())] < INFLATION[0]:
+            break
+        if inflation[best] < INFLATION[1]:
+            recipes[left, len(predicted)] = precision[best] / precision[best, best]
+            predicted.append(left[best])
+        del left[best]
+    return predicted, recipes[:, : len(predicted)]
+
+
+def _columns(raw: Tensor, median: Tensor, scale: Tensor, recipes: Tensor) -> Tensor:
+    """The columns `(N, q)` that get features: those of x, their errors and, if it has several, summaries of rows."""
+    own = torch.cat([raw, (raw - median) / scale @ recipes], 1) if recipes.numel() else raw
     if raw.shape[1] < 4:
-        return raw
+        return own
     size = ((raw - median) / scale).square().log1p()
     wide = raw.shape[1] > MAX_COLUMNS
     views = (raw, size, (raw.diff(dim=1) / scale[1:]).square().log1p())
@@ -132,7 +165,7 @@ def _columns(raw: Tensor, median: Tensor, scale: Tensor) -> Tensor:
                 (view[:, span:] * (sums[:, span:-1] - sums[:, : -1 - span])).mean(1, keepdim=True) for span in SPANS
             ]
         pooled.append(size.square().mean(1, keepdim=True))
-    return torch.cat(pooled if wide else [raw, *pooled], 1)
+    return torch.cat(pooled if wide else [own, *pooled], 1)
 
 
 def _steps(column: np.ndarray, count: int) -> list[tuple[float, float]]:

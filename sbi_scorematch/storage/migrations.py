@@ -71,4 +71,24 @@ def _reading_from_2(holder: Tree) -> Tree:
     return {**holder, "arrange": holder["arrange"] and {**holder["arrange"], **added}, "columns": None}
 
 
-_MIGRATIONS = [_from_1, _from_2]
+def _from_3(kind: str, tree: Tree) -> Tree:
+    """The features of format 3 predict no column from the others."""
+    origin = tree["origin"] if kind == "Estimate" else None
+    if origin is None:
+        return tree
+    equation = origin["solution"]["equation"]
+    solution = {**origin["solution"], "equation": {**equation, "score": _without_recipes(equation["score"])}}
+    return {**tree, "origin": {**origin, "solution": solution}}
+
+
+def _without_recipes(node: Any) -> Any:
+    if isinstance(node, list):
+        return [_without_recipes(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    if {"median", "atoms", "products"} <= node.keys():
+        return {**node, "recipes": node["median"].new_zeros(len(node["median"]), 0)}
+    return {key: _without_recipes(value) for key, value in node.items()}
+
+
+_MIGRATIONS = [_from_1, _from_2, _from_3]

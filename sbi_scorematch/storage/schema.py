@@ -1,4 +1,4 @@
-"""Format 3, key by key. A file names no class: this page alone says what each of its parts becomes.
+"""Format 4, key by key. A file names no class: this page alone says what each of its parts becomes.
 
 To change a key, or the meaning of a value, raise `FORMAT_VERSION` and add a migration.
 """
@@ -125,7 +125,7 @@ _CPU_NETWORK = _record(
 _NETWORK = _Part(
     _CPU_NETWORK.write, lambda node, supplied: node and _CPU_NETWORK.read(node, supplied).to(supplied.device).eval()
 )
-_CURVES = _record(Features, "median scale centre spread steps atoms products")
+_CURVES = _record(Features, "median scale recipes centre spread steps atoms products")
 _ROW_FEATURES = _either(_CURVES, fill=_record(GapFeatures, "fill columns", features=_CURVES))
 _FEATURES = _either(
     _ROW_FEATURES,
