@@ -10,7 +10,7 @@ from sbi_scorematch import FitConfig
 from sbi_scorematch._common import identity
 from sbi_scorematch.fitting import centre, local_score, locate, problem, regression, step
 from sbi_scorematch.model.priors.chart import Chart
-from sbi_scorematch.score import closed_form, features, frozen
+from sbi_scorematch.score import closed_form, derived, frozen
 
 _AROUND, _BASIS = Chart.around, frozen.Basis.__call__
 
@@ -49,7 +49,7 @@ VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
     "drift": _setting(step, DRIFT=0.0),
     "slopes_off_bounds": _setting(regression, _shift=lambda window: identity(math.comb(window.domain.dim + 2, 2))),
     "blur": _setting(regression, MAX_BLUR=1.0),
-    "prediction_errors": _setting(features, INFLATION=(math.inf, math.inf)),
+    "prediction_errors": _setting(derived, INFLATION=(math.inf, math.inf)),
     "approach": _setting(locate, APPROACH_STEPS=0),
     "batches": _setting(centre, BATCHES=(1,)),
     "misfit_threshold": _setting(problem, MISFIT=1e9),

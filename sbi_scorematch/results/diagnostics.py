@@ -107,11 +107,10 @@ def diagnose(
             f"There are too few simulations to show clearly how {_listed(names, evidence.unresolved)} act on the "
             f"data. Those intervals are uncertain, and span the prior where no effect shows at all. {advice}"
         )
-    if doubt > POOR_SCORE and not evidence.unidentified.any():
+    elif lacking:
         messages.append(
             f"The learned score is poor: {doubt:.0%} of its information is in doubt. The intervals allow for that, "
-            "but the estimate may be far from the maximum-likelihood one."
-            + ("" if evidence.unresolved.any() else f" {advice}")
+            f"but the estimate may be far from the maximum-likelihood one. {advice}"
         )
     collapsed = sandwich.diagonal() < COLLAPSED * inverse(equation.information).diagonal() / len(solution.data)
     if collapsed.any():

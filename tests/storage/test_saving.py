@@ -175,6 +175,13 @@ def test_estimates_of_format_3_give_the_intervals_that_they_gave(name):
     )
 
 
+def test_an_estimate_of_format_4_gives_the_intervals_that_it_gave():
+    result = Estimate.load(DATA / "format_4_errors.safetensors")
+    found = [result.confidence_intervals(method=method).tolist() for method in ("sandwich", "bootstrap")]
+    expected = json.loads((DATA / "format_4_intervals.json").read_text())["errors"]
+    torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
+
+
 @pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
 def test_a_regression_resumes_from_a_file_of_format_3():
     inference, table = (

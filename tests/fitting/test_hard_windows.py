@@ -1,0 +1,96 @@
+"""Windows on a bound, in many dimensions, and over series that explode."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from models import box, rng
+from scipy import stats
+
+from sbi_scorematch import StructuredScoreInference
+from sbi_scorematch._common import identity, standard_normal
+from sbi_scorematch.fitting.plan import plan_stored
+from sbi_scorematch.fitting.problem import Problem
+from sbi_scorematch.fitting.regression import USUAL_BLUR, regress
+from sbi_scorematch.fitting.window import Window
+from sbi_scorematch.model.data import Data
+from sbi_scorematch.model.priors.chart import Chart
+from sbi_scorematch.model.priors.domain import Domain
+from sbi_scorematch.model.table import Table
+from sbi_scorematch.score.derived import predictions
+
+pytestmark = pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
+
+
+def straight_window(dim, upper=1e3):
+    ones = torch.ones(dim).double()
+    domain = Domain(-1e3 * ones, upper * ones, -ones, ones)
+    return Window(Chart(0 * ones, 1e9 * ones, 1e9 * ones), identity(dim), domain)
+
+
+def plain(x):
+    return x.float().clone()
+
+
+def fit(draw, prior, x, **options):
+    def simulator(theta):
+        return draw(*np.asarray(theta, float).T)
+
+    return StructuredScoreInference(prior, simulator=simulator, show_progress_bars=False).fit(x, **options)
+
+
+def test_on_a_bound_the_level_is_the_centres_and_the_slope_is_from_inside():
+    theta = -standard_normal(rng(), 20_000, 1).abs()
+    found = regress(plain, straight_window(1, upper=0), Table(theta, 2 + 0.5 * theta + theta**2), rng())
+    assert float(found.offset + found.scale * found.quadratic.coefficients[0]) == pytest.approx(2, abs=0.01)
+    assert float(found.scale * found.quadratic.slopes) == pytest.approx(0.5 + 2 * -1, abs=0.01)
+
+
+@pytest.mark.parametrize(("strength", "variance"), [(0.1, 1.0), (1.0, 1 + 0.5 * 4)])
+def test_a_window_measures_the_noise_that_its_width_adds(strength, variance):
+    # As in a regression on four covariates, with half of the rows at the centre.
+    random = rng()
+    theta = standard_normal(random, 40_000, 4) * (torch.arange(40_000) % 2)[:, None]
+    x = strength * (theta * standard_normal(random, 40_000, 4)).sum(1, keepdim=True)
+    found = regress(plain, straight_window(4), Table(theta, x + standard_normal(random, 40_000, 1)), rng())
+    assert found.blur(identity(1)) == pytest.approx(max(variance / USUAL_BLUR, 1), rel=0.05)
+
+
+@given(st.integers(0, 3), st.integers(0, 1000))
+def test_a_predictable_column_gets_its_error_wherever_it_stands(place, seed):
+    random = rng(seed)
+    others, error = standard_normal(random, 2000, 3), 0.2 * standard_normal(random, 2000, 1)
+    x = torch.cat([others[:, :place], others.sum(1, keepdim=True) + error, others[:, place:]], 1)
+    predicted, recipes = predictions(x)
+    assert predicted == [place]
+    torch.testing.assert_close(x @ recipes, error, atol=0.1, rtol=0)
+
+
+def test_unrelated_discrete_and_exactly_determined_columns_get_no_error():
+    x = standard_normal(rng(), 2000, 2)
+    assert predictions(x)[0] == []
+    assert predictions(torch.cat([x, x.sum(1, keepdim=True)], 1))[0] == []
+    assert predictions(torch.cat([x[:, :1].round(), (x[:, :1] + 0.1 * x[:, 1:]).round()], 1))[0] == []
+
+
+def test_only_exploding_series_are_left_out():
+    x = standard_normal(rng(), 100, 50)
+    x[[3, 70]] *= 1.5 ** torch.arange(50)
+    table, domain = Table(torch.arange(100.0)[:, None], x), straight_window(1).domain
+    series, rows = (Problem(Data(x[:1], structure=s), domain, plan_stored(100, 1), rng()) for s in ("series", None))
+    assert set(range(100)) - set(series.without_explosions(table).theta.flatten().tolist()) == {3, 70}
+    assert len(rows.without_explosions(table)) == 100
+
+
+def test_a_search_that_starts_near_normality_finds_the_heavy_tails():
+    np.random.seed(1047)
+    x = stats.t.rvs(np.full(1000, 4.0))
+    result = fit(stats.t.rvs, box([1, -5, 0.1], [30, 5, 5]), x, seed=47)
+    assert (np.abs(result.theta.numpy() - stats.t.fit(x)) < 0.3 * np.array([0.5, 0.04, 0.04])).all()
+
+
+@pytest.mark.parametrize("seed", [2, 5])
+def test_a_curved_ridge_is_named_wherever_the_search_meets_it(seed):
+    result = fit(lambda a, b: np.random.normal(a * b), box([0.1, 0.1], [5, 5]), rng().normal(2, 1, 300), seed=seed)
+    assert any("theta_1, theta_2 is not identified" in message for message in result.diagnostics.warnings)
