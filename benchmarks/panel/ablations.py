@@ -48,7 +48,6 @@ VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
     "dense_steps": _setting(step, MAX_DENSE=0),
     "drift": _setting(step, DRIFT=0.0),
     "slopes_off_bounds": _setting(regression, _shift=lambda window: identity(math.comb(window.domain.dim + 2, 2))),
-    "blur": _setting(regression, MAX_BLUR=1.0),
     "prediction_errors": _setting(derived, INFLATION=(math.inf, math.inf)),
     "approach": _setting(locate, APPROACH_STEPS=0),
     "batches": _setting(centre, BATCHES=(1,)),

@@ -19,7 +19,6 @@ __all__ = ["Polynomial", "Regression", "regress"]
 RUNS = 32  # Folds are made of long runs of rows, in which Sobol points stay evenly spread.
 SAMPLE_VALUES = 500_000
 CURVATURE_ROWS = 75.0  # With fewer rows than this for each term, curvatures other than the mean one are shrunk away.
-USUAL_BLUR, MAX_BLUR = 1.5, 3.0  # Every window blurs a little, and its rows measure that only roughly.
 CUBIC_RIDGE = 5e4  # In rows: on a smaller budget, cubic terms would add more noise than they remove bias.
 
 
@@ -64,7 +63,6 @@ class Regression:
         quadratic: Their means. Its slopes are the less noisy, and serve to shape the score.
         cubic: The same with cubic terms regressed out. Its slopes are the less biased, and serve the intervals.
         covariance: Of a row about its mean, `(K, K)`.
-        inner_covariance: The same for the quarter of the rows that is nearest to the centre.
     """
 
     basis: Basis
@@ -74,13 +72,6 @@ class Regression:
     quadratic: Polynomial
     cubic: Polynomial
     covariance: Tensor
-    inner_covariance: Tensor
-
-    def blur(self, weights: Tensor) -> float:
-        """How much noisier the score with `weights` `(K, d)` is over the window than near its centre; usually one."""
-        whole, inner = weights.T @ self.covariance @ weights, weights.T @ self.inner_covariance @ weights
-        ratio = len(whole) / (inverse(whole + (1e-9 * whole.diagonal() + 1e-30).diag()) * inner).sum()
-        return float((ratio / USUAL_BLUR).nan_to_num(1.0).clamp(1, MAX_BLUR))
 
     def residual(self, observed: Tensor) -> Tensor:
         """How far the basis' `observed` means `(K,)` lie from those at the window's centre."""
@@ -97,19 +88,15 @@ def regress(
     )
     offset, scale = sample.mean(0), (sample.double().var(0) + floor).sqrt().float()
     scale = torch.where(scale > 1e-6 * offset.abs(), scale, torch.inf)
-    axes = (window.root / window.root.norm(dim=1, keepdim=True)).float()
+    axes, shift = (window.root / window.root.norm(dim=1, keepdim=True)).float(), _shift(window).float()
     kept = (dim + 1) * (dim + 2) // 2
     count, run = kept + 2 * dim, min(2 * -(-len(table) // (2 * RUNS)), CHUNK_ROWS) if folds > 1 else CHUNK_ROWS
     sums = torch.zeros(folds, count + len(offset), count + len(offset), **HOST)
-    points, inner_sums = window.coordinates(table.theta).float(), torch.zeros_like(sums[0])
-    radii, shift = points.norm(dim=1), _shift(window).float()
-    inner = radii <= radii.kthvalue(max(len(radii) // 4, 1)).values
-    for number, (z, x, near) in enumerate(zip(points.split(run), table.x.split(run), inner.split(run), strict=True)):
+    for number, (theta, x) in enumerate(zip(table.theta.split(run), table.x.split(run), strict=True)):
+        z = window.coordinates(theta).float()
         cubes = [(z @ axes.T) ** 3, z * z.square().mean(1, keepdim=True)]
         block = torch.cat([part.T for part in (monomials(z) @ shift, *cubes, basis(x).sub_(offset).div_(scale))])
         sums[number % folds] += block @ block.T
-        block = block[:, near]
-        inner_sums += block @ block.T
     total = sums.sum(0, keepdim=True)
     sums = torch.cat([total, total - sums]) if folds > 1 else total
     penalty = torch.block_diag(_penalty(dim, len(table)), CUBIC_RIDGE * identity(2 * dim))
@@ -122,14 +109,11 @@ def regress(
     quadratic, unit = polynomial(kept), identity(len(offset))
     recipe = torch.cat([-quadratic.coefficients, unit.new_zeros(2 * dim, len(unit)), unit])
     freedom = max(len(table) - float((quadratic.uncertainty * total[0, :kept, :kept]).sum()), 1.0)
-
-    def covariance(products: Tensor, rows: float) -> Tensor:
-        plain = recipe.T @ products @ recipe / rows + (floor / scale.double() ** 2).diag()
-        # Few rows make features look collinear, and so does the rounding of float32.
-        return plain + (0.3 * (len(unit) / freedom) ** 2 + 1e-6) * plain.diagonal().diag() + 1e-6 * unit
-
-    covariances = covariance(total[0], freedom), covariance(inner_sums, freedom * float(inner.double().mean()))
-    return Regression(basis, window, offset.double(), scale.double(), quadratic, polynomial(count), *covariances)
+    covariance = recipe.T @ total[0] @ recipe / freedom + (floor / scale.double() ** 2).diag()
+    # Few rows make features look collinear, and so does the rounding of float32.
+    ridge = 0.3 * (len(unit) / freedom) ** 2 + 1e-6
+    covariance += ridge * covariance.diagonal().diag() + 1e-6 * unit
+    return Regression(basis, window, offset.double(), scale.double(), quadratic, polynomial(count), covariance)
 
 
 def _shift(window: Window) -> Tensor:

@@ -88,8 +88,7 @@ def scoring_step(problem: Problem, regression: Regression, observed: Tensor, spr
 
     bend = (window.root / window.lengths[:, None]).T @ (window.root / window.lengths[:, None])
     chart = _chart(problem, window, information, bend, step, problem.is_far(misfit, len(residual)))
-    covariance = _covariance(problem, information, bend, spread, regression.blur(information.weights))
-    covariance += 0.1 * torch.outer(step, step)
+    covariance = _covariance(problem, information, bend, spread) + 0.1 * torch.outer(step, step)
     variances, axes = torch.linalg.eigh(symmetric(covariance))
     frame = window.chart.stretch(chart.centre)[:, None] * window.root
     covariance = frame @ (axes * variances.clamp(MAX_SHRINKAGE**-2, MAX_GROWTH**2)) @ axes.T @ frame.T
@@ -166,15 +165,13 @@ def _chart(problem: Problem, window: Window, information: _Information, bend: Te
     return Chart.around(centre, domain, torch.where(domain.lower >= 0, torch.stack([below, room]), wary))
 
 
-def _covariance(problem: Problem, information: _Information, bend: Tensor, spread: float, blur: float) -> Tensor:
+def _covariance(problem: Problem, information: _Information, bend: Tensor, spread: float) -> Tensor:
     """The next window: of `spread`, but wide enough to show a slope and to hold the confidence set.
 
     `bend` `(d, d)` is the metric of the window's lengths. It limits the directions with little information, and
     more tightly on a large budget: widened until something shows, a window would take a ridge's bend for a slope.
-    A window's own width `blur`s the information that it measures. With many parameters, that would keep it wide.
     """
-    sharpening = blur**3 if problem.stretch == 1 else problem.stretch**-2  # A series' windows are wide on purpose.
-    measured = (information.known + information.apparent / 9) * sharpening
+    measured = (information.known + information.apparent / 9) / problem.stretch**2
     wanted = inverse(measured / spread**2 + bend / (1.3 * spread ** (2 / 3)))
     bend = bend * min(max(AMPLE_SPREAD / spread, 1.0) ** 4, MAX_TIGHTENING)
     needed = inverse(information.worth * information.known + bend / PRIOR_SPREAD**2)

@@ -1,4 +1,4 @@
-"""Windows on a bound, in many dimensions, and over series that explode."""
+"""Windows on a bound, along a ridge, over related columns and over series that explode."""
 
 import numpy as np
 import pytest
@@ -12,7 +12,7 @@ from sbi_scorematch import StructuredScoreInference
 from sbi_scorematch._common import identity, standard_normal
 from sbi_scorematch.fitting.plan import plan_stored
 from sbi_scorematch.fitting.problem import Problem
-from sbi_scorematch.fitting.regression import USUAL_BLUR, regress
+from sbi_scorematch.fitting.regression import regress
 from sbi_scorematch.fitting.window import Window
 from sbi_scorematch.model.data import Data
 from sbi_scorematch.model.priors.chart import Chart
@@ -45,16 +45,6 @@ def test_on_a_bound_the_level_is_the_centres_and_the_slope_is_from_inside():
     found = regress(plain, straight_window(1, upper=0), Table(theta, 2 + 0.5 * theta + theta**2), rng())
     assert float(found.offset + found.scale * found.quadratic.coefficients[0]) == pytest.approx(2, abs=0.01)
     assert float(found.scale * found.quadratic.slopes) == pytest.approx(0.5 + 2 * -1, abs=0.01)
-
-
-@pytest.mark.parametrize(("strength", "variance"), [(0.1, 1.0), (1.0, 1 + 0.5 * 4)])
-def test_a_window_measures_the_noise_that_its_width_adds(strength, variance):
-    # As in a regression on four covariates, with half of the rows at the centre.
-    random = rng()
-    theta = standard_normal(random, 40_000, 4) * (torch.arange(40_000) % 2)[:, None]
-    x = strength * (theta * standard_normal(random, 40_000, 4)).sum(1, keepdim=True)
-    found = regress(plain, straight_window(4), Table(theta, x + standard_normal(random, 40_000, 1)), rng())
-    assert found.blur(identity(1)) == pytest.approx(max(variance / USUAL_BLUR, 1), rel=0.05)
 
 
 @given(st.integers(0, 3), st.integers(0, 1000))
