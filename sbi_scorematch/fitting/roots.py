@@ -97,7 +97,7 @@ def find_roots(
     stretch, iterations, iterates = torch.ones_like(residual), torch.zeros_like(rows), [theta.clone()]
 
     for _ in range(max_iterations or (2000 if solver == "gradient" else 60)):
-        rows = ((residual > tolerance) & (stretch > 1e-6)).nonzero()[:, 0]
+        rows = ((residual >= tolerance) & (stretch > 1e-6)).nonzero()[:, 0]
         if len(rows) == 0:
             break
         here, free = theta[rows], movable & ~pinned[rows]
@@ -130,7 +130,7 @@ def find_roots(
         theta[moved], mean[moved] = trial[better], new.mean[better]
         residual[moved], pinned[moved] = new_residual[better], new_pinned[better]
         iterates.append(theta.clone())
-    return Roots(theta, residual, residual <= tolerance, pinned, iterations, torch.stack(iterates))
+    return Roots(theta, residual, residual < tolerance, pinned, iterations, torch.stack(iterates))
 
 
 def _blocked(theta: Tensor, direction: Tensor, domain: Domain) -> Tensor:
