@@ -30,6 +30,7 @@ __all__ = [
     "normal_draws",
     "one_thread",
     "permutation",
+    "positive_part",
     "quadratic_form",
     "standard_normal",
     "symmetric",
@@ -86,6 +87,13 @@ def symmetric(matrix: Tensor) -> Tensor:
 def cholesky(matrix: Tensor) -> Tensor:
     """Factor a covariance whose scales may differ by many orders and whose rank may be barely full."""
     return torch.linalg.cholesky(symmetric(matrix) + torch.diag(1e-10 * matrix.diagonal()))
+
+
+def positive_part(matrix: Tensor, metric: Tensor) -> Tensor:
+    """The symmetric `matrix` without its negative directions, in units of the covariance `metric`."""
+    factor = cholesky(metric)
+    values, vectors = torch.linalg.eigh(inverse(factor) @ matrix @ inverse(factor).T)
+    return factor @ (vectors * values.clamp(min=0)) @ vectors.T @ factor.T
 
 
 def covariance_of(rows: Tensor) -> Tensor:

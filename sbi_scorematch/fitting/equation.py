@@ -36,6 +36,8 @@ class Equation:
         centring: Its mean under the model.
         shape_variance: What noise in the score's shape adds to its mean over these data, `(d, d)`. It is zero
             unless the data depart from the model.
+        excess_variance: By how much the mean term varies more than the model's, `(d, d)`. It is zero unless the
+            data are too few for a sandwich, and clearly depart from the model.
         multiplier: `(d, d)`.
         projector: Onto the directions that are not flat, `(d, d)`.
         anchor: `(d, d)`; zero when no direction is flat.
@@ -48,6 +50,7 @@ class Equation:
     score: Score
     centring: Quadratic
     shape_variance: Tensor
+    excess_variance: Tensor
     multiplier: Tensor
     projector: Tensor
     anchor: Tensor
@@ -87,8 +90,8 @@ class Equation:
         return self.multiplier @ variance @ self.multiplier.T
 
     def added_variance(self, theta: Tensor) -> Tensor:
-        """All the covariance of the mean term that does not come from the observations."""
-        return self.simulation_variance(theta) + self.anchor / self.num_observations
+        """All the covariance of the mean term beyond the terms' own."""
+        return self.simulation_variance(theta) + self.excess_variance + self.anchor / self.num_observations
 
     def solve(self, encoded: Tensor, start: Tensor, **options: Any) -> Roots:
         """Find the root for each data set of `encoded` `(B or 1, n, ...)` from `start` `(B, d)`."""
@@ -138,6 +141,7 @@ def calibrate(
     spread, slope = basis.T @ covariance @ basis, basis.T @ jacobian @ basis
     multiplier = -(basis / reach[:, None] ** 2) @ slope.T @ inverse(spread) @ basis.T
     information = symmetric(multiplier @ covariance @ multiplier.T) + anchor
+    none = torch.zeros_like(anchor)
     return Equation(
-        score, centring, 0 * anchor, multiplier, projector, anchor, theta, information, domain, num_observations
+        score, centring, none, none, multiplier, projector, anchor, theta, information, domain, num_observations
     )

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import cholesky, identity, inverse
+from sbi_scorematch._common import identity, positive_part
 from sbi_scorematch.fitting.centre import Centring
+from sbi_scorematch.fitting.dispersion import allow_for_dispersion, compared_data_sets
 from sbi_scorematch.fitting.equation import Equation, calibrate
 from sbi_scorematch.fitting.local_score import LocalScore, match_score
 from sbi_scorematch.fitting.problem import Problem
@@ -65,9 +66,7 @@ def solve(
     else:
         equation = _network_equation(problem, centring, local, network)
     solution = find_root(equation, data, solver)
-    if data.few(problem.domain.dim):
-        solution = replace(solution, replicas=_replicas(problem, centring, equation))
-    return solution, local
+    return _with_replicas(problem, centring, solution) if data.few(problem.domain.dim) else solution, local
 
 
 def find_root(equation: Equation, data: Data, solver: str) -> Solution:
@@ -82,13 +81,15 @@ def flat_directions(problem: Problem, statistics: Tensor, directions: Tensor) ->
     return directions[:, statistics < (CLEAR_T if problem.ampleness > 1 else FLAT_T)]
 
 
-def _replicas(problem: Problem, centring: Centring, equation: Equation) -> Tensor:
+def _with_replicas(problem: Problem, centring: Centring, solution: Solution) -> Solution:
     """Put data sets together from the rows nearest to the root, each less its own mean."""
-    table = centring.table
+    table, equation, data = centring.table, solution.equation, solution.data
     near = table.take(centring.regression.window.distance(table.theta).argsort()[:REPLICAS])
     terms = equation.terms(near.theta, equation.score.encode(near.x))
-    picks = problem.rng.integers(len(near), size=(REPLICAS, len(problem.data)))
-    return (terms - terms.mean(0))[picks].mean(1)
+    picks = problem.rng.integers(len(near), size=(REPLICAS, len(data)))
+    if data.structure:
+        equation = allow_for_dispersion(equation, data.x, near.x[picks[: compared_data_sets(data.x)]])
+    return replace(solution, equation=equation, replicas=(terms - terms.mean(0))[picks].mean(1))
 
 
 def _frozen_equation(problem: Problem, centring: Centring, local: LocalScore) -> Equation:
@@ -144,10 +145,8 @@ def _shape_variance(local: LocalScore, observed: Tensor, size: int) -> Tensor:
 
     The sandwich already counts the part of that which sampling alone would give.
     """
-    regression, factor = local.regression, cholesky(local.covariance)
+    regression = local.regression
     residual, slopes = regression.residual(observed), regression.cubic.slopes
     residual = residual - slopes @ torch.linalg.pinv(local.weights.T @ slopes) @ (residual @ local.weights)
     sampling = 2 * regression.covariance * (1 / size + regression.cubic.uncertainty[0, 0])
-    excess = local.shape_noise(torch.outer(residual, residual) - sampling)
-    values, vectors = torch.linalg.eigh(inverse(factor) @ excess @ inverse(factor).T)
-    return factor @ (vectors * values.clamp(min=0)) @ vectors.T @ factor.T
+    return positive_part(local.shape_noise(torch.outer(residual, residual) - sampling), local.covariance)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -85,6 +85,8 @@ def check_coverage(
 ) -> CoverageReport:
     """Share `count` data sets between the estimate and points around it, and estimate them all."""
     points = check_points(solution, covariance, rng)[:count]
+    # These data sets come from the model, so they have its variance, whatever the observed ones had.
+    solution = replace(solution, equation=replace(solution.equation, excess_variance=torch.zeros_like(covariance)))
     points = points if solution.data.design else simulator.prior.representable(points)
     sizes = [len(part) for part in np.array_split(np.arange(count), len(points))]
     parts = [replicate(solution, simulator, *pair, level, rng) for pair in zip(points, sizes, strict=True)]

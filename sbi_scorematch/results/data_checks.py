@@ -13,6 +13,7 @@ from sbi_scorematch._common import inverse, thinned
 from sbi_scorematch.fitting.solve import Solution
 from sbi_scorematch.model.data import Data
 from sbi_scorematch.model.design import Design
+from sbi_scorematch.uncertainty.covariance import propagate
 from sbi_scorematch.uncertainty.terms import Terms, usual_lags
 
 __all__ = ["about_the_description"]
@@ -39,6 +40,13 @@ def about_the_description(solution: Solution, terms: Terms, sandwich: Tensor, na
         )
     if data.design is not None and not data.design.uniform:
         yield from _about_the_design(data, data.design, solution.theta, names)
+    if (excess := solution.equation.excess_variance).any():
+        ratios = sandwich.diagonal() / (sandwich - propagate(solution.jacobian, excess)).diagonal()
+        yield (
+            "The data's scores vary more than the model's, as when their tails are heavier. The standard errors are "
+            f"widened to match, by up to {float(ratios.max().sqrt()) - 1:.0%}. They describe the model that comes "
+            "closest to the data: see goodness_of_fit()."
+        )
     if solution.replicas is not None and (poor := _far_from_normal(solution, solution.replicas, sandwich)).any():
         yield (
             f"The normal approximation is poor for {', '.join(np.array(names)[poor.numpy()])}, and so are intervals "

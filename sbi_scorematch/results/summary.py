@@ -16,7 +16,7 @@ from torch import Tensor
 
 from sbi_scorematch._checks import check_choice, check_range
 from sbi_scorematch._common import covariance_of, warn
-from sbi_scorematch.model.data import Data
+from sbi_scorematch.fitting.solve import Solution
 from sbi_scorematch.results import plots
 from sbi_scorematch.results.diagnostics import Diagnostics
 from sbi_scorematch.results.region import ConfidenceRegion
@@ -41,12 +41,16 @@ class Notes:
     invalid: dict[str, str] = field(default_factory=dict)
 
     @classmethod
-    def about(cls, data: Data, dim: int) -> Notes:
-        """The notes on an estimate of `dim` numbers from `data`."""
+    def about(cls, solution: Solution) -> Notes:
+        """The notes on the estimate of `solution`."""
+        data = solution.data
         fixed = {} if data.design is None else data.design.fixed
-        if data.few(dim):
+        if data.few(len(solution.theta)):
             reason = f"n = {len(data)} is too few observations for it, so it repeats the model's own variance"
-            return cls(fixed, "from the model's variance", {"outer_product": reason})
+            if not solution.equation.excess_variance.any():
+                return cls(fixed, "from the model's variance", {"outer_product": reason})
+            invalid = {"outer_product": reason, "curvature": "the data vary more than the model allows"}
+            return cls(fixed, "widened beyond the model's variance", invalid)
         if not data.dependent:
             return cls(fixed)
         parts = [f"{data.units:,} clusters"] * (data.groups is not None) + [f"{data.lags} lags"] * bool(data.lags)

@@ -16,6 +16,7 @@ from sbi_scorematch.model.coefficients import ParameterMap
 from sbi_scorematch.score.choice import AnyFeatures, in_chunks
 from sbi_scorematch.score.frozen import ConstantScore
 from sbi_scorematch.score.gaps import row_features
+from sbi_scorematch.score.series import SeriesFeatures
 from sbi_scorematch.score.whitening import least_squares
 
 __all__ = ["Cell", "CellBasis", "CellScore", "RegressionScore"]
@@ -134,3 +135,15 @@ class RegressionScore(ConstantScore):
         patterns = self.patterns.repeat(len(x) // len(self.patterns))
         scores = (self.score(x, patterns) - self.levels[patterns]) * self.factors[patterns]
         return self.mapping.take(self.patterns).pull_back(scores.unflatten(0, (-1, len(self.patterns)))).flatten(0, 1)
+
+    def steps(self, x: Tensor) -> Tensor:
+        """As `FrozenScore.steps`, for whole data sets as in `encode`."""
+        parts, score = [], self.score
+        for own, pattern in zip(x.unflatten(0, (-1, len(self.patterns))).unbind(1), self.patterns, strict=True):
+            cell = score.cells[score.membership[pattern]]
+            if not isinstance(cell.basis.features, SeriesFeatures):
+                return self.encode(x)[:, None]
+            weights = score.context[pattern, : cell.weights.shape[1]] @ cell.weights * self.factors[pattern]
+            parts.append(cell.basis.features.steps(own, weights))
+        steps = self.mapping.take(self.patterns).pull_back(torch.stack(parts, 2).flatten(0, 1))
+        return steps.unflatten(0, (-1, x.shape[1])).transpose(1, 2).flatten(0, 1)

@@ -10,6 +10,7 @@ from torch import Tensor
 from sbi_scorematch._common import host
 from sbi_scorematch.score.choice import AnyFeatures, in_chunks
 from sbi_scorematch.score.network import Moments, ScoreNetwork
+from sbi_scorematch.score.series import SeriesFeatures
 
 __all__ = ["CHUNK_ROWS", "Basis", "ConstantScore", "FrozenScore"]
 
@@ -74,3 +75,10 @@ class FrozenScore(ConstantScore):
     def encode(self, x: Tensor) -> Tensor:
         """The host scores `(n, d)` of `x` `(n, ...)`."""
         return torch.cat([(self.basis(part).double() - self.offset) @ self.weights for part in x.split(CHUNK_ROWS)])
+
+    def steps(self, x: Tensor) -> Tensor:
+        """The scores' parts `(n, T, d)` along time, but for constants and a network's. Only a series has several."""
+        features = self.basis.features
+        if isinstance(features, SeriesFeatures):
+            return features.steps(x, self.weights[: len(features.products)])
+        return self.encode(x)[:, None]

@@ -107,6 +107,16 @@ class SeriesFeatures:
         sums = torch.cat([present @ level.mT @ self.mixing[1], present @ scale.mT @ self.mixing[2]], 2)
         return sums[:, self.products[:, 0], self.products[:, 1]] / x.shape[1]
 
+    def steps(self, x: Tensor, weights: Tensor) -> Tensor:
+        """What each step adds to the features times `weights` `(K, d)`, as `(N, T, d)`."""
+        values, seen = self._values(x)
+        present, level, scale = self._curves(values, seen)
+        now, past = self.mixing[0], torch.block_diag(*self.mixing[1:])
+        # The weights of the products of the curves, as they are before their mixing.
+        forms = now[:, self.products[:, 0]] * weights.T[:, None].float() @ past[:, self.products[:, 1]].T
+        present, curves = present * seen.all(1, keepdim=True), torch.cat([level, scale], 1)
+        return torch.stack([(form @ curves * present).sum(1) for form in forms], 2).double() / x.shape[1]
+
     def _values(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Both standardised readings `(N, 2 p, T)`, with the last value carried over a gap; and which were seen."""
         raw = host(x).reshape(len(x), x.shape[1], -1)

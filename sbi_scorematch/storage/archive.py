@@ -19,7 +19,7 @@ __all__ = ["FORMAT_VERSION", "PathLike", "read_archive", "write_archive"]
 
 PathLike = str | os.PathLike[str]
 FORMAT_NAME = "sbi_scorematch"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def write_archive(path: PathLike, kind: str, tree: Any) -> None:

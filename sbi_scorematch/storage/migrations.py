@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -73,22 +74,30 @@ def _reading_from_2(holder: Tree) -> Tree:
 
 def _from_3(kind: str, tree: Tree) -> Tree:
     """The features of format 3 predict no column from the others."""
-    origin = tree["origin"] if kind == "Estimate" else None
-    if origin is None:
-        return tree
-    equation = origin["solution"]["equation"]
-    solution = {**origin["solution"], "equation": {**equation, "score": _without_recipes(equation["score"])}}
-    return {**tree, "origin": {**origin, "solution": solution}}
+    return _with_equation(kind, tree, lambda old: {"score": _with_empty_recipes(old["score"])})
 
 
-def _without_recipes(node: Any) -> Any:
+def _with_empty_recipes(node: Any) -> Any:
     if isinstance(node, list):
-        return [_without_recipes(item) for item in node]
+        return [_with_empty_recipes(item) for item in node]
     if not isinstance(node, dict):
         return node
     if {"median", "atoms", "products"} <= node.keys():
         return {**node, "recipes": node["median"].new_zeros(len(node["median"]), 0)}
-    return {key: _without_recipes(value) for key, value in node.items()}
+    return {key: _with_empty_recipes(value) for key, value in node.items()}
 
 
-_MIGRATIONS = [_from_1, _from_2, _from_3]
+def _from_4(kind: str, tree: Tree) -> Tree:
+    """In format 4, a few series or sets always have the model's own variance."""
+    return _with_equation(kind, tree, lambda old: {"excess_variance": torch.zeros_like(old["anchor"])})
+
+
+def _with_equation(kind: str, tree: Tree, changes: Callable[[Tree], Tree]) -> Tree:
+    origin = tree["origin"] if kind == "Estimate" else None
+    if origin is None:
+        return tree
+    old = origin["solution"]["equation"]
+    return {**tree, "origin": {**origin, "solution": {**origin["solution"], "equation": {**old, **changes(old)}}}}
+
+
+_MIGRATIONS = [_from_1, _from_2, _from_3, _from_4]

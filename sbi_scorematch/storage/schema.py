@@ -1,4 +1,4 @@
-"""Format 4, key by key. A file names no class: this page alone says what each of its parts becomes.
+"""Format 5, key by key. A file names no class: this page alone says what each of its parts becomes.
 
 To change a key, or the meaning of a value, raise `FORMAT_VERSION` and add a migration.
 """
@@ -153,7 +153,7 @@ _FROZEN = _record(
 )
 _EQUATION = _record(
     Equation,
-    "shape_variance multiplier projector anchor origin information num_observations",
+    "shape_variance excess_variance multiplier projector anchor origin information num_observations",
     score=_either(_NETWORK, basis=_FROZEN, levels=_REGRESSION),
     centring=_record(Quadratic, "centre factor coefficients uncertainty noise radius"),
     domain=_DOMAIN,

@@ -36,10 +36,13 @@ def resampled(solution: Solution, count: int, rng: np.random.Generator) -> tuple
 
     Too few rows to reweight keep their weights, and the mean term varies as over simulated data sets.
     """
-    if solution.replicas is None:
-        return multipliers(solution.data, rng, count), solution.theta.new_zeros(count, len(solution.theta))
-    size, picks = len(solution.data), rng.integers(len(solution.replicas), size=count)
-    return solution.theta.new_full((count, size), 1 / size), solution.replicas[picks]
+    equation, size, dim = solution.equation, len(solution.data), len(solution.theta)
+    if not solution.data.few(dim):
+        return multipliers(solution.data, rng, count), solution.theta.new_zeros(count, dim)
+    weights = solution.theta.new_full((count, size), 1 / size)
+    if solution.replicas is None:  # The stored rows of a regression make no whole data sets.
+        return weights, normal_draws(rng, (equation.information - equation.anchor) / size, count)
+    return weights, solution.replicas[rng.integers(len(solution.replicas), size=count)]
 
 
 def _solve(

@@ -143,7 +143,7 @@ class ScoreTest:
         jacobian = equation.moments(theta[None], pool[None, :JACOBIAN_ROWS], derivatives=True).jacobian[0]
         projection, terms = _projection(jacobian, tested, free), equation.terms(theta, pool)
         # A flat direction has no noise of its own; the anchor's stands in, so that nothing along it is rejected.
-        terms = terms + normal_draws(rng, equation.anchor + floor, len(terms))
+        terms = terms + normal_draws(rng, equation.anchor + floor + size * equation.excess_variance, len(terms))
         efficient = terms @ projection.T
         variance = covariance_of(efficient) * (1 / size + 1 / len(pool))
         return projection @ observed.mean[0] - efficient.mean(0), variance, null_means(efficient, data, rng)

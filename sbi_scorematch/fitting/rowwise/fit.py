@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from sbi_scorematch.fitting.dispersion import allow_for_dispersion, compared_data_sets
 from sbi_scorematch.fitting.evidence import Evidence
 from sbi_scorematch.fitting.learn import Progress
 from sbi_scorematch.fitting.locate import MAX_STEPS
@@ -55,7 +56,7 @@ def fit_rowwise(problem: Problem, solver: str, progress: Progress) -> tuple[Solu
         )
     solution, evidence = finish(problem, measured, solver, table.x, others)
     if problem.data.few(problem.domain.dim):
-        solution = replace(solution, replicas=_replicas(problem, solution, central))
+        solution = _with_replicas(problem, solution, central)
     return solution, evidence
 
 
@@ -88,15 +89,16 @@ def _approach(
     return move, table
 
 
-def _replicas(problem: Problem, solution: Solution, central: PatternTable) -> Tensor:
-    """The mean terms of data sets that are put together from the `central` rows of each observation's pattern."""
+def _with_replicas(problem: Problem, solution: Solution, central: PatternTable) -> Solution:
+    """Put data sets together from the `central` rows of each observation's pattern."""
     design = problem.data.design
     assert design is not None
     count = min(REPLICAS, max(len(central) // len(problem.data), 200))
     order, sizes = central.patterns.argsort(), torch.bincount(central.patterns)
     places = torch.from_numpy(problem.rng.integers(sizes[design.patterns].numpy(), size=(count, len(problem.data))))
     picks = order[(sizes.cumsum(0) - sizes)[design.patterns] + places]
-    equation = solution.equation
-    return torch.stack(
-        [equation.terms(equation.origin, equation.score.encode(central.x[own])).mean(0) for own in picks]
-    )
+    equation, data = solution.equation, solution.data
+    means = [equation.terms(equation.origin, equation.score.encode(central.x[own])).mean(0) for own in picks]
+    if data.structure:
+        equation = allow_for_dispersion(equation, data.x, central.x[picks[: compared_data_sets(data.x)]])
+    return replace(solution, equation=equation, replicas=torch.stack(means))
