@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 from sbi_scorematch import FitConfig
-from sbi_scorematch._common import identity
 from sbi_scorematch.fitting import centre, local_score, locate, problem, regression, step
 from sbi_scorematch.model.priors.chart import Chart
 from sbi_scorematch.score import closed_form, derived, frozen
@@ -47,7 +46,7 @@ VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
     "cubic_terms": _setting(regression, CUBIC_RIDGE=1e15),
     "dense_steps": _setting(step, MAX_DENSE=0),
     "drift": _setting(step, DRIFT=0.0),
-    "slopes_off_bounds": _setting(regression, _shift=lambda window: identity(math.comb(window.domain.dim + 2, 2))),
+    "slopes_off_bounds": _setting(regression.Polynomial, sloped_at=lambda polynomial, point: polynomial),
     "prediction_errors": _setting(derived, INFLATION=(math.inf, math.inf)),
     "approach": _setting(locate, APPROACH_STEPS=0),
     "batches": _setting(centre, BATCHES=(1,)),

@@ -22,6 +22,7 @@ __all__ = ["Centring", "centre", "centring_spread", "refit"]
 BATCHES = (1 / 7, 2 / 5, 1)  # Each takes this share of the simulations that are left.
 EXTRA_STEPS, STILL = 3, 0.7  # On the same rows, while the root moves by more than this many deviations of the window.
 LEAST_SPREAD_SHARE = 0.4  # However large n is, the intervals need the slope.
+STORED_WIDTH = 1.4  # Of a window on stored rows, against one on new rows: it holds more of them as it widens.
 ROWS_PER_FEATURE = 50
 FEATURE_ROWS, STEP_ROWS = 5000, 20_000
 
@@ -74,14 +75,15 @@ def refit(
     dim, rng, x = problem.domain.dim, problem.rng, problem.data.x
     window, table = window.select(table, max(100 + 50 * dim, min(len(table) // 40, 1500)))
     table = problem.without_explosions(table)
-    spread = spread or design_spread(len(table))
+    spread = spread or STORED_WIDTH * design_spread(len(table))
     if not final:
         table, x = table.sample(problem.rows_within(STEP_ROWS), rng), thinned(x, STEP_ROWS)
     sample = table.sample(problem.rows_within(FEATURE_ROWS), rng).x
     most = min(problem.stretch * len(table) / ROWS_PER_FEATURE, problem.stretch**0.5 * (70 + 8 * dim))
     features = problem.features(sample, int(most))
     basis = Basis(features, network, window.centre, window.root)
-    regression, observed = regress(basis, window, table, rng, folds=FOLDS if final else 1), basis.mean(x)
+    regression = regress(basis, window, table, rng, folds=FOLDS if final else 1, stored=not problem.plan.budget)
+    observed = basis.mean(x)
     return Centring(regression, table, observed, scoring_step(problem, regression, observed, spread))
 
 

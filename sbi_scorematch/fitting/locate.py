@@ -101,7 +101,7 @@ def _climb(
         window, near = window.select(table, int(0.8 * plan.generation))
         near = near.sample(problem.rows_within(MAX_GROWTH * plan.generation), problem.rng)
         target = target if target.from_data else _target(problem, near)
-        regression = regress(target.basis, window, near, problem.rng, floor=target.floor)
+        regression = regress(target.basis, window, near, problem.rng, floor=target.floor, stored=not plan.budget)
         step = scoring_step(problem, regression, target.observed, SPREAD)
         # Far from the data, more steps help and more rows do not.
         far = problem.is_far(step.misfit, len(target.observed))

@@ -27,14 +27,24 @@ class Polynomial:
     """The means of K features, in the T `monomials` of a window's coordinates.
 
     Attributes:
-        coefficients: `(T, K)`: the level, d slopes, then the curvatures.
-        uncertainty: Their covariance `(T, T)`, in units of one row's.
-        partial_slopes: The slopes without each of F folds of the rows, `(F, K, d)`.
+        fits: The `coefficients` from all rows, then without each of F folds of them, `(1 + F, T, K)`.
+        uncertainty: The covariance `(T, T)` of the first, in units of one row's.
+        dim: d.
     """
 
-    coefficients: Tensor
+    fits: Tensor
     uncertainty: Tensor
-    partial_slopes: Tensor
+    dim: int
+
+    @property
+    def coefficients(self) -> Tensor:
+        """`(T, K)`: the level, d slopes, then the curvatures."""
+        return self.fits[0]
+
+    @property
+    def partial_slopes(self) -> Tensor:
+        """The slopes without each fold, `(F, K, d)`."""
+        return self.fits[1:, self._linear].mT
 
     @property
     def slopes(self) -> Tensor:
@@ -46,9 +56,15 @@ class Polynomial:
         """`(d, d)`."""
         return self.uncertainty[self._linear, self._linear]
 
+    def sloped_at(self, point: Tensor) -> Polynomial:
+        """The same, with the slopes taken at `point` `(d,)`. At the edge of its rows, a parabola may slope any way."""
+        axes, change = identity(len(point)), identity(len(self.coefficients))
+        change[self._linear] = (monomials(point + axes) - monomials(point - axes)) / 2
+        return Polynomial(change @ self.fits, change @ self.uncertainty @ change.T, self.dim)
+
     @property
     def _linear(self) -> slice:
-        return slice(1, 1 + self.partial_slopes.shape[2])
+        return slice(1, 1 + self.dim)
 
 
 @dataclass(frozen=True)
@@ -79,23 +95,32 @@ class Regression:
 
 
 def regress(
-    basis: Basis, window: Window, table: Table, rng: np.random.Generator, *, folds: int = 1, floor: Tensor | float = 0.0
+    basis: Basis,
+    window: Window,
+    table: Table,
+    rng: np.random.Generator,
+    *,
+    folds: int = 1,
+    floor: Tensor | float = 0.0,
+    stored: bool = False,
 ) -> Regression:
-    """Regress `basis` on the parameters of `table`, in one pass. `floor` `(K,)` is added to each feature's variance."""
-    dim, sample = (
-        window.domain.dim,
-        basis(table.sample(min(CHUNK_ROWS, SAMPLE_VALUES // table.x[0].numel() + 100), rng).x),
-    )
+    """Regress `basis` on the parameters of `table`, in one pass. `floor` `(K,)` is added to each feature's variance.
+
+    Slopes are taken in the middle of the window's draws. Rows that were only `stored` may crowd on one side of it,
+    and the slopes that shape the score are then taken in their middle.
+    """
+    dim = window.domain.dim
+    sample = basis(table.sample(min(CHUNK_ROWS, SAMPLE_VALUES // table.x[0].numel() + 100), rng).x)
     offset, scale = sample.mean(0), (sample.double().var(0) + floor).sqrt().float()
     scale = torch.where(scale > 1e-6 * offset.abs(), scale, torch.inf)
-    axes, shift = (window.root / window.root.norm(dim=1, keepdim=True)).float(), _shift(window).float()
+    axes = (window.root / window.root.norm(dim=1, keepdim=True)).float()
     kept = (dim + 1) * (dim + 2) // 2
     count, run = kept + 2 * dim, min(2 * -(-len(table) // (2 * RUNS)), CHUNK_ROWS) if folds > 1 else CHUNK_ROWS
     sums = torch.zeros(folds, count + len(offset), count + len(offset), **HOST)
     for number, (theta, x) in enumerate(zip(table.theta.split(run), table.x.split(run), strict=True)):
         z = window.coordinates(theta).float()
         cubes = [(z @ axes.T) ** 3, z * z.square().mean(1, keepdim=True)]
-        block = torch.cat([part.T for part in (monomials(z) @ shift, *cubes, basis(x).sub_(offset).div_(scale))])
+        block = torch.cat([part.T for part in (monomials(z), *cubes, basis(x).sub_(offset).div_(scale))])
         sums[number % folds] += block @ block.T
     total = sums.sum(0, keepdim=True)
     sums = torch.cat([total, total - sums]) if folds > 1 else total
@@ -104,7 +129,7 @@ def regress(
     def polynomial(terms: int) -> Polynomial:
         uncertainty = inverse(sums[:, :terms, :terms] + penalty[:terms, :terms])
         fits = uncertainty @ sums[:, :terms, count:]
-        return Polynomial(fits[0, :kept], uncertainty[0, :kept, :kept], fits[1:, 1 : 1 + dim].mT)
+        return Polynomial(fits[:, :kept], uncertainty[0, :kept, :kept], dim)
 
     quadratic, unit = polynomial(kept), identity(len(offset))
     recipe = torch.cat([-quadratic.coefficients, unit.new_zeros(2 * dim, len(unit)), unit])
@@ -113,20 +138,9 @@ def regress(
     # Few rows make features look collinear, and so does the rounding of float32.
     ridge = 0.3 * (len(unit) / freedom) ** 2 + 1e-6
     covariance += ridge * covariance.diagonal().diag() + 1e-6 * unit
-    return Regression(basis, window, offset.double(), scale.double(), quadratic, polynomial(count), covariance)
-
-
-def _shift(window: Window) -> Tensor:
-    """Mix the `monomials`, `(T, T)`, so that the linear coefficients are the slopes in the middle of the draws.
-
-    That is the centre, except near a bound. At the very edge of its rows, a parabola may even slope the wrong way.
-    """
-    dim, axes = window.domain.dim, identity(window.domain.dim)
-    middle = window.coordinates(window.parameters(torch.cat([axes, -axes]))).sum(0) / 2
-    derivatives = (monomials(middle + axes) - monomials(middle - axes)) / 2
-    shift = identity(derivatives.shape[1])
-    shift[1 : 1 + dim, 1 + dim :] = -derivatives[:, 1 + dim :]
-    return shift
+    quadratic = quadratic.sloped_at(total[0, 0, 1 : 1 + dim] / len(table) if stored else window.middle)
+    cubic = polynomial(count).sloped_at(window.middle)
+    return Regression(basis, window, offset.double(), scale.double(), quadratic, cubic, covariance)
 
 
 def _penalty(dim: int, rows: int) -> Tensor:

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import inverse
+from sbi_scorematch._common import identity, inverse
 from sbi_scorematch.model.priors.chart import Chart
 from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.model.priors.proposal import TruncatedNormal
@@ -43,6 +43,12 @@ class Window:
     def whitening(self) -> Tensor:
         """The inverse of `root`."""
         return inverse(self.root)
+
+    @cached_property
+    def middle(self) -> Tensor:
+        """Roughly the mean `(d,)` of its draws' `coordinates`. It is zero, unless a bound cuts the window."""
+        axes = identity(self.domain.dim)
+        return self.coordinates(self.parameters(torch.cat([axes, -axes]))).sum(0) / 2
 
     @property
     def lengths(self) -> Tensor:
