@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from exact import Model
+from exact import Exact, Model
 from models import NODES, integrated, returns
 from numpy import random
 from scipy import linalg, signal, special, stats
@@ -26,6 +26,24 @@ def _garch(steps):
 def _garch_density(x, variance, alpha, persistence):
     drive = np.column_stack([np.full(len(x), variance), variance * (1 - persistence) + alpha * x[:, :-1] ** 2])
     return stats.norm.logpdf(x, 0, np.sqrt(signal.lfilter([1], [1, alpha - persistence], drive))).ravel()
+
+
+def _garch_from_the_sample_variance(omega, alpha, beta):
+    h, values = returns().var(), random.randn(len(returns()), len(omega))
+    for row in values:
+        row *= np.sqrt(h)
+        h = np.minimum(omega + alpha * row**2 + beta * h, 1e30)
+    return values.T
+
+
+class _FittedByArch(Model):
+    """The exact answer is that of the `arch` package, with its robust standard errors."""
+
+    def exact(self, x: np.ndarray) -> Exact:
+        from arch import arch_model  # Only the tests' extra installs it.
+
+        fitted = arch_model(x[0], mean="Zero", rescale=False).fit(disp="off")
+        return Exact(fitted.params.to_numpy(), fitted.std_err.to_numpy(), True)
 
 
 def _moving_average(steps):
@@ -150,6 +168,9 @@ DEPENDENT = [
           structure="series"),
     Model("garch_of_returns", _garch(1866), _garch_density, [(0.01, 0.07, 1), (0.01, 0.12, 0.4), (0.4, 0.95, 0.999)], 1,
           real=lambda: returns()[None], structure="series"),
+    _FittedByArch("garch_against_arch", _garch_from_the_sample_variance, None,
+                  [(1e-4, 0.002, 0.1), (0.01, 0.12, 0.5), (0.3, 0.85, 0.99)], 1, real=lambda: returns()[None],
+                  structure="series"),
     Model("moving_average", _moving_average(STEPS), _moving_average_density, _MA, 1, structure="series"),
     Model("short_moving_averages", _moving_average(50), _moving_average_density, _MA, 100, structure="series"),
     Model("stochastic_volatility", _volatility, _volatility_density, [(-5, -1, 3), (0.3, 0.93, 0.99), (0.1, 0.9, 2.5)],

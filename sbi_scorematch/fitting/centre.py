@@ -23,6 +23,7 @@ BATCHES = (1 / 7, 2 / 5, 1)  # Each takes this share of the simulations that are
 EXTRA_STEPS, STILL = 3, 0.7  # On the same rows, while the root moves by more than this many deviations of the window.
 LEAST_SPREAD_SHARE = 0.4  # However large n is, the intervals need the slope.
 STORED_WIDTH = 1.4  # Of a window on stored rows, against one on new rows: it holds more of them as it widens.
+SERIES_NARROWING = 2.5  # Of a window's variance. Across a wider one, the covariance of a series' features drifts.
 ROWS_PER_FEATURE = 50
 FEATURE_ROWS, STEP_ROWS = 5000, 20_000
 
@@ -39,19 +40,20 @@ class Centring(NamedTuple):
 def centre(problem: Problem, table: Table, window: Window, network: ScoreNetwork | None) -> Centring:
     """Spend the rest of the budget in growing batches, each around the root of all rows before it."""
     share, spread = _spread_share(problem), centring_spread(problem)
+    narrowing = SERIES_NARROWING if problem.data.structure == "series" and spread else 1
     for batch in BATCHES:
         # The rows at the centre come last, when it is nearest to the root.
         spread_share = max(2 * share - 1, 0.1) if batch == 1 else min(2 * share, 0.9)
         table = problem.extend(table, window, int(batch * problem.remaining), spread_share)
-        centring = refit(problem, table, window, network, spread, final=batch == 1)
+        centring = refit(problem, table, window, network, spread, narrowing, final=batch == 1)
         window = centring.step.window
     for _ in range(EXTRA_STEPS):
         last = centring.regression.window
-        if last.coordinates(window.centre).norm() < STILL * problem.domain.dim**0.25:
+        if last.coordinates(window.centre).norm() < STILL * narrowing**0.5 * problem.domain.dim**0.25:
             break
         if problem.plan.budget:  # The rows were made for the last window, and a narrower one would lose them.
             window = Window(window.chart, last.covariance, last.domain)
-        centring = refit(problem, table, window, network, spread, final=True)
+        centring = refit(problem, table, window, network, spread, narrowing, final=True)
         window = centring.step.window
     return centring
 
@@ -68,6 +70,7 @@ def refit(
     window: Window,
     network: ScoreNetwork | None,
     spread: float | None,
+    narrowing: float = 1.0,
     *,
     final: bool = False,
 ) -> Centring:
@@ -84,7 +87,7 @@ def refit(
     basis = Basis(features, network, window.centre, window.root)
     regression = regress(basis, window, table, rng, folds=FOLDS if final else 1, stored=not problem.plan.budget)
     observed = basis.mean(x)
-    return Centring(regression, table, observed, scoring_step(problem, regression, observed, spread))
+    return Centring(regression, table, observed, scoring_step(problem, regression, observed, spread, narrowing))
 
 
 def _spread_share(problem: Problem) -> float:

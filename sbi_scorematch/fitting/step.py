@@ -70,10 +70,13 @@ class _Information(NamedTuple):
     worth: float
 
 
-def scoring_step(problem: Problem, regression: Regression, observed: Tensor, spread: float) -> Step:
+def scoring_step(
+    problem: Problem, regression: Regression, observed: Tensor, spread: float, narrowing: float = 1.0
+) -> Step:
     """Step from the window of `regression`, given the means `(K,)` of its basis over the data.
 
-    The next window aims at `spread` deviations of one observation's estimate.
+    The next window aims at `spread` deviations of one observation's estimate. Unless a faint slope needs it,
+    its variance is divided by `narrowing`.
     """
     window, means, domain = regression.window, regression.quadratic, problem.domain
     residual = regression.residual(observed)
@@ -88,7 +91,7 @@ def scoring_step(problem: Problem, regression: Regression, observed: Tensor, spr
 
     bend = (window.root / window.lengths[:, None]).T @ (window.root / window.lengths[:, None])
     chart = _chart(problem, window, information, bend, step, problem.is_far(misfit, len(residual)))
-    covariance = _covariance(problem, information, bend, spread) + 0.1 * torch.outer(step, step)
+    covariance = _covariance(problem, information, bend, spread, narrowing) + 0.1 * torch.outer(step, step)
     variances, axes = torch.linalg.eigh(symmetric(covariance))
     frame = window.chart.stretch(chart.centre)[:, None] * window.root
     covariance = frame @ (axes * variances.clamp(MAX_SHRINKAGE**-2, MAX_GROWTH**2)) @ axes.T @ frame.T
@@ -165,17 +168,17 @@ def _chart(problem: Problem, window: Window, information: _Information, bend: Te
     return Chart.around(centre, domain, torch.where(domain.lower >= 0, torch.stack([below, room]), wary))
 
 
-def _covariance(problem: Problem, information: _Information, bend: Tensor, spread: float) -> Tensor:
+def _covariance(problem: Problem, information: _Information, bend: Tensor, spread: float, narrowing: float) -> Tensor:
     """The next window: of `spread`, but wide enough to show a slope and to hold the confidence set.
 
     `bend` `(d, d)` is the metric of the window's lengths. It limits the directions with little information, and
     more tightly on a large budget: widened until something shows, a window would take a ridge's bend for a slope.
     """
-    measured = (information.known + information.apparent / 9) / problem.stretch**2
+    measured = (information.known + information.apparent / 9) * narrowing / problem.stretch**2
     wanted = inverse(measured / spread**2 + bend / (1.3 * spread ** (2 / 3)))
     bend = bend * min(max(AMPLE_SPREAD / spread, 1.0) ** 4, MAX_TIGHTENING)
     needed = inverse(information.worth * information.known + bend / PRIOR_SPREAD**2)
-    needed += inverse(len(problem.data) * information.known + bend)
+    needed += inverse(narrowing * len(problem.data) * information.known + bend)
     factor = cholesky(wanted)
     ratios, axes = torch.linalg.eigh(inverse(factor) @ needed @ inverse(factor).T)
     return factor @ (axes * ratios.clamp(min=1)) @ axes.T @ factor.T

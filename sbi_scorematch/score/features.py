@@ -70,8 +70,8 @@ class Features:
             return [1 + CURVES.index(kind) * width + j for j in chosen]
 
         def distance(first: int, second: int) -> int:
-            """Neighbours are the likeliest to act together, and so is an error with any column."""
-            return min(abs(first - second), 1 if max(first, second) >= raw.shape[1] > min(first, second) else width)
+            """Neighbours are the likeliest to act together. A derived column is a neighbour of every column of x."""
+            return 1 if (first < raw.shape[1]) != (second < raw.shape[1]) else abs(first - second)
 
         positive = [] if rough else [j for j in varied if columns[:, j].min() >= 0 and columns[:, j].max() > 0]
         lines, sizes = curves("asinh" if rough else "linear", list(range(width))), curves("size", varied)
@@ -100,9 +100,8 @@ class Features:
 
     def __call__(self, x: Tensor) -> Tensor:
         """The features `(N, K)` of `x` `(N, ...)`, in float32 on the CPU."""
-        columns = derived_columns(
-            host(x).flatten(1), self.median, self.scale, self.recipes
-        ).T  # The batch last is quicker.
+        # With the batch last, what follows is quicker.
+        columns = derived_columns(host(x).flatten(1), self.median, self.scale, self.recipes).T
         line = ((columns - self.centre[:, None]) / self.spread[:, None]).clamp(-1e15, 1e15).float().contiguous()
         size = line.square().log1p_()
         tail = (line.abs() + line.square().add_(1).sqrt_()).log_().copysign_(line)

@@ -91,6 +91,8 @@ class SeriesFeatures:
             fitted = replace(fitted, variance_weights=weights)
         inputs = _steps(fitted._scale_inputs(level, errors), seen)
         weights = inputs.new_zeros(inputs.shape[1], width)
+        # Start from the moving averages' own prediction. From zero, calm stretches would take many more steps.
+        weights[1 : 1 + width].fill_diagonal_(float(not rough))
         for _ in range(0 if rough else SCALE_ITERATIONS):  # Fisher scoring for a normal's variance.
             weights += least_squares(inputs, (squares * (-inputs @ weights).exp() - 1).clamp(max=15), ridge)
         fitted = replace(fitted, scale_weights=weights)

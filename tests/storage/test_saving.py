@@ -175,10 +175,11 @@ def test_estimates_of_format_3_give_the_intervals_that_they_gave(name):
     )
 
 
-def test_an_estimate_of_format_4_gives_the_intervals_that_it_gave():
-    result = Estimate.load(DATA / "format_4_errors.safetensors")
+@pytest.mark.parametrize(("version", "name"), [(4, "errors"), (5, "dispersed")])
+def test_an_estimate_of_a_later_format_gives_the_intervals_that_it_gave(version, name):
+    result = Estimate.load(DATA / f"format_{version}_{name}.safetensors")
     found = [result.confidence_intervals(method=method).tolist() for method in ("sandwich", "bootstrap")]
-    expected = json.loads((DATA / "format_4_intervals.json").read_text())["errors"]
+    expected = json.loads((DATA / f"format_{version}_intervals.json").read_text())[name]
     torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
 
 
