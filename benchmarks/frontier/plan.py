@@ -35,7 +35,7 @@ LABELS = {
 METHODS = tuple(LABELS)
 
 DATA_SETS = 3
-SMALL_BUDGET = 10_000
+SMALL_BUDGET, SMALL_DATA_SETS = 10_000, 6
 RICKER_BUDGET = 200_000  # The default fit's. Synthetic likelihood gets ten times as many.
 
 
@@ -54,9 +54,9 @@ def _jobs(models: tuple[str, ...], methods: tuple[str, ...], budgets: tuple[int,
 
 PARTS = {
     "small": [
-        *_jobs(CURVES + PANEL, ("exact",), (0,), DATA_SETS),
-        *_jobs(CURVES + PANEL, ("ours", *NLE), (SMALL_BUDGET,), DATA_SETS),
-        *_jobs(tuple(CATEGORICAL_COLUMNS), MNLE, (SMALL_BUDGET,), DATA_SETS),
+        *_jobs(CURVES + PANEL, ("exact",), (0,), SMALL_DATA_SETS),
+        *_jobs(CURVES + PANEL, ("ours", *NLE), (SMALL_BUDGET,), SMALL_DATA_SETS),
+        *_jobs(tuple(CATEGORICAL_COLUMNS), MNLE, (SMALL_BUDGET,), SMALL_DATA_SETS),
     ],
     "curves": [
         *_jobs(CURVES, ("exact",), (0,), DATA_SETS),

@@ -23,7 +23,7 @@ BATCHES = (1 / 7, 2 / 5, 1)  # Each takes this share of the simulations that are
 EXTRA_STEPS, STILL = 3, 0.7  # On the same rows, while the root moves by more than this many deviations of the window.
 LEAST_SPREAD_SHARE = 0.4  # However large n is, the intervals need the slope.
 STORED_WIDTH = 1.4  # Of a window on stored rows, against one on new rows: it holds more of them as it widens.
-SERIES_NARROWING = 2.5  # Of a window's variance. Across a wider one, the covariance of a series' features drifts.
+LONG_SERIES, MAX_NARROWING = 400, 2.5  # In steps; and of a window's variance.
 ROWS_PER_FEATURE = 50
 FEATURE_ROWS, STEP_ROWS = 5000, 20_000
 
@@ -40,7 +40,7 @@ class Centring(NamedTuple):
 def centre(problem: Problem, table: Table, window: Window, network: ScoreNetwork | None) -> Centring:
     """Spend the rest of the budget in growing batches, each around the root of all rows before it."""
     share, spread = _spread_share(problem), centring_spread(problem)
-    narrowing = SERIES_NARROWING if problem.data.structure == "series" and spread else 1
+    narrowing = _narrowing(problem) if spread else 1.0
     for batch in BATCHES:
         # The rows at the centre come last, when it is nearest to the root.
         spread_share = max(2 * share - 1, 0.1) if batch == 1 else min(2 * share, 0.9)
@@ -88,6 +88,12 @@ def refit(
     regression = regress(basis, window, table, rng, folds=FOLDS if final else 1, stored=not problem.plan.budget)
     observed = basis.mean(x)
     return Centring(regression, table, observed, scoring_step(problem, regression, observed, spread, narrowing))
+
+
+def _narrowing(problem: Problem) -> float:
+    """A wide window distorts the score's shape, which moves a wrong model's root: the more, the longer a series."""
+    steps = problem.data.x.shape[1] if problem.data.structure == "series" else 1
+    return min(max(steps / LONG_SERIES, 1.0), MAX_NARROWING)
 
 
 def _spread_share(problem: Problem) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -92,6 +92,15 @@ class Equation:
     def added_variance(self, theta: Tensor) -> Tensor:
         """All the covariance of the mean term beyond the terms' own."""
         return self.simulation_variance(theta) + self.excess_variance + self.anchor / self.num_observations
+
+    def premultiplied(self, scale: Tensor) -> Equation:
+        """The equation with the same root whose terms are `scale` `(d, d)` times these, and so is their slope."""
+        return replace(
+            self,
+            multiplier=scale @ self.multiplier,
+            information=symmetric(scale @ self.information),
+            excess_variance=scale @ self.excess_variance @ scale.T,
+        )
 
     def solve(self, encoded: Tensor, start: Tensor, **options: Any) -> Roots:
         """Find the root for each data set of `encoded` `(B or 1, n, ...)` from `start` `(B, d)`."""

@@ -9,21 +9,20 @@ from torch import Tensor
 
 from sbi_scorematch._common import identity, positive_part
 from sbi_scorematch.fitting.centre import Centring
-from sbi_scorematch.fitting.dispersion import allow_for_dispersion, compared_data_sets
 from sbi_scorematch.fitting.equation import Equation, calibrate
 from sbi_scorematch.fitting.local_score import LocalScore, match_score
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.quadratic import Quadratic
+from sbi_scorematch.fitting.replicas import with_replicas
 from sbi_scorematch.fitting.roots import Roots
 from sbi_scorematch.model.data import Data
 from sbi_scorematch.score.frozen import CHUNK_ROWS, FrozenScore
 from sbi_scorematch.score.network import ScoreNetwork
 
-__all__ = ["CLEAR_T", "REPLICAS", "Solution", "find_root", "flat_directions", "solve"]
+__all__ = ["CLEAR_T", "Solution", "find_root", "flat_directions", "solve"]
 
 CLEAR_T = 4.0  # A slope of fewer standard errors is uncertain. On an ample budget it is only the design's bend.
 FLAT_T = 2.0  # A slope of fewer standard errors than this cannot be told from none.
-REPLICAS = 2000
 MAX_BEND = 0.35  # The centring curves only as far as its slope changes by about twice this share, so it has one root.
 
 
@@ -65,8 +64,10 @@ def solve(
         equation = _frozen_equation(problem, centring, local)
     else:
         equation = _network_equation(problem, centring, local, network)
-    solution = find_root(equation, data, solver)
-    return _with_replicas(problem, centring, solution) if data.few(problem.domain.dim) else solution, local
+    replicas = None
+    if data.few(problem.domain.dim):
+        equation, replicas = with_replicas(problem, centring, equation)
+    return replace(find_root(equation, data, solver), replicas=replicas), local
 
 
 def find_root(equation: Equation, data: Data, solver: str) -> Solution:
@@ -79,17 +80,6 @@ def find_root(equation: Equation, data: Data, solver: str) -> Solution:
 def flat_directions(problem: Problem, statistics: Tensor, directions: Tensor) -> Tensor:
     """Those of the `directions` `(d, d)` whose slopes, with these t `statistics` `(d,)`, cannot be told from none."""
     return directions[:, statistics < (CLEAR_T if problem.ampleness > 1 else FLAT_T)]
-
-
-def _with_replicas(problem: Problem, centring: Centring, solution: Solution) -> Solution:
-    """Put data sets together from the rows nearest to the root, each less its own mean."""
-    table, equation, data = centring.table, solution.equation, solution.data
-    near = table.take(centring.regression.window.distance(table.theta).argsort()[:REPLICAS])
-    terms = equation.terms(near.theta, equation.score.encode(near.x))
-    picks = problem.rng.integers(len(near), size=(REPLICAS, len(data)))
-    if data.structure:
-        equation = allow_for_dispersion(equation, data.x, near.x[picks[: compared_data_sets(data.x)]])
-    return replace(solution, equation=equation, replicas=(terms - terms.mean(0))[picks].mean(1))
 
 
 def _frozen_equation(problem: Problem, centring: Centring, local: LocalScore) -> Equation:

@@ -13,13 +13,14 @@ from sbi_scorematch.fitting.learn import Progress
 from sbi_scorematch.fitting.locate import MAX_STEPS
 from sbi_scorematch.fitting.plan import design_spread, least_generation
 from sbi_scorematch.fitting.problem import Problem
+from sbi_scorematch.fitting.replicas import REPLICAS
 from sbi_scorematch.fitting.rowwise.cells import condition_context
 from sbi_scorematch.fitting.rowwise.finish import finish
 from sbi_scorematch.fitting.rowwise.frame import Frame
 from sbi_scorematch.fitting.rowwise.scoring import Move, scoring_move
 from sbi_scorematch.fitting.rowwise.simulated import copies, measure
 from sbi_scorematch.fitting.rowwise.start import covariates_in_use, first_frame, pooled_search, resumed_frame
-from sbi_scorematch.fitting.solve import REPLICAS, Solution
+from sbi_scorematch.fitting.solve import Solution
 from sbi_scorematch.model.table import PatternTable
 
 __all__ = ["fit_rowwise"]

@@ -53,7 +53,8 @@ def fit_rowwise_stored(
     design, rng = problem.data.design, problem.rng
     assert design is not None
     held = [j for j in range(design.support.dim) if j not in design.free]
-    mean, spread = covariates.mean(0), covariates.var(0, correction=0).sqrt().clamp(min=1e-300)
+    mean = covariates.mean(0)
+    spread = (covariates - mean).square().mean(0).sqrt().clamp(min=1e-300)
     covariates, wanted = (covariates - mean) / spread, (wanted - mean) / spread
     away = (table.theta - design.complete(design.domain.centre[None]))[:, held] / design.support.scale[held]
     rows = _Rows(
