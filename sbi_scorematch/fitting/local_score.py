@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +16,9 @@ from sbi_scorematch.score.closed_form import sparse_weights
 __all__ = ["FOLDS", "LocalScore", "match_score"]
 
 FOLDS = 4
+# An idle feature has a chance to enter in every fold, and the mean over folds discounts one that few of them chose.
+FOLD_ENTRY, FOLD_SHRINKAGE = 10.0, 1.0
+NETWORK_PRIORITY = 0.8  # In a near tie a fixed feature enters, since it also holds in tails that only the data reach.
 
 
 @dataclass(frozen=True)
@@ -63,11 +67,15 @@ class LocalScore:
         return (deviations.mT @ second_moment @ deviations).mean(0) * (len(deviations) - 1)
 
 
-def match_score(regression: Regression, gain: float, chosen: slice = slice(None)) -> LocalScore:
-    """Fit the score to the `chosen` features of a `regression` with folds; a row counts as `gain` rows."""
+def match_score(regression: Regression, gain: float, chosen: slice = slice(None), *, learned: int = 0) -> LocalScore:
+    """Fit the score to the `chosen` features of a `regression` with folds; a row counts as `gain` rows.
+
+    The last `learned` of them are a network's outputs.
+    """
     measured, covariance = regression.quadratic.partial_slopes, regression.covariance[chosen, chosen]
     leverages = regression.quadratic.slope_uncertainty.diagonal() * len(measured) / (len(measured) - 1) / gain
-    folds = torch.zeros_like(measured)
+    folds, priorities = torch.zeros_like(measured), np.ones(len(covariance))
+    priorities[len(covariance) - learned :] = NETWORK_PRIORITY
     for weights, slopes in zip(folds, measured[:, chosen], strict=True):
-        weights[chosen] = sparse_weights(covariance, slopes, leverages)[0]
+        weights[chosen] = sparse_weights(covariance, slopes, leverages, priorities, FOLD_ENTRY, FOLD_SHRINKAGE)[0]
     return LocalScore(regression, folds)

@@ -58,8 +58,9 @@ def solve(
     problem: Problem, centring: Centring, solver: str, network: ScoreNetwork | None = None
 ) -> tuple[Solution, LocalScore]:
     """Fit the local score and find its root; or, as the paper does, the root of the debiased `network` itself."""
-    data = problem.data
-    local = match_score(centring.regression, problem.selection_gain(centring.step.misfit, len(centring.observed)))
+    data, regression = problem.data, centring.regression
+    gain = problem.selection_gain(centring.step.misfit, len(centring.observed))
+    local = match_score(regression, gain, learned=0 if regression.basis.network is None else problem.domain.dim)
     if network is None:
         equation = _frozen_equation(problem, centring, local)
     else:

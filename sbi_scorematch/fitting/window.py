@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import identity, inverse
+from sbi_scorematch._common import identity, inverse, thinned
 from sbi_scorematch.model.priors.chart import Chart
 from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.model.priors.proposal import TruncatedNormal
@@ -17,6 +17,8 @@ from sbi_scorematch.model.table import Table
 __all__ = ["Window"]
 
 MARGIN = 1.5  # In deviations beyond a typical draw's distance, so that a window holds nearly all of its own draws.
+PLACES = 3  # For each term of a plane. Rows that share a parameter show no slope, however many they are.
+SCANNED_ROWS = 2000
 
 
 @dataclass(frozen=True)
@@ -68,10 +70,12 @@ class Window:
         return theta
 
     def select(self, table: Table, least: int) -> tuple[Window, Table]:
-        """The rows of `table` that it holds, and the window itself, widened if it takes that to hold `least` rows."""
-        distances, reach = self.distance(table.theta), 1.0
+        """The rows of `table` that it holds, and the window itself, widened to hold `least` rows at several places."""
+        distances, reach, places = self.distance(table.theta), 1.0, PLACES * (self.domain.dim + 1)
         if int((distances <= 1).sum()) < least:
             reach = max(float(distances.kthvalue(min(least, len(table))).values), 1.0)
+        if len(thinned(distances[distances <= reach], SCANNED_ROWS).float().unique()) < places:
+            reach = max(1.001 * float(distances.float().unique()[:places][-1]), reach)
         return Window(self.chart, reach**2 * self.covariance, self.domain), table.take(distances <= reach)
 
     def proposal(self) -> TruncatedNormal:

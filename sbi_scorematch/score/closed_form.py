@@ -14,19 +14,27 @@ from torch import Tensor
 __all__ = ["sparse_weights"]
 
 ENTRY = 8.0  # A feature enters if what it adds to some slope has this squared t statistic.
-SHRINKAGE = (
-    4.0  # Of each squared t statistic, this much is taken for noise. A feature that barely entered counts little.
-)
+SHRINKAGE = 4.0  # So much of each squared t statistic is taken for noise. A feature that barely entered counts little.
 ROUNDING = 1e-5  # Of a feature's variance: what is left of it below this, after the others, is not resolved.
 
 
-def sparse_weights(covariance: Tensor, slopes: Tensor, leverages: Tensor) -> tuple[Tensor, float]:
+def sparse_weights(
+    covariance: Tensor,
+    slopes: Tensor,
+    leverages: Tensor,
+    priorities: np.ndarray | float = 1.0,
+    entry: float = ENTRY,
+    shrinkage: float = SHRINKAGE,
+) -> tuple[Tensor, float]:
     """Solve `covariance @ weights = slopes` by forward selection, while features stand out from the noise.
 
     Args:
         covariance: V, `(K, K)`.
         slopes: D, `(K, d)`.
         leverages: The variance of each column of D, in units of V, `(d,)`.
+        priorities: Factors `(K,)` on what each feature would add, which decide only the order of entry.
+        entry: In place of `ENTRY`.
+        shrinkage: In place of `SHRINKAGE`.
 
     Returns:
         The weights `(K, d)`, and the number of features that a column uses on average.
@@ -37,11 +45,11 @@ def sparse_weights(covariance: Tensor, slopes: Tensor, leverages: Tensor) -> tup
     for k in range(len(left)):
         variances = np.where(left.diagonal() > floor, left.diagonal(), np.inf)
         squares = signal**2 / np.outer(variances, leverages.numpy())
-        gains = np.maximum(squares - ENTRY, 0).sum(1)
+        gains = priorities * np.maximum(squares - entry, 0).sum(1)
         if gains.max() <= 0 and k >= len(leverages):  # With fewer features than parameters the score has no root.
             break
         best = gains.argmax() if gains.max() > 0 else squares.sum(1).argmax()
-        kept = np.maximum(1 - SHRINKAGE / np.maximum(squares[best], 1e-300), 0.01)
+        kept = np.maximum(1 - shrinkage / np.maximum(squares[best], 1e-300), 0.01)
         weights += np.outer(recipes[best], kept * signal[best] / variances[best])
         used += kept.mean()
         shares = left[:, best] / variances[best]
