@@ -38,7 +38,7 @@ def _without(part: str) -> Callable[[], dict[str, Any]]:
 def _without_selection() -> dict[str, Any]:
     """Let every feature enter with its full weight, in the steps and in the last score."""
     closed_form.sparse_weights.__defaults__ = (1.0, 0.0, 0.0)
-    local_score.FOLD_ENTRY = local_score.FOLD_SHRINKAGE = 0.0
+    local_score.FOLD_ENTRY = local_score.SHRINKAGE = 0.0
     return {}
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-__all__ = ["sparse_weights"]
+__all__ = ["SHRINKAGE", "sparse_weights"]
 
 ENTRY = 8.0  # A feature enters if what it adds to some slope has this squared t statistic.
 SHRINKAGE = 4.0  # So much of each squared t statistic is taken for noise. A feature that barely entered counts little.
