@@ -75,6 +75,7 @@ class Window:
         if int((distances <= 1).sum()) < least:
             reach = max(float(distances.kthvalue(min(least, len(table))).values), 1.0)
         if len(thinned(distances[distances <= reach], SCANNED_ROWS).float().unique()) < places:
+            # Single precision merges copies that differ by rounding. The margin keeps the last place inside.
             reach = max(1.001 * float(distances.float().unique()[:places][-1]), reach)
         return Window(self.chart, reach**2 * self.covariance, self.domain), table.take(distances <= reach)
 
