@@ -11,13 +11,11 @@ from torch import Tensor
 
 from sbi_scorematch._common import cholesky, inverse
 from sbi_scorematch.fitting.regression import Regression
-from sbi_scorematch.score.closed_form import SHRINKAGE, sparse_weights
+from sbi_scorematch.score.closed_form import sparse_weights
 
 __all__ = ["FOLDS", "LocalScore", "match_score"]
 
 FOLDS = 4
-FOLD_ENTRY = 10.0  # More than for a single fit, since an idle feature has its chance in every fold.
-FEW_FEATURES = 25  # The best of so few is hardly inflated by chance, and loses only one unit of a squared t statistic.
 NETWORK_PRIORITY = 0.8  # In a near tie a fixed feature enters, since it also holds in tails that only the data reach.
 
 
@@ -76,7 +74,6 @@ def match_score(regression: Regression, gain: float, chosen: slice = slice(None)
     leverages = regression.quadratic.slope_uncertainty.diagonal() * len(measured) / (len(measured) - 1) / gain
     folds, priorities = torch.zeros_like(measured), np.ones(len(covariance))
     priorities[len(covariance) - learned :] = NETWORK_PRIORITY
-    shrinkage = min(max(len(covariance) / FEW_FEATURES, 1.0), SHRINKAGE)
     for weights, slopes in zip(folds, measured[:, chosen], strict=True):
-        weights[chosen] = sparse_weights(covariance, slopes, leverages, priorities, FOLD_ENTRY, shrinkage)[0]
+        weights[chosen] = sparse_weights(covariance, slopes, leverages, priorities)[0]
     return LocalScore(regression, folds)

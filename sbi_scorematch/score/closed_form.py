@@ -11,20 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-__all__ = ["SHRINKAGE", "sparse_weights"]
+__all__ = ["sparse_weights"]
 
-ENTRY = 8.0  # A feature enters if what it adds to some slope has this squared t statistic.
-SHRINKAGE = 4.0  # So much of each squared t statistic is taken for noise. A feature that barely entered counts little.
+ENTRY = 10.0  # A feature enters if what it adds to some slope has this squared t statistic.
+SHRINKAGE = 4.0  # At most so much of each squared t statistic is taken for noise, and at least one unit:
+FEW_FEATURES = 25  # one for so many features, since chance inflates the best of many more than the best of a few.
 ROUNDING = 1e-5  # Of a feature's variance: what is left of it below this, after the others, is not resolved.
 
 
 def sparse_weights(
-    covariance: Tensor,
-    slopes: Tensor,
-    leverages: Tensor,
-    priorities: np.ndarray | float = 1.0,
-    entry: float = ENTRY,
-    shrinkage: float = SHRINKAGE,
+    covariance: Tensor, slopes: Tensor, leverages: Tensor, priorities: np.ndarray | float = 1.0
 ) -> tuple[Tensor, float]:
     """Solve `covariance @ weights = slopes` by forward selection, while features stand out from the noise.
 
@@ -33,8 +29,6 @@ def sparse_weights(
         slopes: D, `(K, d)`.
         leverages: The variance of each column of D, in units of V, `(d,)`.
         priorities: Factors `(K,)` on what each feature would add, which decide only the order of entry.
-        entry: In place of `ENTRY`.
-        shrinkage: In place of `SHRINKAGE`.
 
     Returns:
         The weights `(K, d)`, and the number of features that a column uses on average.
@@ -42,10 +36,11 @@ def sparse_weights(
     # Row k describes what is left of feature k, once the chosen features are regressed out.
     left, signal, recipes = covariance.numpy().copy(), slopes.numpy().copy(), np.eye(len(covariance))
     weights, used, floor = np.zeros_like(signal), 0.0, ROUNDING * left.diagonal()
+    shrinkage = min(max(len(left) / FEW_FEATURES, 1.0), SHRINKAGE)
     for k in range(len(left)):
         variances = np.where(left.diagonal() > floor, left.diagonal(), np.inf)
         squares = signal**2 / np.outer(variances, leverages.numpy())
-        gains = priorities * np.maximum(squares - entry, 0).sum(1)
+        gains = priorities * np.maximum(squares - ENTRY, 0).sum(1)
         if gains.max() <= 0 and k >= len(leverages):  # With fewer features than parameters the score has no root.
             break
         best = gains.argmax() if gains.max() > 0 else squares.sum(1).argmax()
