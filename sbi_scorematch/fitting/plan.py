@@ -84,7 +84,7 @@ def plan_fit(
     last = available - early * (num_rounds - 1)
     if config.centring_share and not own_network:
         # Fixed features span the score of one column. A network finds how columns combine, given enough rows.
-        last *= max((1 - 1 / columns**2) * budget / (budget + NETWORK_BUDGET), LEAST_NETWORK_SHARE)
+        last *= max(1 - 1 / columns**2, LEAST_NETWORK_SHARE) * budget / (budget + NETWORK_BUDGET)
     return Plan(
         budget,
         generation,
