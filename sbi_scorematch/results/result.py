@@ -15,7 +15,7 @@ from torch.distributions import Distribution
 from sbi_scorematch._checks import check_count, check_range
 from sbi_scorematch._common import host, inverse, warn
 from sbi_scorematch._limits import check_limit
-from sbi_scorematch.fitting.plan import training_spread
+from sbi_scorematch.fitting.plan import design_spread
 from sbi_scorematch.fitting.solve import Solution
 from sbi_scorematch.model.inputs import as_generator, as_parameter, positive_integer
 from sbi_scorematch.model.model import Model
@@ -133,7 +133,7 @@ class Result(Summary):
         return type(self)(value, covariances, names, *counts, self.diagnostics, mapped, notes=notes)
 
     def proposal(self) -> Distribution:
-        """The distribution to draw the next round from: a wide normal at the estimate, inside the prior.
+        """The distribution to draw the next round from: a normal around the estimate, inside the prior.
 
         Example:
             ```python
@@ -142,9 +142,9 @@ class Result(Summary):
         """
         origin = self._source("proposal")
         equation, design = origin.solution.equation, origin.solution.data.design
-        variance, centre, domain = training_spread(PROPOSAL_ROWS) ** 2, self._theta, origin.model.domain
+        variance, centre, domain = design_spread(PROPOSAL_ROWS) ** 2, self._theta, origin.model.domain
         # Where simulation error dominates, the proposal must still span the confidence set.
-        covariance = variance * inverse(equation.information) + 4 * self._covariances["sandwich"]
+        covariance = variance * inverse(equation.information) + 2 * self._covariances["sandwich"]
         if design is not None:
             centre, covariance = design.span(self._theta, covariance)
         covariance = capped_covariance(inverse(covariance), PRIOR_CAP * domain.reach(centre))
