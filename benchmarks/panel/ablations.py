@@ -35,23 +35,17 @@ def _without(part: str) -> Callable[[], dict[str, Any]]:
     return _setting(frozen.Basis, __call__=evaluate)
 
 
-def _without_selection() -> dict[str, Any]:
-    """Let every feature enter with its full weight, in the steps and in the last score."""
-    closed_form.sparse_weights.__defaults__ = (1.0, 0.0, 0.0)
-    local_score.FOLD_ENTRY = local_score.SHRINKAGE = 0.0
-    return {}
-
-
 VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
     "features": _without("features"),
     "network": _without("network"),
     "chart": _setting(Chart, around=lambda point, domain, room: _AROUND(point, domain, 100 * domain.scale)),
-    "selection": _without_selection,
+    "selection": _setting(closed_form, ENTRY=0.0, SHRINKAGE=0.0),
     "cross_fitting": _setting(
         local_score.LocalScore, slope=property(lambda score: score.weights.T @ score.regression.cubic.slopes)
     ),
     "cubic_terms": _setting(regression, CUBIC_RIDGE=1e15),
     "dense_steps": _setting(step, MAX_DENSE=0),
+    "central_variance": _setting(regression.Regression, swelling=lambda self, weights: 1.0),
     "drift": _setting(step, DRIFT=0.0),
     "slopes_off_bounds": _setting(regression.Polynomial, sloped_at=lambda polynomial, point: polynomial),
     "fixed_features_first": _setting(local_score, NETWORK_PRIORITY=1.0),

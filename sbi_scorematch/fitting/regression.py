@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,7 @@ __all__ = ["Polynomial", "Regression", "regress"]
 
 RUNS = 32  # Folds are made of long runs of rows, in which Sobol points stay evenly spread.
 SAMPLE_VALUES = 500_000
+CENTRAL_SHARE = 1 / 3  # About so many of a window's rows lie at its centre.
 CURVATURE_ROWS = 75.0  # With fewer rows than this for each term, curvatures other than the mean one are shrunk away.
 CUBIC_RIDGE = 5e4  # In rows: on a smaller budget, cubic terms would add more noise than they remove bias.
 
@@ -79,6 +81,7 @@ class Regression:
         quadratic: Their means. Its slopes are the less noisy, and serve to shape the score.
         cubic: The same with cubic terms regressed out. Its slopes are the less biased, and serve the intervals.
         covariance: Of a row about its mean, `(K, K)`.
+        central_covariance: The same, roughly, of the rows nearest to the window's centre.
     """
 
     basis: Basis
@@ -88,10 +91,16 @@ class Regression:
     quadratic: Polynomial
     cubic: Polynomial
     covariance: Tensor
+    central_covariance: Tensor
 
     def residual(self, observed: Tensor) -> Tensor:
         """How far the basis' `observed` means `(K,)` lie from those at the window's centre."""
         return (observed - self.offset) / self.scale - self.quadratic.coefficients[0]
+
+    def swelling(self, weights: Tensor) -> float:
+        """The factor by which the window's width inflates the variance of a score with these `weights` `(K, d)`."""
+        whole, central = ((weights * (part @ weights)).sum() for part in (self.covariance, self.central_covariance))
+        return float((whole / central).nan_to_num(1.0).clamp(min=1))
 
 
 def regress(
@@ -110,7 +119,8 @@ def regress(
     and the slopes that shape the score are then taken in their middle.
     """
     dim = window.domain.dim
-    sample = basis(table.sample(min(CHUNK_ROWS, SAMPLE_VALUES // table.x[0].numel() + 100), rng).x)
+    sampled = table.sample(min(CHUNK_ROWS, SAMPLE_VALUES // table.x[0].numel() + 100), rng)
+    sample = basis(sampled.x)
     offset, scale = sample.mean(0), (sample.double().var(0) + floor).sqrt().float()
     scale = torch.where(scale > 1e-6 * offset.abs(), scale, torch.inf)
     axes = (window.root / window.root.norm(dim=1, keepdim=True)).float()
@@ -134,13 +144,22 @@ def regress(
     quadratic, unit = polynomial(kept), identity(len(offset))
     recipe = torch.cat([-quadratic.coefficients, unit.new_zeros(2 * dim, len(unit)), unit])
     freedom = max(len(table) - float((quadratic.uncertainty * total[0, :kept, :kept]).sum()), 1.0)
-    covariance = recipe.T @ total[0] @ recipe / freedom + (floor / scale.double() ** 2).diag()
+    central = _central_moment(quadratic, window.coordinates(sampled.theta), (sample - offset) / scale)
+    covariances = torch.stack([recipe.T @ total[0] @ recipe, len(table) * central]) / freedom
+    covariances += (floor / scale.double() ** 2).diag()
     # Few rows make features look collinear, and so does the rounding of float32.
     ridge = 0.3 * (len(unit) / freedom) ** 2 + 1e-6
-    covariance += ridge * covariance.diagonal().diag() + 1e-6 * unit
+    covariances += ridge * covariances[0].diagonal().diag() + 1e-6 * unit
     quadratic = quadratic.sloped_at(total[0, 0, 1 : 1 + dim] / len(table) if stored else window.middle)
     cubic = polynomial(count).sloped_at(window.middle)
-    return Regression(basis, window, offset.double(), scale.double(), quadratic, cubic, covariance)
+    return Regression(basis, window, offset.double(), scale.double(), quadratic, cubic, *covariances)
+
+
+def _central_moment(means: Polynomial, places: Tensor, values: Tensor) -> Tensor:
+    """The second moment about their `means` of those `values` `(N, K)` whose `places` `(N, d)` are nearest to zero."""
+    nearest = places.norm(dim=1).argsort(stable=True)[: math.ceil(CENTRAL_SHARE * len(places))]
+    errors = values[nearest] - monomials(places[nearest]) @ means.coefficients
+    return errors.T @ errors / len(errors)
 
 
 def _penalty(dim: int, rows: int) -> Tensor:

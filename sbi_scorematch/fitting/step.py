@@ -91,6 +91,9 @@ def scoring_step(
 
     bend = (window.root / window.lengths[:, None]).T @ (window.root / window.lengths[:, None])
     chart = _chart(problem, window, information, bend, step, problem.is_far(misfit, len(residual)))
+    # Where many parameters add to one variance, as a regression's slopes do, a wide window would hide their
+    # information and so stay wide. The information at its centre is what counts.
+    narrowing *= regression.swelling(information.weights)
     covariance = _covariance(problem, information, bend, spread, narrowing) + 0.1 * torch.outer(step, step)
     variances, axes = torch.linalg.eigh(symmetric(covariance))
     frame = window.chart.stretch(chart.centre)[:, None] * window.root

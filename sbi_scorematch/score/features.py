@@ -90,7 +90,9 @@ class Features:
         for left, right in ((0, 0), (1, 1), (0, 1), (0, 2))[: 1 if rough else None]:
             pairs = {tuple(sorted(pair)) for pair in itertools.product(own[left], own[right])} - set(products)
             apart = sorted((distance(owners[i], owners[j]), i, j) for i, j in pairs if owners[i] != owners[j])
-            products += [(i, j) for _, i, j in apart[: max(most - len(products), 0)]]
+            # Products of lines have their own allowance: without them, no feature shows how the columns covary.
+            room = most if left == right == 0 else max(most - len(products), 0)
+            products += [(i, j) for _, i, j in apart[:room]]
         tables = (host(steps).reshape(-1, 3), host(atoms).reshape(-1, 2), torch.from_numpy(np.array(products)))
         features = cls(median, scale, recipes, centre, spread, *tables)
         return features if rough else features._steady(x)

@@ -84,6 +84,24 @@ def test_a_ridge_on_a_small_budget(data):
     assert result.diagnostics.warnings == ()
 
 
+def linear_rows(sd, intercept, *slopes):
+    inputs = np.random.randn(len(sd), len(slopes))
+    return np.column_stack([inputs, np.random.normal(intercept + (inputs * np.column_stack(slopes)).sum(1), sd)])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_regression_whose_covariates_are_columns_on_a_small_budget(seed):
+    np.random.seed(seed)
+    x = linear_rows(*np.tile([1, 2, 1, -2, 0.5, 0, 1.5, -1, 0.3], (500, 1)).T)
+    design = np.column_stack([np.ones(len(x)), x[:, :-1]])
+    coefficients, squares = np.linalg.lstsq(design, x[:, -1])[:2]
+    exact = np.r_[np.sqrt(squares / len(x)), coefficients]
+    errors = exact[0] * np.r_[1 / (2 * len(x)), np.linalg.inv(design.T @ design).diagonal()] ** 0.5
+    result = fit_numpy(linear_rows, box([0.1] + [-6] * 8, [8] + [6] * 8), x, seed, num_simulations=10_000)
+    assert np.mean(((result.theta.numpy() - exact) / errors) ** 2) ** 0.5 < 1.5
+    assert np.median(result.standard_errors().numpy() / errors) < 2
+
+
 @pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
 def test_a_ridge_step_by_step():
     torch.manual_seed(0), np.random.seed(0)

@@ -105,6 +105,15 @@ def test_the_regression_knows_the_error_of_its_level():
     assert torch.tensor(errors).square().mean() == pytest.approx(1, abs=0.2)
 
 
+@given(st.integers(1, 8))
+def test_the_regression_measures_how_far_a_window_swells_a_variance(dim):
+    random = rng()
+    theta = torch.cat([standard_normal(random, 20_000, dim), torch.zeros(20_000, dim).double()])
+    slopes_times_covariates = (theta * standard_normal(random, len(theta), dim)).sum(1, keepdim=True)
+    fit = regression_of(theta, slopes_times_covariates + standard_normal(random, len(theta), 1))
+    assert fit.swelling(identity(1)) == pytest.approx(1 + dim / 2, rel=0.15)
+
+
 def test_a_strong_cubic_does_not_bias_the_slope_of_the_intervals():
     random = rng()
     theta = standard_normal(random, 400_000, 1)
