@@ -43,6 +43,7 @@ VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
     "cross_fitting": _setting(
         local_score.LocalScore, slope=property(lambda score: score.weights.T @ score.regression.cubic.slopes)
     ),
+    "pooling": _setting(closed_form, FAINT=-math.inf),
     "cubic_terms": _setting(regression, CUBIC_RIDGE=1e15),
     "dense_steps": _setting(step, MAX_DENSE=0),
     "central_variance": _setting(regression.Regression, swelling=lambda self, weights: 1.0),

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from sbi_scorematch._common import cholesky, inverse
 from sbi_scorematch.fitting.regression import Regression
-from sbi_scorematch.score.closed_form import sparse_weights
+from sbi_scorematch.score.closed_form import pool_faint_directions, sparse_weights
 
 __all__ = ["FOLDS", "LocalScore", "match_score"]
 
@@ -75,5 +75,6 @@ def match_score(regression: Regression, gain: float, chosen: slice = slice(None)
     folds, priorities = torch.zeros_like(measured), np.ones(len(covariance))
     priorities[len(covariance) - learned :] = NETWORK_PRIORITY
     for weights, slopes in zip(folds, measured[:, chosen], strict=True):
-        weights[chosen] = sparse_weights(covariance, slopes, leverages, priorities)[0]
+        selected = sparse_weights(covariance, slopes, leverages, priorities)[0]
+        weights[chosen] = pool_faint_directions(selected, covariance, slopes, leverages)
     return LocalScore(regression, folds)

@@ -18,12 +18,11 @@ from sbi_scorematch.fitting.regression import Regression
 from sbi_scorematch.fitting.window import Window
 from sbi_scorematch.model.priors.chart import Chart
 from sbi_scorematch.model.priors.proposal import capped_covariance
-from sbi_scorematch.score.closed_form import sparse_weights
+from sbi_scorematch.score.closed_form import MAX_DENSE, ridge_weights, sparse_weights
 
 __all__ = ["PRIOR_SPREAD", "Step", "scoring_step"]
 
 CLEAR = 0.995  # The visible share of a slope at which selecting features does not lose it.
-MAX_DENSE = 45  # The noise of more features than this would drown a step, unless most are left out.
 DRIFT = 1.5  # The pull on an unseen direction, in units of its noise. Near a bound, a window could not find it.
 MAX_STEP = 1.5  # In the window's deviations, and in its lengths: its simulations say nothing of places beyond.
 MAX_SHRINKAGE, MAX_GROWTH = 2.5, 2.0  # Of a window's deviations in one step.
@@ -115,8 +114,7 @@ def _information(regression: Regression, residual: Tensor, gain: float | None) -
     if gain is None:
         # Far from the data the means are not linear, and small differences between features would mislead.
         ridge = min(3 * leverage**0.5, 0.1) * covariance.diagonal() + 0.1 * residual.square()
-        precision = inverse(covariance + ridge.diag())
-        weights, chance = precision @ slopes, float((precision * covariance).sum())
+        weights, chance = ridge_weights(covariance, slopes, ridge)
     else:
         weights, used = sparse_weights(covariance, slopes, noise.diagonal() / gain)
         chance = 1.5 * used + 2 * math.log(len(slopes))  # Selection finds the largest of K chance slopes.

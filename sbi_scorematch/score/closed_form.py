@@ -11,12 +11,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-__all__ = ["sparse_weights"]
+from sbi_scorematch._common import inverse, symmetric
+
+__all__ = ["MAX_DENSE", "pool_faint_directions", "ridge_weights", "sparse_weights"]
 
 ENTRY = 10.0  # A feature enters if what it adds to some slope has this squared t statistic.
 SHRINKAGE = 4.0  # At most so much of each squared t statistic is taken for noise, and at least one unit:
 FEW_FEATURES = 25  # one for so many features, since chance inflates the best of many more than the best of a few.
 ROUNDING = 1e-5  # Of a feature's variance: what is left of it below this, after the others, is not resolved.
+MAX_DENSE = 45  # The noise of so many features would drown a slope, unless most are left out.
+FAINT = 100.0  # Under this squared t statistic, chance decides which of several similar features enter.
+POOLING_RIDGE = 0.3  # Of each feature's variance: enough to spread a weight evenly over similar features.
+SELECTED_SHARE = 0.3  # Of a faint direction's selected weights, which may hold a detail that the ridge blurs.
+
+
+def ridge_weights(covariance: Tensor, slopes: Tensor, ridge: Tensor) -> tuple[Tensor, float]:
+    """Solve with all features, and `ridge` `(K,)` added to their variances. The rest is as for `sparse_weights`."""
+    precision = inverse(covariance + ridge.diag())
+    return precision @ slopes, float((precision * covariance).sum())
 
 
 def sparse_weights(
@@ -51,3 +63,16 @@ def sparse_weights(
         for matrix in (left, signal, recipes):
             matrix -= np.outer(shares, matrix[best])
     return torch.from_numpy(weights), used
+
+
+def pool_faint_directions(weights: Tensor, covariance: Tensor, slopes: Tensor, leverages: Tensor) -> Tensor:
+    """Spread the `weights` of `sparse_weights` over all features, in the directions too faint to select them well."""
+    if len(covariance) >= MAX_DENSE:
+        return weights
+    units = leverages.sqrt()
+    squares, axes = torch.linalg.eigh(symmetric(weights.T @ slopes) / torch.outer(units, units))
+    faint, pooled = (
+        axes[:, squares < FAINT],
+        ridge_weights(covariance, slopes, POOLING_RIDGE * covariance.diagonal())[0],
+    )
+    return weights + (pooled - (1 - SELECTED_SHARE) * weights) / units @ faint @ faint.T * units

@@ -18,7 +18,7 @@ from sbi_scorematch.fitting.window import Window
 from sbi_scorematch.model.priors.chart import Chart
 from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.model.table import Table
-from sbi_scorematch.score.closed_form import sparse_weights
+from sbi_scorematch.score.closed_form import pool_faint_directions, sparse_weights
 from sbi_scorematch.score.debias import MeanRegression
 from sbi_scorematch.tasks import Task
 
@@ -146,6 +146,21 @@ def test_the_closed_form_leaves_out_features_that_show_only_noise():
     weights = sparse_weights(identity(40), slopes, torch.tensor([1e-4]).double())[0][:, 0]
     assert weights.nonzero().flatten().tolist() == [7]
     assert weights[7] == pytest.approx(1, abs=0.03)
+
+
+def test_pooling_sharpens_a_faint_slope_that_many_features_share_and_leaves_a_clear_one():
+    random, half = rng(), 0.5 + 0.5 * identity(10)
+    covariance, leverages = torch.block_diag(half, half), torch.ones(2).double()
+    truth = torch.block_diag(torch.full((10, 1), 5.0), torch.full((10, 1), 100.0)).double()
+    best, shares = torch.linalg.solve(covariance, truth)[:, 0] @ truth[:, 0], []
+    for _ in range(200):
+        slopes = truth + torch.linalg.cholesky(covariance) @ standard_normal(random, 20, 2)
+        selected = sparse_weights(covariance, slopes, leverages)[0]
+        pooled = pool_faint_directions(selected, covariance, slopes, leverages)
+        shares.append([(w @ truth[:, 0]) ** 2 / (w @ covariance @ w) for w in (selected[:, 0], pooled[:, 0])])
+        assert (pooled - selected)[:, 1].norm() < 0.01 * selected[:, 1].norm()
+    alone, together = torch.tensor(shares).mean(0) / best
+    assert together > alone + 0.05
 
 
 @given(st.floats(1e-3, 0.999), st.floats(-3, 3))
