@@ -26,6 +26,7 @@ STORED_WIDTH = 1.4  # Of a window on stored rows, against one on new rows: it ho
 LONG_SERIES, MAX_NARROWING = 400, 2.5  # In steps; and of a window's variance.
 ROWS_PER_FEATURE = 50
 FEATURE_ROWS, STEP_ROWS = 5000, 20_000
+STEP_THINNING = 3  # At most. A step's noise places the next centre, and a wrong model's root follows that part way.
 
 
 class Centring(NamedTuple):
@@ -80,7 +81,8 @@ def refit(
     table = problem.without_explosions(table)
     spread = spread or STORED_WIDTH * design_spread(len(table))
     if not final:
-        table, x = table.sample(problem.rows_within(STEP_ROWS), rng), thinned(x, STEP_ROWS)
+        rows = max(problem.rows_within(STEP_ROWS), len(table) // STEP_THINNING)
+        table, x = table.sample(rows, rng), thinned(x, STEP_ROWS)
     sample = table.sample(problem.rows_within(FEATURE_ROWS), rng).x
     most = min(problem.stretch * len(table) / ROWS_PER_FEATURE, problem.stretch**0.5 * (70 + 8 * dim))
     features = problem.features(sample, int(most))
