@@ -31,6 +31,7 @@ RESTLESS = 4.0  # A step with this surprise was clearly more than noise.
 COEFFICIENT_ROWS = 60  # A step gets at least so many rows for each coefficient.
 LAST_SHARE = 0.5  # Of the budget. Only rows at the very last coefficients can fix the score's mean.
 SPREAD_SHARE, LAST_SPREAD_SHARE = 0.67, 0.25
+LEVEL_ROWS = 200  # For each observation. Any more of the last batch do more for the score's shape than for its mean.
 STEP_ROWS, SHAPE_ROWS = 40_000, 400_000
 
 
@@ -48,7 +49,9 @@ def fit_rowwise(problem: Problem, solver: str, progress: Progress) -> tuple[Solu
     move, table = _approach(problem, frame, conditions, table, progress)
 
     progress("centring", 0.2)
-    table = table.plus(copies(problem, move, problem.remaining, LAST_SPREAD_SHARE, cover=True))
+    spare = 1 - LEVEL_ROWS * len(problem.data) / max(problem.remaining, 1)
+    share = min(max(spare, LAST_SPREAD_SHARE), SPREAD_SHARE)
+    table = table.plus(copies(problem, move, problem.remaining, share, cover=True))
     measured, central = measure(problem, move.frame, conditions, table, problem.rows_within(SHAPE_ROWS), "solve")
     if not measured.known.all():
         raise ValueError(
