@@ -71,8 +71,6 @@ def pool_faint_directions(weights: Tensor, covariance: Tensor, slopes: Tensor, l
         return weights
     units = leverages.sqrt()
     squares, axes = torch.linalg.eigh(symmetric(weights.T @ slopes) / torch.outer(units, units))
-    faint, pooled = (
-        axes[:, squares < FAINT],
-        ridge_weights(covariance, slopes, POOLING_RIDGE * covariance.diagonal())[0],
-    )
+    faint = axes[:, squares < FAINT]
+    pooled, _ = ridge_weights(covariance, slopes, POOLING_RIDGE * covariance.diagonal())
     return weights + (pooled - (1 - SELECTED_SHARE) * weights) / units @ faint @ faint.T * units
