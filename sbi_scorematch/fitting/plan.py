@@ -13,7 +13,7 @@ MAX_PILOT_SHARE = 0.35  # Only a search that has not settled goes on for so long
 APPROACH_SHARE, APPROACH_ROWS = 0.04, 8000
 CHECK_SHARE = 0.01  # Without centring, this much is still kept back to check the root against the data.
 NETWORK_BUDGET = 100_000  # The budget at which a network starts to repay its rows.
-LEAST_NETWORK_SHARE = 0.2  # Of what the other stages leave.
+LEAST_NETWORK_SHARE = 0.2  # Of what the other stages leave of a large budget.
 SOBOL_ROWS = 25_000  # On Sobol noise, a budget of k times this measures a slope about k times as well.
 
 
