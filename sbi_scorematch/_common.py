@@ -22,6 +22,7 @@ __all__ = [
     "HOST",
     "ScoreMatchWarning",
     "cholesky",
+    "counted",
     "covariance_of",
     "draw_seed",
     "host",
@@ -52,6 +53,11 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, ScoreMatchWarning, stacklevel=level)
+
+
+def counted(count: int, noun: str) -> str:
+    """As in "1 observation" and "2,000 observations"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def host(values: Any) -> Tensor:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._checks import check_choice, check_count
-from sbi_scorematch._common import HOST
+from sbi_scorematch._common import HOST, warn
 from sbi_scorematch._limits import check_limit
 from sbi_scorematch.model.arrays import as_real_array
 from sbi_scorematch.model.coefficients import LINKS, ParameterMap
@@ -128,6 +128,11 @@ class Arguments:
             j, (low, high) = self.names.index(name), LINKS[link].ends
             if self.support.upper[j] <= low or self.support.lower[j] >= high:
                 raise ValueError(f"The {link} link keeps {name!r} in ({low:g}, {high:g}), where its prior has no mass.")
+            if not low <= self.support.centre[j] <= high:
+                warn(
+                    f"The {link} link keeps {name!r} in ({low:g}, {high:g}), but most of its prior lies outside that. "
+                    "Choose another link, or narrow the prior."
+                )
         for name, given in self.fixed.items():
             value, j = given.item() if getattr(given, "ndim", None) == 0 else given, self.names.index(name)
             if not isinstance(value, Real) or not math.isfinite(value):

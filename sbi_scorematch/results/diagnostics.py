@@ -11,7 +11,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from sbi_scorematch._common import inverse, quadratic_form, symmetric
+from sbi_scorematch._common import counted, inverse, quadratic_form, symmetric
 from sbi_scorematch.fitting.evidence import Evidence
 from sbi_scorematch.fitting.solve import Solution
 from sbi_scorematch.results.data_checks import about_the_description
@@ -64,7 +64,7 @@ class Diagnostics:
         share, doubt = float(self.simulation_share.max()), self.score_doubt
         size = "negligible" if share <= TARGET_SHARE else "noticeable" if share <= COARSE_SHARE else "large"
         advice = f"; {self.recommended_simulations:,} simulations (resume=True) would bring it under 5%" * (
-            share > TARGET_SHARE
+            share > TARGET_SHARE and not self.warnings  # A warning names a budget itself, if that is the remedy.
         )
         lines = [f"Solver: {'converged' if self.converged else 'NOT converged'}."]
         if doubt is not None:
@@ -99,8 +99,11 @@ def diagnose(
         f"Use about {recommended:,} simulations, keeping these with fit(..., resume=True); or fewer in another round "
         "drawn from result.proposal()."
     )
+    mostly_outside = len(evidence.outlying) > max(len(solution.data) / 2, 1)
+    if mostly_outside or _looks_unlike(solution, evidence) or roots.pinned.any():
+        advice = "Attend to the warnings above before you raise the budget."
 
-    messages = [*_about_the_root(solution, evidence, sandwich, names), *_about_the_data(solution, evidence)]
+    messages = [*_about_the_data(solution, evidence), *_about_the_root(solution, evidence, sandwich, names)]
     messages += about_the_description(solution, terms, sandwich, list(names))
     if evidence.unresolved.any():
         messages.append(
@@ -120,9 +123,9 @@ def diagnose(
         )
     elif (share > COARSE_SHARE).any():
         messages.append(
-            f"The score is centred too coarsely for {len(solution.data):,} observations: simulation error makes "
-            f"up {float(share.max()):.0%} of the variance of {_listed(names, share > COARSE_SHARE)}. The intervals "
-            f"are widened to match. {advice}"
+            f"The score is centred too coarsely for {counted(len(solution.data), 'observation')}: simulation error "
+            f"makes up {float(share.max()):.0%} of the variance of {_listed(names, share > COARSE_SHARE)}. The "
+            f"intervals are widened to match. {advice}"
         )
     return Diagnostics(
         evidence.mean_residual,
@@ -163,7 +166,7 @@ def _about_the_root(solution: Solution, evidence: Evidence, sandwich: Tensor, na
     if evidence.unidentified.any():
         yield (
             f"A direction involving {_listed(names, evidence.unidentified)} is not identified: it changes the model "
-            f"too little for {len(solution.data):,} observations to narrow it within the prior, however many "
+            f"too little for {counted(len(solution.data), 'observation')} to narrow it within the prior, however many "
             "simulations are made. Fix a parameter, or reparameterise the model."
         )
     for other in evidence.other_roots:
@@ -193,7 +196,6 @@ def _about_the_root(solution: Solution, evidence: Evidence, sandwich: Tensor, na
 
 def _about_the_data(solution: Solution, evidence: Evidence) -> Iterator[str]:
     count, size = len(evidence.outlying), len(solution.data)
-    steps = solution.data.x.shape[1] if solution.data.structure else 1
     # Under the model, a column's value is a new extreme with probability 2 / rows; 3 allows for their scatter.
     expected = 3 * 2 * solution.data.x[0].numel() * size / evidence.num_compared
     many = (count == size and expected < 0.3 * size) or stats.nbinom.sf(
@@ -205,17 +207,21 @@ def _about_the_data(solution: Solution, evidence: Evidence) -> Iterator[str]:
             "extrapolated to them. Check the data's units and outliers, widen the prior, and test the model "
             "with goodness_of_fit()."
         )
-    elif evidence.misfit > GROSS_MISFIT * steps and not solution.roots.pinned.any():
+    elif _looks_unlike(solution, evidence):
         yield (
             "Simulations at the estimate look nothing like the data, so either the model is wrong or the root "
-            "is. Look at plot_qq() and goodness_of_fit(); if the model is right, narrow the prior or use more "
-            "simulations."
+            "is. Check the data's units and the prior's ranges, and look at plot_qq() and goodness_of_fit(). If all "
+            "is right, use more simulations."
         )
     if evidence.unstructured:
         yield (
             f"Each row's {solution.data.x.shape[1]} values look like steps of a series, or trials of a set. If they "
             'are, give StructuredScoreInference structure="series" or structure="set" for a more precise estimate.'
         )
+
+
+def _looks_unlike(solution: Solution, evidence: Evidence) -> bool:
+    return evidence.misfit > GROSS_MISFIT * (solution.data.x.shape[1] if solution.data.structure else 1)
 
 
 def _listed(names: Sequence[str], chosen: Tensor) -> str:

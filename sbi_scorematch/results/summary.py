@@ -15,7 +15,7 @@ from scipy import stats
 from torch import Tensor
 
 from sbi_scorematch._checks import check_choice, check_range
-from sbi_scorematch._common import covariance_of, warn
+from sbi_scorematch._common import counted, covariance_of, warn
 from sbi_scorematch.fitting.solve import Solution
 from sbi_scorematch.results import plots
 from sbi_scorematch.results.diagnostics import Diagnostics
@@ -24,6 +24,8 @@ from sbi_scorematch.results.to_arviz import draws_to_arviz
 from sbi_scorematch.uncertainty.covariance import METHODS
 
 __all__ = ["Notes", "Summary"]
+
+USUAL_ALPHA = 0.1  # The largest. statsmodels takes one where we take a level.
 
 
 @dataclass(frozen=True)
@@ -133,6 +135,8 @@ class Summary(ABC):
         """
         check_range("level", level, below=1)
         check_choice("method", method, (*METHODS, "score"))
+        if level <= USUAL_ALPHA:
+            warn(f"level is the coverage, so these are {level:.0%} intervals. Did you mean level={1 - level:g}?")
         if method == "score":
             return self._score_intervals(level)
         tails = self._theta.new_tensor([(1 - level) / 2, (1 + level) / 2])
@@ -234,7 +238,7 @@ class Summary(ABC):
 
     def _heading(self) -> str:
         return (
-            f"Estimate from {self.num_observations:,} observation{'s' * (self.num_observations > 1)} and "
+            f"Estimate from {counted(self.num_observations, 'observation')} and "
             f"{self.num_simulations:,} simulations, with 95% sandwich intervals {self._notes.variance}"
         ).rstrip()
 

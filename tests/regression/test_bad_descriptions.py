@@ -62,6 +62,11 @@ def test_refusals_name_their_cause_before_any_simulation(options, message):
         LINE(simulator=never).fit(TABLE.y, **{"covariates": TABLE, "formulas": {"mean": "x"}, **options})
 
 
+def test_a_link_that_shuts_out_most_of_the_prior_is_named_before_any_simulation():
+    with pytest.warns(ScoreMatchWarning, match=r"logit link keeps 'sd' in \(0, 1\)"), pytest.raises(AssertionError):
+        LINE(simulator=never).fit(TABLE.y, covariates=TABLE, formulas={"sd": "x"}, links={"sd": "logit"})
+
+
 def test_a_simulator_that_needs_covariates_says_so():
     with pytest.raises(ValueError, match="Pass covariates="):
         LINE(simulator=lambda theta, covariates: never(theta)).fit(TABLE.y)

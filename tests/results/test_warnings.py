@@ -79,6 +79,21 @@ def test_a_model_that_cannot_resemble_the_data():
         estimate(SHIFT, 1 + 0.05 * SHIFT.observe(0), "fit")
 
 
+def test_a_wrong_setup_is_named_first_and_draws_no_budget():
+    with pytest.warns(ScoreMatchWarning):
+        result = inference_for(SHIFT).fit(SHIFT.observe(0) + 500, seed=0, num_simulations=3000)
+    assert "200 of the 200 observations lie outside" in result.diagnostics.warnings[0]
+    assert "before you raise the budget" in str(result)
+    assert "resume=True" not in str(result)
+
+
+def test_an_alpha_in_place_of_a_level_is_queried():
+    result = inference_for(SHIFT).fit(SHIFT.observe(0), seed=0, num_simulations=3000)
+    with pytest.warns(ScoreMatchWarning, match=r"5% intervals\. Did you mean level=0\.95\?"):
+        width = result.confidence_intervals(0.05).diff().item()
+    assert width == pytest.approx(2 * 0.0627 * result.standard_errors().item(), rel=0.01)
+
+
 def test_failure_to_converge(monkeypatch, normal_data):
     solve = equation.find_roots
     monkeypatch.setattr(equation, "find_roots", lambda *args, **options: solve(*args, **{**options, "tolerance": 0}))

@@ -172,7 +172,8 @@ def split_into_blocks(prior: Any, dtype: torch.dtype | None = None) -> list[Bloc
         return [TorchBlock(prior, dtype)]
     raise TypeError(
         "The prior must be a torch, Pyro or frozen scipy distribution, or a list of them, but got "
-        f"{name}. For bounds alone, use `sbi.utils.BoxUniform(low, high)`."
+        f"{name}. For ranges alone, list one `scipy.stats.uniform(low, high - low)` for each parameter, or give "
+        "`sbi.utils.BoxUniform` a tensor of lows and one of highs."
     )
 
 

@@ -34,6 +34,10 @@ _OUTPUT = "The simulator's output"
 class OutputShapeError(ValueError):
     """The simulator returned something other than one observation of a fixed shape for each parameter."""
 
+    def __init__(self, message: str, shape: tuple[int, ...] = ()) -> None:
+        super().__init__(message)
+        self.shape = shape
+
 
 class UserFunction:
     """A simulator that can be sent to a worker.
@@ -152,6 +156,6 @@ class Convention:
         if x.ndim == 0 or len(x) != size or x.size == 0 or self.event_shape not in (None, x.shape[1:]):
             each = "one observation" if self.event_shape is None else f"shape {self.event_shape}"
             raise OutputShapeError(
-                f"The simulator returned shape {given} for {size} parameters. It must return {each} for each."
+                f"The simulator returned shape {given} for {size} parameters. It must return {each} for each.", given
             )
         return x

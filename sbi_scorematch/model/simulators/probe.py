@@ -32,6 +32,8 @@ _NUM_REPLAYS = 4  # Of a discrete output, which may repeat once by luck.
 _NOISE_ROWS = (13, 11)  # Two batch sizes that an axis of the noise is unlikely to share.
 _REPLAY_TOLERANCE = 1e-4  # Of a column's spread. Vectorised kernels round by a row's place in the batch.
 _OURS = ("sbi_scorematch.model.simulators", "sbi_scorematch.model.fields", "sbi_scorematch.model.columns")
+_LONG_OUTPUT = 16  # A shorter one may well be a few values, listed for one parameter vector.
+_TRANSPOSED = "returns (steps, batch) and not its transpose"
 _MIXED_COVARIATES = (
     "One row of the simulator's output depends on other rows' covariates, as when they are centred or "
     "standardised within the batch. Batches are arbitrary, so transform the covariates once, before passing them."
@@ -96,7 +98,10 @@ class Probe:
         if found is None or repeats is None:
             convention, first = self._find_loop(None)
             self._refuse_reseeding(convention, first, [])
-            return self._findings(convention, None, self._is_reproducible(convention, first))
+            shapes = [error.shape for _, error in self._failures if isinstance(error, OutputShapeError)]
+            transposed = _size(convention) >= _LONG_OUTPUT and (_size(convention), len(self._points)) in shapes
+            reason = _TRANSPOSED if transposed else None
+            return self._findings(convention, reason, self._is_reproducible(convention, first))
         convention, first = found
         self._refuse_reseeding(convention, first, repeats)
         reproducible = self._is_reproducible(convention, first)
