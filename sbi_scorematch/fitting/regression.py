@@ -22,6 +22,7 @@ SAMPLE_VALUES = 500_000
 CENTRAL_SHARE = 1 / 3  # About so many of a window's rows lie at its centre.
 CURVATURE_ROWS = 75.0  # With fewer rows than this for each term, curvatures other than the mean one are shrunk away.
 CUBIC_RIDGE = 5e4  # In rows: on a smaller budget, cubic terms would add more noise than they remove bias.
+OFF_BOUND = 1 / 3  # The mean of all rows of a window, those at its centre too, over the middle of its draws.
 
 
 @dataclass(frozen=True)
@@ -115,8 +116,9 @@ def regress(
 ) -> Regression:
     """Regress `basis` on the parameters of `table`, in one pass. `floor` `(K,)` is added to each feature's variance.
 
-    Slopes are taken in the middle of the window's draws. Rows that were only `stored` may crowd on one side of it,
-    and the slopes that shape the score are then taken in their middle.
+    Where a bound cuts the window, the slopes that steer a search are taken in the middle of its draws, and those that
+    set the intervals nearer to its centre. Rows that were only `stored` may crowd on one side of it, and the former
+    are then taken in their middle.
     """
     dim = window.domain.dim
     sampled = table.sample(min(CHUNK_ROWS, SAMPLE_VALUES // table.x[0].numel() + 100), rng)
@@ -151,7 +153,7 @@ def regress(
     ridge = 0.3 * (len(unit) / freedom) ** 2 + 1e-6
     covariances += ridge * covariances[0].diagonal().diag() + 1e-6 * unit
     quadratic = quadratic.sloped_at(total[0, 0, 1 : 1 + dim] / len(table) if stored else window.middle)
-    cubic = polynomial(count).sloped_at(window.middle)
+    cubic = polynomial(count).sloped_at(OFF_BOUND * window.middle)
     return Regression(basis, window, offset.double(), scale.double(), quadratic, cubic, *covariances)
 
 

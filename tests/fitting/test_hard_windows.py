@@ -19,6 +19,7 @@ from sbi_scorematch.model.priors.chart import Chart
 from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.model.table import Table
 from sbi_scorematch.score.derived import predictions
+from sbi_scorematch.score.features import Features
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
 
@@ -45,6 +46,21 @@ def test_on_a_bound_the_level_is_the_centres_and_the_slope_is_from_inside():
     found = regress(plain, straight_window(1, upper=0), Table(theta, 2 + 0.5 * theta + theta**2), rng())
     assert float(found.offset + found.scale * found.quadratic.coefficients[0]) == pytest.approx(2, abs=0.01)
     assert float(found.scale * found.quadratic.slopes) == pytest.approx(0.5 + 2 * -1, abs=0.01)
+    assert float(found.scale * found.cubic.slopes) == pytest.approx(0.5 + 2 * -1 / 3, abs=0.03)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_interval_for_one_event_in_a_hundred_holds_the_exact_estimate(seed):
+    inference = StructuredScoreInference(box([0], [1]), simulator=torch.bernoulli, show_progress_bars=False)
+    lower, upper = inference.fit(np.arange(100) == 50, seed=seed, num_simulations=2000).confidence_intervals()[0]
+    assert lower < 0.01 < upper
+
+
+def test_a_dozen_columns_all_get_their_products_on_few_rows():
+    x = standard_normal(rng(), 1000, 12)
+    values, wanted = Features.fit(x, 20)(x).double(), x[:, :1] * x[:, -1:]
+    design = torch.cat([torch.ones_like(wanted), values], 1)
+    torch.testing.assert_close(design @ torch.linalg.pinv(design, rtol=1e-6) @ wanted, wanted, atol=1e-3, rtol=0)
 
 
 @given(st.integers(0, 3), st.integers(0, 1000))
