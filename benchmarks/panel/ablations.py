@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 from sbi_scorematch import FitConfig
-from sbi_scorematch.fitting import centre, local_score, locate, problem, regression, step
+from sbi_scorematch.fitting import centre, local_score, locate, problem, regression, step, window
 from sbi_scorematch.model.priors.chart import Chart
-from sbi_scorematch.score import closed_form, derived, frozen
+from sbi_scorematch.score import closed_form, derived, features, frozen
 
 _AROUND, _BASIS = Chart.around, frozen.Basis.__call__
 
@@ -48,7 +48,8 @@ VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
     "dense_steps": _setting(step, MAX_DENSE=0),
     "central_variance": _setting(regression.Regression, swelling=lambda self, weights: 1.0),
     "drift": _setting(step, DRIFT=0.0),
-    "slopes_off_bounds": _setting(regression.Polynomial, sloped_at=lambda polynomial, point: polynomial),
+    "slopes_off_bounds": _setting(window.Window, middle=property(lambda self: 0 * self.centre)),
+    "all_products": _setting(features, FEW_PAIRS=0),
     "fixed_features_first": _setting(local_score, NETWORK_PRIORITY=1.0),
     "prediction_errors": _setting(derived, INFLATION=(math.inf, math.inf)),
     "approach": _setting(locate, APPROACH_STEPS=0),

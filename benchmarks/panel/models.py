@@ -204,6 +204,13 @@ MODELS = [
         [(0.1, 1, 10), (-20, 3, 20), (-1, 0.1, 1), (-5, 1, 5), (-5, -0.5, 5), (-10, 2, 10), (-3, 0, 3), (-2, 0.3, 2)],
         600,
     ),
+    Model(
+        "rare_log_odds",
+        lambda odds: random.logistic(odds) > 0,
+        lambda x, odds: stats.bernoulli.logpmf(x, special.expit(odds)),
+        [(-10, -3, 10)],
+        300,
+    ),
     Model("normal_of_returns", random.normal, stats.norm.logpdf, [(-2, 0, 2), (0.02, 0.3, 3)], real=returns),
     Model("student_of_returns", stats.t.rvs, stats.t.logpdf, [(1, 4, 30), (-2, 0, 2), (0.02, 0.2, 3)], real=returns),
     Model(  # The areas of cell nuclei in the Wisconsin breast cancer data of Wolberg, Mangasarian and Street.

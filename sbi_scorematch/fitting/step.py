@@ -18,7 +18,7 @@ from sbi_scorematch.fitting.regression import Regression
 from sbi_scorematch.fitting.window import Window
 from sbi_scorematch.model.priors.chart import Chart
 from sbi_scorematch.model.priors.proposal import capped_covariance
-from sbi_scorematch.score.closed_form import MAX_DENSE, ridge_weights, sparse_weights
+from sbi_scorematch.score.closed_form import MAX_DENSE, cautious_weights, sparse_weights
 
 __all__ = ["PRIOR_SPREAD", "Step", "scoring_step"]
 
@@ -112,9 +112,7 @@ def _information(regression: Regression, residual: Tensor, gain: float | None) -
     )
     leverage = float(noise.diagonal().mean())
     if gain is None:
-        # Far from the data the means are not linear, and small differences between features would mislead.
-        ridge = min(3 * leverage**0.5, 0.1) * covariance.diagonal() + 0.1 * residual.square()
-        weights, chance = ridge_weights(covariance, slopes, ridge)
+        weights, chance = cautious_weights(covariance, slopes, noise.diagonal(), residual)
     else:
         weights, used = sparse_weights(covariance, slopes, noise.diagonal() / gain)
         chance = 1.5 * used + 2 * math.log(len(slopes))  # Selection finds the largest of K chance slopes.

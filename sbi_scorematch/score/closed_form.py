@@ -13,7 +13,7 @@ from torch import Tensor
 
 from sbi_scorematch._common import inverse, symmetric
 
-__all__ = ["MAX_DENSE", "pool_faint_directions", "ridge_weights", "sparse_weights"]
+__all__ = ["MAX_DENSE", "cautious_weights", "pool_faint_directions", "sparse_weights"]
 
 ENTRY = 10.0  # A feature enters if what it adds to some slope has this squared t statistic.
 SHRINKAGE = 4.0  # At most so much of each squared t statistic is taken for noise, and at least one unit:
@@ -25,10 +25,16 @@ POOLING_RIDGE = 0.3  # Of each feature's variance: enough to spread a weight eve
 SELECTED_SHARE = 0.3  # Of a faint direction's selected weights, which may hold a detail that the ridge blurs.
 
 
-def ridge_weights(covariance: Tensor, slopes: Tensor, ridge: Tensor) -> tuple[Tensor, float]:
-    """Solve with all features, and `ridge` `(K,)` added to their variances. The rest is as for `sparse_weights`."""
-    precision = inverse(covariance + ridge.diag())
-    return precision @ slopes, float((precision * covariance).sum())
+def cautious_weights(
+    covariance: Tensor, slopes: Tensor, leverages: Tensor, residual: Tensor, floor: Tensor | float = 0.0
+) -> tuple[Tensor, float]:
+    """As `sparse_weights`, but with all features under a ridge, since selecting them would miss a faint slope.
+
+    The ridge is at least `floor`, and grows with the data's `residual` `(K,)`: far from the data the means are not
+    linear, and small differences between features would mislead.
+    """
+    ridge = min(3 * float(leverages.mean()) ** 0.5, 0.1) * covariance.diagonal() + 0.1 * residual.square()
+    return _ridge_weights(covariance, slopes, ridge + floor)
 
 
 def sparse_weights(
@@ -72,5 +78,10 @@ def pool_faint_directions(weights: Tensor, covariance: Tensor, slopes: Tensor, l
     units = leverages.sqrt()
     squares, axes = torch.linalg.eigh(symmetric(weights.T @ slopes) / torch.outer(units, units))
     faint = axes[:, squares < FAINT]
-    pooled, _ = ridge_weights(covariance, slopes, POOLING_RIDGE * covariance.diagonal())
+    pooled, _ = _ridge_weights(covariance, slopes, POOLING_RIDGE * covariance.diagonal())
     return weights + (pooled - (1 - SELECTED_SHARE) * weights) / units @ faint @ faint.T * units
+
+
+def _ridge_weights(covariance: Tensor, slopes: Tensor, ridge: Tensor) -> tuple[Tensor, float]:
+    precision = inverse(covariance + ridge.diag())
+    return precision @ slopes, float((precision * covariance).sum())

@@ -18,6 +18,7 @@ __all__ = ["Features"]
 
 MAX_STEPS = 20  # For one column. More add nothing measurable to a smooth score.
 MAX_KURTOSIS = 300.0  # Beyond this, a few rows would decide a feature's mean.
+FEW_PAIRS = 120  # Of columns. So many all get their product, since any of them may be the only one to show a slope.
 CURVES = ("linear", "asinh", "size", "log", "log_complement")
 
 
@@ -91,7 +92,8 @@ class Features:
             pairs = {tuple(sorted(pair)) for pair in itertools.product(own[left], own[right])} - set(products)
             apart = sorted((distance(owners[i], owners[j]), i, j) for i, j in pairs if owners[i] != owners[j])
             # Products of lines have their own allowance: without them, no feature shows how the columns covary.
-            room = most if left == right == 0 else max(most - len(products), 0)
+            lines_room = len(apart) if len(apart) <= FEW_PAIRS else most
+            room = lines_room if left == right == 0 else max(most - len(products), 0)
             products += [(i, j) for _, i, j in apart[:room]]
         tables = (host(steps).reshape(-1, 3), host(atoms).reshape(-1, 2), torch.from_numpy(np.array(products)))
         features = cls(median, scale, recipes, centre, spread, *tables)

@@ -16,7 +16,7 @@ from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.rowwise.frame import Frame
 from sbi_scorematch.model.table import PatternTable, group_means
 from sbi_scorematch.score.cellwise import Cell, CellBasis
-from sbi_scorematch.score.closed_form import ridge_weights, sparse_weights
+from sbi_scorematch.score.closed_form import cautious_weights, sparse_weights
 
 __all__ = ["CellFit", "Purpose", "Sample", "fit_cell", "within"]
 
@@ -114,9 +114,8 @@ def fit_cell(problem: Problem, frame: Frame, context: Tensor, sample: Sample, pu
         if not rough:
             weights, used = sparse_weights(covariance, slopes, leverages / gain)
             return weights, slopes, used + math.log(count)
-        # Selecting features would miss a faint slope. Far from the data, small differences between them mislead.
-        shrinkage = min(3 * float(leverages.mean()) ** 0.5, 0.1) * covariance.diagonal() + 0.1 * residual.square()
-        weights, used = ridge_weights(covariance, slopes, shrinkage + VARIANCE_FLOOR * observed.square().mean(0))
+        floor = VARIANCE_FLOOR * observed.square().mean(0)
+        weights, used = cautious_weights(covariance, slopes, leverages, residual, floor)
         return weights, slopes, used
 
     fits = [match(rows) for rows in ([total] if rough else total - sums)]
