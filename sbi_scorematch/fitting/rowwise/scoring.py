@@ -138,6 +138,10 @@ def _resized(problem: Problem, measured: Measurement, spread: float) -> tuple[Fr
     wanted = (measured.shape.known + measured.shape.information / 9) / width**2 + frame.lengths.pow(-2).diag() / (
         1.3 * spread ** (2 / 3)
     )
+    # All windows lean alike. The next cells are cut elsewhere, and a lean that varied within one would bias its slopes.
+    scales = wanted.diagonal(dim1=1, dim2=2).sqrt()
+    scales = scales[:, :, None] * scales[:, None]
+    wanted = scales * torch.tensordot(frame.design.counts / len(problem.data), wanted / scales, 1)
     factor = torch.linalg.cholesky_ex(frame.covariance).L
     precisions, axes = torch.linalg.eigh(factor.mT @ wanted @ factor)
     limited = precisions.clamp(MAX_GROWTH**-2, MAX_SHRINKAGE**2)
