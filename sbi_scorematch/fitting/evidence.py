@@ -13,6 +13,7 @@ from sbi_scorematch.fitting.centre import Centring
 from sbi_scorematch.fitting.local_score import LocalScore, match_score
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.solve import CLEAR_T, Solution
+from sbi_scorematch.model.columns import LONG_ROW
 from sbi_scorematch.model.table import Table
 from sbi_scorematch.score.trained import TrainedScore
 
@@ -20,7 +21,6 @@ __all__ = ["Evidence", "gather_evidence", "identification", "outlying"]
 
 HIDDEN_T = 3.0  # About the most that the features' noise can hide of a slope.
 EDGE_ROWS = 200
-LONG_ROW = 16
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ __all__ = ["FOLDS", "LocalScore", "match_score"]
 
 FOLDS = 4
 NETWORK_PRIORITY = 0.8  # In a near tie a fixed feature enters, since it also holds in tails that only the data reach.
+EXPONENTIAL_SHARE = 0.75  # A mean that bends is taken to lie so far along the way from a parabola to an exponential.
 
 
 @dataclass(frozen=True)
@@ -38,12 +39,22 @@ class LocalScore:
 
     @cached_property
     def slope(self) -> Tensor:
-        """The Jacobian `(d, d)` of the score's mean.
+        """The Jacobian `(d, d)` of the score's mean, on average over the window.
 
         Each fold measures the weights that were fitted without it, so that their noise cannot pass for a slope.
         """
         means, count = self.regression.cubic, len(self.folds)
         return (self.folds.mT @ (count * means.slopes - (count - 1) * means.partial_slopes)).mean(0)
+
+    @cached_property
+    def central_slope(self) -> Tensor:
+        """The same at the window's centre.
+
+        A slope that grows as `exp(rate z)` averages `exp(rate^2 / 2)` times that over normal z, which would
+        shorten the intervals. Beyond a rate of one, the curvature that gives it is mostly noise.
+        """
+        rates = (torch.linalg.pinv(self.slope) @ self.weights.T @ self.regression.cubic.curvatures).diagonal()
+        return self.slope / (EXPONENTIAL_SHARE * self.regression.blur * rates.square().clamp(max=1) / 2).exp()
 
     @cached_property
     def covariance(self) -> Tensor:

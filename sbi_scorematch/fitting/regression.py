@@ -59,6 +59,12 @@ class Polynomial:
         """`(d, d)`."""
         return self.uncertainty[self._linear, self._linear]
 
+    @property
+    def curvatures(self) -> Tensor:
+        """The second derivatives along each axis, `(K, d)`."""
+        first, second = torch.triu_indices(self.dim, self.dim, device="cpu")
+        return 2 * self.coefficients[1 + self.dim :][first == second].T
+
     def sloped_at(self, point: Tensor) -> Polynomial:
         """The same, with the slopes taken at `point` `(d,)`. At the edge of its rows, a parabola may slope any way."""
         axes, change = identity(len(point)), identity(len(self.coefficients))
@@ -97,6 +103,12 @@ class Regression:
     def residual(self, observed: Tensor) -> Tensor:
         """How far the basis' `observed` means `(K,)` lie from those at the window's centre."""
         return (observed - self.offset) / self.scale - self.quadratic.coefficients[0]
+
+    @property
+    def blur(self) -> float:
+        """About the share of a cubic term's bias that the ridge leaves in the slopes of `cubic`."""
+        # Beside its linear part, a standard normal number's cube has the variance 6.
+        return CUBIC_RIDGE / (CUBIC_RIDGE + 6 / float(self.quadratic.slope_uncertainty.diagonal().mean()))
 
     def swelling(self, weights: Tensor) -> float:
         """The factor by which the window's width inflates the variance of a score with these `weights` `(K, d)`."""

@@ -120,13 +120,13 @@ def _mean(local: LocalScore) -> Quadratic:
     window, means = local.regression.window, local.regression.cubic
     dim, back = window.domain.dim, window.whitening
     coefficients = means.coefficients @ local.weights
-    coefficients[1 : 1 + dim] = local.slope.T
+    coefficients[1 : 1 + dim] = local.central_slope.T
     rows, columns = torch.triu_indices(dim, dim, device="cpu")
     products = window.root[:, rows] * window.root[:, columns] * (2 - (rows == columns).double())
     expansion = identity(len(coefficients))
     expansion[1 + dim :, 1 : 1 + dim] = (back * (1 / window.chart.above - 1 / window.chart.below) / 2 @ products).T
     coefficients, uncertainty = expansion @ coefficients, expansion @ means.uncertainty @ expansion.T
-    bends = (torch.linalg.pinv(local.slope) @ coefficients[1 + dim :].T).norm(dim=0)
+    bends = (torch.linalg.pinv(local.central_slope) @ coefficients[1 + dim :].T).norm(dim=0)
     radius = MAX_BEND / max(float(bends.max()), 1e-6)
     return Quadratic(window.centre, back.T, coefficients @ back, uncertainty, back.T @ local.covariance @ back, radius)
 

@@ -64,7 +64,7 @@ class Diagnostics:
         share, doubt = float(self.simulation_share.max()), self.score_doubt
         size = "negligible" if share <= TARGET_SHARE else "noticeable" if share <= COARSE_SHARE else "large"
         advice = f"; {self.recommended_simulations:,} simulations (resume=True) would bring it under 5%" * (
-            share > TARGET_SHARE and not self.warnings  # A warning names a budget itself, if that is the remedy.
+            size == "noticeable"  # A large one draws a warning, which names a budget if that is the remedy.
         )
         lines = [f"Solver: {'converged' if self.converged else 'NOT converged'}."]
         if doubt is not None:
@@ -99,11 +99,16 @@ def diagnose(
         f"Use about {recommended:,} simulations, keeping these with fit(..., resume=True); or fewer in another round "
         "drawn from result.proposal()."
     )
-    mostly_outside = len(evidence.outlying) > max(len(solution.data) / 2, 1)
-    if mostly_outside or _looks_unlike(solution, evidence) or roots.pinned.any():
+    messages = list(_about_the_data(solution, evidence))
+    if messages or roots.pinned.any():
         advice = "Attend to the warnings above before you raise the budget."
 
-    messages = [*_about_the_data(solution, evidence), *_about_the_root(solution, evidence, sandwich, names)]
+    if evidence.unstructured:
+        messages.append(
+            f"Each row's {solution.data.x.shape[1]} values look like steps of a series, or trials of a set. If they "
+            'are, give StructuredScoreInference structure="series" or structure="set" for a more precise estimate.'
+        )
+    messages += _about_the_root(solution, evidence, sandwich, names)
     messages += about_the_description(solution, terms, sandwich, list(names))
     if evidence.unresolved.any():
         messages.append(
@@ -207,21 +212,12 @@ def _about_the_data(solution: Solution, evidence: Evidence) -> Iterator[str]:
             "extrapolated to them. Check the data's units and outliers, widen the prior, and test the model "
             "with goodness_of_fit()."
         )
-    elif _looks_unlike(solution, evidence):
+    elif evidence.misfit > GROSS_MISFIT * (solution.data.x.shape[1] if solution.data.structure else 1):
         yield (
             "Simulations at the estimate look nothing like the data, so either the model is wrong or the root "
             "is. Check the data's units and the prior's ranges, and look at plot_qq() and goodness_of_fit(). If all "
             "is right, use more simulations."
         )
-    if evidence.unstructured:
-        yield (
-            f"Each row's {solution.data.x.shape[1]} values look like steps of a series, or trials of a set. If they "
-            'are, give StructuredScoreInference structure="series" or structure="set" for a more precise estimate.'
-        )
-
-
-def _looks_unlike(solution: Solution, evidence: Evidence) -> bool:
-    return evidence.misfit > GROSS_MISFIT * (solution.data.x.shape[1] if solution.data.structure else 1)
 
 
 def _listed(names: Sequence[str], chosen: Tensor) -> str:

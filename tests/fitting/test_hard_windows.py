@@ -6,10 +6,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from models import box, rng
-from scipy import stats
+from scipy import special, stats
 
 from sbi_scorematch import StructuredScoreInference
 from sbi_scorematch._common import identity, standard_normal
+from sbi_scorematch.fitting.local_score import match_score
 from sbi_scorematch.fitting.plan import plan_stored
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.regression import regress
@@ -47,6 +48,28 @@ def test_on_a_bound_the_level_is_the_centres_and_the_slope_is_from_inside():
     assert float(found.offset + found.scale * found.quadratic.coefficients[0]) == pytest.approx(2, abs=0.01)
     assert float(found.scale * found.quadratic.slopes) == pytest.approx(0.5 + 2 * -1, abs=0.01)
     assert float(found.scale * found.cubic.slopes) == pytest.approx(0.5 + 2 * -1 / 3, abs=0.03)
+
+
+@given(st.floats(-0.7, 0.7))
+def test_the_slope_of_an_exponential_mean_is_that_at_the_centre(rate):
+    window, random = straight_window(1), rng()
+    quantiles = special.ndtri((np.arange(1500) + 0.5) / 1500)
+    theta = torch.from_numpy(random.permutation(np.concatenate([quantiles, np.zeros(1000)]))[:, None])
+    means = theta * torch.from_numpy(special.exprel(rate * theta.numpy()))  # Its slope is exp(rate theta).
+    found = regress(plain, window, Table(theta, means + 0.05 * standard_normal(random, 2500, 1)), random, folds=4)
+    score = match_score(found, gain=1)
+    assert float(score.central_slope / score.weights * found.scale) == pytest.approx(1, abs=0.06)
+
+
+def test_errors_of_the_log_odds_of_a_rare_outcome_are_not_short():
+    x, exact = np.arange(300) < 15, (15 * (1 - 15 / 300)) ** -0.5
+    errors = [
+        fit(lambda odds: np.random.logistic(odds) > 0, box([-10], [10]), x, seed=seed, num_simulations=4000)
+        .standard_errors()
+        .item()
+        for seed in range(8)
+    ]
+    assert np.median(errors) / exact == pytest.approx(1.04, abs=0.11)  # The simulations' own error adds 4 to 8%.
 
 
 @pytest.mark.parametrize("seed", range(10))

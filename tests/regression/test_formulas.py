@@ -159,3 +159,17 @@ def test_the_budget_is_a_hard_cap():
         table.y, covariates=table, formulas={"mean": "age"}, links={"mean": "log"}, seed=0, num_simulations=7000
     )
     assert 6800 < sum(rows) == result.num_simulations <= 7000
+
+
+def test_no_coefficient_is_lost_among_covariates_that_the_simulator_reads():
+    def simulator(theta, covariates):
+        theta = np.asarray(theta, float)
+        return np.random.logistic(theta[:, 0] + (theta[:, 1:] * covariates).sum(1)) > 0
+
+    random = rng(5)
+    covariates = random.standard_normal((300, 5))
+    y = random.logistic(covariates @ np.linspace(-0.5, 0.5, 5)) > 0
+    inference = StructuredScoreInference(box([-5] * 6, [5] * 6), simulator=simulator, show_progress_bars=False)
+    result = inference.fit(y, covariates=covariates, seed=5, num_simulations=250_000)
+    exact = sm.Logit(y, sm.add_constant(covariates)).fit(disp=0, cov_type="HC0")
+    assert_close(result, exact.params, exact.bse, 0.3, 0.25)

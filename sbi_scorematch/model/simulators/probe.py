@@ -12,7 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from sbi_scorematch._common import draw_seed
-from sbi_scorematch.model.columns import Columns
+from sbi_scorematch.model.columns import LONG_ROW, Columns
 from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.model.simulators.arguments import Covariates, seed_choices, take_rows
 from sbi_scorematch.model.simulators.calling import Convention, OutputShapeError, UserFunction
@@ -32,7 +32,6 @@ _NUM_REPLAYS = 4  # Of a discrete output, which may repeat once by luck.
 _NOISE_ROWS = (13, 11)  # Two batch sizes that an axis of the noise is unlikely to share.
 _REPLAY_TOLERANCE = 1e-4  # Of a column's spread. Vectorised kernels round by a row's place in the batch.
 _OURS = ("sbi_scorematch.model.simulators", "sbi_scorematch.model.fields", "sbi_scorematch.model.columns")
-_LONG_OUTPUT = 16  # A shorter one may well be a few values, listed for one parameter vector.
 _TRANSPOSED = "returns (steps, batch) and not its transpose"
 _MIXED_COVARIATES = (
     "One row of the simulator's output depends on other rows' covariates, as when they are centred or "
@@ -99,7 +98,7 @@ class Probe:
             convention, first = self._find_loop(None)
             self._refuse_reseeding(convention, first, [])
             shapes = [error.shape for _, error in self._failures if isinstance(error, OutputShapeError)]
-            transposed = _size(convention) >= _LONG_OUTPUT and (_size(convention), len(self._points)) in shapes
+            transposed = _size(convention) >= LONG_ROW and (_size(convention), len(self._points)) in shapes
             reason = _TRANSPOSED if transposed else None
             return self._findings(convention, reason, self._is_reproducible(convention, first))
         convention, first = found
