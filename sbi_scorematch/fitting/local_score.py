@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import cholesky, inverse
+from sbi_scorematch.fitting.bend import steepening
 from sbi_scorematch.fitting.regression import Regression
 from sbi_scorematch.score.closed_form import pool_faint_directions, sparse_weights
 
@@ -17,7 +18,6 @@ __all__ = ["FOLDS", "LocalScore", "match_score"]
 
 FOLDS = 4
 NETWORK_PRIORITY = 0.8  # In a near tie a fixed feature enters, since it also holds in tails that only the data reach.
-EXPONENTIAL_SHARE = 0.75  # A mean that bends is taken to lie so far along the way from a parabola to an exponential.
 
 
 @dataclass(frozen=True)
@@ -48,13 +48,9 @@ class LocalScore:
 
     @cached_property
     def central_slope(self) -> Tensor:
-        """The same at the window's centre.
-
-        A slope that grows as `exp(rate z)` averages `exp(rate^2 / 2)` times that over normal z, which would
-        shorten the intervals. Beyond a rate of one, the curvature that gives it is mostly noise.
-        """
-        rates = (torch.linalg.pinv(self.slope) @ self.weights.T @ self.regression.cubic.curvatures).diagonal()
-        return self.slope / (EXPONENTIAL_SHARE * self.regression.blur * rates.square().clamp(max=1) / 2).exp()
+        """The same at the window's centre."""
+        curvatures = self.weights.T @ self.regression.cubic.curvatures
+        return self.slope / steepening(self.slope, curvatures, 1.0) ** self.regression.blur
 
     @cached_property
     def covariance(self) -> Tensor:

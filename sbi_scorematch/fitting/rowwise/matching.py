@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import HOST, cholesky, covariance_of, identity, inverse, symmetric, thinned
+from sbi_scorematch.fitting.bend import steepening
 from sbi_scorematch.fitting.local_score import FOLDS
 from sbi_scorematch.fitting.locate import DATA_ROWS, VARIANCE_FLOOR
 from sbi_scorematch.fitting.problem import Problem
@@ -92,9 +93,8 @@ def fit_cell(problem: Problem, frame: Frame, context: Tensor, sample: Sample, pu
 
     offsets = frame.offsets(table)
     whiten = inverse(cholesky(offsets.T @ offsets / len(table) + 1e-12 * frame.lengths.square().diag()))
-    sums, weighted = _fold_sums(
-        sample, offsets @ whiten.T, values / scale, context.float(), crossed, frame.design.counts
-    )
+    z = offsets @ whiten.T
+    sums, weighted = _fold_sums(sample, z, values / scale, context.float(), crossed, frame.design.counts)
     total, count = sums.sum(0), observed.shape[1]
     terms, plain = len(total) - count, torch.arange(dim, device="cpu") * width
     ridge = torch.full((terms,), RIDGE_ROWS * reuse, **HOST).index_fill_(0, plain, 1e-6).diag()
@@ -137,13 +137,15 @@ def fit_cell(problem: Problem, frame: Frame, context: Tensor, sample: Sample, pu
     # Each fold measures the weights that were fitted without it, so that their noise cannot pass for a slope.
     # Patterns with more information got more rows, and would overstate the data's slope if they counted so.
     measured = inverse(weighted[:, :, :terms].sum(0) + ridge) @ (weighted[:, :, terms:] @ parts).sum(0)
+    # Rows at the centre show no slope, so the variance of the others is a third of the kurtosis.
+    factors = steepening(measured[plain].T, 2 * measured[width * dim :][:dim].T, z.pow(4).mean(0) / 3)
     weights = torch.zeros(len(scale), width, dim, **HOST)
     weights[:crossed], weights[crossed:, 0] = mean[: crossed * width].unflatten(0, (-1, width)), mean[crossed * width :]
     return CellFit(
         Cell(basis, weights / scale[:, None, None]),
         symmetric(mean.T @ covariance @ mean) + floor,
         known,
-        measured[: width * dim].unflatten(0, (dim, width)).permute(1, 2, 0) @ whiten,
+        measured[: width * dim].unflatten(0, (dim, width)).permute(1, 2, 0) / factors @ whiten,
         ((parts - mean).mT @ covariance @ (parts - mean)).mean(0) * (FOLDS - 1),
         excess,
         residual @ (parts - mean) * (excess > 0),

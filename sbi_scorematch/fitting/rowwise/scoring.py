@@ -112,7 +112,9 @@ def scoring_move(problem: Problem, measured: Measurement, spread: float) -> Move
     surprise = math.inf if excess > 1 or shrinking else surprise
     known, apparent = (torch.tensordot(counts, part, 1) for part in (measured.shape.known, measured.shape.information))
     clear = torch.linalg.cholesky_ex(known - CLEAR * apparent).info == 0
-    return Move(moved, surprise, (errors * measured.covariances.diagonal(dim1=1, dim2=2)).sum(1), bool(clear))
+    # The cell's variance, not the pattern's own: rows that went by a pattern's earlier outcomes would bias its level.
+    leverage = (errors * measured.shape.information.diagonal(dim1=1, dim2=2)).sum(1)
+    return Move(moved, surprise, leverage, bool(clear))
 
 
 def _bounded(frame: Frame, information: Tensor, gradient: Tensor) -> Tensor:
