@@ -1,25 +1,23 @@
-"""How far a window's width overstates the slope of a mean that bends. Left in, that would shorten the intervals."""
+"""How a score's mean bends over a window. A slope that grows there is overstated, which would shorten the intervals."""
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor
 
-__all__ = ["steepening"]
+__all__ = ["growth_rates", "steepening"]
 
 EXPONENTIAL_SHARE = 0.75  # A mean that bends is taken to lie so far along the way from a parabola to an exponential.
 
 
-def steepening(slope: Tensor, curvatures: Tensor, variances: Tensor | float) -> Tensor:
-    """The factor `(d,)` from the slope at a window's centre to its mean over the window, along each axis.
+def growth_rates(slope: Tensor, curvatures: Tensor) -> Tensor:
+    """How fast the logarithm of the `slope` `(d, d)` grows along each axis, given the `curvatures` `(d, d)` there."""
+    return (torch.linalg.pinv(slope) @ curvatures).diagonal()
 
-    A slope that grows as `exp(rate z)` has the mean `exp(rate^2 variance / 2)` over normal z. Beyond a rate of one in
-    a deviation, the curvature that gives it is mostly noise.
 
-    Args:
-        slope: The Jacobian `(d, d)` of the score's mean, as measured.
-        curvatures: Its second derivatives along each axis, `(d, d)`.
-        variances: The window's, along each axis.
+def steepening(rates: Tensor) -> Tensor:
+    """The factors `(d,)` from the slope at a window's centre to its mean, given the `rates` in one of its deviations.
+
+    Over a standard normal z, `exp(rate z)` has the mean `exp(rate^2 / 2)`. A rate over one is mostly noise.
     """
-    rates = (torch.linalg.pinv(slope) @ curvatures).diagonal()
-    return (EXPONENTIAL_SHARE * (rates.square() * variances).clamp(max=1) / 2).exp()
+    return (EXPONENTIAL_SHARE * rates.square().clamp(max=1) / 2).exp()

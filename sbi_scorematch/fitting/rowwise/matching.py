@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import HOST, cholesky, covariance_of, identity, inverse, symmetric, thinned
-from sbi_scorematch.fitting.bend import steepening
+from sbi_scorematch.fitting.bend import growth_rates, steepening
 from sbi_scorematch.fitting.local_score import FOLDS
 from sbi_scorematch.fitting.locate import DATA_ROWS, VARIANCE_FLOOR
 from sbi_scorematch.fitting.problem import Problem
@@ -56,6 +56,7 @@ class CellFit(NamedTuple):
         information: Its covariance `(d, d)`, with what noise adds to it.
         known: The part of that which stands out from the noise.
         slope: The coefficients `(L, d, d)`, in the context, of the Jacobian of its mean.
+        bend: The metric `(d, d)` of the distances over which that clearly changes by a factor e.
         scatter: The covariance `(d, d)` that the noise of its weights gives it.
         misfit: How far the model is from the data beyond chance, in variances of one observation.
         shifts: How much leaving out each fold moves the data's mean score, `(F, d)`; zero if they fit the model.
@@ -65,6 +66,7 @@ class CellFit(NamedTuple):
     information: Tensor
     known: Tensor
     slope: Tensor
+    bend: Tensor
     scatter: Tensor
     misfit: float
     shifts: Tensor
@@ -137,15 +139,19 @@ def fit_cell(problem: Problem, frame: Frame, context: Tensor, sample: Sample, pu
     # Each fold measures the weights that were fitted without it, so that their noise cannot pass for a slope.
     # Patterns with more information got more rows, and would overstate the data's slope if they counted so.
     measured = inverse(weighted[:, :, :terms].sum(0) + ridge) @ (weighted[:, :, terms:] @ parts).sum(0)
+    information, squared = symmetric(mean.T @ covariance @ mean) + floor, slice(width * dim, (width + 1) * dim)
+    rates, back = growth_rates(measured[plain].T, 2 * measured[squared].T), torch.linalg.pinv(measured[plain].T)
+    doubts = 4 * reuse * uncertainty.diagonal()[squared] * (back @ information @ back.T).diagonal()
     # Rows at the centre show no slope, so the variance of the others is a third of the kurtosis.
-    factors = steepening(measured[plain].T, 2 * measured[width * dim :][:dim].T, z.pow(4).mean(0) / 3)
+    factors = steepening(rates * (z.pow(4).mean(0) / 3).sqrt())
     weights = torch.zeros(len(scale), width, dim, **HOST)
     weights[:crossed], weights[crossed:, 0] = mean[: crossed * width].unflatten(0, (-1, width)), mean[crossed * width :]
     return CellFit(
         Cell(basis, weights / scale[:, None, None]),
-        symmetric(mean.T @ covariance @ mean) + floor,
+        information,
         known,
         measured[: width * dim].unflatten(0, (dim, width)).permute(1, 2, 0) / factors @ whiten,
+        whiten.T * (rates.square() - 4 * doubts).clamp(min=0) @ whiten,
         ((parts - mean).mT @ covariance @ (parts - mean)).mean(0) * (FOLDS - 1),
         excess,
         residual @ (parts - mean) * (excess > 0),

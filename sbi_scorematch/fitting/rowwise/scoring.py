@@ -137,9 +137,8 @@ def _resized(problem: Problem, measured: Measurement, spread: float) -> tuple[Fr
     frame = measured.frame
     spread *= min(2 / frame.theta.shape[1], 1) ** 0.5  # The mean bends with a row's whole offset, in all parameters.
     width = max(problem.stretch * spread, len(problem.data) ** -0.5)
-    wanted = (measured.shape.known + measured.shape.information / 9) / width**2 + frame.lengths.pow(-2).diag() / (
-        1.3 * spread ** (2 / 3)
-    )
+    shape, bend = measured.shape, frame.lengths.pow(-2).diag() + measured.shape.bend
+    wanted = (shape.known + shape.information / 9) / width**2 + bend / (1.3 * spread ** (2 / 3))
     # All windows lean alike. The next cells are cut elsewhere, and a lean that varied within one would bias its slopes.
     scales = wanted.diagonal(dim1=1, dim2=2).sqrt()
     scales = scales[:, :, None] * scales[:, None]

@@ -29,6 +29,7 @@ class Shape:
         information: Its covariance in each pattern's cell, `(P, d, d)`, with what noise adds to it.
         known: The part of that which stands out from the noise.
         slopes: The Jacobians `(P, d, d)` of the patterns' mean scores.
+        bend: Each pattern's `CellFit.bend`, `(P, d, d)`.
         noise: The share of the score's variance that is noise in its weights.
         leverage: The variance `(d, d)` of a slope that is pooled over all rows, in units of one row's.
         misfit: How far the model is from the data beyond chance, in variances of one observation.
@@ -39,6 +40,7 @@ class Shape:
     information: Tensor
     known: Tensor
     slopes: Tensor
+    bend: Tensor
     noise: float
     leverage: Tensor
     misfit: float
@@ -78,6 +80,7 @@ def fit_shape(problem: Problem, frame: Frame, conditions: Tensor, sample: Sample
         by_pattern("information"),
         by_pattern("known"),
         slopes,
+        by_pattern("bend"),
         min(float((inverse(whole) @ scatter).trace()) / dim, 1.0),
         inverse(offsets.T @ offsets) * len(table) / distinct,
         float(counts @ by_pattern("misfit") / counts.sum()),
