@@ -46,6 +46,7 @@ VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
     "pooling": _setting(closed_form, FAINT=-math.inf),
     "cubic_terms": _setting(regression, CUBIC_RIDGE=1e15),
     "exponential_bend": _setting(bend, EXPONENTIAL_SHARE=0.0),
+    "measured_bend": _setting(bend, DOUBT=1e15),
     "dense_steps": _setting(step, MAX_DENSE=0),
     "central_variance": _setting(regression.Regression, swelling=lambda self, weights: 1.0),
     "drift": _setting(step, DRIFT=0.0),

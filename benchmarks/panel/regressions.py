@@ -260,6 +260,11 @@ _NORMAL = (random.normal, stats.norm.logpdf)
 REGRESSIONS = [
     Regression("logistic", _binary, _binary_density, _CHANCE, [-2.5, 0.04, 0.5, -0.6, 0.5],
                {"chance": _TRIAL}, {"chance": "logit"}, table=_patients),
+    Regression("rare_outcome", lambda odds: _binary(special.expit(odds)),
+               lambda x, odds: _binary_density(x, special.expit(odds)), {"odds": (-12, 12)}, [-3.2, 0.5, -0.3],
+               {"odds": "x0 + x1"}, size=600, table=_wide(2)),
+    Regression("rare_counts", random.poisson, stats.poisson.logpmf, {"rate": (1e-5, 50)}, [-2.5, 0.5, -0.3],
+               {"rate": "x0 + x1"}, {"rate": "log"}, 600, _wide(2)),
     Regression("negative_binomial_regression", _count, _count_density, _COUNTS, [-0.5, 0.03, 0.25, 0.4, -0.5, 2],
                {"mean": _TRIAL}, {"mean": "log"}, table=_patients),
     Regression("zero_inflated_regression", lambda mean, zeros: random.poisson(mean) * ~_binary(zeros),

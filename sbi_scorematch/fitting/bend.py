@@ -5,14 +5,29 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-__all__ = ["growth_rates", "steepening"]
+__all__ = ["clear_bend", "growth_rates", "steepening"]
 
 EXPONENTIAL_SHARE = 0.75  # A mean that bends is taken to lie so far along the way from a parabola to an exponential.
+DOUBT = 4.0  # So many times its variance is taken off a squared rate, or noise would narrow a faint slope's window.
 
 
 def growth_rates(slope: Tensor, curvatures: Tensor) -> Tensor:
     """How fast the logarithm of the `slope` `(d, d)` grows along each axis, given the `curvatures` `(d, d)` there."""
     return (torch.linalg.pinv(slope) @ curvatures).diagonal()
+
+
+def clear_bend(slope: Tensor, curvatures: Tensor, covariance: Tensor, leverages: Tensor) -> Tensor:
+    """The part `(d,)` of the squared `growth_rates` that stands out from their noise.
+
+    Args:
+        slope: The Jacobian `(d, d)` of a score's mean.
+        curvatures: Its second derivatives along each axis, `(d, d)`.
+        covariance: The score's, `(d, d)`.
+        leverages: The variance of each column of `curvatures` in units of that, `(d,)`.
+    """
+    back = torch.linalg.pinv(slope)
+    variances = leverages * (back @ covariance @ back.T).diagonal()
+    return (growth_rates(slope, curvatures).square() - DOUBT * variances).clamp(min=0)
 
 
 def steepening(rates: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import HOST, cholesky, covariance_of, identity, inverse, symmetric, thinned
-from sbi_scorematch.fitting.bend import growth_rates, steepening
+from sbi_scorematch.fitting.bend import clear_bend, growth_rates, steepening
 from sbi_scorematch.fitting.local_score import FOLDS
 from sbi_scorematch.fitting.locate import DATA_ROWS, VARIANCE_FLOOR
 from sbi_scorematch.fitting.problem import Problem
@@ -140,10 +140,10 @@ def fit_cell(problem: Problem, frame: Frame, context: Tensor, sample: Sample, pu
     # Patterns with more information got more rows, and would overstate the data's slope if they counted so.
     measured = inverse(weighted[:, :, :terms].sum(0) + ridge) @ (weighted[:, :, terms:] @ parts).sum(0)
     information, squared = symmetric(mean.T @ covariance @ mean) + floor, slice(width * dim, (width + 1) * dim)
-    rates, back = growth_rates(measured[plain].T, 2 * measured[squared].T), torch.linalg.pinv(measured[plain].T)
-    doubts = 4 * reuse * uncertainty.diagonal()[squared] * (back @ information @ back.T).diagonal()
-    # Rows at the centre show no slope, so the variance of the others is a third of the kurtosis.
-    factors = steepening(rates * (z.pow(4).mean(0) / 3).sqrt())
+    slope, curvatures = measured[plain].T, 2 * measured[squared].T
+    # Rows at the centre show no slope, and the variance of the others is a third of the kurtosis.
+    factors = steepening(growth_rates(slope, curvatures) * (z.pow(4).mean(0) / 3).sqrt())
+    bend = clear_bend(slope, curvatures, information, 4 * reuse * uncertainty.diagonal()[squared])
     weights = torch.zeros(len(scale), width, dim, **HOST)
     weights[:crossed], weights[crossed:, 0] = mean[: crossed * width].unflatten(0, (-1, width)), mean[crossed * width :]
     return CellFit(
@@ -151,7 +151,7 @@ def fit_cell(problem: Problem, frame: Frame, context: Tensor, sample: Sample, pu
         information,
         known,
         measured[: width * dim].unflatten(0, (dim, width)).permute(1, 2, 0) / factors @ whiten,
-        whiten.T * (rates.square() - 4 * doubts).clamp(min=0) @ whiten,
+        whiten.T * bend @ whiten,
         ((parts - mean).mT @ covariance @ (parts - mean)).mean(0) * (FOLDS - 1),
         excess,
         residual @ (parts - mean) * (excess > 0),
