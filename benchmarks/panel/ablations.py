@@ -8,6 +8,7 @@ from typing import Any
 
 from sbi_scorematch import FitConfig
 from sbi_scorematch.fitting import bend, centre, local_score, locate, problem, regression, step, window
+from sbi_scorematch.fitting.rowwise import scoring
 from sbi_scorematch.model.priors.chart import Chart
 from sbi_scorematch.score import closed_form, derived, features, frozen
 
@@ -47,6 +48,7 @@ VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
     "cubic_terms": _setting(regression, CUBIC_RIDGE=1e15),
     "exponential_bend": _setting(bend, EXPONENTIAL_SHARE=0.0),
     "measured_bend": _setting(bend, DOUBT=1e15),
+    "damping": _setting(scoring, _overshoot=lambda step, last, information: 1.0),
     "dense_steps": _setting(step, MAX_DENSE=0),
     "central_variance": _setting(regression.Regression, swelling=lambda self, weights: 1.0),
     "drift": _setting(step, DRIFT=0.0),

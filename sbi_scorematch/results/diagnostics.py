@@ -113,7 +113,8 @@ def diagnose(
     if evidence.unresolved.any():
         messages.append(
             f"There are too few simulations to show clearly how {_listed(names, evidence.unresolved)} act on the "
-            f"data. Those intervals are uncertain, and span the prior where no effect shows at all. {advice}"
+            f"data. Those intervals are uncertain, and span the prior where no effect shows at all. The others hold "
+            f"only if those estimates are about right. {advice}"
         )
     elif lacking:
         messages.append(

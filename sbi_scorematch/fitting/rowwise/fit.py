@@ -85,7 +85,7 @@ def _approach(
         measured, _ = measure(
             problem, move.frame, conditions, recent, problem.rows_within(STEP_ROWS), "search" if rough else "step"
         )
-        move = scoring_move(problem, measured, SEARCH_SPREAD if rough and calm < 0.5 else final_spread)
+        move = scoring_move(problem, measured, SEARCH_SPREAD if rough and calm < 0.5 else final_spread, move.step)
         progress("pilot" if rough else "centring", 0.03)
         # Two settled steps end the rough ones; or four, if a slope is faint and only the full features may show it.
         calm += move.settled * (0.5 if move.clear else 0.25)

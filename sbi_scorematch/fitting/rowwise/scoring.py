@@ -19,6 +19,7 @@ from sbi_scorematch.fitting.step import MAX_GROWTH, MAX_SHRINKAGE
 __all__ = ["Measurement", "Move", "pattern_sums", "scoring_move"]
 
 CLEAR = 0.5  # The share of the information in every direction that has to stand out from the noise.
+SETTLED = 2.0  # A step with less surprise is within its own noise.
 MAX_DEVIATIONS = 2.0  # Of one observation: the longest step, on average over the rows.
 MAX_LENGTHS, MAX_ROW_LENGTHS = 1.0, 3.0  # The same in the frame's lengths, on average and for any one row.
 
@@ -59,17 +60,19 @@ class Move(NamedTuple):
         surprise: Its squared length over what its noise would give; infinite if it had to be cut short.
         leverage: Of each pattern, `(P,)`.
         clear: Whether every direction showed a slope.
+        step: The change of the coefficients, `(k,)`.
     """
 
     frame: Frame
     surprise: float
     leverage: Tensor
     clear: bool = False
+    step: Tensor | None = None
 
     @property
     def settled(self) -> bool:
         """Whether the step was within its own noise."""
-        return self.surprise < 2
+        return self.surprise < SETTLED
 
 
 def pattern_sums(values: Tensor, patterns: Tensor, count: int) -> Tensor:
@@ -77,8 +80,8 @@ def pattern_sums(values: Tensor, patterns: Tensor, count: int) -> Tensor:
     return values.new_zeros(count, *values.shape[1:]).index_add_(0, patterns, values)
 
 
-def scoring_move(problem: Problem, measured: Measurement, spread: float) -> Move:
-    """Take a step. The next windows aim at `spread` deviations of one observation's estimate."""
+def scoring_move(problem: Problem, measured: Measurement, spread: float, last: Tensor | None = None) -> Move:
+    """Take the step after the `last` one. The next windows aim at `spread` deviations of one observation's estimate."""
     frame, data = measured.frame, problem.data
     design, mapping, counts = frame.design, frame.design.mapping, frame.design.counts * measured.known
     observed = pattern_sums(measured.shape.score(data.x, design.patterns), design.patterns, len(design))
@@ -98,23 +101,32 @@ def scoring_move(problem: Problem, measured: Measurement, spread: float) -> Move
         float(moves.abs().max()) / MAX_ROW_LENGTHS,
         1,
     )
+    covariance = inverse(damped)
+    chance = (covariance * measured.noise).sum() + len(step) * (1 - counts.sum() / len(data))
+    surprise = math.inf if excess > 1 else float(quadratic_form(step, damped) / (chance + 0.15 * len(step) + 1))
+    if last is not None and surprise >= SETTLED:
+        excess *= _overshoot(step / excess, last, damped)
     coefficients = frame.coefficients + step / excess
     # A plain parameter steps along the chart, which keeps it clear of a singular bound.
     curved = design.domain.clamp(frame.chart.parameters(frame.centres[0] + moves[0] * frame.lengths / excess))
     coefficients = torch.where(design.plain[mapping.owners], curved[mapping.owners], coefficients)
 
-    covariance = inverse(damped)
     errors = mapping.variances(covariance) * frame.factors.square()
-    chance = (covariance * measured.noise).sum() + len(step) * (1 - counts.sum() / len(data))
     resized, shrinking = _resized(problem, measured, spread)
     moved = replace(resized, coefficients=coefficients)
-    surprise = float(quadratic_form(step, damped) / (chance + 0.15 * len(step) + 1))
-    surprise = math.inf if excess > 1 or shrinking else surprise
     known, apparent = (torch.tensordot(counts, part, 1) for part in (measured.shape.known, measured.shape.information))
     clear = torch.linalg.cholesky_ex(known - CLEAR * apparent).info == 0
     # The cell's variance, not the pattern's own: rows that went by a pattern's earlier outcomes would bias its level.
     leverage = (errors * measured.shape.information.diagonal(dim1=1, dim2=2)).sum(1)
-    return Move(moved, surprise, leverage, bool(clear))
+    return Move(moved, math.inf if shrinking else surprise, leverage, bool(clear), coefficients - frame.coefficients)
+
+
+def _overshoot(step: Tensor, last: Tensor, information: Tensor) -> float:
+    """By what factor the `last` step went too far, if this one turns back.
+
+    A wide window understates a slope that levels off. Undamped, the steps would swing about the root, or run away.
+    """
+    return 1 + float((-step @ information @ last / quadratic_form(last, information)).nan_to_num().clamp(min=0))
 
 
 def _bounded(frame: Frame, information: Tensor, gradient: Tensor) -> Tensor:
