@@ -1,38 +1,32 @@
-"""How a score's mean bends over a window. A slope that grows there is overstated, which would shorten the intervals."""
+"""How a score's mean bends over a window. A slope that grows there is overstated, which would shorten the intervals.
+
+Both functions take the mean's Jacobian `slope` `(d, d)`, and its second derivatives along each axis, `curvatures`
+`(d, d)`, in coordinates where the window is a standard normal. The slope is taken to grow as `exp(rate z)`.
+"""
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor
 
-__all__ = ["clear_bend", "growth_rates", "steepening"]
+__all__ = ["clear_bend", "steepening"]
 
+MAX_RATE = 1.0  # A larger one is mostly noise.
 EXPONENTIAL_SHARE = 0.75  # A mean that bends is taken to lie so far along the way from a parabola to an exponential.
 DOUBT = 4.0  # So many times its variance is taken off a squared rate, or noise would narrow a faint slope's window.
 
 
-def growth_rates(slope: Tensor, curvatures: Tensor) -> Tensor:
-    """How fast the logarithm of the `slope` `(d, d)` grows along each axis, given the `curvatures` `(d, d)` there."""
-    return (torch.linalg.pinv(slope) @ curvatures).diagonal()
+def steepening(slope: Tensor, curvatures: Tensor) -> Tensor:
+    """The factors `(d,)` from the slope at the centre to its mean. That of `exp(rate z)` is `exp(rate^2 / 2)`."""
+    rates = (torch.linalg.pinv(slope) @ curvatures).diagonal()
+    return (EXPONENTIAL_SHARE * rates.square().clamp(max=MAX_RATE**2) / 2).exp()
 
 
 def clear_bend(slope: Tensor, curvatures: Tensor, covariance: Tensor, leverages: Tensor) -> Tensor:
-    """The part `(d,)` of the squared `growth_rates` that stands out from their noise.
+    """The part `(d,)` of the squared rates that stands out from their noise.
 
-    Args:
-        slope: The Jacobian `(d, d)` of a score's mean.
-        curvatures: Its second derivatives along each axis, `(d, d)`.
-        covariance: The score's, `(d, d)`.
-        leverages: The variance of each column of `curvatures` in units of that, `(d,)`.
+    Each column of `curvatures` has the score's `covariance` `(d, d)` times its one of the `leverages` `(d,)`.
     """
     back = torch.linalg.pinv(slope)
-    variances = leverages * (back @ covariance @ back.T).diagonal()
-    return (growth_rates(slope, curvatures).square() - DOUBT * variances).clamp(min=0)
-
-
-def steepening(rates: Tensor) -> Tensor:
-    """The factors `(d,)` from the slope at a window's centre to its mean, given the `rates` in one of its deviations.
-
-    Over a standard normal z, `exp(rate z)` has the mean `exp(rate^2 / 2)`. A rate over one is mostly noise.
-    """
-    return (EXPONENTIAL_SHARE * rates.square().clamp(max=1) / 2).exp()
+    rates, variances = (back @ curvatures).diagonal(), leverages * (back @ covariance @ back.T).diagonal()
+    return (rates.square() - DOUBT * variances).clamp(0, MAX_RATE**2)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import cholesky, inverse
-from sbi_scorematch.fitting.bend import growth_rates, steepening
+from sbi_scorematch.fitting.bend import steepening
 from sbi_scorematch.fitting.regression import Regression
 from sbi_scorematch.score.closed_form import pool_faint_directions, sparse_weights
 
@@ -49,8 +49,8 @@ class LocalScore:
     @cached_property
     def central_slope(self) -> Tensor:
         """The same at the window's centre."""
-        rates = growth_rates(self.slope, self.weights.T @ self.regression.cubic.curvatures)
-        return self.slope / steepening(rates) ** self.regression.blur
+        curvatures = self.weights.T @ self.regression.cubic.curvatures
+        return self.slope / steepening(self.slope, curvatures) ** self.regression.blur
 
     @cached_property
     def covariance(self) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import HOST, cholesky, covariance_of, identity, inverse, symmetric, thinned
-from sbi_scorematch.fitting.bend import clear_bend, growth_rates, steepening
+from sbi_scorematch.fitting.bend import clear_bend, steepening
 from sbi_scorematch.fitting.local_score import FOLDS
 from sbi_scorematch.fitting.locate import DATA_ROWS, VARIANCE_FLOOR
 from sbi_scorematch.fitting.problem import Problem
@@ -140,18 +140,17 @@ def fit_cell(problem: Problem, frame: Frame, context: Tensor, sample: Sample, pu
     # Patterns with more information got more rows, and would overstate the data's slope if they counted so.
     measured = inverse(weighted[:, :, :terms].sum(0) + ridge) @ (weighted[:, :, terms:] @ parts).sum(0)
     information, squared = symmetric(mean.T @ covariance @ mean) + floor, slice(width * dim, (width + 1) * dim)
-    slope, curvatures = measured[plain].T, 2 * measured[squared].T
-    # Rows at the centre show no slope, and the variance of the others is a third of the kurtosis.
-    factors = steepening(growth_rates(slope, curvatures) * (z.pow(4).mean(0) / 3).sqrt())
-    bend = clear_bend(slope, curvatures, information, 4 * reuse * uncertainty.diagonal()[squared])
+    variances = z.pow(4).mean(0).clamp(min=1) / 3  # Those of the rows off the centre, which alone show a slope.
+    slope, curvatures = measured[plain].T * variances.sqrt(), 2 * measured[squared].T * variances
+    bend = clear_bend(slope, curvatures, information, 4 * reuse * uncertainty.diagonal()[squared] * variances**2)
     weights = torch.zeros(len(scale), width, dim, **HOST)
     weights[:crossed], weights[crossed:, 0] = mean[: crossed * width].unflatten(0, (-1, width)), mean[crossed * width :]
     return CellFit(
         Cell(basis, weights / scale[:, None, None]),
         information,
         known,
-        measured[: width * dim].unflatten(0, (dim, width)).permute(1, 2, 0) / factors @ whiten,
-        whiten.T * bend @ whiten,
+        measured[: width * dim].unflatten(0, (dim, width)).permute(1, 2, 0) / steepening(slope, curvatures) @ whiten,
+        whiten.T * (bend / variances) @ whiten,
         ((parts - mean).mT @ covariance @ (parts - mean)).mean(0) * (FOLDS - 1),
         excess,
         residual @ (parts - mean) * (excess > 0),
