@@ -5,6 +5,9 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
 PYTEST_FLAGS ?= --numprocesses auto --maxprocesses 4 --dist loadfile
 
+# The installs compile nothing. Without cached bytecode, each process of a test would compile torch again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-lowest lint panel smoke docs tutorials
 
 demo: $(VENV)/.runtime

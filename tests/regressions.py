@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from models import box, rng
+from scipy import optimize
+from statsmodels.tools import numdiff
 
 from sbi_scorematch import ScoreMatchWarning, StructuredScoreInference
 
@@ -67,6 +69,14 @@ def fit_counts(table, *, quiet=True, **options):
     with quietly() if quiet else nullcontext():
         options |= {"covariates": table, "formulas": {"mean": "age + C(arm)"}, "links": {"mean": "log"}}
         return COUNTS().fit(table.y, seed=0, **options)
+
+
+def exact_fit(terms, start):
+    """The MLE and its sandwich errors, from the function that gives the rows' log densities."""
+    exact = optimize.minimize(lambda b: -terms(b).sum(), start).x
+    scores = numdiff.approx_fprime(exact, terms, centered=True)
+    bread = np.linalg.inv(numdiff.approx_hess(exact, lambda b: terms(b).sum()))
+    return exact, np.square(scores @ bread).sum(0) ** 0.5
 
 
 def assert_close(result, exact, errors, distance, spread):

@@ -8,7 +8,7 @@ from typing import Any
 
 from sbi_scorematch import FitConfig
 from sbi_scorematch.fitting import bend, centre, local_score, locate, problem, regression, step, window
-from sbi_scorematch.fitting.rowwise import scoring
+from sbi_scorematch.fitting.rowwise import finish, scoring
 from sbi_scorematch.model.priors.chart import Chart
 from sbi_scorematch.score import closed_form, derived, features, frozen
 
@@ -49,6 +49,9 @@ VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
     "exponential_bend": _setting(bend, EXPONENTIAL_SHARE=0.0),
     "measured_bend": _setting(bend, DOUBT=1e15),
     "damping": _setting(scoring, _overshoot=lambda step, last, information: 1.0),
+    "row_drift": _setting(scoring, DRIFT=0.0),
+    "faintest_width": _setting(scoring, LEAST_WIDTH=0.85),
+    "deflation": _setting(finish, MAX_SWELLING=1e15),
     "dense_steps": _setting(step, MAX_DENSE=0),
     "central_variance": _setting(regression.Regression, swelling=lambda self, weights: 1.0),
     "drift": _setting(step, DRIFT=0.0),

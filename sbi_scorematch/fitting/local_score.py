@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import cholesky, inverse
-from sbi_scorematch.fitting.bend import steepening
+from sbi_scorematch.fitting.bend import Bend
 from sbi_scorematch.fitting.regression import Regression
 from sbi_scorematch.score.closed_form import pool_faint_directions, sparse_weights
 
@@ -50,7 +50,7 @@ class LocalScore:
     def central_slope(self) -> Tensor:
         """The same at the window's centre."""
         curvatures = self.weights.T @ self.regression.cubic.curvatures
-        return self.slope / steepening(self.slope, curvatures) ** self.regression.blur
+        return self.slope / Bend(self.slope, curvatures).steepening ** self.regression.blur
 
     @cached_property
     def covariance(self) -> Tensor:

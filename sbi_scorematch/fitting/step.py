@@ -20,7 +20,7 @@ from sbi_scorematch.model.priors.chart import Chart
 from sbi_scorematch.model.priors.proposal import capped_covariance
 from sbi_scorematch.score.closed_form import MAX_DENSE, cautious_weights, sparse_weights
 
-__all__ = ["PRIOR_SPREAD", "Step", "scoring_step"]
+__all__ = ["DRIFT", "MAX_GROWTH", "MAX_SHRINKAGE", "PRIOR_SPREAD", "Step", "scoring_step"]
 
 CLEAR = 0.995  # The visible share of a slope at which selecting features does not lose it.
 DRIFT = 1.5  # The pull on an unseen direction, in units of its noise. Near a bound, a window could not find it.

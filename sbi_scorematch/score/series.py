@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import optimize, signal
+from scipy import optimize
 from torch import Tensor
 from torch.nn import functional
 
@@ -244,6 +244,8 @@ def _lag(values: Tensor, lag: int = 1) -> Tensor:
 
 def _average(values: Tensor, rate: float) -> Tensor:
     """The exponential moving average of the earlier values."""
+    from scipy import signal  # It takes a fifth of the package's time to import.
+
     forward, back = np.array([[0, 1 - rate], [1, -rate]], np.float32)
     return torch.from_numpy(signal.lfilter(forward, back, values.numpy()))
 

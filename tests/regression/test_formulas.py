@@ -7,8 +7,19 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 import torch
 from models import box, rng
-from regressions import COUNTS, LINE, LOGISTIC, assert_close, counts_table, fit_counts, fit_line, line_table, quietly
-from scipy import optimize, stats
+from regressions import (
+    COUNTS,
+    LINE,
+    LOGISTIC,
+    assert_close,
+    counts_table,
+    exact_fit,
+    fit_counts,
+    fit_line,
+    line_table,
+    quietly,
+)
+from scipy import stats
 
 from sbi_scorematch import ScoreMatchWarning, StructuredScoreInference
 
@@ -31,17 +42,6 @@ def test_logistic_on_public_data():
     assert_close(result, exact.params, exact.bse, 0.2, 0.15)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_log_odds_of_a_rare_outcome_are_neither_biased_nor_too_sure(seed):
-    random = rng(seed)
-    table = pd.DataFrame(random.standard_normal((600, 2)), columns=["a", "b"])
-    table["y"] = (random.logistic(-3.2 + 0.5 * table.a - 0.3 * table.b) > 0).astype(float)
-    inference = LOGISTIC(box([-12], [12]), lambda theta: np.random.logistic(np.asarray(theta)[:, 0]) > 0)
-    result = inference.fit(table.y, covariates=table, formulas={"p": "a + b"}, seed=seed, num_simulations=200_000)
-    exact = smf.logit("y ~ a + b", table).fit(disp=0, cov_type="HC0")
-    assert_close(result, exact.params, exact.bse, 0.25, 0.15)
-
-
 def test_two_formulas_with_rows_far_apart():
     random, table = rng(), pd.DataFrame({"x": rng(1).uniform(0, 10, 400)})
     y = 5 + 8 * table.x + np.exp(-1 + 0.15 * table.x) * random.standard_normal(400)
@@ -50,10 +50,7 @@ def test_two_formulas_with_rows_far_apart():
     def terms(b):
         return stats.norm.logpdf(y, b[0] + b[1] * table.x, np.exp(b[2] + b[3] * table.x))
 
-    exact = optimize.minimize(lambda b: -terms(b).sum(), [5, 8, -1, 0.15]).x
-    scores = sm.tools.numdiff.approx_fprime(exact, terms, centered=True)
-    bread = np.linalg.inv(sm.tools.numdiff.approx_hess(exact, lambda b: terms(b).sum()))
-    assert_close(result, exact, np.square(scores @ bread).sum(0) ** 0.5, 0.3, 0.15)
+    assert_close(result, *exact_fit(terms, [5, 8, -1, 0.15]), 0.3, 0.15)
 
 
 def censored(theta, covariates):

@@ -21,6 +21,7 @@ __all__ = ["finish"]
 # The equation is linear, so it holds only for a last step within so many standard errors or so many deviations of
 # one observation's estimate.
 MAX_ERRORS, MAX_DEVIATIONS = 2.5, 0.1
+MAX_SWELLING = 1.5  # A window's blur alone can raise a score's variance by this factor, without raising its slope.
 
 
 def finish(
@@ -29,7 +30,8 @@ def finish(
     """Solve the equation. The simulations `compared` `(N, ...)` should span the data."""
     frame, data, size = measured.frame, problem.data, len(problem.data)
     design, shares, dim = frame.design, frame.design.counts * measured.known / size, len(frame.coefficients)
-    slope, covariance = frame.total(measured.slopes, shares), symmetric(frame.total(measured.covariances, shares))
+    slope = frame.total(_deflation(measured, shares) @ measured.slopes, shares)
+    covariance = symmetric(frame.total(measured.covariances, shares))
     covariance += 1e-9 * frame.total(measured.shape.information, design.counts / size)
     leverage = frame.total(measured.shape.leverage.expand_as(measured.slopes), design.counts / size)
     scale = inverse(cholesky(leverage)).T
@@ -62,3 +64,18 @@ def finish(
         num_compared=len(compared),
         moving_edges=[],
     )
+
+
+def _deflation(measured: Measurement, shares: Tensor) -> Tensor:
+    """The factor `(d, d)` on the left of the slopes that takes out what they owe to the windows' fringes.
+
+    A score that rests on rare values, as at the edge of a skewed density, meets many more of them off the centre.
+    Its slope and its variance over a window then swell alike, and the variance at the centre shows by how much.
+    """
+    parts = measured.covariances, measured.shape.information, measured.slopes
+    central, whole, slope = (symmetric(torch.tensordot(shares, part, 1)) for part in parts)
+    factor = cholesky(central + 1e-9 * whole)
+    whiten = inverse(factor)
+    swellings, axes = torch.linalg.eigh(whiten @ whole @ whiten.T)
+    swellings = swellings.minimum(quadratic_form(axes.T @ whiten, slope))
+    return factor @ axes / (swellings / MAX_SWELLING).clamp(min=1) @ axes.T @ whiten

@@ -71,7 +71,7 @@ def _approach(
     least = max(COEFFICIENT_ROWS * len(frame.coefficients), 5 * least_generation(frame.theta.shape[1]))
     budget, final_spread = problem.remaining, SPREAD_FACTOR * design_spread(problem.plan.total / 3)
     rows = max(min(budget // PLANNED_STEPS, 5 * least), least)
-    move, calm = Move(frame, 0.0, torch.ones_like(frame.design.counts)), 0.0
+    move, calm = Move.start(frame), 0.0
     for number in range(MAX_STEPS):
         room = problem.remaining - max(int(LAST_SHARE * budget), len(frame.design))
         if room < least // 2 and move.surprise > RESTLESS:  # The last batch is wasted on coefficients that still move.
@@ -85,7 +85,8 @@ def _approach(
         measured, _ = measure(
             problem, move.frame, conditions, recent, problem.rows_within(STEP_ROWS), "search" if rough else "step"
         )
-        move = scoring_move(problem, measured, SEARCH_SPREAD if rough and calm < 0.5 else final_spread, move.step)
+        searching = rough and calm < 0.5
+        move = scoring_move(problem, measured, SEARCH_SPREAD if searching else final_spread, move.step, drift=searching)
         progress("pilot" if rough else "centring", 0.03)
         # Two settled steps end the rough ones; or four, if a slope is faint and only the full features may show it.
         calm += move.settled * (0.5 if move.clear else 0.25)
@@ -102,7 +103,7 @@ def _with_replicas(problem: Problem, solution: Solution, central: PatternTable) 
     places = torch.from_numpy(problem.rng.integers(sizes[design.patterns].numpy(), size=(count, len(problem.data))))
     picks = order[(sizes.cumsum(0) - sizes)[design.patterns] + places]
     equation, data = solution.equation, solution.data
-    means = [equation.terms(equation.origin, equation.score.encode(central.x[own])).mean(0) for own in picks]
+    terms = equation.terms(equation.origin, equation.score.encode(central.x[picks.flatten()]))
     if data.structure:
         equation = allow_for_dispersion(equation, data.x, central.x[picks[: compared_data_sets(data.x)]])
-    return replace(solution, equation=equation, replicas=torch.stack(means))
+    return replace(solution, equation=equation, replicas=terms.unflatten(0, picks.shape).mean(1))

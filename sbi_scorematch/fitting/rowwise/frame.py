@@ -31,14 +31,14 @@ class Frame:
         coefficients: `(k,)`.
         chart: For a parameter with a link, its coordinate is that link.
         covariance: Of the windows, `(P, d, d)`.
-        width: What that aims at, in deviations of one observation's estimate.
+        width: Of the windows where their slope is faintest, in deviations of one observation's estimate.
     """
 
     design: Design
     coefficients: Tensor
     chart: Chart
     covariance: Tensor
-    width: float = 0.4
+    width: float = 1 / 3
 
     @classmethod
     def start(cls, design: Design, coefficients: Tensor, covariance: Tensor) -> Frame:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import HOST, cholesky, covariance_of, identity, inverse, symmetric, thinned
-from sbi_scorematch.fitting.bend import clear_bend, steepening
+from sbi_scorematch.fitting.bend import Bend
 from sbi_scorematch.fitting.local_score import FOLDS
 from sbi_scorematch.fitting.locate import DATA_ROWS, VARIANCE_FLOOR
 from sbi_scorematch.fitting.problem import Problem
@@ -55,7 +55,8 @@ class CellFit(NamedTuple):
         cell: It.
         information: Its covariance `(d, d)`, with what noise adds to it.
         known: The part of that which stands out from the noise.
-        slope: The coefficients `(L, d, d)`, in the context, of the Jacobian of its mean.
+        slope: The coefficients `(L, d, d)`, in the context, of the Jacobian of its mean, on average over a window.
+        flattening: What takes such a Jacobian to the window's centre, as a factor `(d, d)` on its right.
         bend: The metric `(d, d)` of the distances over which that clearly changes by a factor e.
         scatter: The covariance `(d, d)` that the noise of its weights gives it.
         misfit: How far the model is from the data beyond chance, in variances of one observation.
@@ -66,6 +67,7 @@ class CellFit(NamedTuple):
     information: Tensor
     known: Tensor
     slope: Tensor
+    flattening: Tensor
     bend: Tensor
     scatter: Tensor
     misfit: float
@@ -139,22 +141,35 @@ def fit_cell(problem: Problem, frame: Frame, context: Tensor, sample: Sample, pu
     # Each fold measures the weights that were fitted without it, so that their noise cannot pass for a slope.
     # Patterns with more information got more rows, and would overstate the data's slope if they counted so.
     measured = inverse(weighted[:, :, :terms].sum(0) + ridge) @ (weighted[:, :, terms:] @ parts).sum(0)
-    information, squared = symmetric(mean.T @ covariance @ mean) + floor, slice(width * dim, (width + 1) * dim)
-    variances = z.pow(4).mean(0).clamp(min=1) / 3  # Those of the rows off the centre, which alone show a slope.
-    slope, curvatures = measured[plain].T * variances.sqrt(), 2 * measured[squared].T * variances
-    bend = clear_bend(slope, curvatures, information, 4 * reuse * uncertainty.diagonal()[squared] * variances**2)
+    information = symmetric(mean.T @ covariance @ mean) + floor
     weights = torch.zeros(len(scale), width, dim, **HOST)
     weights[:crossed], weights[crossed:, 0] = mean[: crossed * width].unflatten(0, (-1, width)), mean[crossed * width :]
     return CellFit(
         Cell(basis, weights / scale[:, None, None]),
         information,
         known,
-        measured[: width * dim].unflatten(0, (dim, width)).permute(1, 2, 0) / steepening(slope, curvatures) @ whiten,
-        whiten.T * (bend / variances) @ whiten,
+        *_slope_and_bend(measured, reuse * uncertainty.diagonal(), information, z, whiten, width),
         ((parts - mean).mT @ covariance @ (parts - mean)).mean(0) * (FOLDS - 1),
         excess,
         residual @ (parts - mean) * (excess > 0),
     )
+
+
+def _slope_and_bend(
+    measured: Tensor, leverages: Tensor, information: Tensor, z: Tensor, whiten: Tensor, width: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A `CellFit`'s slope, flattening and bend, from the score's regression `measured` on the terms of `_fold_sums`.
+
+    The offsets times `whiten.T` are `z`, and the context has `width` columns. Each term's coefficients have the
+    covariance `information` times its one of the `leverages`.
+    """
+    dim = z.shape[1]
+    slopes = measured[: width * dim].unflatten(0, (dim, width)).permute(1, 2, 0)
+    squared = slice(width * dim, (width + 1) * dim)
+    variances = z.pow(4).mean(0).clamp(min=1) / 3  # Those of the rows off the centre, which alone show a slope.
+    bend = Bend(slopes[0] * variances.sqrt(), 2 * measured[squared].T * variances)
+    clear = bend.clear_part(information, 4 * leverages[squared] * variances**2)
+    return slopes @ whiten, inverse(whiten) / bend.steepening @ whiten, whiten.T * (clear / variances) @ whiten
 
 
 def _basis(problem: Problem, table: PatternTable, context: Tensor, most: int, rough: bool) -> CellBasis:

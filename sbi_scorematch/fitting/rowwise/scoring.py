@@ -14,11 +14,12 @@ from sbi_scorematch._common import cholesky, inverse, quadratic_form
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.rowwise.frame import Frame
 from sbi_scorematch.fitting.rowwise.shape import Shape
-from sbi_scorematch.fitting.step import MAX_GROWTH, MAX_SHRINKAGE
+from sbi_scorematch.fitting.step import DRIFT, MAX_GROWTH, MAX_SHRINKAGE
 
 __all__ = ["Measurement", "Move", "pattern_sums", "scoring_move"]
 
 CLEAR = 0.5  # The share of the information in every direction that has to stand out from the noise.
+LEAST_WIDTH = 0.2  # Of the width aimed at. A direction that never shows must leave the others some cells.
 SETTLED = 2.0  # A step with less surprise is within its own noise.
 MAX_DEVIATIONS = 2.0  # Of one observation: the longest step, on average over the rows.
 MAX_LENGTHS, MAX_ROW_LENGTHS = 1.0, 3.0  # The same in the frame's lengths, on average and for any one row.
@@ -69,6 +70,11 @@ class Move(NamedTuple):
     clear: bool = False
     step: Tensor | None = None
 
+    @classmethod
+    def start(cls, frame: Frame) -> Move:
+        """Before any step, when all patterns count alike."""
+        return cls(frame, 0.0, torch.ones_like(frame.design.counts))
+
     @property
     def settled(self) -> bool:
         """Whether the step was within its own noise."""
@@ -80,16 +86,24 @@ def pattern_sums(values: Tensor, patterns: Tensor, count: int) -> Tensor:
     return values.new_zeros(count, *values.shape[1:]).index_add_(0, patterns, values)
 
 
-def scoring_move(problem: Problem, measured: Measurement, spread: float, last: Tensor | None = None) -> Move:
-    """Take the step after the `last` one. The next windows aim at `spread` deviations of one observation's estimate."""
+def scoring_move(
+    problem: Problem, measured: Measurement, spread: float, last: Tensor | None = None, *, drift: bool = False
+) -> Move:
+    """Take the step after the `last` one. The next windows aim at `spread` deviations of one observation's estimate.
+
+    With `drift`, directions that show no slope are drawn towards the middle of the prior, as in `step._step`.
+    """
     frame, data = measured.frame, problem.data
     design, mapping, counts = frame.design, frame.design.mapping, frame.design.counts * measured.known
     observed = pattern_sums(measured.shape.score(data.x, design.patterns), design.patterns, len(design))
     residuals = (observed - design.counts[:, None] * measured.extended_levels) * measured.known[:, None]
+    unseen = _unseen(measured.shape, counts)
+    pull, reach = drift * DRIFT * unseen, frame.covariance.diagonal(dim1=1, dim2=2).sqrt()
+    residuals += counts[:, None] * (frame.chart(design.domain.centre) - frame.centres).clamp(-reach, reach) @ pull
     gradient = mapping.pull_back(residuals * frame.factors).sum(0)
     bend = frame.lengths.pow(-2).diag().expand_as(frame.covariance)
     information = frame.total(measured.covariances, counts)
-    damped = information + frame.total(bend, design.counts / len(data))
+    damped = information + frame.total(bend, design.counts / len(data)) + frame.total(pull.expand_as(bend), counts)
     step = _bounded(frame, damped, gradient)
 
     moves = mapping.predictors(step) * frame.factors / frame.lengths
@@ -114,11 +128,19 @@ def scoring_move(problem: Problem, measured: Measurement, spread: float, last: T
     errors = mapping.variances(covariance) * frame.factors.square()
     resized, shrinking = _resized(problem, measured, spread)
     moved = replace(resized, coefficients=coefficients)
-    known, apparent = (torch.tensordot(counts, part, 1) for part in (measured.shape.known, measured.shape.information))
-    clear = torch.linalg.cholesky_ex(known - CLEAR * apparent).info == 0
     # The cell's variance, not the pattern's own: rows that went by a pattern's earlier outcomes would bias its level.
     leverage = (errors * measured.shape.information.diagonal(dim1=1, dim2=2)).sum(1)
-    return Move(moved, math.inf if shrinking else surprise, leverage, bool(clear), coefficients - frame.coefficients)
+    surprise = math.inf if shrinking else surprise
+    return Move(moved, surprise, leverage, not unseen.any(), coefficients - frame.coefficients)
+
+
+def _unseen(shape: Shape, counts: Tensor) -> Tensor:
+    """An observation's apparent information `(d, d)` along the directions in which it is mostly noise."""
+    known, apparent = (torch.tensordot(counts / counts.sum(), part, 1) for part in (shape.known, shape.information))
+    factor = cholesky(apparent)
+    shares, axes = torch.linalg.eigh(inverse(factor) @ known @ inverse(factor).T)
+    faint = factor @ axes[:, shares < CLEAR]
+    return faint @ faint.T
 
 
 def _overshoot(step: Tensor, last: Tensor, information: Tensor) -> float:
@@ -146,7 +168,7 @@ def _bounded(frame: Frame, information: Tensor, gradient: Tensor) -> Tensor:
 
 def _resized(problem: Problem, measured: Measurement, spread: float) -> tuple[Frame, bool]:
     """The frame with its next windows, and whether they have much further to shrink."""
-    frame = measured.frame
+    frame, shares = measured.frame, measured.frame.design.counts / len(problem.data)
     spread *= min(2 / frame.theta.shape[1], 1) ** 0.5  # The mean bends with a row's whole offset, in all parameters.
     width = max(problem.stretch * spread, len(problem.data) ** -0.5)
     shape, bend = measured.shape, frame.lengths.pow(-2).diag() + measured.shape.bend
@@ -154,10 +176,12 @@ def _resized(problem: Problem, measured: Measurement, spread: float) -> tuple[Fr
     # All windows lean alike. The next cells are cut elsewhere, and a lean that varied within one would bias its slopes.
     scales = wanted.diagonal(dim1=1, dim2=2).sqrt()
     scales = scales[:, :, None] * scales[:, None]
-    wanted = scales * torch.tensordot(frame.design.counts / len(problem.data), wanted / scales, 1)
+    wanted = scales * torch.tensordot(shares, wanted / scales, 1)
     factor = torch.linalg.cholesky_ex(frame.covariance).L
     precisions, axes = torch.linalg.eigh(factor.mT @ wanted @ factor)
     limited = precisions.clamp(MAX_GROWTH**-2, MAX_SHRINKAGE**2)
-    shrinking = frame.design.counts @ (precisions > MAX_SHRINKAGE**2).any(1).double() > 0.2 * len(problem.data)
-    covariance = (factor @ axes / limited[:, None]) @ (factor @ axes).mT
-    return replace(frame, covariance=covariance, width=width), bool(shrinking)
+    shrinking = shares @ (precisions > MAX_SHRINKAGE**2).any(1).double() > 0.2
+    root = factor @ axes / limited[:, None].sqrt()
+    faintest = torch.linalg.eigvalsh(torch.tensordot(shares, root.mT @ shape.known @ root, 1))[0]
+    width = max(float(faintest), (LEAST_WIDTH * width) ** 2) ** 0.5
+    return replace(frame, covariance=root @ root.mT, width=width), bool(shrinking)

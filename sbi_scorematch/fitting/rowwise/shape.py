@@ -17,7 +17,7 @@ from sbi_scorematch.score.cellwise import CellScore
 
 __all__ = ["Shape", "fit_shape"]
 
-CELL_SIGNAL = 36  # More cells can bend more, but each adds its weights' noise.
+CELL_SIGNAL = 25  # More cells can bend more, but each adds its weights' noise.
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,8 @@ class Shape:
         score: It.
         information: Its covariance in each pattern's cell, `(P, d, d)`, with what noise adds to it.
         known: The part of that which stands out from the noise.
-        slopes: The Jacobians `(P, d, d)` of the patterns' mean scores.
+        slopes: The Jacobians `(P, d, d)` of the patterns' mean scores, at their centres.
+        flattening: Each pattern's `CellFit.flattening`, `(P, d, d)`.
         bend: Each pattern's `CellFit.bend`, `(P, d, d)`.
         noise: The share of the score's variance that is noise in its weights.
         leverage: The variance `(d, d)` of a slope that is pooled over all rows, in units of one row's.
@@ -40,6 +41,7 @@ class Shape:
     information: Tensor
     known: Tensor
     slopes: Tensor
+    flattening: Tensor
     bend: Tensor
     noise: float
     leverage: Tensor
@@ -79,7 +81,8 @@ def fit_shape(problem: Problem, frame: Frame, conditions: Tensor, sample: Sample
         CellScore(tuple(fit.cell for fit in fits), membership, context),
         by_pattern("information"),
         by_pattern("known"),
-        slopes,
+        slopes @ by_pattern("flattening"),
+        by_pattern("flattening"),
         by_pattern("bend"),
         min(float((inverse(whole) @ scatter).trace()) / dim, 1.0),
         inverse(offsets.T @ offsets) * len(table) / distinct,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +19,7 @@ from sbi_scorematch.fitting.rowwise.finish import finish
 from sbi_scorematch.fitting.rowwise.fit import SEARCH_SPREAD
 from sbi_scorematch.fitting.rowwise.frame import Frame
 from sbi_scorematch.fitting.rowwise.matching import Purpose, Sample
-from sbi_scorematch.fitting.rowwise.scoring import Measurement, scoring_move
+from sbi_scorematch.fitting.rowwise.scoring import Measurement, Move, scoring_move
 from sbi_scorematch.fitting.rowwise.shape import Shape, fit_shape
 from sbi_scorematch.fitting.rowwise.start import first_frame, pooled_problem
 from sbi_scorematch.fitting.solve import Solution
@@ -69,20 +70,19 @@ def fit_rowwise_stored(
     x = torch.cat([x.flatten(1).double(), covariates[closest]], 1) if covariates.shape[1] else x
     pooled = pooled_problem(problem, wanted, plan_stored(len(closest), design.domain.dim))
     location = locate(pooled, Table(rows.table.theta[closest], x), approach=False)
-    frame, conditions = first_frame(design, location), condition_context(design, wanted)
+    move, conditions = Move.start(first_frame(design, location)), condition_context(design, wanted)
 
     for number in range(MAX_STEPS // 2):
-        chosen = permutation(rng, len(design))[: max(SEARCH_PATTERNS, 10 * len(frame.coefficients))]
-        measured, used = _measure(problem, frame, conditions, rows, chosen, SEARCH_PAIRS, "search")
-        move = scoring_move(problem, measured, SEARCH_SPREAD)
-        frame = move.frame
+        chosen = permutation(rng, len(design))[: max(SEARCH_PATTERNS, 10 * len(move.frame.coefficients))]
+        measured, used = _measure(problem, move.frame, conditions, rows, chosen, SEARCH_PAIRS, "search")
+        move = scoring_move(problem, measured, SEARCH_SPREAD, move.step, drift=True)
         if move.settled and number > 0:
             break
     everyone = permutation(rng, len(design))
     for _ in range(FINE_STEPS):
-        measured, used = _measure(problem, frame, conditions, rows, everyone, PAIRS // 3, "step")
-        frame = scoring_move(problem, measured, design_spread(used / 10)).frame
-    measured, _ = _measure(problem, frame, conditions, rows, everyone, PAIRS, "solve")
+        measured, used = _measure(problem, move.frame, conditions, rows, everyone, PAIRS // 3, "step")
+        move = scoring_move(problem, measured, design_spread(used / 10), move.step)
+    measured, _ = _measure(problem, move.frame, conditions, rows, everyone, PAIRS, "solve")
     others = [design.mapping.nearest(root.expand(len(design), -1)) for root in location.other_roots]
     return finish(problem, measured, solver, table.x, others)
 
@@ -113,7 +113,8 @@ def _measure(
     for block, picks, held in blocks:
         own = sample(block, picks, held)
         fits, kernel, residuals = _local_regressions(frame, shape, own, held)
-        levels[block], slopes[block] = fits[:, 0], fits[:, 1 : 1 + dim].mT * (1 - shape.noise)
+        levels[block] = fits[:, 0]
+        slopes[block] = fits[:, 1 : 1 + dim].mT @ shape.flattening[block] * (1 - shape.noise)
         covariances[block] = residuals.mT @ residuals / held.sum(1)[:, None, None]
         # A stored row serves many patterns, so its errors add up before they are squared.
         errors = residuals * (kernel * design.counts[block, None])[..., None] * frame.factors[block, None]
@@ -140,7 +141,8 @@ def _neighbours(
         - (whiten.mT @ (centres - origin)[..., None]).float()
     )
     squares = z.square_().sum(1)
-    edge = squares.kthvalue(min(least, len(candidates)), 1, keepdim=True).values
+    rank = min(least, len(candidates)) - 1
+    edge = torch.from_numpy(np.partition(squares.numpy(), rank)[:, rank, None])  # Much quicker than `kthvalue`.
     inside = squares <= edge.clamp(min=BALL * (places.shape[1] + 2))
     inside &= inside.cumsum(1) <= most
     held = torch.arange(most, device="cpu") < inside.sum(1, keepdim=True)

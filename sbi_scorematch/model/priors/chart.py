@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -37,7 +38,7 @@ class Chart:
         gaps = torch.stack([centre - domain.lower, domain.upper - centre])
         return cls(centre, *gaps.maximum(room).clamp(1e-12 * domain.scale, FAR * domain.reach(centre)))
 
-    @property
+    @cached_property
     def length(self) -> Tensor:
         """One unit of each logit, `(d,)`."""
         return 1 / (1 / self.below + 1 / self.above)

@@ -1,0 +1,58 @@
+"""Regressions in which a parameter acts only through a few rare values."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+import torch
+from models import box, rng
+from regressions import LOGISTIC, assert_close, exact_fit
+from scipy import stats
+
+from sbi_scorematch import StructuredScoreInference
+
+
+def rare_table(seed):
+    random = rng(seed)
+    table = pd.DataFrame(random.standard_normal((600, 2)), columns=["a", "b"])
+    table["y"] = (random.logistic(-3.2 + 0.5 * table.a - 0.3 * table.b) > 0).astype(float)
+    return table, smf.logit("y ~ a + b", table).fit(disp=0, cov_type="HC0")
+
+
+def log_odds():
+    return LOGISTIC(box([-12], [12]), lambda theta: np.random.logistic(np.asarray(theta)[:, 0]) > 0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_log_odds_of_a_rare_outcome_are_neither_biased_nor_too_sure(seed):
+    table, exact = rare_table(seed)
+    result = log_odds().fit(table.y, covariates=table, formulas={"p": "a + b"}, seed=seed, num_simulations=200_000)
+    assert_close(result, exact.params, exact.bse, 0.25, 0.15)
+
+
+def test_stored_simulations_of_a_rare_outcome_are_not_too_sure():
+    torch.manual_seed(0), np.random.seed(0)
+    (table, exact), inference = rare_table(0), log_odds()
+    theta = inference.prior.sample((100_000,))
+    inference.append_simulations(theta, inference.simulator(theta)).train(seed=0, max_num_epochs=1)
+    result = inference.build_estimator().estimate(table.y, covariates=table, formulas={"p": "a + b"})
+    assert_close(result, exact.params, exact.bse, 0.4, 0.1)
+
+
+def skewed(theta):
+    place, scale, skew = np.asarray(theta, float).T
+    return stats.skewnorm.rvs(skew, place, scale)
+
+
+@pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_skewed_errors_on_a_small_budget_are_neither_lost_nor_too_sure(seed):
+    x = rng(seed).standard_normal(500)
+    y = stats.skewnorm.rvs(3, 3 + 2 * x, 2, random_state=seed)
+    exact, errors = exact_fit(lambda b: stats.skewnorm.logpdf(y, b[3], b[0] + b[1] * x, b[2]), [3, 2, 2, 3])
+    inference = StructuredScoreInference(box([-50, 0.1, -10], [50, 10, 10]), simulator=skewed, show_progress_bars=False)
+    options = {"covariates": pd.DataFrame({"x": x}), "formulas": {"theta_1": "x"}}
+    result = inference.fit(y, seed=seed, num_simulations=20_000, **options)
+    gaps, own = np.abs(result.theta.numpy() - exact), result.standard_errors().numpy()
+    assert (gaps < 2 * own).all()
+    assert (own > 0.8 * errors).all() and (own < 6 * errors).all()
