@@ -31,12 +31,16 @@ def test_the_log_odds_of_a_rare_outcome_are_neither_biased_nor_too_sure(seed):
 
 
 def test_stored_simulations_of_a_rare_outcome_are_not_too_sure():
-    torch.manual_seed(0), np.random.seed(0)
-    (table, exact), inference = rare_table(0), log_odds()
-    theta = inference.prior.sample((100_000,))
-    inference.append_simulations(theta, inference.simulator(theta)).train(seed=0, max_num_epochs=1)
-    result = inference.build_estimator().estimate(table.y, covariates=table, formulas={"p": "a + b"})
-    assert_close(result, exact.params, exact.bse, 0.4, 0.1)
+    ratios = []
+    for seed in range(3):  # The noise of one table's slopes moves all its errors together.
+        torch.manual_seed(seed), np.random.seed(seed)
+        (table, exact), inference = rare_table(seed), log_odds()
+        theta = inference.prior.sample((100_000,))
+        inference.append_simulations(theta, inference.simulator(theta)).train(seed=0, max_num_epochs=1)
+        result = inference.build_estimator().estimate(table.y, covariates=table, formulas={"p": "a + b"})
+        assert_close(result, exact.params, exact.bse, 0.5, 0.2)
+        ratios.append(result.standard_errors().numpy() / exact.bse.to_numpy())
+    assert np.mean(ratios) == pytest.approx(1, abs=0.05)
 
 
 def skewed(theta):
