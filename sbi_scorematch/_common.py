@@ -33,6 +33,7 @@ __all__ = [
     "permutation",
     "positive_part",
     "quadratic_form",
+    "relative_eigh",
     "standard_normal",
     "symmetric",
     "thinned",
@@ -95,10 +96,17 @@ def cholesky(matrix: Tensor) -> Tensor:
     return torch.linalg.cholesky(symmetric(matrix) + torch.diag(1e-10 * matrix.diagonal()))
 
 
+def relative_eigh(matrix: Tensor, metric: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The factor of the covariance `metric`, and the symmetric `matrix`'s eigenvalues and vectors in its units."""
+    factor = cholesky(metric)
+    whiten = inverse(factor)
+    values, vectors = torch.linalg.eigh(whiten @ matrix @ whiten.T)
+    return factor, values, vectors
+
+
 def positive_part(matrix: Tensor, metric: Tensor) -> Tensor:
     """The symmetric `matrix` without its negative directions, in units of the covariance `metric`."""
-    factor = cholesky(metric)
-    values, vectors = torch.linalg.eigh(inverse(factor) @ matrix @ inverse(factor).T)
+    factor, values, vectors = relative_eigh(matrix, metric)
     return factor @ (vectors * values.clamp(min=0)) @ vectors.T @ factor.T
 
 

@@ -12,7 +12,7 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
-from sbi_scorematch._common import cholesky, identity, inverse, symmetric
+from sbi_scorematch._common import cholesky, identity, inverse, relative_eigh, symmetric
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.regression import Regression
 from sbi_scorematch.fitting.window import Window
@@ -116,8 +116,7 @@ def _information(regression: Regression, residual: Tensor, gain: float | None) -
     else:
         weights, used = sparse_weights(covariance, slopes, noise.diagonal() / gain)
         chance = 1.5 * used + 2 * math.log(len(slopes))  # Selection finds the largest of K chance slopes.
-    factor = cholesky(noise)
-    squares, turn = torch.linalg.eigh(inverse(factor) @ symmetric(weights.T @ slopes) @ inverse(factor).T)
+    factor, squares, turn = relative_eigh(symmetric(weights.T @ slopes), noise)
     squares, signal = squares.clamp(min=0) + 0.1 * chance, (squares - chance).clamp(min=1e-3)
     visible = signal**2 / (signal**2 + chance**2)
     matrices = (
@@ -178,6 +177,5 @@ def _covariance(problem: Problem, information: _Information, bend: Tensor, sprea
     bend = bend * min(max(AMPLE_SPREAD / spread, 1.0) ** 4, MAX_TIGHTENING)
     needed = inverse(information.worth * information.known + bend / PRIOR_SPREAD**2)
     needed += inverse(narrowing * len(problem.data) * information.known + bend)
-    factor = cholesky(wanted)
-    ratios, axes = torch.linalg.eigh(inverse(factor) @ needed @ inverse(factor).T)
+    factor, ratios, axes = relative_eigh(needed, wanted)
     return factor @ (axes * ratios.clamp(min=1)) @ axes.T @ factor.T

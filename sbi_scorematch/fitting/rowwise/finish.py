@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import HOST, cholesky, identity, inverse, quadratic_form, symmetric
+from sbi_scorematch._common import HOST, cholesky, identity, inverse, quadratic_form, relative_eigh, symmetric
 from sbi_scorematch.fitting.equation import calibrate
 from sbi_scorematch.fitting.evidence import Evidence, identification, outlying
 from sbi_scorematch.fitting.problem import Problem
@@ -74,8 +74,7 @@ def _deflation(measured: Measurement, shares: Tensor) -> Tensor:
     """
     parts = measured.covariances, measured.shape.information, measured.slopes
     central, whole, slope = (symmetric(torch.tensordot(shares, part, 1)) for part in parts)
-    factor = cholesky(central + 1e-9 * whole)
+    factor, swellings, axes = relative_eigh(whole, central + 1e-9 * whole)
     whiten = inverse(factor)
-    swellings, axes = torch.linalg.eigh(whiten @ whole @ whiten.T)
     swellings = swellings.minimum(quadratic_form(axes.T @ whiten, slope))
     return factor @ axes / (swellings / MAX_SWELLING).clamp(min=1) @ axes.T @ whiten

@@ -10,7 +10,7 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
-from sbi_scorematch._common import cholesky, inverse, quadratic_form
+from sbi_scorematch._common import cholesky, inverse, quadratic_form, relative_eigh
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.rowwise.frame import Frame
 from sbi_scorematch.fitting.rowwise.shape import Shape
@@ -137,8 +137,7 @@ def scoring_move(
 def _unseen(shape: Shape, counts: Tensor) -> Tensor:
     """An observation's apparent information `(d, d)` along the directions in which it is mostly noise."""
     known, apparent = (torch.tensordot(counts / counts.sum(), part, 1) for part in (shape.known, shape.information))
-    factor = cholesky(apparent)
-    shares, axes = torch.linalg.eigh(inverse(factor) @ known @ inverse(factor).T)
+    factor, shares, axes = relative_eigh(known, apparent)
     faint = factor @ axes[:, shares < CLEAR]
     return faint @ faint.T
 

@@ -69,7 +69,7 @@ def fit_shape(problem: Problem, frame: Frame, conditions: Tensor, sample: Sample
         return torch.stack([torch.as_tensor(getattr(fit, name), device="cpu").double() for fit in fits])[membership]
 
     whole, scatter = (torch.tensordot(counts, by_pattern(name), 1) for name in ("information", "scatter"))
-    offsets = within(frame.offsets(table), table.patterns)
+    offsets, flattening = within(frame.offsets(table), table.patterns), by_pattern("flattening")
     pulls = frame.design.mapping.pull_back(counts[:, None] * frame.factors)
     shifts = torch.cat(
         [
@@ -81,8 +81,8 @@ def fit_shape(problem: Problem, frame: Frame, conditions: Tensor, sample: Sample
         CellScore(tuple(fit.cell for fit in fits), membership, context),
         by_pattern("information"),
         by_pattern("known"),
-        slopes @ by_pattern("flattening"),
-        by_pattern("flattening"),
+        slopes @ flattening,
+        flattening,
         by_pattern("bend"),
         min(float((inverse(whole) @ scatter).trace()) / dim, 1.0),
         inverse(offsets.T @ offsets) * len(table) / distinct,
