@@ -10,6 +10,7 @@ from sbi_scorematch import FitConfig
 from sbi_scorematch.fitting import bend, centre, local_score, locate, problem, regression, step, window
 from sbi_scorematch.fitting.rowwise import finish, scoring
 from sbi_scorematch.model.priors.chart import Chart
+from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.score import closed_form, derived, features, frozen
 
 _AROUND, _BASIS = Chart.around, frozen.Basis.__call__
@@ -46,8 +47,8 @@ VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
     ),
     "pooling": _setting(closed_form, FAINT=-math.inf),
     "cubic_terms": _setting(regression, CUBIC_RIDGE=1e15),
-    "exponential_bend": _setting(bend, EXPONENTIAL_SHARE=0.0),
-    "measured_bend": _setting(bend, DOUBT=1e15),
+    "exponential_bend": _setting(bend, MILD=1e15),
+    "measured_bend": _setting(bend.Bend, metric=property(lambda self: 0 * self.flattening())),
     "damping": _setting(scoring, _overshoot=lambda step, last, information: 1.0),
     "row_drift": _setting(scoring, DRIFT=0.0),
     "faintest_width": _setting(scoring, LEAST_WIDTH=0.85),
@@ -55,6 +56,8 @@ VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
     "dense_steps": _setting(step, MAX_DENSE=0),
     "central_variance": _setting(regression.Regression, swelling=lambda self, weights: 1.0),
     "drift": _setting(step, DRIFT=0.0),
+    "geometric_middle": _setting(Domain, middle=property(lambda self: self.centre)),
+    "denoising": _setting(local_score, _denoised=lambda slope, covariance, leverage: slope),
     "slopes_off_bounds": _setting(window.Window, middle=property(lambda self: 0 * self.centre)),
     "all_products": _setting(features, FEW_PAIRS=0),
     "fixed_features_first": _setting(local_score, NETWORK_PRIORITY=1.0),

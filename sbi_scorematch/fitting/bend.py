@@ -5,34 +5,45 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from sbi_scorematch._common import identity
+
 __all__ = ["Bend"]
 
-MAX_RATE = 1.0  # A larger one is mostly noise.
-EXPONENTIAL_SHARE = 0.75  # A mean that bends is taken to lie so far along the way from a parabola to an exponential.
-DOUBT = 4.0  # So many times its variance is taken off a squared rate, or noise would narrow a faint slope's window.
+MAX_RATE = 1.0  # Beyond this, a window says little about its centre.
+MILD = 0.1  # So much of a squared rate is as likely a parabola's, or a levelling curve's, as an exponential's.
 
 
 class Bend:
-    """A slope that grows as `exp(rate z)` along each axis, in coordinates where the window is a standard normal.
+    """A Jacobian that grows as `slope @ exp(sum_k z_k rates[k])`, over a window where z is a standard normal.
+
+    The rates are matrices, so they show growth in any direction, as along a ridge. Where the mean only curves off a
+    ridge, their squares vanish. Each is shrunk by its noise.
 
     Args:
         slope: The mean's Jacobian, `(d, d)`.
-        curvatures: Its second derivatives along each axis, `(d, d)`.
+        curvatures: Its coefficients `(T, d)` on the products among the `monomials` of z.
+        covariance: The score's, `(d, d)`.
+        leverages: The covariance of each row of `curvatures`, in units of that, `(T,)`.
     """
 
-    def __init__(self, slope: Tensor, curvatures: Tensor) -> None:
-        self._back = torch.linalg.pinv(slope)
-        self._squared_rates = (self._back @ curvatures).diagonal().square()
+    def __init__(self, slope: Tensor, curvatures: Tensor, covariance: Tensor, leverages: Tensor) -> None:
+        dim, back = len(slope), torch.linalg.pinv(slope)
+        terms, noise = curvatures @ back.T, torch.outer(leverages, (back @ covariance @ back.T).diagonal())
+        sizes, halves = (terms.square() - noise).clamp(min=0).sqrt(), slope.new_zeros(dim, dim, dim)
+        halves[tuple(torch.triu_indices(dim, dim, device="cpu"))] = sizes.copysign(terms).nan_to_num()
+        self._rates = (halves + halves.transpose(0, 1)).mT
+
+    def flattening(self, share: float = 1.0, *, whole: bool = False) -> Tensor:
+        """The factor `(d, d)` on the right of a window's mean slope that takes it a `share` of the way to the centre's.
+
+        The mean of `exp(rate z)` is `exp(rate^2 / 2)`. A mild rate counts only if the `whole` is asked for.
+        """
+        squares, axes = torch.linalg.eig((self._rates @ self._rates).sum(0))
+        changes = (-share * (squares.real.clamp(max=MAX_RATE**2) - MILD * (not whole)).clamp(min=0) / 2).expm1()
+        return identity(len(axes)) + (axes * changes @ torch.linalg.pinv(axes)).real
 
     @property
-    def steepening(self) -> Tensor:
-        """The factors `(d,)` from the slope at the centre to its mean. That of `exp(rate z)` is `exp(rate^2 / 2)`."""
-        return (EXPONENTIAL_SHARE * self._squared_rates.clamp(max=MAX_RATE**2) / 2).exp()
-
-    def clear_part(self, covariance: Tensor, leverages: Tensor) -> Tensor:
-        """The part `(d,)` of the squared rates that stands out from their noise.
-
-        Each column of the curvatures has the score's `covariance` `(d, d)` times its one of the `leverages` `(d,)`.
-        """
-        variances = leverages * (self._back @ covariance @ self._back.T).diagonal()
-        return (self._squared_rates - DOUBT * variances).clamp(0, MAX_RATE**2)
+    def metric(self) -> Tensor:
+        """That `(d, d)` of the distances over which the slope changes by a factor e."""
+        squares, axes = torch.linalg.eigh(torch.einsum("kij,lji->kl", self._rates, self._rates))
+        return axes * squares.clamp(0, MAX_RATE**2) @ axes.T

@@ -170,7 +170,8 @@ def _moving_edges(table: Table) -> list[int]:
         return []
     rank, found = max(count // 200, 20), torch.zeros_like(columns[0], dtype=torch.bool)
     for side in (columns, -columns):
-        edge, near, far = side[at_point].topk(2 * rank, 0, largest=False).values[[0, rank - 1, -1]]
+        edge, near, far = side[at_point].topk(4 * rank, 0, largest=False).values[[0, rank - 1, -1]]
         crossings = (side < edge).sum(0) / (len(table) - count)
-        found |= (edge < near) & (near - edge < 2 * (far - near)) & (crossings > 15 / count)
+        # An even density makes the first gap a third of the second. A tail that fades makes it the longer one.
+        found |= (edge < near) & (near - edge < 0.6 * (far - near)) & (crossings > 15 / count)
     return found.nonzero()[:, 0].tolist()

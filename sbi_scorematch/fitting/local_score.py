@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import cholesky, inverse
+from sbi_scorematch._common import cholesky, inverse, relative_eigh
 from sbi_scorematch.fitting.bend import Bend
 from sbi_scorematch.fitting.regression import Regression
 from sbi_scorematch.score.closed_form import pool_faint_directions, sparse_weights
@@ -44,13 +44,15 @@ class LocalScore:
         Each fold measures the weights that were fitted without it, so that their noise cannot pass for a slope.
         """
         means, count = self.regression.cubic, len(self.folds)
-        return (self.folds.mT @ (count * means.slopes - (count - 1) * means.partial_slopes)).mean(0)
+        measured = (self.folds.mT @ (count * means.slopes - (count - 1) * means.partial_slopes)).mean(0)
+        return _denoised(measured, self.covariance, means.slope_uncertainty)
 
     @cached_property
     def central_slope(self) -> Tensor:
         """The same at the window's centre."""
-        curvatures = self.weights.T @ self.regression.cubic.curvatures
-        return self.slope / Bend(self.slope, curvatures).steepening ** self.regression.blur
+        means, products = self.regression.cubic, slice(1 + len(self.slope), None)
+        curvatures, leverages = means.coefficients[products] @ self.weights, means.uncertainty.diagonal()[products]
+        return self.slope @ Bend(self.slope, curvatures, self.covariance, leverages).flattening(self.regression.blur)
 
     @cached_property
     def covariance(self) -> Tensor:
@@ -85,3 +87,16 @@ def match_score(regression: Regression, gain: float, chosen: slice = slice(None)
         selected = sparse_weights(covariance, slopes, leverages, priorities)[0]
         weights[chosen] = pool_faint_directions(selected, covariance, slopes, leverages)
     return LocalScore(regression, folds)
+
+
+def _denoised(slope: Tensor, covariance: Tensor, leverage: Tensor) -> Tensor:
+    """Shrink what a score's `slope` has off the axes of its `covariance`, by James and Stein's rule.
+
+    By the information identity that is nothing. With many parameters, its noise would make the slope nearly singular.
+    """
+    factor, variances, axes = relative_eigh(covariance, leverage)
+    frame, dim = factor @ axes, len(slope)
+    turned = inverse(factor).T @ axes
+    crossed = (turned.T @ slope @ turned).fill_diagonal_(0)
+    statistic = float((crossed.square() / variances.abs()[:, None]).nansum())
+    return slope - min(max(dim * (dim - 1) - 2, 0) / max(statistic, 1e-9), 1) * frame @ crossed @ frame.T

@@ -59,12 +59,6 @@ class Polynomial:
         """`(d, d)`."""
         return self.uncertainty[self._linear, self._linear]
 
-    @property
-    def curvatures(self) -> Tensor:
-        """The second derivatives along each axis, `(K, d)`."""
-        first, second = torch.triu_indices(self.dim, self.dim, device="cpu")
-        return 2 * self.coefficients[1 + self.dim :][first == second].T
-
     def sloped_at(self, point: Tensor) -> Polynomial:
         """The same, with the slopes taken at `point` `(d,)`. At the edge of its rows, a parabola may slope any way."""
         axes, change = identity(len(point)), identity(len(self.coefficients))

@@ -130,7 +130,7 @@ def _information(regression: Regression, residual: Tensor, gain: float | None) -
 def _step(problem: Problem, regression: Regression, information: _Information, residual: Tensor) -> tuple[Tensor, bool]:
     """Solve the linearised equation within the box. Unseen directions drift towards the middle of the prior."""
     window, domain = regression.window, problem.domain
-    middle = window.coordinates(domain.centre)
+    middle = window.coordinates(domain.middle)
     gradient = information.weights.T @ residual + information.unseen @ middle / middle.norm().clamp(min=1)
     damping = 1 / len(problem.data) + regression.quadratic.uncertainty[0, 0]
     factor = cholesky(information.apparent + information.unseen + damping * identity(domain.dim))

@@ -14,7 +14,7 @@ __all__ = ["common_values", "derived_columns", "predictions"]
 MAX_COLUMNS = 40  # Wider observations are averaged down, so that the features stay few.
 ATOM_SHARE = 0.02  # A value that is this common, such as zero or a censoring time, gets a feature of its own.
 SPANS = (1, 3, 9)  # A row longer than these may be a series, in which each value depends on so many before it.
-INFLATION = (2.0, 1e6)  # A variance over its error's: worth predicting, yet not exact but for rounding.
+INFLATION = (1.2, 1e6)  # A variance over its error's: worth predicting, yet not exact but for rounding.
 
 
 def predictions(standard: Tensor) -> tuple[list[int], Tensor]:

@@ -22,6 +22,7 @@ __all__ = ["finish"]
 # one observation's estimate.
 MAX_ERRORS, MAX_DEVIATIONS = 2.5, 0.1
 MAX_SWELLING = 1.5  # A window's blur alone can raise a score's variance by this factor, without raising its slope.
+BLIND_SWELLING = 3.0  # A window that raises it by more shows its fringes, and not the slope at its centre.
 
 
 def finish(
@@ -32,7 +33,8 @@ def finish(
     design, shares, dim = frame.design, frame.design.counts * measured.known / size, len(frame.coefficients)
     slope = frame.total(_deflation(measured, shares) @ measured.slopes, shares)
     covariance = symmetric(frame.total(measured.covariances, shares))
-    covariance += 1e-9 * frame.total(measured.shape.information, design.counts / size)
+    whole = frame.total(measured.shape.information, design.counts / size)
+    covariance += 1e-9 * whole
     leverage = frame.total(measured.shape.leverage.expand_as(measured.slopes), design.counts / size)
     scale = inverse(cholesky(leverage)).T
     _, statistics, axes = torch.linalg.svd(inverse(cholesky(covariance)) @ slope @ scale)
@@ -51,8 +53,11 @@ def finish(
     offsets = step.abs() / inverse(equation.information).diagonal().sqrt()
     far = quadratic_form(step, equation.information) > max(MAX_ERRORS**2 * dim / size, MAX_DEVIATIONS**2)
     whiten = inverse(cholesky(covariance))
+    unidentified, unresolved = identification(problem, solution.theta, *resolution, stalled=measured.shape.misfit > 0)
+    blurred = inverse(covariance).diagonal() > BLIND_SWELLING * inverse(whole).diagonal()
     return solution, Evidence(
-        *identification(problem, solution.theta, *resolution, stalled=measured.shape.misfit > 0),
+        unidentified,
+        unresolved | (blurred & ~unidentified),
         extrapolated=(offsets > 0.7 * offsets.max()) & far,
         other_roots=other_roots,
         mean_residual=torch.zeros(dim, **HOST),

@@ -14,6 +14,7 @@ from sbi_scorematch.fitting.bend import Bend
 from sbi_scorematch.fitting.local_score import FOLDS
 from sbi_scorematch.fitting.locate import DATA_ROWS, VARIANCE_FLOOR
 from sbi_scorematch.fitting.problem import Problem
+from sbi_scorematch.fitting.quadratic import monomials
 from sbi_scorematch.fitting.rowwise.frame import Frame
 from sbi_scorematch.model.table import PatternTable, group_means
 from sbi_scorematch.score.cellwise import Cell, CellBasis
@@ -57,7 +58,7 @@ class CellFit(NamedTuple):
         known: The part of that which stands out from the noise.
         slope: The coefficients `(L, d, d)`, in the context, of the Jacobian of its mean, on average over a window.
         flattening: What takes such a Jacobian to the window's centre, as a factor `(d, d)` on its right.
-        bend: The metric `(d, d)` of the distances over which that clearly changes by a factor e.
+        bend: The metric `(d, d)` of the distances over which that changes by a factor e.
         scatter: The covariance `(d, d)` that the noise of its weights gives it.
         misfit: How far the model is from the data beyond chance, in variances of one observation.
         shifts: How much leaving out each fold moves the data's mean score, `(F, d)`; zero if they fit the model.
@@ -82,7 +83,7 @@ def within(values: Tensor, patterns: Tensor) -> Tensor:
 def fit_cell(problem: Problem, frame: Frame, context: Tensor, sample: Sample, purpose: Purpose) -> CellFit:
     """Fit to the `sample` of one cell, given all patterns' `context` `(P, L)`."""
     table, width, dim = sample.table, context.shape[1], frame.theta.shape[1]
-    reuse, rough = len(table) / len(sample.sources.unique()), purpose == "search"
+    reuse, rough, stored = len(table) / len(sample.sources.unique()), purpose == "search", not problem.plan.budget
     affordable = int(problem.stretch * len(table) / reuse) // ROWS_PER_FEATURE
     most = min(affordable, FEATURES_PER_VALUE * table.x[0].numel(), MAX_FEATURES)
     basis = _basis(problem, table, context, most, rough)
@@ -148,7 +149,7 @@ def fit_cell(problem: Problem, frame: Frame, context: Tensor, sample: Sample, pu
         Cell(basis, weights / scale[:, None, None]),
         information,
         known,
-        *_slope_and_bend(measured, reuse * uncertainty.diagonal(), information, z, whiten, width),
+        *_slope_and_bend(measured, reuse * uncertainty.diagonal(), information, z, whiten, width, stored),
         ((parts - mean).mT @ covariance @ (parts - mean)).mean(0) * (FOLDS - 1),
         excess,
         residual @ (parts - mean) * (excess > 0),
@@ -156,7 +157,7 @@ def fit_cell(problem: Problem, frame: Frame, context: Tensor, sample: Sample, pu
 
 
 def _slope_and_bend(
-    measured: Tensor, leverages: Tensor, information: Tensor, z: Tensor, whiten: Tensor, width: int
+    measured: Tensor, leverages: Tensor, information: Tensor, z: Tensor, whiten: Tensor, width: int, stored: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """A `CellFit`'s slope, flattening and bend, from the score's regression `measured` on the terms of `_fold_sums`.
 
@@ -165,11 +166,11 @@ def _slope_and_bend(
     """
     dim = z.shape[1]
     slopes = measured[: width * dim].unflatten(0, (dim, width)).permute(1, 2, 0)
-    squared = slice(width * dim, (width + 1) * dim)
-    variances = z.pow(4).mean(0).clamp(min=1) / 3  # Those of the rows off the centre, which alone show a slope.
-    bend = Bend(slopes[0] * variances.sqrt(), 2 * measured[squared].T * variances)
-    clear = bend.clear_part(information, 4 * leverages[squared] * variances**2)
-    return slopes @ whiten, inverse(whiten) / bend.steepening @ whiten, whiten.T * (clear / variances) @ whiten
+    products = slice(width * dim, width * dim + dim * (dim + 1) // 2)
+    variance = max(float(z.pow(4).mean()), 1) / 3  # That of the rows off the centre, which alone show a slope.
+    bend = Bend(slopes[0] / variance**0.5, measured[products], information, leverages[products])
+    flattening = bend.flattening(whole=stored)  # Stored rows fill a ball, over which even fast growth looks mild.
+    return slopes @ whiten, inverse(whiten) @ flattening @ whiten, whiten.T @ bend.metric @ whiten / variance
 
 
 def _basis(problem: Problem, table: PatternTable, context: Tensor, most: int, rough: bool) -> CellBasis:
@@ -183,12 +184,13 @@ def _basis(problem: Problem, table: PatternTable, context: Tensor, most: int, ro
 def _fold_sums(
     sample: Sample, z: Tensor, values: Tensor, context: Tensor, crossed: int, counts: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Each fold's cross-products of: the offsets `z` times the context, their squares and the others; and the features.
+    """Each fold's cross-products of: the offsets `z` times the context, their products, the others; and the features.
 
     The second result has the rows of the former alone, with each pattern weighted as its `counts` are in the data.
     """
     patterns, folds = sample.table.patterns, sample.sources // RUN % FOLDS
-    others, z = within(torch.cat([z.square(), sample.others], 1), patterns).float(), within(z, patterns).float()
+    others = within(torch.cat([monomials(z)[:, 1 + z.shape[1] :], sample.others], 1), patterns).float()
+    z = within(z, patterns).float()
     shares = (counts[patterns] / torch.bincount(patterns)[patterns]).float()
     shares, sums, weighted = shares / shares.mean(), [], []
     for fold in range(FOLDS):

@@ -97,32 +97,27 @@ def scoring_move(
     design, mapping, counts = frame.design, frame.design.mapping, frame.design.counts * measured.known
     observed = pattern_sums(measured.shape.score(data.x, design.patterns), design.patterns, len(design))
     residuals = (observed - design.counts[:, None] * measured.extended_levels) * measured.known[:, None]
-    unseen = _unseen(measured.shape, counts)
-    pull, reach = drift * DRIFT * unseen, frame.covariance.diagonal(dim1=1, dim2=2).sqrt()
-    residuals += counts[:, None] * (frame.chart(design.domain.centre) - frame.centres).clamp(-reach, reach) @ pull
+    known, apparent = (
+        torch.tensordot(counts / counts.sum(), part, 1) for part in (measured.shape.known, measured.shape.information)
+    )
+    unseen = _unseen(known, apparent)
+    pull = drift * DRIFT * unseen
+    residuals += counts[:, None] * _to_middle(frame, unseen, apparent) @ pull
     gradient = mapping.pull_back(residuals * frame.factors).sum(0)
     bend = frame.lengths.pow(-2).diag().expand_as(frame.covariance)
     information = frame.total(measured.covariances, counts)
     damped = information + frame.total(bend, design.counts / len(data)) + frame.total(pull.expand_as(bend), counts)
     step = _bounded(frame, damped, gradient)
 
-    moves = mapping.predictors(step) * frame.factors / frame.lengths
-    deviations = (quadratic_form(step, information) / counts.sum()).sqrt() / problem.stretch
-    on_average = (design.counts @ moves.square() / len(data)).sqrt().max()
-    excess = max(
-        float(deviations) / MAX_DEVIATIONS,
-        float(on_average) / MAX_LENGTHS,
-        float(moves.abs().max()) / MAX_ROW_LENGTHS,
-        1,
-    )
-    covariance = inverse(damped)
+    excess, covariance = _excess_length(problem, measured, step, information, drift), inverse(damped)
     chance = (covariance * measured.noise).sum() + len(step) * (1 - counts.sum() / len(data))
     surprise = math.inf if excess > 1 else float(quadratic_form(step, damped) / (chance + 0.15 * len(step) + 1))
     if last is not None and surprise >= SETTLED:
         excess *= _overshoot(step / excess, last, damped)
     coefficients = frame.coefficients + step / excess
     # A plain parameter steps along the chart, which keeps it clear of a singular bound.
-    curved = design.domain.clamp(frame.chart.parameters(frame.centres[0] + moves[0] * frame.lengths / excess))
+    move = (mapping.predictors(step) * frame.factors)[0] / excess
+    curved = design.domain.clamp(frame.chart.parameters(frame.centres[0] + move))
     coefficients = torch.where(design.plain[mapping.owners], curved[mapping.owners], coefficients)
 
     errors = mapping.variances(covariance) * frame.factors.square()
@@ -134,9 +129,32 @@ def scoring_move(
     return Move(moved, surprise, leverage, not unseen.any(), coefficients - frame.coefficients)
 
 
-def _unseen(shape: Shape, counts: Tensor) -> Tensor:
-    """An observation's apparent information `(d, d)` along the directions in which it is mostly noise."""
-    known, apparent = (torch.tensordot(counts / counts.sum(), part, 1) for part in (shape.known, shape.information))
+def _excess_length(problem: Problem, measured: Measurement, step: Tensor, information: Tensor, far: bool) -> float:
+    """By what factor `step` is too long. Unless it starts from `far`, the slopes may change by a factor e along it."""
+    frame, size, counts = measured.frame, len(problem.data), measured.frame.design.counts
+    moves = frame.design.mapping.predictors(step) * frame.factors / frame.lengths
+    deviations = (quadratic_form(step, information) / (counts * measured.known).sum()).sqrt() / problem.stretch
+    return max(
+        float(deviations) / MAX_DEVIATIONS,
+        float((counts @ moves.square() / size).sqrt().max()) / MAX_LENGTHS,
+        float(moves.abs().max()) / MAX_ROW_LENGTHS,
+        float((quadratic_form(step, frame.total(measured.shape.bend, counts)) / size).abs().sqrt()) * (not far),
+        1,
+    )
+
+
+def _to_middle(frame: Frame, unseen: Tensor, apparent: Tensor) -> Tensor:
+    """The patterns' ways `(P, d)` to the middle of the prior, of at most one of their windows' deviations.
+
+    A parameter that is unseen only as part of a ridge heads for the prior's centre: it is not flat at the top.
+    """
+    box, reach = frame.design.domain, frame.covariance.diagonal(dim1=1, dim2=2).sqrt()
+    middle = box.middle.where(unseen.diagonal() > CLEAR * apparent.diagonal(), box.centre)
+    return (frame.chart(middle) - frame.centres).clamp(-reach, reach)
+
+
+def _unseen(known: Tensor, apparent: Tensor) -> Tensor:
+    """An observation's `apparent` information `(d, d)` along the directions in which little of it is `known`."""
     factor, shares, axes = relative_eigh(known, apparent)
     faint = factor @ axes[:, shares < CLEAR]
     return faint @ faint.T

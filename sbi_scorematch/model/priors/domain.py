@@ -11,6 +11,8 @@ from torch.distributions import constraints
 
 __all__ = ["Domain"]
 
+MAX_RATIO = 30.0  # Of a positive parameter's bounds. A smaller lower one only stands in for zero.
+
 
 @dataclass(frozen=True)
 class Domain:
@@ -32,6 +34,15 @@ class Domain:
     def dim(self) -> int:
         """The number of parameters."""
         return len(self.lower)
+
+    @property
+    def middle(self) -> Tensor:
+        """Where a slope is likeliest to show: the centre, or lower for a positive parameter between two bounds.
+
+        Unless it may be a probability, that acts through its logarithm, and many models hardly change at the top.
+        """
+        geometric = (self.lower.maximum(self.upper / MAX_RATIO) * self.upper).sqrt()
+        return torch.where((self.lower >= 0) & (self.upper > 1), geometric.minimum(self.centre), self.centre)
 
     def take(self, chosen: list[int]) -> Domain:
         """The box of some of the parameters."""
