@@ -10,6 +10,7 @@ from scipy import special, stats
 
 from sbi_scorematch import StructuredScoreInference
 from sbi_scorematch._common import identity, standard_normal
+from sbi_scorematch.fitting.evidence import _moving_edges
 from sbi_scorematch.fitting.local_score import match_score
 from sbi_scorematch.fitting.plan import plan_stored
 from sbi_scorematch.fitting.problem import Problem
@@ -123,3 +124,19 @@ def test_a_search_that_starts_near_normality_finds_the_heavy_tails():
 def test_a_curved_ridge_is_named_wherever_the_search_meets_it(seed):
     result = fit(lambda a, b: np.random.normal(a * b), box([0.1, 0.1], [5, 5]), rng().normal(2, 1, 300), seed=seed)
     assert any("theta_1, theta_2 is not identified" in message for message in result.diagnostics.warnings)
+
+
+@pytest.mark.parametrize(("shape", "found"), [(1, range(57, 61)), (4, range(2))])
+def test_a_fading_tail_is_no_edge_of_the_support(shape, found):
+    random, place = rng(), np.r_[np.linspace(-1, 1, 2000), np.zeros(2000)]
+    samples = (place + random.gamma(shape, size=len(place)) for _ in range(60))
+    tables = (Table(torch.from_numpy(place)[:, None], torch.from_numpy(x)[:, None]) for x in samples)
+    assert sum(bool(_moving_edges(table)) for table in tables) in found
+
+
+def test_a_column_that_others_predict_weakly_gets_its_error():
+    z = standard_normal(rng(), 5000, 5)
+    z[:, 4] += 0.35 * z[:, :4].sum(1)  # A third of its variance.
+    predicted, recipes = predictions(z)
+    assert predicted == [4]
+    assert recipes[:, 0].tolist() == pytest.approx([-0.35] * 4 + [1], abs=0.05)

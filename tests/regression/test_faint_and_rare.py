@@ -1,5 +1,7 @@
 """Regressions in which a parameter acts only through a few rare values."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,7 @@ from models import box, rng
 from regressions import LOGISTIC, assert_close, exact_fit
 from scipy import stats
 
-from sbi_scorematch import StructuredScoreInference
+from sbi_scorematch import ScoreMatchWarning, StructuredScoreInference
 
 
 def rare_table(seed):
@@ -60,3 +62,33 @@ def test_skewed_errors_on_a_small_budget_are_neither_lost_nor_too_sure(seed):
     gaps, own = np.abs(result.theta.numpy() - exact), result.standard_errors().numpy()
     assert (gaps < 2 * own).all()
     assert (own > 0.8 * errors).all() and (own < 6 * errors).all()
+
+
+def heavy_tailed(theta):
+    return stats.t.rvs(*np.asarray(theta).T)
+
+
+@pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
+def test_student_errors_on_a_small_budget_are_found_or_the_budget_is_blamed():
+    prior, found = box([1, -50, 0.1], [30, 50, 10]), 0
+    for seed in range(3):
+        x = rng(seed).standard_normal(500)
+        y = stats.t.rvs(3, 3 + 2 * x, random_state=seed)
+        exact, errors = exact_fit(lambda b, x=x, y=y: stats.t.logpdf(y, b[0], b[1] + b[2] * x, b[3]), [3, 3, 2, 1])
+        options = {"covariates": pd.DataFrame({"x": x}), "formulas": {"theta_2": "x"}, "num_simulations": 20_000}
+        inference = StructuredScoreInference(prior, simulator=heavy_tailed, show_progress_bars=False)
+        result = inference.fit(y, seed=seed, **options)
+        near, said = (np.abs(result.theta.numpy() - exact) < 4 * errors).all(), " ".join(result.diagnostics.warnings)
+        assert "not identified" not in said
+        assert near or "too few simulations" in said
+        found += near
+    assert found >= 2
+
+
+def test_windows_that_show_only_their_fringes_draw_a_warning():
+    x = rng(3).standard_normal(500)
+    y = stats.skewnorm.rvs(3, 3 + 2 * x, 2, random_state=3)
+    inference = StructuredScoreInference(box([-50, 0.1, -10], [50, 10, 10]), simulator=skewed, show_progress_bars=False)
+    with pytest.warns(ScoreMatchWarning) as caught:
+        inference.fit(y, covariates=pd.DataFrame({"x": x}), formulas={"theta_1": "x"}, seed=2, num_simulations=20_000)
+    assert any(re.match(r"There are too few simulations .*theta_3", str(warning.message)) for warning in caught)

@@ -53,7 +53,9 @@ def finish(
     offsets = step.abs() / inverse(equation.information).diagonal().sqrt()
     far = quadratic_form(step, equation.information) > max(MAX_ERRORS**2 * dim / size, MAX_DEVIATIONS**2)
     whiten = inverse(cholesky(covariance))
-    unidentified, unresolved = identification(problem, solution.theta, *resolution, stalled=measured.shape.misfit > 0)
+    # On a small budget, steps can stall where the model is flat, and the misfit of so many features need not show it.
+    stalled = measured.shape.misfit > 0 or problem.ampleness < 0.5
+    unidentified, unresolved = identification(problem, solution.theta, *resolution, stalled=stalled)
     blurred = inverse(covariance).diagonal() > BLIND_SWELLING * inverse(whole).diagonal()
     return solution, Evidence(
         unidentified,
