@@ -92,7 +92,7 @@ def match_score(regression: Regression, gain: float, chosen: slice = slice(None)
 def _denoised(slope: Tensor, covariance: Tensor, leverage: Tensor) -> Tensor:
     """Shrink what a score's `slope` has off the axes of its `covariance`, by James and Stein's rule.
 
-    By the information identity that is nothing. With many parameters, its noise would make the slope nearly singular.
+    The information identity leaves only noise there, which with many parameters makes the slope nearly singular.
     """
     factor, variances, axes = relative_eigh(covariance, leverage)
     frame, dim = factor @ axes, len(slope)

@@ -23,6 +23,7 @@ __all__ = ["finish"]
 MAX_ERRORS, MAX_DEVIATIONS = 2.5, 0.1
 MAX_SWELLING = 1.5  # A window's blur alone can raise a score's variance by this factor, without raising its slope.
 BLIND_SWELLING = 3.0  # A window that raises it by more shows its fringes, and not the slope at its centre.
+SCANT = 0.5  # On a less ample budget, steps can stall where the model is flat, and the misfit need not show it.
 
 
 def finish(
@@ -53,8 +54,7 @@ def finish(
     offsets = step.abs() / inverse(equation.information).diagonal().sqrt()
     far = quadratic_form(step, equation.information) > max(MAX_ERRORS**2 * dim / size, MAX_DEVIATIONS**2)
     whiten = inverse(cholesky(covariance))
-    # On a small budget, steps can stall where the model is flat, and the misfit of so many features need not show it.
-    stalled = measured.shape.misfit > 0 or problem.ampleness < 0.5
+    stalled = measured.shape.misfit > 0 or problem.ampleness < SCANT
     unidentified, unresolved = identification(problem, solution.theta, *resolution, stalled=stalled)
     blurred = inverse(covariance).diagonal() > BLIND_SWELLING * inverse(whole).diagonal()
     return solution, Evidence(
