@@ -109,15 +109,15 @@ def scoring_move(
     damped = information + frame.total(bend, design.counts / len(data)) + frame.total(pull.expand_as(bend), counts)
     step = _bounded(frame, damped, gradient)
 
-    excess, covariance = _excess_length(problem, measured, step, information, drift), inverse(damped)
+    moves, covariance = mapping.predictors(step) * frame.factors, inverse(damped)
+    excess = _excess_length(problem, measured, step, moves / frame.lengths, information, drift)
     chance = (covariance * measured.noise).sum() + len(step) * (1 - counts.sum() / len(data))
     surprise = math.inf if excess > 1 else float(quadratic_form(step, damped) / (chance + 0.15 * len(step) + 1))
     if last is not None and surprise >= SETTLED:
         excess *= _overshoot(step / excess, last, damped)
     coefficients = frame.coefficients + step / excess
     # A plain parameter steps along the chart, which keeps it clear of a singular bound.
-    move = (mapping.predictors(step) * frame.factors)[0] / excess
-    curved = design.domain.clamp(frame.chart.parameters(frame.centres[0] + move))
+    curved = design.domain.clamp(frame.chart.parameters(frame.centres[0] + moves[0] / excess))
     coefficients = torch.where(design.plain[mapping.owners], curved[mapping.owners], coefficients)
 
     errors = mapping.variances(covariance) * frame.factors.square()
@@ -129,10 +129,14 @@ def scoring_move(
     return Move(moved, surprise, leverage, not unseen.any(), coefficients - frame.coefficients)
 
 
-def _excess_length(problem: Problem, measured: Measurement, step: Tensor, information: Tensor, far: bool) -> float:
-    """By what factor `step` is too long. Unless it starts from `far`, the slopes may change by a factor e along it."""
+def _excess_length(
+    problem: Problem, measured: Measurement, step: Tensor, moves: Tensor, information: Tensor, far: bool
+) -> float:
+    """By what factor `step` is too long, whose `moves` `(P, d)` of the patterns are in the frame's lengths.
+
+    Unless it starts from `far`, the slopes may change by at most a factor e along it.
+    """
     frame, size, counts = measured.frame, len(problem.data), measured.frame.design.counts
-    moves = frame.design.mapping.predictors(step) * frame.factors / frame.lengths
     deviations = (quadratic_form(step, information) / (counts * measured.known).sum()).sqrt() / problem.stretch
     return max(
         float(deviations) / MAX_DEVIATIONS,
