@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -134,12 +135,14 @@ def regress(
     axes = (window.root / window.root.norm(dim=1, keepdim=True)).float()
     kept = (dim + 1) * (dim + 2) // 2
     count, run = kept + 2 * dim, min(2 * -(-len(table) // (2 * RUNS)), CHUNK_ROWS) if folds > 1 else CHUNK_ROWS
-    sums = torch.zeros(folds, count + len(offset), count + len(offset), **HOST)
-    for number, (theta, x) in enumerate(zip(table.theta.split(run), table.x.split(run), strict=True)):
+    sums, size = torch.zeros(folds, count + len(offset), count + len(offset), **HOST), CHUNK_ROWS // run * run
+    totals = itertools.cycle(sums)
+    for theta, x in zip(table.theta.split(size), table.x.split(size), strict=True):
         z = window.coordinates(theta).float()
         cubes = [(z @ axes.T) ** 3, z * z.square().mean(1, keepdim=True)]
         block = torch.cat([part.T for part in (monomials(z), *cubes, basis(x).sub_(offset).div_(scale))])
-        sums[number % folds] += block @ block.T
+        for part in block.split(run, 1):
+            next(totals).add_(part @ part.T)
     total = sums.sum(0, keepdim=True)
     sums = torch.cat([total, total - sums]) if folds > 1 else total
     penalty = torch.block_diag(_penalty(dim, len(table)), CUBIC_RIDGE * identity(2 * dim))

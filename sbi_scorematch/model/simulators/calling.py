@@ -7,6 +7,7 @@ import io
 import math
 import pickle
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -19,6 +20,7 @@ from sbi_scorematch.model.columns import Columns
 from sbi_scorematch.model.fields import Fields, read_fields, stack_fields
 from sbi_scorematch.model.simulators.arguments import Covariates, seed_keywords, take_rows
 from sbi_scorematch.model.simulators.private_generators import find_private_generators
+from sbi_scorematch.model.simulators.quasi_random import SuppliedNoise
 from sbi_scorematch.model.simulators.seeding import global_generators
 
 try:
@@ -106,8 +108,15 @@ class Convention:
         seeds = "".join(f" and {name}=" for name in self.seed_arguments)
         return f"{'an array' if self.numpy else 'a tensor'} of shape {shape}{seeds}"
 
-    def call(self, function: Callable[..., Any], theta: np.ndarray, seed: int, covariates: Covariates) -> Fields:
-        """Simulate at `theta` `(B, d)`. The function gets copies, which it may change."""
+    def call(
+        self,
+        function: Callable[..., Any],
+        theta: np.ndarray,
+        seed: int,
+        covariates: Covariates,
+        noise: SuppliedNoise | None,
+    ) -> Fields:
+        """Simulate at `theta` `(B, d)`, on any supplied `noise`. The function gets copies, which it may change."""
         tensor = torch.from_numpy(theta.copy()).to(self.dtype)
         argument = tensor.numpy() if self.numpy else tensor.to(self.device)
         seeds = seed_keywords(self.seed_arguments, seed)
@@ -116,7 +125,10 @@ class Convention:
             keywords = next(seeds, {})
             if covariates is not None:
                 keywords["covariates"] = self._covariates(covariates, rows)
-            return read_fields(function(argument[rows], **keywords), _OUTPUT, record=self.layout != "batch")
+            parameters = argument[rows]
+            with noise or nullcontext():
+                output = function(parameters, **keywords)
+            return read_fields(output, _OUTPUT, record=self.layout != "batch")
 
         if self.layout == "batch":
             return simulate(slice(None))

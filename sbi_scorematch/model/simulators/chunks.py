@@ -6,8 +6,7 @@ import itertools
 import math
 import traceback
 import warnings
-from collections.abc import Generator, Iterable
-from contextlib import nullcontext
+from collections.abc import Generator, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +16,7 @@ from sbi_scorematch.model.fields import Fields
 from sbi_scorematch.model.simulators.arguments import Covariates
 from sbi_scorematch.model.simulators.calling import Convention, UserFunction
 from sbi_scorematch.model.simulators.quasi_random import SuppliedNoise
-from sbi_scorematch.model.simulators.seeding import seeded
+from sbi_scorematch.model.simulators.seeding import borrowed
 
 __all__ = ["Chunk", "plan_chunks", "simulate_chunks"]
 
@@ -61,7 +60,7 @@ def simulate_chunks(
 ) -> Generator[Fields, None, None]:
     """Yield each chunk's output in order. An error follows the chunks before it."""
     if num_workers == 1:
-        yield from (_simulate(function, convention, chunk) for chunk in chunks)
+        yield from _simulate(function, convention, chunks)
         return
     outcomes = _dispatch(function, convention, chunks, num_workers)
     try:
@@ -92,10 +91,12 @@ def _dispatch(
         yield from parallel(tasks)
 
 
-def _simulate(function: UserFunction, convention: Convention, chunk: Chunk) -> Fields:
-    noise = nullcontext() if chunk.uniforms is None else SuppliedNoise(chunk.uniforms)
-    with seeded(chunk.seed, convention.device, function.generators), noise:
-        return convention.call(function.function, chunk.theta, chunk.seed, chunk.covariates)
+def _simulate(function: UserFunction, convention: Convention, chunks: Iterable[Chunk]) -> Iterator[Fields]:
+    with borrowed(convention.device, function.generators) as reseed:
+        for chunk in chunks:
+            reseed(chunk.seed)
+            noise = None if chunk.uniforms is None else SuppliedNoise(chunk.uniforms)
+            yield convention.call(function.function, chunk.theta, chunk.seed, chunk.covariates, noise)
 
 
 def _work(
@@ -106,7 +107,8 @@ def _work(
     try:
         if cuda and torch.cuda.is_available():
             torch.cuda.init()  # A fresh worker has no CUDA generators to seed until then.
-        return _simulate(function, convention, chunk)
+        (output,) = _simulate(function, convention, [chunk])
+        return output
     except (Exception, KeyboardInterrupt) as error:
         error.add_note("Raised in a worker:\n" + "".join(traceback.format_tb(error.__traceback__)))
         return error

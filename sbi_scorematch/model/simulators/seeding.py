@@ -5,7 +5,7 @@ from __future__ import annotations
 import pickle
 import random
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
@@ -14,7 +14,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._device import _device_constructors
 
-__all__ = ["CPU", "GENERATOR_LOCK", "default_device", "fingerprints", "global_generators", "seeded"]
+__all__ = ["CPU", "GENERATOR_LOCK", "borrowed", "default_device", "fingerprints", "global_generators", "seeded"]
 
 CPU = torch.device("cpu")
 
@@ -54,10 +54,15 @@ class _InnermostDevice(TorchFunctionMode):
 
 @contextmanager
 def seeded(seed: int, device: torch.device = CPU, private: Sequence[Any] = ()) -> Iterator[None]:
-    """Seed the global generators and the `private` ones, and restore them all on exit.
+    """Seed the global generators and the `private` ones, and restore them all on exit."""
+    with borrowed(device, private) as reseed:
+        reseed(seed)
+        yield
 
-    Each gets its own seed: torch and NumPy use one algorithm, and would draw the same bits from one seed.
-    """
+
+@contextmanager
+def borrowed(device: torch.device, private: Sequence[Any]) -> Iterator[Callable[[int], None]]:
+    """As `seeded`, but yield a function that seeds them. Saving their states costs far more than seeding them."""
     generators = [*global_generators().values(), *private]
     if device.type == "cuda":
         torch.cuda.init()
@@ -65,13 +70,17 @@ def seeded(seed: int, device: torch.device = CPU, private: Sequence[Any] = ()) -
         generators += torch.cuda.default_generators
     if torch.backends.mps.is_available():  # whatever `device` is, since the code may move its tensors there
         generators.append(torch.mps._get_default_mps_generator())
-    seeds = np.random.SeedSequence(seed).generate_state(len(generators)).tolist()
+
+    def reseed(seed: int) -> None:
+        # Each gets its own seed: torch and NumPy use one algorithm, and would draw the same bits from one seed.
+        seeds = np.random.SeedSequence(seed).generate_state(len(generators)).tolist()
+        for generator, own_seed in zip(generators, seeds, strict=True):
+            _reseed(generator, own_seed)
+
     with GENERATOR_LOCK:
         states = [_get_state(generator) for generator in generators]
         try:
-            for generator, own_seed in zip(generators, seeds, strict=True):
-                _reseed(generator, own_seed)
-            yield
+            yield reseed
         finally:
             for generator, state in zip(generators, states, strict=True):
                 _set_state(generator, state)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -95,8 +94,7 @@ class Trials:
         with seeded(seed, convention.device, function.generators), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             before = fingerprints(generators)
-            with noise or nullcontext():
-                output = convention.call(function.function, points.theta, seed, points.covariates)
+            output = convention.call(function.function, points.theta, seed, points.covariates, noise)
             after = fingerprints(generators)
         if torch.cuda.is_initialized() and not had_cuda:  # the call made generators that were not there to seed
             return self(convention, points, seed, function)
