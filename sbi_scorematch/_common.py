@@ -80,9 +80,8 @@ def draw_seed(rng: np.random.Generator) -> int:
 
 def inverse(matrix: Tensor) -> Tensor:
     """Invert `(..., d, d)` after scaling its diagonal to one, so that the parameters' units do not matter."""
-    size = matrix.diagonal(dim1=-2, dim2=-1).abs()
-    scale = torch.where(size > 0, size.rsqrt(), 1.0)
-    outer = scale[..., :, None] * scale[..., None, :]
+    scale = matrix.diagonal(0, -2, -1).abs().rsqrt().nan_to_num(1.0, 1.0).unsqueeze(-1)
+    outer = scale * scale.mT
     return torch.linalg.inv_ex(matrix * outer).inverse * outer
 
 

@@ -15,6 +15,7 @@ from sbi_scorematch._checks import check_count
 from sbi_scorematch._common import covariance_of, inverse, normal_draws, warn
 from sbi_scorematch.fitting.fit import fit_stored
 from sbi_scorematch.fitting.roots import find_roots
+from sbi_scorematch.fitting.solve import Solution
 from sbi_scorematch.model.arrays import as_real_tensor
 from sbi_scorematch.model.data import Data
 from sbi_scorematch.model.inputs import as_generator, as_observations
@@ -23,7 +24,7 @@ from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.model.priors.proposal import TruncatedNormal
 from sbi_scorematch.model.table import Table
 from sbi_scorematch.score.network import Moments
-from sbi_scorematch.score.trained import TrainedScore
+from sbi_scorematch.score.trained import USEFUL_ROWS, TrainedScore
 from sbi_scorematch.uncertainty.langevin import langevin
 
 __all__ = ["ScorePosterior"]
@@ -135,21 +136,19 @@ class ScorePosterior:
             draw of the centring's error in that gradient.
         """
         size, network = data.shape[1], self._trained.network
-        encoded = network.encode(data.flatten(0, 1)).unflatten(0, data.shape[:2])
         if size <= FEW_OBSERVATIONS + self._prior.dim:
-            corrections, start = [], self._scattered(len(data), rng)
+            means, start = [], self._scattered(len(data), rng)
             errors = torch.zeros_like(start)
+            encoded = network.encode(data.flatten(0, 1)).unflatten(0, data.shape[:2])
+            repeated = encoded if len(data) == 1 else encoded.repeat_interleave(self._chains, 0)
         else:
-            corrections, starts, draws = map(list, zip(*(self._local(dataset, rng) for dataset in data), strict=True))
+            means, starts, draws = map(list, zip(*(self._local(dataset, rng) for dataset in data), strict=True))
             start, errors = torch.stack(starts), size * torch.stack(draws)
-
-        repeated = encoded if len(data) == 1 else encoded.repeat_interleave(self._chains, 0)
 
         def gradient(theta: Tensor) -> Tensor:
             points = theta.flatten(0, 1)
-            mean = network.moments(points, repeated).mean
-            if corrections:
-                mean += torch.cat([correct(chains) for correct, chains in zip(corrections, theta, strict=True)])
+            parts = [mean(chains) for mean, chains in zip(means, theta, strict=False)]
+            mean = torch.cat(parts) if means else network.moments(points, repeated).mean
             return (size * mean + self._prior.log_prob_gradient(points)).reshape(theta.shape)
 
         return gradient, start, errors
@@ -159,7 +158,12 @@ class ScorePosterior:
         network, table = self._trained.network, self._trained.held_out.thinned(CHECK_ROWS)
         model = network.moments(table.theta[None], network.encode(table.x)[None], derivatives=True)
         ratios = -model.jacobian[0].diagonal() / model.covariance[0].diagonal()
-        if len(table) >= CHECK_ROWS // 4 and ((ratios > POOR_RATIO) | (ratios < 1 / POOR_RATIO)).any():
+        if self._trained.rows < USEFUL_ROWS:
+            warn(
+                f"The network was trained on only {self._trained.rows:,} simulations, too few for a posterior from few "
+                "observations. Call append_simulations with 20,000 or more from the prior, and then train."
+            )
+        elif len(table) >= CHECK_ROWS // 4 and ((ratios > POOR_RATIO) | (ratios < 1 / POOR_RATIO)).any():
             warn("The score breaks the information identity, so the posterior's width is wrong. Train for longer.")
         rows = table.theta[rng.integers(len(table), size=count * self._chains)]
         jitter = normal_draws(rng, 1e-4 * covariance_of(table.theta), len(rows))
@@ -169,23 +173,31 @@ class ScorePosterior:
         """Fit one data set, whose equation knows the score's level at the root better than the network does.
 
         Returns:
-            The line that corrects the network's mean score, starts around the root, and draws of the line's error.
+            The mean score as a function of `(C, d)`, starts around the root, and draws of the level's error.
         """
-        network, domain = self._trained.network, self._prior.domain
+        domain = self._prior.domain
         solution, evidence, _ = fit_stored(Data(x), self._table, self._trained, domain, "newton", rng)
         equation, theta = solution.equation, solution.theta
         if evidence.other_roots and not equation.anchor.any():
             place = evidence.other_roots[0].tolist()
             warn(f"A second mode fits as well, near {place}. The draws come from one mode only.")
-        raw = network.moments(theta[None], network.encode(x)[None], derivatives=True)
-        level = equation.moments(theta[None], solution.encoded()[None]).mean - raw.mean
-        # A sound network has learned its slope from all rows, and the equation only from those near the root.
-        ratios = torch.linalg.eigvals(inverse(solution.jacobian) @ raw.jacobian[0]).real
-        slope = (solution.jacobian - raw.jacobian[0]) * ((ratios > POOR_RATIO) | (ratios < 1 / POOR_RATIO)).any()
         spread = inverse(len(x) * equation.information + torch.diag(domain.reach(theta) ** -2))
         start = TruncatedNormal(theta, spread, domain).draw(self._chains, rng)
         errors = normal_draws(rng, equation.simulation_variance(theta), self._chains)
-        return lambda points: level + (points - theta) @ slope.T, start, errors
+        return self._mean_score(solution), start, errors
+
+    def _mean_score(self, solution: Solution) -> Callable[[Tensor], Tensor]:
+        """The network's mean over the data, moved by a line to agree with the equation; or else the equation's own."""
+        network, equation, theta = self._trained.network, solution.equation, solution.theta
+        terms, encoded = solution.encoded()[None], network.encode(solution.data.x)[None]
+        if self._trained.rows < USEFUL_ROWS:
+            return lambda points: equation.moments(points, terms).mean
+        raw = network.moments(theta[None], encoded, derivatives=True)
+        level = equation.moments(theta[None], terms).mean - raw.mean
+        # A sound network has learned its slope from all rows, and the equation only from those near the root.
+        ratios = torch.linalg.eigvals(inverse(solution.jacobian) @ raw.jacobian[0]).real
+        slope = (solution.jacobian - raw.jacobian[0]) * ((ratios > POOR_RATIO) | (ratios < 1 / POOR_RATIO)).any()
+        return lambda points: network.moments(points, encoded).mean + level + (points - theta) @ slope.T
 
     def _data(self, x: Any) -> Tensor:
         if x is not None:

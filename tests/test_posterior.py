@@ -7,6 +7,7 @@ from sbi.diagnostics import run_sbc
 from scipy import stats
 from torch.distributions import MultivariateNormal
 
+from sbi_scorematch import ScoreMatchWarning
 from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.tasks import Task
 from sbi_scorematch.uncertainty.langevin import langevin
@@ -52,3 +53,26 @@ def test_sampler_on_bounded_skewed_and_badly_scaled_targets():
     )
     for column, target in zip(draws.reshape(-1, 3).T, targets, strict=True):
         assert stats.kstest(column, target.cdf).statistic < 0.035
+
+
+@pytest.fixture(scope="module")
+def after_a_small_fit():
+    inference = inference_for(TASK)
+    inference.fit(TASK.observe(0, 100), seed=0, num_simulations=10_000)
+    return inference.build_posterior()
+
+
+def test_conjugate_posterior_after_a_fit_too_small_for_its_network(after_a_small_fit):
+    x = TASK.observe(0, 100)
+    covariance = (COVARIANCE.inverse() + 100 * torch.eye(2)).inverse()
+    mean, spread = covariance @ x.sum(0), covariance.diagonal().sqrt()
+    draws = after_a_small_fit.sample((2000,), x=x, seed=0)
+    assert ((draws.mean(0) - mean) / spread).abs().max() < 0.4
+    assert (draws.std(0) / spread - 1).abs().max() < 0.2
+    assert ((after_a_small_fit.map(x) - mean) / spread).abs().max() < 0.4
+
+
+def test_few_observations_need_a_network(after_a_small_fit):
+    with pytest.warns(ScoreMatchWarning) as caught:
+        after_a_small_fit.sample((10,), x=TASK.observe(0, 3), seed=0)
+    assert "too few for a posterior from few observations" in str(caught[0].message)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from sbi_scorematch import FitConfig
-from sbi_scorematch.fitting import bend, centre, local_score, locate, problem, regression, step, window
+from sbi_scorematch.fitting import bend, local_score, locate, plan, problem, regression, step, window
 from sbi_scorematch.fitting.rowwise import finish, scoring
 from sbi_scorematch.model.priors.chart import Chart
 from sbi_scorematch.model.priors.domain import Domain
@@ -63,7 +63,7 @@ VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
     "fixed_features_first": _setting(local_score, NETWORK_PRIORITY=1.0),
     "prediction_errors": _setting(derived, INFLATION=(math.inf, math.inf)),
     "approach": _setting(locate, APPROACH_STEPS=0),
-    "batches": _setting(centre, BATCHES=(1,)),
+    "batches": _setting(plan, BATCHES=(1,)),
     "misfit_threshold": _setting(problem, MISFIT=1e9),
     "sobol_noise": lambda: {"config": FitConfig(quasi_random=False)},
 }

@@ -5,11 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import identity
+from sbi_scorematch._common import cholesky, identity, inverse
 
 __all__ = ["Bend"]
 
 MAX_RATE = 1.0  # Beyond this, a window says little about its centre.
+UNSEEN_T = 4.0  # A slope of fewer standard errors may be noise, and any curvature would be huge beside it.
 MILD = 0.1  # So much of a squared rate is as likely a parabola's, or a levelling curve's, as an exponential's.
 
 
@@ -27,7 +28,8 @@ class Bend:
     """
 
     def __init__(self, slope: Tensor, curvatures: Tensor, covariance: Tensor, leverages: Tensor) -> None:
-        dim, back = len(slope), torch.linalg.pinv(slope)
+        dim, whiten = len(slope), inverse(cholesky(covariance))
+        back = torch.linalg.pinv(whiten @ slope, atol=UNSEEN_T * float(leverages.mean()) ** 0.5) @ whiten
         terms, noise = curvatures @ back.T, torch.outer(leverages, (back @ covariance @ back.T).diagonal())
         sizes, halves = (terms.square() - noise).clamp(min=0).sqrt(), slope.new_zeros(dim, dim, dim)
         halves[tuple(torch.triu_indices(dim, dim, device="cpu"))] = sizes.copysign(terms).nan_to_num()

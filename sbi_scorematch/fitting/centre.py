@@ -19,12 +19,11 @@ from sbi_scorematch.score.network import ScoreNetwork
 
 __all__ = ["Centring", "centre", "centring_spread", "refit"]
 
-BATCHES = (1 / 7, 2 / 5, 1)  # Each takes this share of the simulations that are left.
 EXTRA_STEPS, STILL = 3, 0.7  # On the same rows, while the root moves by more than this many deviations of the window.
 LEAST_SPREAD_SHARE = 0.4  # However large n is, the intervals need the slope.
 STORED_WIDTH = 1.4  # Of a window on stored rows, against one on new rows: it holds more of them as it widens.
 LONG_SERIES, MAX_NARROWING = 400, 2.5  # In steps; and of a window's variance.
-ROWS_PER_FEATURE = 50
+ROWS_PER_FEATURE, USUAL_FEATURES = 50, 70
 FEATURE_ROWS, STEP_ROWS = 5000, 20_000
 STEP_THINNING = 3  # At most. A step's noise places the next centre, and a wrong model's root follows that part way.
 
@@ -42,7 +41,7 @@ def centre(problem: Problem, table: Table, window: Window, network: ScoreNetwork
     """Spend the rest of the budget in growing batches, each around the root of all rows before it."""
     share, spread = _spread_share(problem), centring_spread(problem)
     narrowing = _narrowing(problem) if spread else 1.0
-    for batch in BATCHES:
+    for batch in problem.plan.batches:
         # The rows at the centre come last, when it is nearest to the root.
         spread_share = max(2 * share - 1, 0.1) if batch == 1 else min(2 * share, 0.9)
         table = problem.extend(table, window, int(batch * problem.remaining), spread_share)
@@ -84,7 +83,9 @@ def refit(
         rows = max(problem.rows_within(STEP_ROWS), len(table) // STEP_THINNING)
         table, x = table.sample(rows, rng), thinned(x, STEP_ROWS)
     sample = table.sample(problem.rows_within(FEATURE_ROWS), rng).x
-    most = min(problem.stretch * len(table) / ROWS_PER_FEATURE, problem.stretch**0.5 * (70 + 8 * dim))
+    # Many features are slow. A step can do without the finest, which show an edge or a joint mode of several columns.
+    affordable = min(max(final * len(table) ** 0.5 / 4, USUAL_FEATURES), 2 * USUAL_FEATURES) + 8 * dim
+    most = min(problem.stretch * len(table) / ROWS_PER_FEATURE, problem.stretch**0.5 * affordable)
     features = problem.features(sample, int(most))
     basis = Basis(features, network, window.centre, window.root)
     regression = regress(basis, window, table, rng, folds=FOLDS if final else 1, stored=not problem.plan.budget)

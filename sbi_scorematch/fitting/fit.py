@@ -70,9 +70,10 @@ def fit(
     location = locate(problem, table) if len(table) >= 2 * plan.generation or plan.pilot or not plan.rounds else None
     location, rounds = learn(problem, location, spec, device, config, progress)
     progress("centring", 0.1)
-    centring = centre(problem, location.table, location.window, rounds[-1].network if rounds else None)
+    network = rounds[-1].network if rounds and not plan.idle_network else None
+    centring = centre(problem, location.table, location.window, network)
     relied_on = None if config.centring_share or not rounds else rounds[-1]
-    solution, local = solve(problem, centring, config.solver, relied_on.network if relied_on else None)
+    solution, local = solve(problem, centring, config.solver, network if relied_on else None)
     evidence = gather_evidence(problem, centring, local, solution, location.other_roots, centring.table, relied_on)
     return Fit(solution, evidence, rounds)
 

@@ -5,9 +5,11 @@ from __future__ import annotations
 from functools import partial
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import nn
 
+from sbi_scorematch._common import draw_seed
 from sbi_scorematch.fitting.centre import centring_spread, refit
 from sbi_scorematch.fitting.config import FitConfig
 from sbi_scorematch.fitting.locate import Location, locate
@@ -45,12 +47,15 @@ def learn(
     for index, planned in enumerate(plan.rounds):
         proposal = simulate.prior if location is None else location.window.proposal()
         fresh = _training_table(simulate, proposal, plan.affordable(index, simulate.remaining), config)
-        network = build_network(spec, fresh, device, problem.rng)
+        rng = np.random.default_rng(draw_seed(problem.rng))  # So that training's settings change no later simulation.
+        network = build_network(spec, fresh, device, rng)
         advance = partial(_advance, progress, f"round {index + 1}", TIME_SHARE * planned / sum(plan.rounds))
-        rounds.append(train(network, fresh, config.training, problem.rng, advance))
+        rounds.append(train(network, fresh, config.training, rng, advance))
 
         location = location or locate(problem, fresh)._replace(table=fresh.take(slice(0)))
         table, last = Table.join([location.table, fresh]), len(rounds) == len(plan.rounds)
+        if last and plan.idle_network:
+            return location._replace(table=table), rounds
         spread = centring_spread(problem) if last else training_spread(plan.total)
         window = refit(problem, table, location.window, network, spread).step.window
         # The last network has fitted its own rows' noise, so they cannot measure its slope.

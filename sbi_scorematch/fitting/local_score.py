@@ -85,7 +85,8 @@ def match_score(regression: Regression, gain: float, chosen: slice = slice(None)
     priorities[len(covariance) - learned :] = NETWORK_PRIORITY
     for weights, slopes in zip(folds, measured[:, chosen], strict=True):
         selected = sparse_weights(covariance, slopes, leverages, priorities)[0]
-        weights[chosen] = pool_faint_directions(selected, covariance, slopes, leverages)
+        # Sobol noise hardly helps a faint direction, which the others' slopes drown.
+        weights[chosen] = pool_faint_directions(selected, covariance, slopes, leverages * max(gain, 1))
     return LocalScore(regression, folds)
 
 

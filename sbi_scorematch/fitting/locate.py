@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import covariance_of, identity, inverse, quadratic_form, thinned
-from sbi_scorematch.fitting.centre import refit
+from sbi_scorematch.fitting.centre import centring_spread, refit
 from sbi_scorematch.fitting.plan import training_spread
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.regression import regress
@@ -25,6 +25,7 @@ SPREAD = 0.45  # Of the last rough window, in deviations of one observation's es
 SPREAD_SHARE = 0.7  # Of a generation's rows. The others lie at its centre.
 GROWTH, MAX_GROWTH = 1.25, 16  # Of the generations' sizes, so that a faint slope shows in the end.
 MAX_STEPS, MAX_STARTS, APPROACH_STEPS = 30, 3, 3
+SLIGHT = 3  # In generations. A smaller step of the approach adds little to a search that has settled.
 DATA_ROWS, SURVEY_ROWS, CANDIDATES = 5000, 4000, 200
 SCALE_VALUES = 10  # No more values than this cannot set the scale of a feature.
 VARIANCE_FLOOR = 0.05  # Of a feature's variance in the data. Far from the data, the simulations' may be zero.
@@ -68,11 +69,21 @@ def locate(problem: Problem, table: Table, *, approach: bool = True) -> Location
     best, *others = sorted(
         (end for end in ends if end.misfit <= least + slack), key=lambda end: (end.pinned, end.misfit)
     )
-    window = best.window
-    for _ in range(APPROACH_STEPS * approach):
-        table = problem.extend(table, window, plan.approach, SPREAD_SHARE)
-        window = refit(problem, table, window, None, training_spread(plan.total)).step.window
+    table, window = _approach(problem, table, best) if approach else (table, best.window)
     return Location(table, window, [end.window.centre for end in others if end.settled and not end.pinned])
+
+
+def _approach(problem: Problem, table: Table, step: Step) -> tuple[Table, Window]:
+    """Go on from the last rough `step` with all features, towards the next stage's width."""
+    plan = problem.plan
+    slight = 0 < problem.stretch**2 * plan.approach < SLIGHT * plan.generation
+    for _ in range(APPROACH_STEPS):
+        if step.settled and slight:
+            break
+        table = problem.extend(table, step.window, plan.approach, SPREAD_SHARE)
+        spread = centring_spread(problem) if plan.idle_network else training_spread(plan.total)
+        step = refit(problem, table, step.window, None, spread).step
+    return table, step.window
 
 
 def _target(problem: Problem, near: Table) -> _Target:

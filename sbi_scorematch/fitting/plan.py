@@ -5,15 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from sbi_scorematch.fitting.config import FitConfig
+from sbi_scorematch.score.trained import USEFUL_ROWS
 
 __all__ = ["Plan", "check_budget", "design_spread", "least_generation", "plan_fit", "plan_stored", "training_spread"]
 
 PLANNED_GENERATIONS = 16
 MAX_PILOT_SHARE = 0.35  # Only a search that has not settled goes on for so long.
 APPROACH_SHARE, APPROACH_ROWS = 0.04, 8000
+BATCHES = (1 / 40, 1 / 7, 2 / 5, 1)  # Of centring. Each takes this share of the simulations that are left.
 CHECK_SHARE = 0.01  # Without centring, this much is still kept back to check the root against the data.
 NETWORK_BUDGET = 100_000  # The budget at which a network starts to repay its rows.
-LEAST_NETWORK_SHARE = 0.2  # Of what the other stages leave of a large budget.
+COLUMN_SHARE = 0.2  # Of what the other stages leave of a large budget, the network gets this for each of 3 columns.
 SOBOL_ROWS = 25_000  # On Sobol noise, a budget of k times this measures a slope about k times as well.
 
 
@@ -29,6 +31,7 @@ class Plan:
         approach: The rows of each of its last steps.
         rounds: The rows of each round of training.
         reserve: The rows that are kept for centring.
+        idle_network: Whether the last network has too few rows to add to the features. They then serve centring.
         sobol_gain: How many independent rows one of centring's rows is worth for a slope.
     """
 
@@ -39,12 +42,18 @@ class Plan:
     approach: int = 0
     rounds: tuple[int, ...] = ()
     reserve: float = 0.0
+    idle_network: bool = False
     sobol_gain: float = 1.0
 
     @property
     def total(self) -> int:
         """All the rows behind the estimate."""
         return self.budget + self.stored
+
+    @property
+    def batches(self) -> tuple[float, ...]:
+        """Centring's `BATCHES`. Only a large budget has a window to narrow so far that it needs the first."""
+        return BATCHES if self.budget >= NETWORK_BUDGET else BATCHES[-3:]
 
     def affordable(self, index: int, remaining: int) -> int:
         """The rows of round `index`. After a long search, all later stages share the shortfall."""
@@ -82,9 +91,9 @@ def plan_fit(
     available = (1 - config.pilot_share) * budget - reserve
     early = min(config.early_share * budget, available / max(num_rounds, 1))
     last = available - early * (num_rounds - 1)
-    if config.centring_share and not own_network:
+    if adaptable := config.centring_share > 0 and not own_network:
         # Fixed features span the score of one column. A network finds how columns combine, given enough rows.
-        last *= max(1 - 1 / columns**2, LEAST_NETWORK_SHARE) * budget / (budget + NETWORK_BUDGET)
+        last *= COLUMN_SHARE * min(columns, 3) * budget / (budget + NETWORK_BUDGET)
     return Plan(
         budget,
         generation,
@@ -93,6 +102,7 @@ def plan_fit(
         min(int(APPROACH_SHARE * budget), APPROACH_ROWS) if config.pilot_share else 0,
         tuple(max(int(rows), least) for rows in [*[early] * (num_rounds - 1), last][:num_rounds]),
         reserve,
+        adaptable and num_rounds > 0 and last < USEFUL_ROWS,
         max(budget / SOBOL_ROWS, 1.0) if sobol else 1.0,
     )
 

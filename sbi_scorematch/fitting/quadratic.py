@@ -17,8 +17,8 @@ DIFFERENCE = 1e-3  # Central differences are exact for a quadratic, so this need
 
 def monomials(v: Tensor, squares: bool = True) -> Tensor:
     """1 and `v` `(..., d)`, then with `squares` the products `v_i v_j` for `i <= j`."""
-    rows, columns = torch.triu_indices(v.shape[-1], v.shape[-1] * squares, device="cpu")
-    return torch.cat([torch.ones_like(v[..., :1]), v, v[..., rows] * v[..., columns]], -1)
+    rows, columns = torch.triu_indices(v.shape[-1], v.shape[-1] * squares, device=v.device)
+    return torch.cat([torch.ones_like(v[..., :1]), v, v.index_select(-1, rows) * v.index_select(-1, columns)], -1)
 
 
 @dataclass(frozen=True)

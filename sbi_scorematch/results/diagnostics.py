@@ -28,6 +28,7 @@ OUTLYING_LEVEL = 1e-4
 FAR_RANGES = 1.0  # One observation this many ranges beyond all simulations is enough to warn.
 GOOD_SCORE, POOR_SCORE = 0.1, 0.3  # Shares of the score's information that are in doubt.
 GROSS_MISFIT = 1.0  # Some feature is off by a whole deviation of one observation; less is for the test of fit.
+FIRST_THINGS = "Attend to the warnings above before you raise the budget."
 
 
 @dataclass(frozen=True)
@@ -91,8 +92,8 @@ def diagnose(
     margin = 3 if evidence.misfit > 0 else 1.25
     growth = margin * float((share / (1 - share)).max()) * (1 / TARGET_SHARE - 1) if share.max() > TARGET_SHARE else 1
     doubt = max(evidence.score_noise, evidence.score_gap)
-    lacking = evidence.unresolved.any() or (doubt > POOR_SCORE and not evidence.unidentified.any())
-    needed = num_simulations * max(growth, 5 if lacking else 1)
+    poor = doubt > POOR_SCORE and not evidence.unidentified.any()
+    needed = num_simulations * max(growth, 5 if poor or evidence.unresolved.any() else 1)
     unit = 10 ** max(int(math.log10(needed + 1)) - 1, 0)
     recommended = math.ceil(needed / unit) * unit if needed > num_simulations else num_simulations
     advice = (
@@ -100,15 +101,15 @@ def diagnose(
         "drawn from result.proposal()."
     )
     messages = list(_about_the_data(solution, evidence))
-    if messages or roots.pinned.any():
-        advice = "Attend to the warnings above before you raise the budget."
+    wrong_setup = bool(messages or roots.pinned.any())
+    advice = FIRST_THINGS if wrong_setup else advice
 
     if evidence.unstructured:
         messages.append(
             f"Each row's {solution.data.x.shape[1]} values look like steps of a series, or trials of a set. If they "
             'are, give StructuredScoreInference structure="series" or structure="set" for a more precise estimate.'
         )
-    messages += _about_the_root(solution, evidence, sandwich, names)
+    messages += _about_the_root(solution, evidence, sandwich, names, wrong_setup)
     messages += about_the_description(solution, terms, sandwich, list(names))
     if evidence.unresolved.any():
         messages.append(
@@ -116,10 +117,12 @@ def diagnose(
             f"data. Those intervals are uncertain, and span the prior where no effect shows at all. The others hold "
             f"only if those estimates are about right. {advice}"
         )
-    elif lacking:
+    if poor:
         messages.append(
             f"The learned score is poor: {doubt:.0%} of its information is in doubt. The intervals allow for that, "
-            f"but the estimate may be far from the maximum-likelihood one. {advice}"
+            "but the estimate may be far from the maximum-likelihood one."
+            + f" {advice}"
+            * (not evidence.unresolved.any())
         )
     collapsed = sandwich.diagonal() < COLLAPSED * inverse(equation.information).diagonal() / len(solution.data)
     if collapsed.any():
@@ -146,7 +149,9 @@ def diagnose(
     )
 
 
-def _about_the_root(solution: Solution, evidence: Evidence, sandwich: Tensor, names: Sequence[str]) -> Iterator[str]:
+def _about_the_root(
+    solution: Solution, evidence: Evidence, sandwich: Tensor, names: Sequence[str], wrong_setup: bool
+) -> Iterator[str]:
     equation, roots, theta = solution.equation, solution.roots, solution.theta
     if roots.pinned.any():
         yield (
@@ -187,10 +192,10 @@ def _about_the_root(solution: Solution, evidence: Evidence, sandwich: Tensor, na
             )
             break
     if evidence.extrapolated.any():
+        advice = "Run another round from result.proposal(), or raise the budget with resume=True."
         yield (
             f"The root lies outside the region that was trained on, in {_listed(names, evidence.extrapolated)}, "
-            "so the score is extrapolated there. Run another round from result.proposal(), or raise the budget "
-            "with resume=True."
+            f"so the score is extrapolated there. {FIRST_THINGS if wrong_setup else advice}"
         )
     if evidence.moving_edges:
         yield (

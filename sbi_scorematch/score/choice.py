@@ -14,7 +14,7 @@ from sbi_scorematch.score.sets import SetFeatures
 
 __all__ = ["AnyFeatures", "JointFeatures", "fit_features", "in_chunks"]
 
-CHUNK_VALUES = 30_000  # Observed values whose curves are held at once.
+CHUNK_VALUES = 2**15  # Observed values whose curves are held at once.
 
 
 @dataclass(frozen=True)
@@ -45,4 +45,4 @@ def fit_features(x: Tensor, structure: str | None, most: int, *, rough: bool = F
 def in_chunks(features: AnyFeatures, x: Tensor) -> Tensor:
     """The features `(N, K)` of any number of rows, in bounded memory. A gap that was not foreseen counts as zero."""
     parts = [features(part).nan_to_num_(0.0) for part in x.split(max(CHUNK_VALUES // x[0].numel(), 1))]
-    return parts[0] if len(parts) == 1 else torch.cat(parts)
+    return parts[0] if len(parts) == 1 else torch.cat([part.T for part in parts], 1).T

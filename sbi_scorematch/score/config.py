@@ -119,7 +119,7 @@ class TrainingConfig:
         usual = TrainingConfig()
         slowness = usual.learning_rate / self.learning_rate * usual.batch_size(rows) / self.batch_size(rows)
         needed = 120 + 0.42 * math.sqrt(rows * min(dim, 6) * min(columns, 6) ** 0.5)
-        planned = min(needed, 10 + rows / 12)  # Tiny tables soon overfit.
+        planned = min(needed, max(rows / 12 - 4, 1))  # Tiny tables soon overfit.
         steps = math.ceil(self.effort * planned * math.sqrt(min(max(slowness, 1), 16)))
         return min(steps, (self.max_num_epochs or steps) * (rows // self.batch_size(rows)))
 

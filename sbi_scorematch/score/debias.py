@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -88,18 +90,18 @@ def fit_mean_regression(
             total += host((basis * weights[part, None]).T @ torch.cat([basis, means[part]], 1))
         return total[:, : len(blank)], total[:, len(blank) :]
 
-    def solve(gram: Tensor, target: Tensor, ridge: float) -> Tensor:
+    def solve(gram: Tensor, target: Tensor, ridges: Sequence[float]) -> Tensor:
         # Rounding in the float32 sums can leave slightly negative eigenvalues.
         values, vectors = torch.linalg.eigh(gram)
-        return (vectors / (values.clamp(min=0) + ridge * gram[0, 0])) @ vectors.T @ target
+        return (vectors / (values.clamp(min=0) + host(ridges)[:, None, None] * gram[0, 0])) @ (vectors.T @ target)
 
     order = permutation(rng, count).to(u.device)
     check, check_target = normal_equations(order[: count // VALIDATION_SHARE])
     gram, target = normal_equations(order[count // VALIDATION_SHARE :])
-    fits = torch.stack([solve(gram, target, ridge) for ridge in RIDGES])
+    fits = solve(gram, target, RIDGES)
     ridge = RIDGES[int((fits * (check @ fits - 2 * check_target)).sum((1, 2)).argmin())]
     gram, target = gram + check, target + check_target
-    regression.coefficients = solve(gram, target, ridge).float().to(u.device)
+    regression.coefficients = solve(gram, target, [ridge])[0].float().to(u.device)
     if curvature_penalty > 0:
         points = order[:PENALTY_POINTS]
         _penalise(regression, gram / gram[0, 0], ridge, u[points], curvature_penalty)

@@ -111,10 +111,10 @@ class Features:
         tail = (line.abs() + line.square().add_(1).sqrt_()).log_().copysign_(line)
         logs = (torch.where(part > 0, part, 1).log().float() for part in (columns, 1 - columns))
         (owner, place, width), (atom_owner, value) = self.steps.T[..., None], self.atoms.T[..., None]
-        steps = tail[owner[:, 0].long()].sub_(place.float()).div_(width.float()).sigmoid_()
+        steps = tail.index_select(0, owner[:, 0].long()).sub_(place.float()).div_(width.float()).sigmoid_()
         atoms = (columns[atom_owner[:, 0].long()] - value).abs() <= 1e-6 * value.abs()  # float32 equals float64
         curves = torch.cat([torch.ones_like(line[:1]), line, tail, size, *logs, steps, atoms])
-        return curves[self.products[:, 0]].mul_(curves[self.products[:, 1]]).T
+        return curves.index_select(0, self.products[:, 0]).mul_(curves.index_select(0, self.products[:, 1])).T
 
     def _steady(self, x: Tensor) -> Features:
         """Drop the features that are constant on `x`, or too heavy-tailed to average."""

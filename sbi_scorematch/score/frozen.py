@@ -31,7 +31,8 @@ class Basis:
         values = in_chunks(self.features, x)
         if self.network is None:
             return values
-        return torch.cat([values, (self.network.scores(self.theta, self.network.encode(x)) @ self.mixing).float()], 1)
+        learned = self.network.scores(self.theta, self.network.encode(x)) @ self.mixing
+        return torch.cat([values.T, learned.T.float()]).T  # Features lie in memory with the batch last.
 
     def mean(self, x: Tensor) -> Tensor:
         """Their means `(K,)` over any number of observations."""

@@ -15,8 +15,9 @@ from sbi_scorematch.score.config import TrainingConfig
 from sbi_scorematch.score.network import ScoreNetwork
 from sbi_scorematch.score.training import History, train_score
 
-__all__ = ["TrainedScore", "train"]
+__all__ = ["USEFUL_ROWS", "TrainedScore", "train"]
 
+USEFUL_ROWS = 2000  # Trained on fewer, as in a small fit, a network is mostly noise.
 TAIL = 1e-3  # The share of the parameters, on each side, that is too sparse to count as trained on.
 MARGIN = 0.15  # In proposal deviations; lets a uniform proposal's region reach its bounds.
 

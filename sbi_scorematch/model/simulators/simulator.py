@@ -32,6 +32,8 @@ from sbi_scorematch.model.validity import report_invalid, valid_rows
 
 __all__ = ["MAX_PROBE_SIMULATIONS", "Simulator"]
 
+SUPPLIED_CHUNK = 256  # In rows. Only vectorised torch code takes supplied noise, and a smaller call costs it as much.
+
 
 class Simulator:
     """A user's simulator, as a function from host parameters to one observation a row.
@@ -132,7 +134,8 @@ class Simulator:
         if covariates is not None and len(covariates) != len(theta):
             raise ValueError(f"There are {len(covariates)} rows of covariates for {len(theta)} parameters.")
         findings = self._probed(rng, covariates)
-        plan = plan_chunks(len(theta), findings.convention, self.least_chunk)
+        least = self.least_chunk if uniforms is None else max(self.least_chunk, SUPPLIED_CHUNK)
+        plan = plan_chunks(len(theta), findings.convention, least)
         seed = draw_seed(rng)
         if not plan:
             return theta, theta.new_empty((0, *(self.event_shape or ())))
