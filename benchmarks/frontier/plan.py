@@ -36,6 +36,7 @@ METHODS = tuple(LABELS)
 
 DATA_SETS = 3
 SMALL_BUDGET, SMALL_DATA_SETS = 10_000, 6
+OUR_BUDGETS = (1000, 2000, 3000, 5000, 10_000, 20_000, 50_000, 100_000, 200_000, 1_000_000)
 RICKER_BUDGET = 200_000  # The default fit's. Synthetic likelihood gets ten times as many.
 
 
@@ -59,9 +60,10 @@ PARTS = {
         *_jobs(tuple(CATEGORICAL_COLUMNS), MNLE, (SMALL_BUDGET,), SMALL_DATA_SETS),
     ],
     "curves": [
-        *_jobs(CURVES, ("exact",), (0,), DATA_SETS),
-        *_jobs(CURVES, ("ours",), (1000, 3000, 10_000, 20_000, 50_000, 100_000, 200_000, 1_000_000), DATA_SETS),
-        *_jobs(CURVES, NLE, (1000, 10_000, 100_000), DATA_SETS),
+        *_jobs(CURVES, ("exact",), (0,), SMALL_DATA_SETS),
+        *_jobs(CURVES, ("ours",), OUR_BUDGETS, SMALL_DATA_SETS),
+        *_jobs(CURVES, NLE, (1000,), DATA_SETS),
+        *_jobs(CURVES, NLE, (10_000, 100_000), SMALL_DATA_SETS),
         *_jobs(CURVES, ("nle_light",), (1_000_000,), DATA_SETS),
         *_jobs(CURVES, ("nle_medium",), (1_000_000,), 1),
     ],

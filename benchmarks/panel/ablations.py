@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from sbi_scorematch import FitConfig
-from sbi_scorematch.fitting import bend, local_score, locate, plan, problem, regression, step, window
+from sbi_scorematch.fitting import bend, centre, local_score, locate, plan, problem, regression, step, window
 from sbi_scorematch.fitting.rowwise import finish, scoring
 from sbi_scorematch.model.priors.chart import Chart
 from sbi_scorematch.model.priors.domain import Domain
@@ -49,6 +49,8 @@ VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
     "cubic_terms": _setting(regression, CUBIC_RIDGE=1e15),
     "exponential_bend": _setting(bend, MILD=1e15),
     "measured_bend": _setting(bend.Bend, metric=property(lambda self: 0 * self.flattening())),
+    "unseen_bend": _setting(bend, UNSEEN_T=1e-6),
+    "fine_features": _setting(centre, FINE_FEATURES=centre.USUAL_FEATURES),
     "damping": _setting(scoring, _overshoot=lambda step, last, information: 1.0),
     "row_drift": _setting(scoring, DRIFT=0.0),
     "faintest_width": _setting(scoring, LEAST_WIDTH=0.85),

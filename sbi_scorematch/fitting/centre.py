@@ -23,7 +23,8 @@ EXTRA_STEPS, STILL = 3, 0.7  # On the same rows, while the root moves by more th
 LEAST_SPREAD_SHARE = 0.4  # However large n is, the intervals need the slope.
 STORED_WIDTH = 1.4  # Of a window on stored rows, against one on new rows: it holds more of them as it widens.
 LONG_SERIES, MAX_NARROWING = 400, 2.5  # In steps; and of a window's variance.
-ROWS_PER_FEATURE, USUAL_FEATURES = 50, 70
+ROWS_PER_FEATURE = 50
+USUAL_FEATURES, FINE_FEATURES = 70, 140  # Beside 8 for each parameter. The finer ones show edges, but are slow.
 FEATURE_ROWS, STEP_ROWS = 5000, 20_000
 STEP_THINNING = 3  # At most. A step's noise places the next centre, and a wrong model's root follows that part way.
 
@@ -83,8 +84,7 @@ def refit(
         rows = max(problem.rows_within(STEP_ROWS), len(table) // STEP_THINNING)
         table, x = table.sample(rows, rng), thinned(x, STEP_ROWS)
     sample = table.sample(problem.rows_within(FEATURE_ROWS), rng).x
-    # Many features are slow. A step can do without the finest, which show an edge or a joint mode of several columns.
-    affordable = min(max(final * len(table) ** 0.5 / 4, USUAL_FEATURES), 2 * USUAL_FEATURES) + 8 * dim
+    affordable = min(max(final * len(table) ** 0.5 / 4, USUAL_FEATURES), FINE_FEATURES) + 8 * dim
     most = min(problem.stretch * len(table) / ROWS_PER_FEATURE, problem.stretch**0.5 * affordable)
     features = problem.features(sample, int(most))
     basis = Basis(features, network, window.centre, window.root)

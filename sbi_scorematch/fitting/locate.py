@@ -76,7 +76,7 @@ def locate(problem: Problem, table: Table, *, approach: bool = True) -> Location
 def _approach(problem: Problem, table: Table, step: Step) -> tuple[Table, Window]:
     """Go on from the last rough `step` with all features, towards the next stage's width."""
     plan = problem.plan
-    slight = 0 < problem.stretch**2 * plan.approach < SLIGHT * plan.generation
+    slight = not plan.stored and 0 < problem.stretch**2 * plan.approach < SLIGHT * plan.generation
     for _ in range(APPROACH_STEPS):
         if step.settled and slight:
             break

@@ -53,7 +53,7 @@ class Plan:
     @property
     def batches(self) -> tuple[float, ...]:
         """Centring's `BATCHES`. Only a large budget has a window to narrow so far that it needs the first."""
-        return BATCHES if self.budget >= NETWORK_BUDGET else BATCHES[-3:]
+        return BATCHES if self.budget > SOBOL_ROWS else BATCHES[-3:]
 
     def affordable(self, index: int, remaining: int) -> int:
         """The rows of round `index`. After a long search, all later stages share the shortfall."""

@@ -56,3 +56,13 @@ def test_denoising_helps_a_slope_that_meets_the_identity_and_spares_one_that_doe
         noisy = true + 0.1 * variances.sqrt()[:, None] * standard_normal(random, dim, dim)
         errors.append((_denoised(noisy, variances.diag(), leverage) - true).norm() / (noisy - true).norm())
     assert np.mean(errors) < most_error
+
+
+def test_a_direction_with_no_slope_has_no_growth():
+    # The second parameter does not act, as in rows that lack its column. Its slope and curvatures are noise.
+    slope, curvatures = (
+        torch.tensor([1.0, 0.01]).double().diag(),
+        torch.tensor([[0.2, 0.03]] + [[0, 0.03]] * 2).double(),
+    )
+    bend = Bend(slope, curvatures, identity(2), torch.full((3,), 0.01**2).double())
+    torch.testing.assert_close(bend.metric, torch.tensor([0.4**2, 0]).double().diag(), atol=1e-3, rtol=0)
