@@ -62,6 +62,8 @@ class Polynomial:
 
     def sloped_at(self, point: Tensor) -> Polynomial:
         """The same, with the slopes taken at `point` `(d,)`. At the edge of its rows, a parabola may slope any way."""
+        if not point.any():
+            return self
         axes, change = identity(len(point)), identity(len(self.coefficients))
         change[self._linear] = (monomials(point + axes) - monomials(point - axes)) / 2
         return Polynomial(change @ self.fits, change @ self.uncertainty @ change.T, self.dim)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -65,8 +66,9 @@ class Window:
         """Invert `coordinates` for `z` `(N, d)`. A point outside the box is turned round, or else mirrored into it."""
         theta = self.chart.parameters(z @ self.root.T)
         outside = ~self.domain.contains(theta)
-        turned = self.chart.parameters(-z[outside] @ self.root.T)
-        theta[outside] = self.domain.clamp(2 * self.domain.clamp(turned) - turned)
+        if outside.any():
+            turned = self.chart.parameters(-z[outside] @ self.root.T)
+            theta[outside] = self.domain.clamp(2 * self.domain.clamp(turned) - turned)
         return theta
 
     def select(self, table: Table, least: int) -> tuple[Window, Table]:
@@ -74,7 +76,7 @@ class Window:
         distances, reach, places = self.distance(table.theta), 1.0, PLACES * (self.domain.dim + 1)
         if int((distances <= 1).sum()) < least:
             reach = max(float(distances.kthvalue(min(least, len(table))).values), 1.0)
-        if len(thinned(distances[distances <= reach], SCANNED_ROWS).float().unique()) < places:
+        if len(np.unique(thinned(distances[distances <= reach], SCANNED_ROWS).float().numpy())) < places:
             # Single precision merges copies that differ by rounding. The margin keeps the last place inside.
             reach = max(1.001 * float(distances.float().unique()[:places][-1]), reach)
         return Window(self.chart, reach**2 * self.covariance, self.domain), table.take(distances <= reach)

@@ -73,7 +73,7 @@ class Diagnostics:
             lines.append(f"Learned score: {verdict} ({doubt:.0%} of its information is in doubt).")
         return [
             *lines,
-            f"Simulation error: {size} (up to {share:.1%} of a variance, counted in the intervals){advice}.",
+            f"Simulation error: {size} (up to {max(share, 0.001):.1%} of a variance, counted in the intervals){advice}.",
         ]
 
     def __str__(self) -> str:

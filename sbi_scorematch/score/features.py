@@ -118,13 +118,13 @@ class Features:
 
     def _steady(self, x: Tensor) -> Features:
         """Drop the features that are constant on `x`, or too heavy-tailed to average."""
-        values = self(x).double()
-        squares = (values - values.mean(0)).square()
-        steady = squares.square().mean(0) < min(MAX_KURTOSIS, len(x) / 4) * squares.mean(0).square()
-        low, high = values.aminmax(dim=0)
-        steady |= ((values == low) | (values == high)).all(0) & (low < high)  # A rare event is no heavy tail.
+        values = self(x).T.numpy()
+        squares = np.square(values - values.mean(1, np.float64, keepdims=True))
+        steady = np.einsum("kn,kn->k", squares, squares) < min(MAX_KURTOSIS, len(x) / 4) * len(x) * squares.mean(1) ** 2
+        low, high = values.min(1, keepdims=True), values.max(1, keepdims=True)
+        steady |= ((values == low) | (values == high)).all(1) & (low < high)[:, 0]  # A rare event is no heavy tail.
         steady[0] |= ~steady.any()
-        return replace(self, products=self.products[steady])
+        return replace(self, products=self.products[torch.from_numpy(steady)])
 
 
 def _steps(column: np.ndarray, count: int) -> list[tuple[float, float]]:
