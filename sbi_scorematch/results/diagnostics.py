@@ -118,11 +118,10 @@ def diagnose(
             f"only if those estimates are about right. {advice}"
         )
     if poor:
+        ending = "" if evidence.unresolved.any() else f" {advice}"  # The warning above has given it.
         messages.append(
             f"The learned score is poor: {doubt:.0%} of its information is in doubt. The intervals allow for that, "
-            "but the estimate may be far from the maximum-likelihood one."
-            + f" {advice}"
-            * (not evidence.unresolved.any())
+            f"but the estimate may be far from the maximum-likelihood one.{ending}"
         )
     collapsed = sandwich.diagonal() < COLLAPSED * inverse(equation.information).diagonal() / len(solution.data)
     if collapsed.any():
