@@ -71,9 +71,10 @@ class Diagnostics:
         if doubt is not None:
             verdict = "good" if doubt <= GOOD_SCORE else "fair" if doubt <= POOR_SCORE else "POOR"
             lines.append(f"Learned score: {verdict} ({doubt:.0%} of its information is in doubt).")
+        shown = max(share, 0.001)  # "Up to 0.0%" would be untrue.
         return [
             *lines,
-            f"Simulation error: {size} (up to {max(share, 0.001):.1%} of a variance, counted in the intervals){advice}.",
+            f"Simulation error: {size} (up to {shown:.1%} of a variance, counted in the intervals){advice}.",
         ]
 
     def __str__(self) -> str:
