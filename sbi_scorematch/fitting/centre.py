@@ -17,7 +17,7 @@ from sbi_scorematch.model.table import Table
 from sbi_scorematch.score.frozen import Basis
 from sbi_scorematch.score.network import ScoreNetwork
 
-__all__ = ["Centring", "centre", "centring_spread", "refit"]
+__all__ = ["STILL", "STORED_WIDTH", "Centring", "centre", "centring_spread", "least_rows", "refit"]
 
 EXTRA_STEPS, STILL = 3, 0.7  # On the same rows, while the root moves by more than this many deviations of the window.
 LEAST_SPREAD_SHARE = 0.4  # However large n is, the intervals need the slope.
@@ -65,6 +65,11 @@ def centring_spread(problem: Problem) -> float | None:
     return design_spread(rows) if problem.remaining > 0.05 * problem.plan.total else None
 
 
+def least_rows(problem: Problem, table: Table) -> int:
+    """A window widens until it holds so many rows of `table`."""
+    return max(100 + 50 * problem.domain.dim, min(len(table) // 40, 1500))
+
+
 def refit(
     problem: Problem,
     table: Table,
@@ -77,7 +82,7 @@ def refit(
 ) -> Centring:
     """Regress on the rows near `window`, and take a step. Unless it is `final`, a sample of the rows will do."""
     dim, rng, x = problem.domain.dim, problem.rng, problem.data.x
-    window, table = window.select(table, max(100 + 50 * dim, min(len(table) // 40, 1500)))
+    window, table = window.select(table, least_rows(problem, table))
     table = problem.without_explosions(table)
     spread = spread or STORED_WIDTH * design_spread(len(table))
     if not final:

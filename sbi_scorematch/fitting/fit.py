@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from sbi_scorematch._common import warn
+from sbi_scorematch.fitting.carrying.centre import centre_stored
 from sbi_scorematch.fitting.centre import centre
 from sbi_scorematch.fitting.config import FitConfig
 from sbi_scorematch.fitting.evidence import Evidence, gather_evidence
@@ -103,7 +104,7 @@ def fit_stored(
 
     problem = Problem(data, domain, plan_stored(len(table), domain.dim), rng)
     location = locate(problem, table)
-    centring = centre(problem, table, location.window, trained.network if trained else None)
+    centring = centre_stored(problem, table, location.window, trained.network if trained else None)
     solution, local = solve(problem, centring, solver)
     evidence = gather_evidence(problem, centring, local, solution, location.other_roots, table, trained)
     return Fit(solution, evidence, rounds)

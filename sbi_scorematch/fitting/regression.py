@@ -68,6 +68,13 @@ class Polynomial:
         change[self._linear] = (monomials(point + axes) - monomials(point - axes)) / 2
         return Polynomial(change @ self.fits, change @ self.uncertainty @ change.T, self.dim)
 
+    def corrected(self, level: Tensor, variance: float, slopes: Tensor | float = 0.0) -> Polynomial:
+        """The same with a `level` `(K,)` of that `variance` from other rows, and `slopes` `(d, K)` added to its own."""
+        fits, uncertainty = self.fits.clone(), self.uncertainty.clone()
+        fits[:, 0], uncertainty[0], uncertainty[:, 0], uncertainty[0, 0] = level, 0, 0, variance
+        fits[:, self._linear] += slopes
+        return Polynomial(fits, uncertainty, self.dim)
+
     @property
     def _linear(self) -> slice:
         return slice(1, 1 + self.dim)
@@ -96,6 +103,10 @@ class Regression:
     cubic: Polynomial
     covariance: Tensor
     central_covariance: Tensor
+
+    def standardised(self, x: Tensor) -> Tensor:
+        """The features `(N, K)` of `x` `(N, ...)`."""
+        return (torch.cat([self.basis(part) for part in x.split(CHUNK_ROWS)]).double() - self.offset) / self.scale
 
     def residual(self, observed: Tensor) -> Tensor:
         """How far the basis' `observed` means `(K,)` lie from those at the window's centre."""
