@@ -6,14 +6,19 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import torch
+
 from sbi_scorematch import FitConfig
 from sbi_scorematch.fitting import bend, centre, local_score, locate, plan, problem, regression, step, window
+from sbi_scorematch.fitting.carrying import centre as carrying
+from sbi_scorematch.fitting.carrying import remainder, transport
 from sbi_scorematch.fitting.rowwise import finish, scoring
 from sbi_scorematch.model.priors.chart import Chart
 from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.score import closed_form, derived, features, frozen
 
 _AROUND, _BASIS = Chart.around, frozen.Basis.__call__
+_LEVEL, _TILT = remainder.Remainder.level, remainder.Remainder.tilt
 
 
 def _setting(target: Any, **values: Any) -> Callable[[], dict[str, Any]]:
@@ -67,5 +72,12 @@ VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
     "approach": _setting(locate, APPROACH_STEPS=0),
     "batches": _setting(plan, BATCHES=(1,)),
     "misfit_threshold": _setting(problem, MISFIT=1e9),
+    "carrying": _setting(carrying, MAX_ROWS=0),
+    "remainder": _setting(carrying, TOLERANCE=1e6, FAILURE=1e6),
+    "retreat": _setting(carrying, FAILURE=1e6, LEAST_GAIN=0.0),
+    "bins": _setting(remainder, BIN_RATE=0.0),
+    "near_level": _setting(remainder.Remainder, level=lambda self, rows: _LEVEL(self, torch.arange(len(self.theta)))),
+    "near_slope": _setting(remainder.Remainder, tilt=lambda self, *where: 0 * _TILT(self, *where)),
+    "related_columns": _setting(transport, CLEAR_T=math.inf),
     "sobol_noise": lambda: {"config": FitConfig(quasi_random=False)},
 }

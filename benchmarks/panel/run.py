@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from bent import BENT
 from dependent import DEPENDENT
 from joblib import Parallel, delayed, parallel_config
 from models import MODELS
@@ -24,7 +25,7 @@ from sbi_scorematch import Estimate, StructuredScoreInference
 
 RESULTS = Path(__file__).resolve().parents[1] / "results" / "panel"
 DATA_SETS = {"default": 3, "20000": 6, "10000": 8, "2000": 12, "steps": 2}  # For each model, in a quick pass.
-GROUPS = {"steering": MODELS, "reserved": RESERVED, "regressions": REGRESSIONS, "dependent": DEPENDENT}
+GROUPS = {"steering": MODELS, "reserved": RESERVED, "regressions": REGRESSIONS, "dependent": DEPENDENT, "bent": BENT}
 STEP_ROWS = 20_000
 
 

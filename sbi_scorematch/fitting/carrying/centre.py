@@ -7,12 +7,13 @@ score and measure its slope. Only the nearest ones set its level, which interval
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import covariance_of, identity, inverse, normal_draws, relative_eigh, thinned
+from sbi_scorematch._common import covariance_of, inverse, normal_draws, relative_eigh, thinned
 from sbi_scorematch.fitting.carrying.remainder import Remainder
 from sbi_scorematch.fitting.carrying.transport import Transport, continuous_columns
 from sbi_scorematch.fitting.centre import STILL, STORED_WIDTH, Centring, centre, least_rows, refit
@@ -31,32 +32,48 @@ __all__ = ["centre_stored"]
 MAX_ROUNDS = 10
 MAX_ROWS = 20_000  # No more are carried. A plain window with half as many needs none.
 WIDEST = 2.5  # In a window's lengths.
-TOLERANCE = 0.15  # In deviations of one observation's estimate: what may remain over one deviation of the wide window.
+# What the transport misses over one deviation of the wide window, in deviations of one observation's estimate.
+TOLERANCE, FAILURE = 0.15, 0.45
 MAX_SHRINKAGE = 4.0  # Of its variance in one round.
+SETTLED = 0.4  # In logs: a variance that needs to shrink by less, or can, is left as it is.
+LEAST_GAIN = 2.0  # In rows. A smaller gain is not worth the risk of breaking a tie between columns.
 DOUBT = 0.3  # The share of a transport's slope that may be wrong at the root.
 INFORMATION_ROWS = 500
 
 
 def centre_stored(problem: Problem, table: Table, window: Window, network: ScoreNetwork | None) -> Centring:
     """As `centre`, with distant rows of `table` where they are needed and can be carried."""
-    dim, least = problem.domain.dim, least_rows(problem, table)
-    columns, limit, rows = _columns(problem, table, window.select(table, least)[1]), 0 * identity(dim), float("inf")
+    return _centre_carried(problem, table, window, network) or centre(problem, table, window, network)
+
+
+def _centre_carried(problem: Problem, table: Table, window: Window, network: ScoreNetwork | None) -> Centring | None:
+    """Step to the root while the wide window shrinks. None if the transport fails or gains too few rows."""
+    least = least_rows(problem, table)
+    columns = _columns(problem, table, window.select(table, least)[1])
+    limit, volume = torch.zeros_like(window.covariance), math.inf
     for _ in range(MAX_ROUNDS):
         wide, held = _widened(window, limit, table, least)
         if not columns or not (transport := Transport.fit(held, problem.domain, columns)).columns:
-            return centre(problem, table, window, network)
+            return None
         centring, remainder = _carry(problem, held, wide, window, transport, network, least)
 
-        excess, axes = torch.linalg.eigh(remainder.information(match_score(centring.regression, 1.0).weights))
-        excess, frame = (excess / TOLERANCE**2).clamp(1, MAX_SHRINKAGE) - 1, wide.whitening.T @ axes
+        missed, axes = torch.linalg.eigh(remainder.information(match_score(centring.regression, 1.0).weights))
+        excess, frame = (missed / TOLERANCE**2).clamp(1, MAX_SHRINKAGE), wide.whitening.T @ axes
         window = centring.step.window
         stretch = wide.chart.stretch(window.centre)
-        limit = (limit + frame * excess @ frame.T) / torch.outer(stretch, stretch)
-        still = centring.regression.window.coordinates(window.centre).norm() < STILL * dim**0.25
-        if still and (excess.max() < 0.5 or 0.9 * rows < len(held) < 0.9 * min(len(table), MAX_ROWS)):
+        limit = (limit + frame * (excess - 1) @ frame.T) / torch.outer(stretch, stretch)
+        last, volume = volume, float(wide.covariance.logdet())
+        if _still(centring) and min(float(excess.max().log()), last - volume) < SETTLED:
             break
-        rows = len(held)
-    return centring
+    own = centring.regression.window.select(table, least)[1]
+    return centring if missed.max() < FAILURE**2 and len(held) > LEAST_GAIN * len(own) else None
+
+
+def _still(centring: Centring) -> bool:
+    """Whether the step was short, and not merely cut short by the window's lengths."""
+    window, end = centring.regression.window, centring.step.window.centre
+    deviations, lengths = window.coordinates(end).norm() / len(end) ** 0.25, window.chart(end) / window.lengths
+    return bool(deviations.maximum(lengths.abs().max()) < STILL)
 
 
 def _columns(problem: Problem, table: Table, near: Table) -> list[int]:

@@ -18,6 +18,7 @@ DEGREES = 4.0  # The errors are fitted as Student's t, so that heavy tails do no
 ITERATIONS = 8
 CLEAR_T = 4.0  # A column is regressed on an earlier one if their errors covary by so many standard errors.
 SCANNED_ROWS, DISTINCT_SHARE = 1000, 0.995  # Single precision gives a few ties by chance.
+TIED = 1e7  # A column's variance over what the others leave of it, which is then only rounding.
 DIFFERENCE = 1e-4  # In a window's deviations.
 
 
@@ -109,11 +110,16 @@ class Transport:
 
 
 def continuous_columns(x: Tensor) -> list[int]:
-    """The columns of `x` `(N, ...)` that repeat no value; or none, if carrying would break a sum that they keep."""
+    """The columns of `x` `(N, ...)` that repeat no value; or none, if carrying would break a tie between them.
+
+    The ties that it sees are a fixed sum, product or sum of squares, and a column that is monotone in another.
+    """
     x = host(thinned(x, SCANNED_ROWS)).flatten(1)
     columns = [j for j in range(x.shape[1]) if len(x[:, j].unique()) >= DISTINCT_SHARE * len(x)]
-    covariance = covariance_of(x[:, columns])
-    return columns if (inverse(covariance).diagonal() * covariance.diagonal()).abs().sum() < 1e9 else []
+    x = x[:, columns]
+    views = (x, x.abs().log().nan_to_num(neginf=0), x.square(), x.argsort(0).argsort(0).double())
+    inflations = [inverse(covariance).diagonal() * covariance.diagonal() for covariance in map(covariance_of, views)]
+    return columns if torch.cat(inflations).abs().sum() < TIED else []
 
 
 def _support(x: Tensor, columns: list[int]) -> Domain:
