@@ -1,14 +1,18 @@
-"""Each of the fit's mechanisms, switched off. A variant patches the package and returns arguments for `fit`."""
+"""Each of the fit's mechanisms, switched off. A variant patches the package and returns arguments for `fit`.
+
+As a script, it takes a variant's name and then the arguments of `sbi-scorematch`, for one worker.
+"""
 
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import torch
 
-from sbi_scorematch import FitConfig
+from sbi_scorematch import FitConfig, cli
 from sbi_scorematch.fitting import bend, centre, local_score, locate, plan, problem, regression, step, window
 from sbi_scorematch.fitting.carrying import centre as carrying
 from sbi_scorematch.fitting.carrying import remainder, transport
@@ -74,10 +78,15 @@ VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
     "misfit_threshold": _setting(problem, MISFIT=1e9),
     "carrying": _setting(carrying, MAX_ROWS=0),
     "remainder": _setting(carrying, TOLERANCE=1e6, FAILURE=1e6),
-    "retreat": _setting(carrying, FAILURE=1e6, LEAST_GAIN=0.0),
+    "retreat": _setting(carrying, FAILURE=1e6),
     "bins": _setting(remainder, BIN_RATE=0.0),
     "near_level": _setting(remainder.Remainder, level=lambda self, rows: _LEVEL(self, torch.arange(len(self.theta)))),
     "near_slope": _setting(remainder.Remainder, tilt=lambda self, *where: 0 * _TILT(self, *where)),
     "related_columns": _setting(transport, CLEAR_T=math.inf),
     "sobol_noise": lambda: {"config": FitConfig(quasi_random=False)},
 }
+
+if __name__ == "__main__":
+    if VARIANTS[sys.argv[1]]():
+        sys.exit("That variant is an argument of fit, which only run.py passes.")
+    sys.exit(cli.main(sys.argv[2:]))

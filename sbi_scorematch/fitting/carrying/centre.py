@@ -30,13 +30,12 @@ from sbi_scorematch.score.network import ScoreNetwork
 __all__ = ["centre_stored"]
 
 MAX_ROUNDS = 10
-MAX_ROWS = 20_000  # No more are carried. A plain window with half as many needs none.
+MAX_ROWS = 40_000  # No more are carried, so a plain window with as many needs none.
 WIDEST = 2.5  # In a window's lengths.
 # What the transport misses over one deviation of the wide window, in deviations of one observation's estimate.
 TOLERANCE, FAILURE = 0.15, 0.45
 MAX_SHRINKAGE = 4.0  # Of its variance in one round.
 SETTLED = 0.4  # In logs: a variance that needs to shrink by less, or can, is left as it is.
-LEAST_GAIN = 2.0  # In rows. A smaller gain is not worth the risk of breaking a tie between columns.
 DOUBT = 0.3  # The share of a transport's slope that may be wrong at the root.
 INFORMATION_ROWS = 500
 
@@ -47,7 +46,7 @@ def centre_stored(problem: Problem, table: Table, window: Window, network: Score
 
 
 def _centre_carried(problem: Problem, table: Table, window: Window, network: ScoreNetwork | None) -> Centring | None:
-    """Step to the root while the wide window shrinks. None if the transport fails or gains too few rows."""
+    """Step to the root while the wide window shrinks. None if nothing is carried, or the transport fails."""
     least = least_rows(problem, table)
     columns = _columns(problem, table, window.select(table, least)[1])
     limit, volume = torch.zeros_like(window.covariance), math.inf
@@ -65,8 +64,7 @@ def _centre_carried(problem: Problem, table: Table, window: Window, network: Sco
         last, volume = volume, float(wide.covariance.logdet())
         if _still(centring) and min(float(excess.max().log()), last - volume) < SETTLED:
             break
-    own = centring.regression.window.select(table, least)[1]
-    return centring if missed.max() < FAILURE**2 and len(held) > LEAST_GAIN * len(own) else None
+    return centring if missed.max() < FAILURE**2 else None
 
 
 def _still(centring: Centring) -> bool:
@@ -79,7 +77,7 @@ def _still(centring: Centring) -> bool:
 def _columns(problem: Problem, table: Table, near: Table) -> list[int]:
     """The columns to carry. None if the rows `near` the root suffice, as they do for a single observation's width."""
     data = problem.data
-    if data.structure or data.few(problem.domain.dim) or 2 * len(near) > min(len(table), MAX_ROWS):
+    if data.structure or data.few(problem.domain.dim) or len(near) > MAX_ROWS:
         return []
     return continuous_columns(near.x) if data.x[0].numel() <= MAX_COLUMNS and table.x.isfinite().all() else []
 
