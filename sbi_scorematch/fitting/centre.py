@@ -17,11 +17,10 @@ from sbi_scorematch.model.table import Table
 from sbi_scorematch.score.frozen import Basis
 from sbi_scorematch.score.network import ScoreNetwork
 
-__all__ = ["STILL", "STORED_WIDTH", "Centring", "centre", "centring_spread", "least_rows", "refit"]
+__all__ = ["STILL", "Centring", "centre", "centring_spread", "least_rows", "refit"]
 
 EXTRA_STEPS, STILL = 3, 0.7  # On the same rows, while the root moves by more than this many deviations of the window.
 LEAST_SPREAD_SHARE = 0.4  # However large n is, the intervals need the slope.
-STORED_WIDTH = 1.4  # Of a window on stored rows, against one on new rows: it holds more of them as it widens.
 LONG_SERIES, MAX_NARROWING = 400, 2.5  # In steps; and of a window's variance.
 ROWS_PER_FEATURE = 50
 USUAL_FEATURES, FINE_FEATURES = 70, 140  # Beside 8 for each parameter. The finer ones show edges, but are slow.
@@ -84,7 +83,7 @@ def refit(
     dim, rng, x = problem.domain.dim, problem.rng, problem.data.x
     window, table = window.select(table, least_rows(problem, table))
     table = problem.without_explosions(table)
-    spread = spread or STORED_WIDTH * design_spread(len(table))
+    spread = spread or design_spread(len(table))
     if not final:
         rows = max(problem.rows_within(STEP_ROWS), len(table) // STEP_THINNING)
         table, x = table.sample(rows, rng), thinned(x, STEP_ROWS)

@@ -16,7 +16,7 @@ from torch import Tensor
 from sbi_scorematch._common import covariance_of, inverse, normal_draws, relative_eigh, thinned
 from sbi_scorematch.fitting.carrying.remainder import Remainder
 from sbi_scorematch.fitting.carrying.transport import Transport, continuous_columns
-from sbi_scorematch.fitting.centre import STILL, STORED_WIDTH, Centring, centre, least_rows, refit
+from sbi_scorematch.fitting.centre import STILL, Centring, centre, least_rows, refit
 from sbi_scorematch.fitting.local_score import match_score
 from sbi_scorematch.fitting.plan import design_spread
 from sbi_scorematch.fitting.problem import Problem
@@ -114,7 +114,7 @@ def _carry(
     # The slope was that at the mean origin of the rows that end at the centre.
     origin = places.mean(0) - places.mean(0) @ precision @ target
     regression = _localised(centring.regression, remainder, origin, DOUBT**2 * information, least)
-    step = scoring_step(problem, regression, centring.observed, STORED_WIDTH * design_spread(len(centring.table)))
+    step = scoring_step(problem, regression, centring.observed, design_spread(len(centring.table)))
     return centring._replace(regression=regression, step=step), remainder
 
 
