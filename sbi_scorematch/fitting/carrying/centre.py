@@ -21,6 +21,7 @@ from sbi_scorematch.fitting.local_score import match_score
 from sbi_scorematch.fitting.plan import design_spread
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.regression import Regression
+from sbi_scorematch.fitting.solve import CLEAR_T
 from sbi_scorematch.fitting.step import scoring_step
 from sbi_scorematch.fitting.window import Window
 from sbi_scorematch.model.table import Table
@@ -42,7 +43,12 @@ INFORMATION_ROWS = 500
 
 def centre_stored(problem: Problem, table: Table, window: Window, network: ScoreNetwork | None) -> Centring:
     """As `centre`, with distant rows of `table` where they are needed and can be carried."""
-    return _centre_carried(problem, table, window, network) or centre(problem, table, window, network)
+    carried = _centre_carried(problem, table, window, network)
+    if carried is not None and _statistics(carried).min() > CLEAR_T:
+        return carried
+    # A poor transport can blur a slope that the real rows show.
+    plain = centre(problem, table, window, network)
+    return max([plain, carried], key=lambda option: float(_statistics(option).log().sum())) if carried else plain
 
 
 def _centre_carried(problem: Problem, table: Table, window: Window, network: ScoreNetwork | None) -> Centring | None:
@@ -65,6 +71,11 @@ def _centre_carried(problem: Problem, table: Table, window: Window, network: Sco
         if _still(centring) and min(float(excess.max().log()), last - volume) < SETTLED:
             break
     return centring if missed.max() < FAILURE**2 else None
+
+
+def _statistics(centring: Centring) -> Tensor:
+    """The t statistics `(d,)` of the score's slopes."""
+    return match_score(centring.regression, 1.0).resolution[0]
 
 
 def _still(centring: Centring) -> bool:
