@@ -25,13 +25,13 @@ from sbi_scorematch.fitting.solve import CLEAR_T
 from sbi_scorematch.fitting.step import scoring_step
 from sbi_scorematch.fitting.window import Window
 from sbi_scorematch.model.table import Table
-from sbi_scorematch.score.derived import MAX_COLUMNS
 from sbi_scorematch.score.network import ScoreNetwork
 
 __all__ = ["centre_stored"]
 
 MAX_ROUNDS = 10
 MAX_ROWS = 40_000  # No more are carried, so a plain window with as many needs none.
+MAX_SIZE = 40  # In columns, and in parameters, whose products take 2 GB on the most rows.
 WIDEST = 2.5  # In a window's lengths.
 # What the transport misses over one deviation of the wide window, in deviations of one observation's estimate.
 TOLERANCE, FAILURE = 0.15, 0.45
@@ -86,11 +86,11 @@ def _still(centring: Centring) -> bool:
 
 
 def _columns(problem: Problem, table: Table, near: Table) -> list[int]:
-    """The columns to carry. None if the rows `near` the root suffice, as they do for a single observation's width."""
-    data = problem.data
-    if data.structure or data.few(problem.domain.dim) or len(near) > MAX_ROWS:
+    """The columns to carry. None if the rows `near` the root suffice, as they do for few observations."""
+    data, dim = problem.data, problem.domain.dim
+    if data.structure or data.few(dim) or len(near) > MAX_ROWS or max(dim, data.x[0].numel()) > MAX_SIZE:
         return []
-    return continuous_columns(near.x) if data.x[0].numel() <= MAX_COLUMNS and table.x.isfinite().all() else []
+    return continuous_columns(near.x) if table.x.isfinite().all() else []
 
 
 def _widened(window: Window, limit: Tensor, table: Table, least: int) -> tuple[Window, Table]:
