@@ -43,23 +43,27 @@ INFORMATION_ROWS = 500
 
 def centre_stored(problem: Problem, table: Table, window: Window, network: ScoreNetwork | None) -> Centring:
     """As `centre`, with distant rows of `table` where they are needed and can be carried."""
-    carried = _centre_carried(problem, table, window, network)
-    if carried is not None and _statistics(carried).min() > CLEAR_T:
+    carried, missed = _centre_carried(problem, table, window, network)
+    if carried and missed < TOLERANCE * math.exp(SETTLED / 2) and _statistics(carried).min() > CLEAR_T:
         return carried
-    # A poor transport can blur a slope that the real rows show.
+    # A transport in doubt may bias the level, or blur a slope. It serves only where the real rows show too little.
     plain = centre(problem, table, window, network)
-    return max([plain, carried], key=lambda option: float(_statistics(option).log().sum())) if carried else plain
+    if not carried or missed > FAILURE or _statistics(plain).min() > CLEAR_T:
+        return plain
+    return max(plain, carried, key=lambda option: float(_statistics(option).log().sum()))
 
 
-def _centre_carried(problem: Problem, table: Table, window: Window, network: ScoreNetwork | None) -> Centring | None:
-    """Step to the root while the wide window shrinks. None if nothing is carried, or the transport fails."""
+def _centre_carried(
+    problem: Problem, table: Table, window: Window, network: ScoreNetwork | None
+) -> tuple[Centring | None, float]:
+    """Step to the root while the wide window shrinks. Returns the end, if any, and what the transport misses there."""
     least = least_rows(problem, table)
     columns = _columns(problem, table, window.select(table, least)[1])
     limit, volume = torch.zeros_like(window.covariance), math.inf
     for _ in range(MAX_ROUNDS):
         wide, held = _widened(window, limit, table, least)
         if not columns or not (transport := Transport.fit(held, problem.domain, columns)).columns:
-            return None
+            return None, math.inf
         centring, remainder = _carry(problem, held, wide, window, transport, network, least)
 
         missed, axes = torch.linalg.eigh(remainder.information(match_score(centring.regression, 1.0).weights))
@@ -70,7 +74,7 @@ def _centre_carried(problem: Problem, table: Table, window: Window, network: Sco
         last, volume = volume, float(wide.covariance.logdet())
         if _still(centring) and min(float(excess.max().log()), last - volume) < SETTLED:
             break
-    return centring if missed.max() < FAILURE**2 else None
+    return centring, float(missed.max().clamp(min=0).sqrt())
 
 
 def _statistics(centring: Centring) -> Tensor:
