@@ -21,6 +21,7 @@ __all__ = ["STILL", "Centring", "centre", "centring_spread", "least_rows", "refi
 
 EXTRA_STEPS, STILL = 3, 0.7  # On the same rows, while the root moves by more than this many deviations of the window.
 LEAST_SPREAD_SHARE = 0.4  # However large n is, the intervals need the slope.
+FEW_WIDTH = 1.4  # Of a window on stored rows. It holds more, and few observations do not feel its level's bias.
 LONG_SERIES, MAX_NARROWING = 400, 2.5  # In steps; and of a window's variance.
 ROWS_PER_FEATURE = 50
 USUAL_FEATURES, FINE_FEATURES = 70, 140  # Beside 8 for each parameter. The finer ones show edges, but are slow.
@@ -83,7 +84,7 @@ def refit(
     dim, rng, x = problem.domain.dim, problem.rng, problem.data.x
     window, table = window.select(table, least_rows(problem, table))
     table = problem.without_explosions(table)
-    spread = spread or design_spread(len(table))
+    spread = spread or (FEW_WIDTH if problem.data.few(dim) else 1.0) * design_spread(len(table))
     if not final:
         rows = max(problem.rows_within(STEP_ROWS), len(table) // STEP_THINNING)
         table, x = table.sample(rows, rng), thinned(x, STEP_ROWS)
