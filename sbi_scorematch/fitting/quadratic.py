@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sbi_scorematch._common import HOST, identity, quadratic_form
 
-__all__ = ["Quadratic", "monomials"]
+__all__ = ["Quadratic", "monomial_slopes", "monomials"]
 
 DIFFERENCE = 1e-3  # Central differences are exact for a quadratic, so this need only be small beside `radius`.
 
@@ -19,6 +19,12 @@ def monomials(v: Tensor, squares: bool = True) -> Tensor:
     """1 and `v` `(..., d)`, then with `squares` the products `v_i v_j` for `i <= j`."""
     rows, columns = torch.triu_indices(v.shape[-1], v.shape[-1] * squares, device=v.device)
     return torch.cat([torch.ones_like(v[..., :1]), v, v.index_select(-1, rows) * v.index_select(-1, columns)], -1)
+
+
+def monomial_slopes(places: Tensor) -> Tensor:
+    """Those `(..., d, T)` of the `monomials` at `places` `(..., d)`."""
+    axes = identity(places.shape[-1])
+    return (monomials(places[..., None, :] + axes) - monomials(places[..., None, :] - axes)) / 2
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import HOST, identity, inverse
-from sbi_scorematch.fitting.quadratic import monomials
+from sbi_scorematch.fitting.quadratic import monomial_slopes, monomials
 from sbi_scorematch.fitting.window import Window
 from sbi_scorematch.model.table import Table
 from sbi_scorematch.score.frozen import CHUNK_ROWS, Basis
@@ -64,8 +64,8 @@ class Polynomial:
         """The same, with the slopes taken at `point` `(d,)`. At the edge of its rows, a parabola may slope any way."""
         if not point.any():
             return self
-        axes, change = identity(len(point)), identity(len(self.coefficients))
-        change[self._linear] = (monomials(point + axes) - monomials(point - axes)) / 2
+        change = identity(len(self.coefficients))
+        change[self._linear] = monomial_slopes(point)
         return Polynomial(change @ self.fits, change @ self.uncertainty @ change.T, self.dim)
 
     def corrected(self, level: Tensor, variance: float, slopes: Tensor | float = 0.0) -> Polynomial:

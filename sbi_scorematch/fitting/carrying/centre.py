@@ -59,10 +59,12 @@ def _centre_carried(
     """Step to the root while the wide window shrinks. Returns the end, if any, and what the transport misses there."""
     least = least_rows(problem, table)
     columns = _columns(problem, table, window.select(table, least)[1])
+    if not columns:
+        return None, math.inf
     limit, volume = torch.zeros_like(window.covariance), math.inf
     for _ in range(MAX_ROUNDS):
         wide, held = _widened(window, limit, table, least)
-        if not columns or not (transport := Transport.fit(held, problem.domain, columns)).columns:
+        if not (transport := Transport.fit(held, problem.domain, columns)).columns:
             return None, math.inf
         centring, remainder = _carry(problem, held, wide, window, transport, network, least)
 

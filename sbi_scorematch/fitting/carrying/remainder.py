@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import covariance_of, identity, inverse, positive_part, quadratic_form, thinned
-from sbi_scorematch.fitting.quadratic import monomials
+from sbi_scorematch.fitting.quadratic import monomial_slopes, monomials
 from sbi_scorematch.fitting.window import Window
 from sbi_scorematch.model.table import group_means
 
@@ -60,13 +60,13 @@ class Remainder:
         places = self.window.coordinates(self.theta[rows])
         places, precision = places - places.mean(0), covariance_of(places) * len(rows)
         local = doubt @ torch.linalg.solve(precision @ doubt + identity(len(point)), places.T @ self.errors[rows])
-        return local + (_gradients(0 * point) - _gradients(point)) @ self.coefficients
+        return local + (monomial_slopes(0 * point) - monomial_slopes(point)) @ self.coefficients
 
     def information(self, weights: Tensor) -> Tensor:
         """The mean squared slope `(d, d)` over the window, beyond chance, of a score with these `weights` `(K, d)`."""
         coefficients, errors, dim = self.coefficients @ weights, self.errors @ weights, weights.shape[1]
         precision = inverse(covariance_of(errors)) * (1 - len(coefficients) / len(errors))
-        slopes = _gradients(self.window.coordinates(thinned(self.theta, SLOPE_ROWS)))
+        slopes = monomial_slopes(self.window.coordinates(thinned(self.theta, SLOPE_ROWS)))
         total, noise = (
             (slopes @ part @ slopes.mT).mean(0)
             for part in (coefficients @ precision @ coefficients.T, self.uncertainty)
@@ -79,12 +79,6 @@ class Remainder:
         squares = torch.stack([quadratic_form(means, precision) @ sizes for means, sizes in bins])
         excess = (squares - _chance(dim * (BINS - 1))).clamp(min=0) / len(errors)
         return smooth + own.T * BIN_RATE**2 * excess @ own
-
-
-def _gradients(places: Tensor) -> Tensor:
-    """Those `(..., d, T)` of the `monomials` at `places` `(..., d)`."""
-    axes = identity(places.shape[-1])
-    return (monomials(places[..., None, :] + axes) - monomials(places[..., None, :] - axes)) / 2
 
 
 def _chance(freedom: int) -> float:
