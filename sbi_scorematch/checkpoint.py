@@ -1,14 +1,17 @@
-"""The saved state of an inference object."""
+"""The saved state of an inference object, and the file that a fit keeps up to date."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import nn
 from torch.distributions import Distribution
 
+from sbi_scorematch.model.budget import BudgetedSimulator
 from sbi_scorematch.model.columns import Columns
 from sbi_scorematch.model.data import Form
 from sbi_scorematch.model.priors.flat_prior import FlatPrior
@@ -19,9 +22,9 @@ from sbi_scorematch.model.store import Store
 from sbi_scorematch.score.config import NetworkConfig
 from sbi_scorematch.score.trained import TrainedScore
 from sbi_scorematch.storage import networks, schema
-from sbi_scorematch.storage.archive import PathLike
+from sbi_scorematch.storage.archive import PathLike, check_folder
 
-__all__ = ["Checkpoint", "Training"]
+__all__ = ["Checkpoint", "Training", "journal"]
 
 KIND = "StructuredScoreInference"
 
@@ -70,6 +73,35 @@ class Checkpoint:
         }
         schema.save(path, KIND, fields)
 
+    def ahead_in(self, path: PathLike, device: torch.device, resume: bool) -> Checkpoint | None:
+        """The state in the checkpoint `path`, if that has gone on from this one. A fit may then overwrite the file."""
+        if not (target := check_folder(path)).exists() or target.stat().st_size == 0:
+            return None
+        fields = schema.load(path, KIND, schema.Supplied(device, self.spec))
+        store, names, box = Store(fields["batches"]), fields["names"], self.prior.domain
+        if tuple(names) != self.prior.names:
+            raise ValueError(f"{path} holds simulations of other parameters, {', '.join(names)}. Choose another path.")
+        if self.store.starts_with(store, self.prior.dim):
+            return None
+        if not resume:
+            raise ValueError(
+                f"{path} already holds {len(store):,} simulations. Pass resume=True to go on from them, or choose "
+                "another path, or delete the file."
+            )
+        if not store.starts_with(self.store, self.prior.dim):
+            raise ValueError(
+                f"{path} and this object each hold simulations that the other lacks. To go on from the file, use a new "
+                "StructuredScoreInference; to go on from this object, choose another path."
+            )
+        if not all(box.contains(batch.table.theta).all() for batch in store.batches if batch.design is None):
+            raise ValueError(
+                f"{path} holds simulations outside this prior. Pass the earlier one, or choose another path."
+            )
+        training = fields["training"] and Training(**fields["training"])
+        form = replace(fields["form"], structure=self.form.structure)
+        saved = {key: fields[key] for key in ("summary", "columns", "budget")}
+        return replace(self, store=store, training=training, form=form, **saved)
+
     @classmethod
     def load(
         cls, path: PathLike, device: torch.device, prior: Any, spec: NetworkConfig | nn.Module | None
@@ -90,3 +122,18 @@ class Checkpoint:
             training,
             *(fields[key] for key in ("summary", "arrange", "columns", "form", "budget")),
         )
+
+
+@contextmanager
+def journal(path: PathLike | None, state: Callable[[], Checkpoint], simulate: BudgetedSimulator) -> Iterator[None]:
+    """Keep any `path` up to date during a fit: the whole `state` at both ends, and each finished chunk in between."""
+    if path is None:
+        yield
+        return
+    target = check_folder(path)  # A simulator may change the working directory.
+    state().save(target)
+    simulate.on_chunk = lambda batch: schema.append_chunk(target, batch, state().columns)
+    try:
+        yield
+    finally:
+        state().save(target)

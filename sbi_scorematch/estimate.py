@@ -14,9 +14,10 @@ from torch import nn
 from sbi_scorematch._checks import resolve_device
 from sbi_scorematch._common import warn
 from sbi_scorematch.fitting.fit import Fit
-from sbi_scorematch.model.arguments import read_formulas
 from sbi_scorematch.model.covariates import Covariates
 from sbi_scorematch.model.data import Data
+from sbi_scorematch.model.design import Design
+from sbi_scorematch.model.formulas import Formula, parameter_map
 from sbi_scorematch.model.model import Model
 from sbi_scorematch.results.diagnostics import diagnose
 from sbi_scorematch.results.result import Origin, Result
@@ -64,7 +65,9 @@ class Estimate(Result):
     """
 
     def save(self, path: PathLike) -> None:
-        """Write the estimate, with its data and its trained score, atomically. The simulator is not saved.
+        """Write the estimate, with its data and its trained score, atomically.
+
+        The simulator is not saved, nor are covariates that the fit did not use.
 
         Example:
             ```python
@@ -76,6 +79,8 @@ class Estimate(Result):
         network = None if origin is None else origin.solution.equation.network
         if origin is None or (network is not None and has_users_code(network)):
             self.bootstrap_draws()  # The file alone could not compute them later.
+        if origin is not None and (design := origin.solution.data.design) and design.covariates:
+            origin = _with_design(origin, replace(design, covariates=design.covariates.select(design.used)))
         fields = {
             "theta": self._theta,
             "covariances": self._covariances,
@@ -113,8 +118,8 @@ class Estimate(Result):
             path, "Estimate", schema.Supplied(resolve_device(map_location), score_estimator, simulator)
         )
         inverted = fields.pop("score_intervals")
-        if formulas is not None and fields["origin"] is not None:
-            fields["origin"] = _with_formulas(fields["origin"], formulas)
+        if formulas is not None and (origin := fields["origin"]) is not None:
+            fields["origin"] = _with_design(origin, _with_formulas(origin.solution.data.design, formulas))
         estimate = cls(**fields)
         estimate._inverted = dict(inverted)
         return estimate
@@ -142,22 +147,21 @@ def build_estimate(fit: Fit, model: Model, num_simulations: int, seed: int, num_
     return Estimate(solution.theta, covariances, names, len(data), num_simulations, diagnostics, None, origin, notes)
 
 
-def _with_formulas(origin: Origin, texts: Mapping[str, str]) -> Origin:
+def _with_formulas(design: Design | None, texts: Mapping[str, str]) -> Design:
     """Read the caller's formulas again, and check that they give the saved design."""
-    design = origin.solution.data.design
     if design is None or design.plain.all():
         raise ValueError("The saved estimate has no formulas. Omit formulas=.")
-    rows = design.covariates or Covariates(pd.DataFrame(index=range(len(design.rows.designs[0]))))
-    formulas = read_formulas(texts, rows)
-    saved = {
-        design.parameter_names[j]: z
-        for j, z, plain in zip(design.free, design.rows.designs, design.plain, strict=True)
-        if not plain
-    }
-    given = {formula.parameter: formula.matrix(rows) for formula in formulas}
-    if given.keys() != saved.keys() or any(
-        z.shape != saved[key].shape or not z.allclose(saved[key]) for key, z in given.items()
+    saved, size = design.rows, len(design.rows.offsets)
+    covariates = design.covariates or Covariates(pd.DataFrame(index=range(size)))
+    formulas = tuple(Formula(name, text, covariates) for name, text in texts.items())
+    given = parameter_map(formulas, design.free_names, saved.links, size)
+    pairs = zip((*given.designs, given.offsets), (*saved.designs, saved.offsets), strict=True)
+    if set(texts) != set(design.free_names) - set(design.names) or any(
+        new.shape != old.shape or ((new - old).abs() > 1e-5 * old.abs().amax(0)).any() for new, old in pairs
     ):
         raise ValueError(f"These formulas are not those of the saved estimate, whose coefficients are {design.names}.")
-    data = replace(origin.solution.data, design=replace(design, formulas=formulas))
-    return replace(origin, solution=replace(origin.solution, data=data))
+    return replace(design, formulas=formulas)
+
+
+def _with_design(origin: Origin, design: Design) -> Origin:
+    return replace(origin, solution=replace(origin.solution, data=replace(origin.solution.data, design=design)))

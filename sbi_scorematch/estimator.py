@@ -16,6 +16,7 @@ from sbi_scorematch.estimate import Estimate, build_estimate
 from sbi_scorematch.fitting.fit import fit_stored
 from sbi_scorematch.fitting.roots import SOLVERS
 from sbi_scorematch.model.arguments import Arguments
+from sbi_scorematch.model.arrays import as_pandas
 from sbi_scorematch.model.data import Form
 from sbi_scorematch.model.inputs import as_generator
 from sbi_scorematch.model.model import Model
@@ -94,7 +95,7 @@ class ScoreEstimator:
         check_data_size(x_o, "x_o")
         model, form, x, rng = self._model, self._form, x_o, as_generator(seed)
         if self._pyro is not None:
-            x, own = self._pyro.read(x_o, covariates if form.covariates else None)
+            x, own = self._pyro.read(as_pandas(x_o), as_pandas(covariates) if form.covariates else None)
             model, covariates = replace(model, arrange=None), covariates if own is None else own
         if form.covariates and covariates is None:
             raise ValueError("The simulations were appended with covariates. Pass the data's own as covariates=.")
@@ -104,6 +105,7 @@ class ScoreEstimator:
             model.names,
             model.domain,
             bool(form.covariates),
+            x_o=x_o,
             covariates=covariates,
             formulas=formulas,
             links=links,
@@ -114,12 +116,15 @@ class ScoreEstimator:
             missing=missing,
         )
         x = model.observations(x, form.event_shape or tuple(self._table.x.shape[1:]), missing)
-        arguments.check_rows(x_o, len(x))
+        arguments.check_rows(len(x))
         if missing == "outcome" and x.isnan().any() and not self._table.x.isnan().any():
             raise ValueError(
                 'No stored simulation holds NaN. Keep those by append_simulations(..., missing="outcome").'
             )
         data = arguments.data(x, form.structure)
+        if form.covariates:
+            columns = [name for name, _ in form.covariates]
+            data = data.reading(columns, columns)
         fit = fit_stored(data, self._table, self._trained, model.domain, solver, rng, form.covariates)
         return build_estimate(fit, self._model, self._num_simulations, draw_seed(rng), num_bootstrap)
 

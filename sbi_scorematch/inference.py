@@ -11,28 +11,32 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from sbi_scorematch import checkpoint, monitor
+from sbi_scorematch import monitor
 from sbi_scorematch._checks import check_choice, resolve_device
 from sbi_scorematch._common import draw_seed, warn
 from sbi_scorematch._limits import check_data_size, check_limit
+from sbi_scorematch.checkpoint import Checkpoint, Training, journal
 from sbi_scorematch.estimate import Estimate, build_estimate
 from sbi_scorematch.estimator import ScoreEstimator
 from sbi_scorematch.fitting.config import FitConfig
 from sbi_scorematch.fitting.fit import fit
 from sbi_scorematch.fitting.plan import check_budget
 from sbi_scorematch.model.arguments import Arguments
-from sbi_scorematch.model.arrays import as_real_tensor
+from sbi_scorematch.model.arrays import as_pandas, as_real_tensor
 from sbi_scorematch.model.budget import BudgetedSimulator
+from sbi_scorematch.model.columns import Columns
 from sbi_scorematch.model.data import STRUCTURES, Form, check_structure
+from sbi_scorematch.model.fields import row_labels, shared_labels
 from sbi_scorematch.model.inputs import as_generator, as_simulations, positive_integer
 from sbi_scorematch.model.model import Model
 from sbi_scorematch.model.priors.prior import Prior
+from sbi_scorematch.model.resuming import sign_and_check
 from sbi_scorematch.model.simulators.simulator import Simulator
 from sbi_scorematch.model.store import Store, as_proposal
 from sbi_scorematch.model.table import Table
 from sbi_scorematch.model.validity import valid_rows
 from sbi_scorematch.posterior import ScorePosterior
-from sbi_scorematch.preparation import choose_budget, read_data
+from sbi_scorematch.preparation import choose_budget, find_columns_read, read_data
 from sbi_scorematch.score.config import AMORTISED_TRAINING, NetworkConfig
 from sbi_scorematch.score.network import build_network
 from sbi_scorematch.score.proposal_check import mismatched_parameters
@@ -102,7 +106,7 @@ class StructuredScoreInference:
         adapter = None if simulator is None else Simulator(simulator, self._prior)
         self._model = Model(self._prior.names, self._prior.domain, self._prior.dtype, self._prior.device, adapter)
         self._store, self._summary = Store(), monitor.empty_summary()
-        self._training: checkpoint.Training | None = None
+        self._training: Training | None = None
         self._form, self._budget, self._pyro = Form(structure), cast(int | None, None), cast(Any, None)
 
     @classmethod
@@ -179,6 +183,7 @@ class StructuredScoreInference:
         seed: int | None = None,
         num_simulations: int | None = None,
         resume: bool = False,
+        checkpoint: PathLike | None = None,
         num_rounds: int | None = None,
         num_workers: int = 1,
         exclude_invalid_x: bool = False,
@@ -203,7 +208,9 @@ class StructuredScoreInference:
             num_simulations: A hard cap on the simulator's rows in all stages. By default 250,000 to 1,000,000,
                 growing with n and d, and fewer if each is long. A smaller budget gives wider intervals.
             resume: Go on from the stored simulations, which then count towards `num_simulations`. That is the
-                last fit's by default.
+                last fit's by default. A simulator that is no longer the same model is refused.
+            checkpoint: A file that gets each finished batch of simulations, so that a killed job loses none. With
+                `resume=True`, the fit goes on from it if it exists. `load` opens it too.
             num_rounds: The rounds of training. By default one.
             num_workers: The joblib workers that simulate, or -1 for all. The result does not depend on it.
             exclude_invalid_x: Drop simulations with NaN or inf instead of refusing them. The model is then
@@ -221,11 +228,15 @@ class StructuredScoreInference:
             check_limit("simulations", given, "num_simulations")
             check_budget(given, max(self._prior.dim - len(fixed if isinstance(fixed, Mapping) else ()), 1), num_rounds)
         check_data_size(x_o, "x_o")
+        if checkpoint is not None and (saved := self._state().ahead_in(checkpoint, self._device, resume)):
+            simulator.columns = saved.columns or Columns()
+            self._restore(saved)
         model, x, covariates = self._read(x_o, covariates)
         arguments = Arguments(
             model.names,
             model.domain,
             simulator.takes_covariates,
+            x_o=x_o,
             covariates=covariates,
             formulas=formulas,
             links=links,
@@ -245,20 +256,22 @@ class StructuredScoreInference:
         self._store.require_shape(simulator.event_shape)
         stored = self._store.resumable(data, given) if resume else 0
         budget = choose_budget(data, self._prior.dim, given or (self._budget if stored else None), num_rounds, config)
-        self._budget = budget
         bar = monitor.progress_bar(self._show_progress_bars, budget if given is None and not stored else None)
         with bar as progress, torch.inference_mode(False):
             options: dict[str, Any] = {"design": data.design, "resume": resume, "quasi_random": config.quasi_random}
             simulate = BudgetedSimulator(simulator, budget, self._store, rng, on_rows=progress.rows, **options)
-            outcome = fit(data, simulate, self._spec, self._device, config, num_rounds, progress)
-        if model.known_columns is not None:  # By now the simulator should have shown every label of the data.
-            model.observations(x, simulator.event_shape, missing)
-        for trained in outcome.rounds:
-            monitor.record(self._summary, trained.history, self._tracker)
-        used = stored + simulator.num_calls - before
-        if data.design is None and self._form.covariates is None:
-            last = outcome.rounds[-1] if outcome.rounds else None
-            self._training = checkpoint.Training(last, self._store.batches[-1].round, len(self._store), used)
+            sign_and_check(simulate)
+            data, self._budget = find_columns_read(data, simulate), budget
+            with journal(checkpoint, self._state, simulate):
+                outcome = fit(data, simulate, self._spec, self._device, config, num_rounds, progress)
+                if model.known_columns is not None:  # By now the simulator should have shown every label of the data.
+                    model.observations(x, simulator.event_shape, missing)
+                for trained in outcome.rounds:
+                    monitor.record(self._summary, trained.history, self._tracker)
+                used = stored + simulator.num_calls - before
+                if data.design is None and self._form.covariates is None:
+                    last = outcome.rounds[-1] if outcome.rounds else None
+                    self._training = Training(last, self._store.batches[-1].round, len(self._store), used)
         return build_estimate(outcome, self._model, used, result_seed, config.num_bootstrap)
 
     def _read(self, x_o: Any, covariates: Any) -> tuple[Model, Any, Any]:
@@ -266,7 +279,7 @@ class StructuredScoreInference:
         if self._pyro is None:
             return self._model, x_o, covariates
         own = self._model.require_simulator("fit").takes_covariates
-        x, read = self._pyro.read(x_o, covariates if own else None)
+        x, read = self._pyro.read(as_pandas(x_o), as_pandas(covariates) if own else None)
         return dataclasses.replace(self._model, arrange=None), x, read if own else covariates
 
     def append_simulations(
@@ -298,6 +311,8 @@ class StructuredScoreInference:
             resolve_device(data_device)
         from_prior = proposal is None or proposal is self._given_prior
         check_choice("missing", missing, ("raise", "outcome"))
+        given = {"theta": theta, "x": x, "covariates": covariates}
+        shared_labels({name: row_labels(values, name) for name, values in given.items()})
         model, x = self._model.with_simulations(x)
         shape = self._store.event_shape or (
             model.arrange.event_shape if model.arrange and self._form.structure else None
@@ -377,7 +392,7 @@ class StructuredScoreInference:
         with monitor.progress_bar(self._show_progress_bars) as progress, torch.inference_mode(False):
             network = build_network(self._spec, table, self._device, rng) if earlier is None else copy.deepcopy(earlier)
             trained = train(network, table, config, rng, lambda share: progress("training", share))
-        self._training = checkpoint.Training(trained, number, len(self._store), len(self._store))
+        self._training = Training(trained, number, len(self._store), len(self._store))
         monitor.record(self._summary, trained.history, self._tracker)
         if show_train_summary:
             print(monitor.describe(self._summary))
@@ -409,10 +424,7 @@ class StructuredScoreInference:
 
     def save(self, path: PathLike) -> None:
         """Write the prior, the simulations and the trained score, atomically. The simulator is not saved."""
-        reading = (self._model.arrange, self._model.known_columns, self._form)
-        checkpoint.Checkpoint(
-            self._prior, self._spec, self._store, self._training, self._summary, *reading, self._budget
-        ).save(path)
+        self._state().save(path)
 
     @classmethod
     def load(
@@ -433,15 +445,22 @@ class StructuredScoreInference:
             score_estimator: Your own module or embedding, if you used one.
             **options: The constructor's `simulator`, `tracker` and `show_progress_bars`.
         """
-        state = checkpoint.Checkpoint.load(path, resolve_device(map_location), prior, score_estimator)
+        state = Checkpoint.load(path, resolve_device(map_location), prior, score_estimator)
         inference = cls(state.prior, state.spec, map_location, **options)
         inference._given_prior = state.distribution() if prior is None else prior
-        inference._model = dataclasses.replace(inference._model, arrange=state.arrange, columns=state.columns)
-        inference._form, inference._budget = state.form, state.budget
-        inference._store, inference._training, inference._summary = state.store, state.training, state.summary
+        inference._restore(state)
         return inference
 
-    def _last(self, score: nn.Module | None) -> checkpoint.Training:
+    def _state(self) -> Checkpoint:
+        reading = (self._model.arrange, self._model.known_columns, self._form)
+        return Checkpoint(self._prior, self._spec, self._store, self._training, self._summary, *reading, self._budget)
+
+    def _restore(self, state: Checkpoint) -> None:
+        self._model = dataclasses.replace(self._model, arrange=state.arrange, columns=state.columns)
+        self._form, self._budget = state.form, state.budget
+        self._store, self._training, self._summary = state.store, state.training, state.summary
+
+    def _last(self, score: nn.Module | None) -> Training:
         if self._training is None:
             raise ValueError("There is no trained score yet. Call train(), or a fit(x_o) that is no regression.")
         if score is not None and score is not (self._training.trained and self._training.trained.network):

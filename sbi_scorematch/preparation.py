@@ -6,41 +6,68 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from sbi_scorematch._common import thinned
 from sbi_scorematch._limits import check_limit
 from sbi_scorematch.fitting.config import FitConfig
 from sbi_scorematch.fitting.plan import check_budget
 from sbi_scorematch.model.arguments import Arguments
+from sbi_scorematch.model.budget import BudgetedSimulator
+from sbi_scorematch.model.covariates import Covariates
 from sbi_scorematch.model.data import Data, check_structure
 from sbi_scorematch.model.model import Model
+from sbi_scorematch.model.simulators.columns_read import columns_read
 
-__all__ = ["choose_budget", "read_data"]
+__all__ = ["choose_budget", "find_columns_read", "read_data"]
 
 LEAST_COPIES, DEFAULT_COPIES = 4, 20  # Simulations for each pattern of a design.
 LEAST_PER_COEFFICIENT = 500
-PROBE_ROWS = 64
+PROBE_ROWS, TRIAL_ROWS = 64, 32
 
 
 def read_data(model: Model, x_o: Any, arguments: Arguments, structure: str | None, rng: np.random.Generator) -> Data:
     """Check the data, probe the simulator, and match the two. All that can be refused before the probe is."""
-    simulator, table = model.require_simulator("fit"), arguments.covariates
-    if simulator.needs_covariates and table is None:
-        raise ValueError("The simulator has an argument named covariates. Pass covariates=, one row an observation.")
+    simulator, table = model.require_simulator("fit"), arguments.covariates if arguments.passed else None
     first = model.observations(x_o, None, arguments.missing)
     # Only the simulator can tell one observation of many values from many observations.
     first = first[None] if arguments.rows == 1 < len(first) else first
-    arguments.check_rows(x_o, len(first))
+    arguments.check_rows(len(first))
     data = arguments.data(first, structure)
 
     data.prepare(simulator)
-    rows = torch.linspace(0, len(first) - 1, min(len(first), PROBE_ROWS), device="cpu").long()
-    simulator.probe(rng, table.take(rows) if table is not None and arguments.passed else None)
+    simulator.probe(rng, table and table.take(thinned(_fullest_rows(table), PROBE_ROWS)))
     check_structure(structure, simulator.event_shape or ())
     x = model.observations(x_o, simulator.event_shape, arguments.missing, await_labels=True)
+    simulator.require_precision(x)
     if x.shape != first.shape or not x.to(first.dtype).allclose(first, 0, 0, equal_nan=True):
-        arguments.check_rows(x_o, len(x))
+        arguments.check_rows(len(x))
         data = arguments.data(x, structure)
     return data
+
+
+def find_columns_read(data: Data, simulate: BudgetedSimulator) -> Data:
+    """Tell `data` which covariates the simulator reads. That takes at most about a quarter of the budget."""
+    design = data.design
+    if design is None or design.covariates is None or not design.passed:
+        return data
+    columns = list(design.covariates.frame.columns)
+    if not design.covariates.named or len(columns) == 1:
+        return data.reading(columns, columns)
+    # The answer must not depend on the seed, nor use up its random numbers.
+    rng, count = np.random.default_rng(0), min(max(simulate.remaining // (8 * len(columns)), 2), TRIAL_ROWS)
+    theta, rows = design.complete(simulate.prior.sample(count, rng)), _fullest_rows(design.covariates).numpy()
+    tables = (design.covariates.take(torch.from_numpy(rng.choice(rows, count))) for _ in range(2))
+    before = simulate.simulator.num_calls
+    found = columns_read(simulate.simulator, theta, *tables)
+    simulate.remaining -= simulate.simulator.num_calls - before
+    return data.reading(*found)
+
+
+def _fullest_rows(table: Covariates) -> Tensor:
+    """The rows with the fewest gaps. Those are refused only once it is known which columns matter."""
+    gaps = table.gaps().sum(axis=1).to_numpy()
+    return torch.from_numpy(np.flatnonzero(gaps == gaps.min()))
 
 
 def choose_budget(data: Data, dim: int, given: int | None, num_rounds: int, config: FitConfig) -> int:

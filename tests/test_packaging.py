@@ -1,5 +1,7 @@
 """The declared lower bounds are the tested ones, and the metadata names every licence."""
 
+import ast
+import sys
 import tomllib
 from importlib import metadata
 from pathlib import Path
@@ -29,3 +31,13 @@ def test_sbi_allows_our_lowest_torch():
 def test_the_licence_of_the_data_is_named():
     assert PROJECT["license"] == "Apache-2.0 AND GPL-3.0-only"
     assert {"GPL-3.txt", "CREDIT.md"} < {Path(name).name for name in PROJECT["license-files"] if (ROOT / name).exists()}
+
+
+def test_every_import_is_declared():
+    imported = set()
+    for path in (ROOT / "sbi_scorematch").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                names = [node.module] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]
+                imported |= {name.partition(".")[0] for name in names}
+    assert imported - sys.stdlib_module_names - {"sbi_scorematch"} == {name.removesuffix("-ppl") for name in DECLARED}

@@ -1,5 +1,8 @@
 """Resuming, the forecast of a long fit, and the limits on size."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
@@ -57,7 +60,7 @@ def test_resuming_raises_the_budget():
     assert_near_normal_mle(large, x)
     done = len(simulator.rows)
     assert_near_normal_mle(inference.fit(x, seed=0, resume=True), x)
-    assert len(simulator.rows) == done
+    assert len(simulator.rows) == done + 10  # Those show that it is the same simulator.
     with pytest.raises(ValueError, match="is the total"):
         inference.fit(x, num_simulations=5000, resume=True)
 
@@ -118,6 +121,30 @@ def test_oversized_input_is_refused_before_any_simulation(call, message):
     with pytest.raises(ValueError, match=message):
         call(inference_for(SHIFT, simulator=simulator))
     assert simulator.rows == []
+
+
+CAPPED = """
+import resource
+import numpy as np, psutil, pytest
+from models import box
+from sbi_scorematch import StructuredScoreInference
+
+def make(simulator, **options):
+    return StructuredScoreInference(box([-1], [1]), simulator=simulator, parameter_names=["mu"], **options)
+
+cap = psutil.Process().memory_info().vms + 2**30
+resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
+with pytest.raises(ValueError, match="100,001 values in one observation"):
+    make(lambda t, rng: rng.normal(t, size=(len(t), 100_001)), structure="series").fit(np.arange(100_001))
+rows = np.arange(9000)
+with pytest.raises(ValueError, match="810,000 coefficients"):
+    make(np.random.normal).fit(rows, covariates={"a": rows % 900, "b": rows // 10}, formulas={"mu": "C(a)*C(b)"})
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="caps the address space as Linux does")
+def test_oversized_input_is_refused_within_a_gigabyte(request):
+    subprocess.run([sys.executable, "-c", CAPPED], check=True, cwd=request.path.parent, timeout=120)
 
 
 def test_long_rows_get_a_smaller_default_budget():

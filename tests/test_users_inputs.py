@@ -1,12 +1,13 @@
 """Each kind of troublesome input, through the front door."""
 
+import numba
 import numpy as np
 import pandas as pd
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from models import NORMAL, SHIFT, assert_near_normal_mle, fit, inference_for, shift_simulator, simulate
+from models import NORMAL, SHIFT, assert_near_normal_mle, box, fit, inference_for, shift_simulator, simulate
 from scipy import stats
 
 from sbi_scorematch import Estimate, ScoreMatchWarning, StructuredScoreInference
@@ -183,3 +184,47 @@ def test_on_an_accelerator(device, tmp_path):
 def test_an_absent_device(device, message):
     with pytest.raises(ValueError, match=message):
         inference_for(SHIFT, None, device)
+
+
+def located(theta):
+    return theta[:, 0] + theta[:, 1] * torch.randn(len(theta), dtype=theta.dtype)
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "simulator"),
+    [
+        (1.7e9 - 500, 1.7e9 + 500, located),
+        (-500, 500, lambda theta: 1.7e9 + located(theta)),
+        (1.7e9 - 1e5, 1.7e9 + 1e5, lambda theta: located(theta.double())),
+    ],
+)
+def test_float32_is_refused_where_it_is_too_coarse(low, high, simulator):
+    x = np.random.default_rng(0).normal(1.7e9, 30, 300)
+    with pytest.raises(ValueError, match=r"float32.*float64"):
+        quiet(box([low, 5], [high, 200]), simulator).fit(x, seed=0, num_simulations=20_000)
+    result = quiet(box([low, 5], [high, 200], torch.float64), simulator).fit(x, seed=0, num_simulations=20_000)
+    assert float(result.theta[1]) == pytest.approx(x.std(), abs=1)
+
+
+def test_a_numba_simulator_fits():
+    @numba.njit
+    def simulator(theta, rng):
+        return theta[:, 0] + np.exp(theta[:, 1]) * rng.standard_normal(len(theta))
+
+    x = NORMAL.observe(0)
+    assert_near_normal_mle(quiet(NORMAL.prior, simulator).fit(x, seed=0, num_simulations=30_000), x)
+
+
+@pytest.mark.gpu
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="no cuda device")
+def test_a_simulator_that_converts_its_input_stays_on_the_device():
+    devices = []
+
+    def simulator(theta):
+        theta = torch.as_tensor(theta)
+        devices.append(theta.device.type)
+        return shift_simulator(theta)
+
+    prior = torch.distributions.Uniform(torch.tensor([-3.0], device="cuda"), torch.tensor([3.0], device="cuda"))
+    quiet(prior, simulator).fit(DATA, seed=0, num_simulations=3000)
+    assert set(devices) == {"cuda"}

@@ -13,17 +13,19 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._checks import check_choice, check_count
-from sbi_scorematch._common import HOST, warn
+from sbi_scorematch._common import warn
 from sbi_scorematch._limits import check_limit
-from sbi_scorematch.model.arrays import as_real_array
-from sbi_scorematch.model.coefficients import LINKS, ParameterMap
+from sbi_scorematch.model.arrays import as_column, as_real_array
+from sbi_scorematch.model.coefficients import LINKS
 from sbi_scorematch.model.covariates import Covariates
 from sbi_scorematch.model.data import Data
 from sbi_scorematch.model.design import Design
-from sbi_scorematch.model.formulas import Formula
+from sbi_scorematch.model.fields import row_labels, shared_labels
+from sbi_scorematch.model.formulas import Formula, parameter_map
+from sbi_scorematch.model.misreading import warn_of_spellings
 from sbi_scorematch.model.priors.domain import Domain
 
-__all__ = ["Arguments", "read_formulas"]
+__all__ = ["Arguments"]
 
 MISSING = ("raise", "ignore", "outcome")
 
@@ -40,6 +42,7 @@ class Arguments:
         support: Domain,
         passed: bool,
         *,
+        x_o: Any,
         covariates: Any,
         formulas: Mapping[str, str] | None,
         links: Mapping[str, str] | None,
@@ -59,19 +62,20 @@ class Arguments:
         self.texts, self.links = _by_name("formulas", formulas, names), _by_name("links", links, names)
         self.fixed = _by_name("fixed", fixed, names)
         self._check_parameters()
-        if isinstance(covariates, pd.Series) and covariates.name is not None and self.texts:
-            covariates = covariates.to_frame()
-        self.covariates = None if covariates is None else Covariates.read(covariates)
+        self.covariates = None if covariates is None else Covariates.read(covariates, series_is_table=bool(self.texts))
         self.passed = passed and covariates is not None
-        if self.covariates is not None and self.passed:
-            self.covariates.require_complete()
-        elif covariates is not None and not (self.texts or isinstance(weights, str) or isinstance(clusters, str)):
+        if covariates is not None and not (
+            passed or self.texts or isinstance(weights, str) or isinstance(clusters, str)
+        ):
             raise ValueError(
                 "Nothing uses the covariates. Say which parameters they act on with formulas=, or give the simulator "
                 "an argument named covariates."
             )
-        self._given = {"covariates": covariates, "weights": weights, "clusters": clusters}
-        self.weights, self.clusters = self._column("weights"), self._column("clusters")
+        given = {"x_o": x_o, "covariates": covariates, "weights": weights, "clusters": clusters}
+        self._labels = {name: row_labels(values, name) for name, values in given.items()}
+        self.weights, self.clusters = self._column("weights", weights), self._column("clusters", clusters)
+        if self.clusters is not None:
+            warn_of_spellings(pd.unique(self.clusters), "clusters")
 
     @property
     def rows(self) -> int | None:
@@ -80,23 +84,15 @@ class Arguments:
             (len(values) for values in (self.covariates, self.weights, self.clusters) if values is not None), None
         )
 
-    def check_rows(self, x_o: Any, rows: int) -> None:
-        """Refuse per-row arguments that do not match the `rows` of the data `x_o`, by number or by index."""
-        indexes = {"x_o": x_o.index} if isinstance(x_o, pd.Series | pd.DataFrame) and len(x_o) == rows else {}
+    def check_rows(self, rows: int) -> None:
+        """Refuse per-row arguments that do not match the `rows` of the data, by number or by index."""
         for name, values in {"covariates": self.covariates, "weights": self.weights, "clusters": self.clusters}.items():
             if values is not None and len(values) != rows:
                 raise ValueError(
                     f"{name} has {len(values):,} rows, but x_o has {rows:,} observations. Give one row for each; "
                     "a whole series or set is one observation."
                 )
-            if isinstance(self._given[name], pd.Series | pd.DataFrame):
-                indexes[name] = self._given[name].index
-                first, index = next(iter(indexes.items()))
-                if not index.equals(indexes[name]):
-                    raise ValueError(
-                        f"The index of {name} differs from that of {first}, so their rows may not match. Take both "
-                        "from one table, or align them with .loc."
-                    )
+        shared_labels(self._labels)
 
     def data(self, x: Tensor, structure: str | None) -> Data:
         """Join the arguments with the observations `x` `(n, ...)`."""
@@ -146,17 +142,14 @@ class Arguments:
         if len(self.fixed) == len(self.names):
             raise ValueError("Every parameter is fixed, so nothing is left to estimate.")
 
-    def _column(self, name: str) -> np.ndarray | None:
-        values = self._given[name]
+    def _column(self, name: str, values: Any) -> np.ndarray | None:
         if isinstance(values, str):
             if self.covariates is None or values not in self.covariates.frame.columns:
                 raise ValueError(f"{name}={values!r} names no column of covariates.")
             values = self.covariates.frame[values]
         if values is None:
             return None
-        array = np.atleast_1d(
-            values.detach().cpu().numpy() if isinstance(values, Tensor) else np.asarray(values, object)
-        )
+        array = np.atleast_1d(np.asarray(as_column(values, name)))
         if array.size != len(array):
             raise ValueError(f"{name} must have one value for each row; got shape {array.shape}.")
         if pd.isna(array).any():
@@ -188,29 +181,35 @@ class Arguments:
             return None
         free = [name for name in self.names if name not in self.fixed]
         covariates = self.covariates or Covariates(pd.DataFrame(index=range(len(x))))
-        formulas = {formula.parameter: formula for formula in read_formulas(self.texts, covariates)}
-        matrices = {name: formula.matrix(covariates) for name, formula in formulas.items()}
+        formulas = {name: Formula(name, text, covariates) for name, text in self.texts.items()}
         names = tuple(own for name in free for own in (formulas[name].names if name in formulas else [name]))
         check_limit("coefficients", len(names), "The regression")
+        check_limit("values in a design matrix", len(names) * len(x), "The regression")
         if len(set(names)) < len(names) or any(name in names for name in formulas):
             raise ValueError(f"The coefficients' names, {names}, repeat a name. Rename a parameter or a covariate.")
-        apart = [*matrices.values(), *([covariates.codes()] if self.passed else [])]
+        # A parameter with no formula is reported in its own units, where a link would change nothing.
+        links = [self.links.get(name, "identity") if name in formulas else "identity" for name in free]
+        rows = parameter_map(list(formulas.values()), free, links, len(x))
+        apart = [*rows.designs, rows.offsets, *([covariates.codes()] if self.passed else [])]
         examples, patterns = _patterns([*apart, *([] if gaps is None else [gaps.flatten(1)])], kept)
         for name, formula in formulas.items():
-            formula.require_rank(matrices[name][examples])
-        # A parameter with no formula is reported in its own units, where a link would change nothing.
-        rows = ParameterMap(
-            tuple(matrices.get(name, torch.ones(len(x), 1, **HOST)) for name in free),
-            tuple(self.links.get(name, "identity") if name in formulas else "identity" for name in free),
+            formula.require_rank(rows.designs[free.index(name)][examples])
+        return Design(
+            self.names,
+            self.support,
+            self.fixed,
+            rows,
+            names,
+            terms={term: own for formula in formulas.values() for term, own in formula.terms.items()},
+            covariates=self.covariates,
+            passed=self.passed,
+            read=[],
+            used=[name for formula in formulas.values() for name in formula.columns],
+            patterns=patterns,
+            examples=examples,
+            gaps=None if gaps is None else gaps[examples],
+            formulas=tuple(formulas.values()),
         )
-        terms = {term: own for formula in formulas.values() for term, own in formula.terms.items()}
-        fields = (self.names, self.support, self.fixed, rows, names, terms, self.covariates, self.passed)
-        return Design(*fields, patterns, examples, None if gaps is None else gaps[examples], tuple(formulas.values()))
-
-
-def read_formulas(texts: Mapping[str, str], covariates: Covariates) -> tuple[Formula, ...]:
-    """Read each parameter's formula."""
-    return tuple(Formula.read(name, text, covariates) for name, text in texts.items())
 
 
 def _by_name(argument: str, values: Mapping[str, Any] | None, names: tuple[str, ...]) -> dict[str, Any]:

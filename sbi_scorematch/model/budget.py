@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,10 +12,12 @@ from sbi_scorematch._common import HOST
 from sbi_scorematch.model.design import Design
 from sbi_scorematch.model.priors.prior import PartialPrior, Prior
 from sbi_scorematch.model.simulators.simulator import MAX_PROBE_SIMULATIONS, Simulator
-from sbi_scorematch.model.store import Proposal, Store
+from sbi_scorematch.model.store import Batch, Proposal, Store
 from sbi_scorematch.model.table import PatternTable, Table, TrainingTable, group_labels
 
 __all__ = ["BudgetedSimulator"]
+
+LEAST_STEPS = 10  # Of the precision, that the parameters of one request must span.
 
 
 class BudgetedSimulator:
@@ -34,6 +35,9 @@ class BudgetedSimulator:
             announce a request.
 
     Attributes:
+        earlier: The stored batches that the fit resumes from.
+        signature: Is stored with each batch.
+        on_chunk: Told each finished chunk.
         remaining: The simulations still allowed. The probe's allowance is set aside whether or not it is
             used, so that a second fit with the same seed repeats the first.
         noise_columns: The random numbers in a row, if `quasi_random` noise is wanted and can be supplied; else zero.
@@ -53,8 +57,10 @@ class BudgetedSimulator:
     ) -> None:
         self.simulator, self.store, self.rng, self.design, self.on_rows = simulator, store, rng, design, on_rows
         self.prior = simulator.prior if design is None else PartialPrior(simulator.prior, design.free)
-        self._earlier = store.of(design.digest if design else None) if resume else []
-        stored = sum(len(batch.table) for batch in self._earlier)
+        self.earlier = store.of(design.digest if design else None) if resume else []
+        stored = sum(len(batch.table) for batch in self.earlier)
+        self.signature: Table | None = None
+        self.on_chunk: Callable[[Batch], None] | None = None
         self.remaining = max(budget - stored - MAX_PROBE_SIMULATIONS, 0)
         self.noise_columns = simulator.noise_columns if quasi_random and (design is None or design.uniform) else 0
 
@@ -62,8 +68,8 @@ class BudgetedSimulator:
         """The rows that the fit resumes from; none if it starts afresh."""
         shape, dim = self.simulator.event_shape or (), self.simulator.prior.dim
         empty = Table(torch.empty(0, dim, **HOST), torch.empty(0, *shape, dtype=torch.float32, device="cpu"))
-        table = Table.join([empty, *(batch.table for batch in self._earlier)])
-        known = [batch.patterns for batch in self._earlier if batch.patterns is not None]
+        table = Table.join([empty, *(batch.table for batch in self.earlier)])
+        known = [batch.patterns for batch in self.earlier if batch.patterns is not None]
         return self._observed(table, torch.cat(known) if known else _zeros(len(table)))
 
     def draw(self, proposal: Proposal, count: int) -> Tensor:
@@ -74,7 +80,7 @@ class BudgetedSimulator:
 
     def __call__(self, theta: Tensor, proposal: Proposal | None = None, uniforms: Tensor | None = None) -> Table:
         """Simulate one observation at each row of `theta`; with its `proposal` the table can be trained on."""
-        theta = self.prior.representable(theta[: self.remaining])
+        theta = self._affordable(theta)
         finished = self.patterns(theta, _zeros(len(theta)), proposal, uniforms)
         if proposal is None:
             return Table(finished.theta, finished.x)
@@ -86,20 +92,24 @@ class BudgetedSimulator:
         self, theta: Tensor, patterns: Tensor, proposal: Proposal | None = None, uniforms: Tensor | None = None
     ) -> PatternTable:
         """Simulate one observation of each of `patterns` `(N,)` at its row of `theta`."""
-        theta, patterns = self.prior.representable(theta[: self.remaining]), patterns[: self.remaining]
+        theta, patterns = self._affordable(theta), patterns[: self.remaining]
         design, parts, numbers, complete = self.design, list[Table](), list[Tensor](), False
         self.remaining -= len(theta)
 
         def keep(points: Tensor, x: Tensor, rows: Tensor) -> None:
             parts.append(Table(points, x))
             numbers.append(rows)
+            if self.on_chunk is not None:
+                digest, own = (None, None) if design is None else (design.digest, patterns[rows])
+                from_prior = design is None and proposal is self.prior
+                self.on_chunk(Batch(parts[-1], self.store.last_round, from_prior, None, digest, own, self.signature))
             self.on_rows(len(rows), self.remaining + len(theta) - int(rows[-1]) - 1)
 
         self.on_rows(0, self.remaining + len(theta))
         try:
             table = Table(
                 *self.simulator.run(
-                    theta if design is None else design.complete(theta),
+                    self.complete(theta),
                     self.rng,
                     keep,
                     allow_empty=proposal is None,
@@ -115,22 +125,33 @@ class BudgetedSimulator:
                 self._store(table, patterns, proposal, theta if complete else table.theta)
         return self._observed(table, patterns)
 
-    def trial(self, theta: Tensor, covariates: Any, seed: int) -> Tensor | None:
-        """Simulate under covariates that are not the data's, and so keep nothing. None if the simulator fails."""
-        self.remaining -= len(theta)
-        try:
-            return self.simulator.run(theta, np.random.default_rng(seed), covariates=covariates)[1].nan_to_num(0.0)
-        except Exception:
-            return None
+    def complete(self, theta: Tensor) -> Tensor:
+        """All the simulator's parameters, from the free ones `(N, d)`."""
+        return theta if self.design is None else self.design.complete(theta)
+
+    def _affordable(self, theta: Tensor) -> Tensor:
+        """The rows that the budget allows, in the simulator's precision, unless that would erase their differences."""
+        theta, box = theta[: self.remaining], self.prior.domain
+        if len(theta) >= LEAST_STEPS:
+            low, high = theta.aminmax(dim=0)
+            coarse = (low < high) & (high - low < LEAST_STEPS * torch.finfo(self.prior.dtype).eps * high.abs())
+            on_a_bound = (high - box.lower).minimum(box.upper - low) < 1e-3 * box.scale
+            for j in (coarse & ~on_a_bound).nonzero()[:, 0].tolist():
+                raise ValueError(
+                    f"The fit must tell apart values of {self.prior.names[j]} within {high[j] - low[j]:.3g} of "
+                    f"each other at {high[j]:.6g}, which {self.prior.dtype} cannot. Give the prior and the simulator "
+                    "float64, or subtract a constant from the parameter and the data."
+                )
+        return self.prior.representable(theta)
 
     def _store(self, table: Table, patterns: Tensor, proposal: Proposal | None, requested: Tensor) -> None:
         if self.design is not None:
-            self.store.add(table, self.design.digest, patterns)
+            self.store.add(table, self.design.digest, patterns, self.signature)
         elif proposal is None:
-            self.store.add(table)
+            self.store.add(table, signature=self.signature)
         else:
-            failed = _failed(requested, table.theta)
-            self.store.add_for_training(table, failed, proposal, from_prior=proposal is self.prior)
+            failed, from_prior = _failed(requested, table.theta), proposal is self.prior
+            self.store.add_for_training(table, failed, proposal, from_prior=from_prior, signature=self.signature)
 
     def _observed(self, table: Table, patterns: Tensor) -> PatternTable:
         if self.design is None:

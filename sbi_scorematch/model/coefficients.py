@@ -34,15 +34,19 @@ LINKS = {
 
 @dataclass(frozen=True)
 class ParameterMap:
-    """Parameter j of row i is `inverse_link_j(designs[j][i] @ beta_j)`. The k coefficients are the `beta_j` in order.
+    """Parameter j of row i is `inverse_link_j(designs[j][i] @ beta_j + offsets[i, j])`.
+
+    The k coefficients are the `beta_j` in order.
 
     Attributes:
         designs: A host matrix `(n, k_j)` for each of d parameters. Without a formula it is a column of ones.
         links: A key of `LINKS` for each.
+        offsets: `(n, d)`.
     """
 
     designs: tuple[Tensor, ...]
     links: tuple[str, ...]
+    offsets: Tensor
 
     @cached_property
     def owners(self) -> Tensor:
@@ -51,16 +55,16 @@ class ParameterMap:
 
     def take(self, rows: Tensor) -> ParameterMap:
         """The map of some rows."""
-        return ParameterMap(tuple(design[rows] for design in self.designs), self.links)
+        return ParameterMap(tuple(design[rows] for design in self.designs), self.links, self.offsets[rows])
 
     def predictors(self, coefficients: Tensor) -> Tensor:
-        """The rows' parameters `(n, d)` on the scales of their links."""
+        """The rows' parameters `(n, d)` on the scales of their links, less the offsets."""
         parts = coefficients.split([design.shape[1] for design in self.designs])
         return torch.stack([design @ part for design, part in zip(self.designs, parts, strict=True)], 1)
 
     def parameters(self, coefficients: Tensor) -> Tensor:
         """The rows' parameters `(n, d)` for `coefficients` `(k,)`."""
-        return self._each("inverse", self.predictors(coefficients))
+        return self._each("inverse", self.predictors(coefficients) + self.offsets)
 
     def linked(self, theta: Tensor) -> Tensor:
         """Parameters `(n, d)` on the scales of their links."""
@@ -72,7 +76,7 @@ class ParameterMap:
 
     def nearest(self, theta: Tensor) -> Tensor:
         """The coefficients `(k,)` whose predictors are nearest to those of `theta` `(n, d)`."""
-        columns = zip(self.designs, self.linked(theta).T, strict=True)
+        columns = zip(self.designs, (self.linked(theta) - self.offsets).T, strict=True)
         return torch.cat([torch.linalg.lstsq(z, value[:, None], driver="gels").solution[:, 0] for z, value in columns])
 
     def pull_back(self, scores: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +14,8 @@ from torch import Tensor
 
 from sbi_scorematch._common import host
 from sbi_scorematch._limits import check_data_size
-from sbi_scorematch.model.arrays import as_real_array
+from sbi_scorematch.model.arrays import as_column, as_pandas, as_real_array
+from sbi_scorematch.model.fields import named_columns
 
 __all__ = ["Covariates", "Layout"]
 
@@ -24,26 +25,32 @@ MAX_LEVELS = 20  # Of a category, the commonest so many get an indicator among t
 
 @dataclass(frozen=True)
 class Covariates:
-    """One row an observation: a DataFrame with a plain index, or an array."""
+    """One row an observation: a pandas DataFrame with a plain index, or an array."""
 
     table: Any
 
     @classmethod
-    def read(cls, given: Any) -> Covariates:
-        """Copy a DataFrame, a dict of columns, a record array, a Series or an array."""
+    def read(cls, given: Any, *, series_is_table: bool = False) -> Covariates:
+        """Copy a table of any kind, or an array. A named Series is an array, unless `series_is_table`."""
         check_data_size(given, "covariates")
-        if isinstance(given, Mapping):
-            given = {key: value.cpu().numpy() if isinstance(value, Tensor) else value for key, value in given.items()}
-            lengths = {key: len(np.atleast_1d(value)) for key, value in given.items()}
-            if len(set(lengths.values())) != 1:
-                raise ValueError(f"Every covariate needs one value for each row, but their lengths are {lengths}.")
-            given = {key: value if np.ndim(value) else [value] for key, value in given.items()}
-        if isinstance(given, pd.DataFrame | Mapping) or getattr(getattr(given, "dtype", None), "names", None):
-            frame = pd.DataFrame(given).reset_index(drop=True).copy()
-            if frame.columns.has_duplicates:
-                raise ValueError(f"covariates has two columns named {frame.columns[frame.columns.duplicated()][0]!r}.")
-            return cls(frame)
-        return cls(np.atleast_1d(as_real_array(given, "covariates")))
+        given = as_pandas(given)
+        if series_is_table and isinstance(given, pd.Series) and given.name is not None:
+            given = given.to_frame()
+        elif isinstance(given, list) and given and isinstance(given[0], dict):
+            given = pd.DataFrame(given)
+        if (pairs := named_columns(given, "covariates")) is None:
+            return cls(np.atleast_1d(as_real_array(given, "covariates")))
+        columns = {}
+        for name, values in pairs:
+            if name in columns:
+                raise ValueError(f"covariates has two columns named {name!r}.")
+            column = as_column(values, f"Covariate {name!r}")
+            if column.shape[1:] not in ((), (1,)):
+                raise ValueError(f"Covariate {name!r} has shape {column.shape}. Give each of its columns a name.")
+            columns[name] = column if column.ndim == 1 else column.ravel()
+        if len(set((lengths := {name: len(column) for name, column in columns.items()}).values())) > 1:
+            raise ValueError(f"Every covariate needs one value for each row, but their lengths are {lengths}.")
+        return cls(pd.DataFrame(columns, None if columns else pd.RangeIndex(len(given))))
 
     def __len__(self) -> int:
         return len(self.table)
@@ -62,23 +69,73 @@ class Covariates:
         """The given rows, in the table's own form."""
         return self.table.iloc[rows.numpy()].reset_index(drop=True) if self.named else self.table[rows.numpy()]
 
-    def require_complete(self, columns: Any = None) -> None:
-        """Refuse a gap in any of `columns`, by default in any column."""
-        for name, column in self.frame.items():
-            gaps = column.isna().to_numpy() | (np.isinf(column.fillna(0)) if column.dtype.kind == "f" else False)
-            if (columns is None or name in columns) and gaps.any():
+    def select(self, columns: Collection[Any]) -> Covariates:
+        """Some `columns` of a DataFrame, in its order. An array stays whole."""
+        return Covariates(self.table.loc[:, self.table.columns.isin(columns)]) if self.named else self
+
+    def gaps(self) -> pd.DataFrame:
+        """Where a value is NaN or inf."""
+        return self.frame.isna() | self.frame.isin([np.inf, -np.inf])
+
+    def require_complete(self) -> None:
+        """Refuse a gap."""
+        for name, gaps in self.gaps().items():
+            if gaps.any():
                 raise ValueError(
-                    f"Covariate {name!r} has a gap (NaN or inf) in row {int(np.argmax(gaps))} ({int(gaps.sum())} of "
+                    f"Covariate {name!r} has a gap (NaN or inf) in row {gaps.argmax()} ({gaps.sum()} of "
                     f"{len(gaps)} rows). Fill it, or drop those rows from the data too; missing= is only for x_o."
                 )
 
+    def encoded(self, columns: list[str], labels: Collection[str]) -> pd.DataFrame:
+        """The `columns` as a formula gets them. Integers, which may overflow, are floats unless they are `labels`."""
+        chosen = Covariates(self.frame[columns])
+        chosen.require_complete()
+        frame = pd.DataFrame(index=chosen.table.index)
+        for name, column in chosen.table.items():
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                column = column.cat.remove_unused_categories().cat.rename_categories(_plain)
+            elif column.dtype.kind == "O":
+                column = column.map(_plain).astype(object)
+            elif column.dtype.kind in "iuf" and name not in labels:
+                column = column.astype(float)
+            frame[name] = column
+        return frame
+
+    def encoded_like(self, fitted: pd.DataFrame) -> pd.DataFrame:
+        """New rows with the columns, kinds and categories of the `encoded` rows of the fit."""
+        self._require(fitted.columns)
+        frame = self.encoded(list(fitted.columns), [name for name in fitted if fitted[name].dtype != float])
+        for name, old in fitted.items():
+            if old.dtype.kind == "O":
+                frame[name] = _categories_of(old, frame[name])
+            elif frame[name].dtype.kind == "O" and old.dtype.kind not in "mM":
+                frame[name] = as_real_array(frame[name], f"Covariate {name!r}")
+        return frame
+
+    def like(self, given: Any, columns: list[Any]) -> Covariates:
+        """Read new rows for a simulator that reads these `columns`. They get the fit's order, shape and categories."""
+        new = Covariates.read(given, series_is_table=self.named)
+        if self.named:
+            new._require(columns)
+            frame = new.table[[*self.table.columns.intersection(new.table.columns)]].copy()
+            for name, old in self.table[columns].select_dtypes("category").items():
+                frame[name] = _categories_of(old, frame[name])
+            new = Covariates(frame)
+        else:
+            new = Covariates(as_real_array(new.table, "covariates"))
+            if new.table[0].size != self.table[0].size:
+                raise ValueError(f"Each new row of covariates must have shape {self.table.shape[1:]}, as in the fit.")
+            new = Covariates(new.table.reshape(-1, *self.table.shape[1:]))
+        new.select(columns).require_complete()
+        return new
+
     def codes(self) -> Tensor:
         """Numbers `(n, q)` that are equal where the covariates are."""
-        return host(np.stack([pd.factorize(column)[0] for _, column in self.frame.items()], 1))
+        return host(np.transpose([pd.factorize(_hashable(column))[0] for _, column in self.frame.items()]))
 
     def layout(self, columns: Any = None) -> Layout:
         """The `columns`, by default all, each with its levels if it is a category, the commonest first."""
-        chosen = ((name, column) for name, column in self.frame.items() if columns is None or name in columns)
+        chosen = ((name, _hashable(c)) for name, c in self.frame.items() if columns is None or name in columns)
         return [
             (_plain(name), None if column.dtype.kind in "biufmM" else list(map(_plain, column.value_counts().index)))
             for name, column in chosen
@@ -94,23 +151,45 @@ class Covariates:
                 parts.append(pd.to_numeric(frame[name]).to_numpy(float)[:, None])
                 continue
             codes = pd.Index(levels, dtype=object).get_indexer(frame[name].astype(object).map(_plain))
-            if (codes < 0).any():
-                raise ValueError(f"No stored simulation has {name} = {frame[name][int(codes.argmin())]!r}.")
+            if (unknown := (codes < 0) & frame[name].notna()).any():
+                raise ValueError(f"No stored simulation has {name} = {frame[name][unknown.argmax()]!r}.")
             parts.append(codes[:, None] == np.arange(min(len(levels), MAX_LEVELS)))
         return host(np.concatenate(parts, 1))
 
+    def _require(self, columns: Collection[Any]) -> None:
+        for name in columns:
+            if name not in self.frame.columns:
+                raise ValueError(f"The new covariates lack the column {name!r}, which the fit used.")
+
     def state(self) -> dict[str, Any]:
-        """Plain values and tensors: an `array`, or `columns`."""
+        """Plain values and tensors: the number of `rows`, and an `array` or `columns`."""
         if not self.named:
-            return {"array": torch.from_numpy(self.table), "columns": None}
-        return {"array": None, "columns": [_column_state(name, column) for name, column in self.table.items()]}
+            return {"rows": len(self), "array": torch.from_numpy(self.table), "columns": None}
+        return {"rows": len(self), "array": None, "columns": [_column_state(*pair) for pair in self.table.items()]}
 
     @classmethod
-    def from_state(cls, array: Tensor | None, columns: list[dict[str, Any]] | None) -> Covariates:
+    def from_state(cls, rows: int, array: Tensor | None, columns: list[dict[str, Any]] | None) -> Covariates:
         """Invert `state`."""
         if array is not None:
             return cls(array.numpy())
-        return cls(pd.DataFrame({column["name"]: _column_from_state(column) for column in columns or []}))
+        return cls(pd.DataFrame({state["name"]: _column_from_state(state) for state in columns or []}, range(rows)))
+
+
+def _categories_of(old: pd.Series, new: pd.Series) -> pd.Series:
+    """Give `new` values the categories of `old`. A file holds a level such as an interval as its text."""
+    levels = old.astype("category").cat.categories
+    codes = pd.Index(list(map(_plain, levels)), dtype=object).get_indexer([_plain(value) for value in new])
+    if (codes < 0).any():
+        raise ValueError(
+            f"Covariate {old.name!r} is {_plain(new[codes.argmin()])!r} in new row {codes.argmin()}, but the fit has "
+            f"only the levels {', '.join(map(repr, levels[:MAX_LEVELS].tolist()))}."
+        )
+    return pd.Series(levels.take(codes)).astype(old.dtype)
+
+
+def _hashable(column: pd.Series) -> pd.Series:
+    """A cell may hold a list."""
+    return column.map(_plain, na_action="ignore") if column.dtype == object else column
 
 
 def _plain(value: Any) -> Any:

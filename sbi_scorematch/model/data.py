@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -56,6 +56,12 @@ class Data:
     def units(self) -> int:
         """The number of clusters, or else of rows."""
         return len(self) if self.groups is None else int(self.groups.max()) + 1
+
+    def reading(self, read: list[Any], needed: list[Any]) -> Data:
+        """These data, for a simulator that depends on the covariates `read`, and runs on those `needed`."""
+        assert self.design is not None and self.design.covariates is not None
+        self.design.covariates.select(read).require_complete()
+        return replace(self, design=replace(self.design, read=read, used=[*self.design.used, *needed]))
 
     def prepare(self, simulator: Simulator) -> None:
         """Set `simulator` to make observations like these."""

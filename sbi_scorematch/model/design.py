@@ -34,6 +34,8 @@ class Design:
         terms: The names of the coefficients of each term of a formula.
         covariates: Of the user's rows.
         passed: Whether the simulator gets them.
+        read: The columns that the simulator's output depends on.
+        used: The columns that a file must hold: those that the formulas read, and those that the simulator needs.
         patterns: The pattern `(n,)` of each observation, of which a row with a weight makes several.
         examples: One of the user's rows `(P,)` for each pattern.
         gaps: The values `(P, ...)` that each pattern lacks.
@@ -48,6 +50,8 @@ class Design:
     terms: dict[str, list[str]]
     covariates: Covariates | None
     passed: bool
+    read: list[Any]
+    used: list[Any]
     patterns: Tensor
     examples: Tensor
     gaps: Tensor | None
@@ -61,10 +65,15 @@ class Design:
         """The numbers of the free parameters."""
         return [j for j, name in enumerate(self.parameter_names) if name not in self.fixed]
 
+    @property
+    def free_names(self) -> list[str]:
+        """Their names."""
+        return [self.parameter_names[j] for j in self.free]
+
     @cached_property
     def plain(self) -> Tensor:
         """Which free parameters `(d,)` have no formula, and so are their own coefficients."""
-        return torch.tensor([self.parameter_names[j] in self.names for j in self.free], device="cpu")
+        return torch.tensor([name in self.names for name in self.free_names], device="cpu")
 
     @property
     def uniform(self) -> bool:
@@ -106,9 +115,17 @@ class Design:
         """Equal for two designs whose patterns mean the same simulations."""
         digest = hashlib.sha256(repr((self.fixed, self.rows.links, self.names)).encode())
         conditions = [self.covariates.numbers()[self.examples]] if self.covariates and self.passed else []
-        for values in (*self.mapping.designs, *conditions, *([] if self.gaps is None else [self.gaps])):
+        offsets = [self.mapping.offsets] if self.mapping.offsets.any() else []
+        for values in (*self.mapping.designs, *offsets, *conditions, *([] if self.gaps is None else [self.gaps])):
             digest.update(values.numpy().tobytes())
         return digest.hexdigest()
+
+    @property
+    def read_numbers(self) -> Tensor:
+        """The columns that the simulator reads, as numbers `(P, c)`."""
+        if self.covariates is None:
+            return self.counts.new_empty(len(self), 0)
+        return self.covariates.numbers(self.covariates.layout(self.read))[self.examples]
 
     def complete(self, theta: Tensor) -> Tensor:
         """All the simulator's parameters, from the free ones `(N, d)`."""

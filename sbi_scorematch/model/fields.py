@@ -1,4 +1,4 @@
-"""Read a DataFrame, dict, record array or plain array as fields, which may have names and hold text."""
+"""The one reader of tables: the data, covariates, weights, clusters and a simulator's output all pass through it."""
 
 from __future__ import annotations
 
@@ -7,17 +7,65 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from torch import Tensor
 
-from sbi_scorematch.model.arrays import as_array, is_pandas, stack_padded
+from sbi_scorematch.model.arrays import as_array, as_pandas, stack_padded
 from sbi_scorematch.model.misreading import extra_column_hint, refuse_unnamed
 
-__all__ = ["Fields", "read_fields", "stack_fields"]
+__all__ = ["Fields", "named_columns", "read_fields", "row_labels", "shared_labels", "stack_fields"]
+
+
+def named_columns(values: Any, what: str, record: bool | Sequence[str] = False) -> list[tuple[Any, Any]] | None:
+    """Split a frame, dict, record array, named tuple or labelled array into names and columns; None if it is none.
+
+    `record` says whether the index of a Series holds names rather than labels of rows, or which names show so.
+    """
+    if isinstance(values, list | float | Tensor) or (isinstance(values, np.ndarray) and not values.dtype.names):
+        return None
+    table = as_pandas(values)
+    if isinstance(table, Mapping):
+        row_labels(table, what)
+        return list(table.items())
+    if isinstance(table, pd.DataFrame):
+        return list(table.items())
+    if isinstance(table, pd.Series):
+        is_record = record if isinstance(record, bool) else set(table.index) == set(record)
+        return list(table.items()) if is_record else None
+    if isinstance(table, tuple) and hasattr(table, "_fields"):
+        return list(zip(table._fields, table, strict=True))
+    if getattr(table, "dims", ()) and table.dims[-1] in table.indexes:
+        return [(name, table[..., j]) for j, name in enumerate(table.indexes[table.dims[-1]])]
+    names = getattr(getattr(table, "dtype", None), "names", None)
+    return names and [(name, table[name]) for name in names]
+
+
+def row_labels(values: Any, what: str) -> pd.Index | None:
+    """The index that pandas or xarray gives the rows of `values`, or of the columns in a dict, if there is one."""
+    if isinstance(values, Mapping):
+        return shared_labels({f"{what}[{name!r}]": row_labels(column, what) for name, column in values.items()})
+    if getattr(values, "dims", ()):
+        return values.indexes.get(values.dims[0])
+    return values.index if isinstance(values, pd.DataFrame | pd.Series) else None
+
+
+def shared_labels(labels: Mapping[str, pd.Index | None]) -> pd.Index | None:
+    """The first of the `labels`, by their owners' names. Rows are paired by position, so as many must be the same."""
+    firsts: dict[int, tuple[str, pd.Index]] = {}
+    for name, index in labels.items():
+        if index is not None:
+            owner, first = firsts.setdefault(len(index), (name, index))
+            if not first.equals(index):
+                raise ValueError(
+                    f"The index of {name} differs from that of {owner}, so their rows may not match. Take both "
+                    "from one table, or align them with .loc."
+                )
+    return next((index for _, index in firsts.values()), None)
 
 
 @dataclass(frozen=True)
 class Fields:
-    """Values before they are laid out as one array of numbers.
+    """Observations before they are laid out as one array of numbers.
 
     Attributes:
         names: One for each array, or None if the values came without.
@@ -45,37 +93,41 @@ class Fields:
         if names is None or names == self.names or len(names) == len(self.names) == 1:
             return self
         own, wanted = dict(zip(self.names, self.arrays, strict=True)), set(names)
-        if wanted == set(own):
+        if wanted == set(own) and len(own) == len(self.names) == len(names):
             return Fields(names, [own[name] for name in names], self.what)
         lacking, extra = [name for name in names if name not in own], [name for name in own if name not in wanted]
         faults = [f"{verb} {_listed(some)}" for verb, some in (("lacks", lacking), ("has the extra", extra)) if some]
         hint = extra_column_hint(extra[0], own[extra[0]]) if extra else ""
         raise ValueError(
-            f"{self.what} {' and '.join(faults)}. The simulations have {_listed(names)}, which are matched by "
-            f"name.{hint or ' Select or rename the columns.'}"
+            f"{self.what} {' and '.join(faults) or f'has {_listed(self.names)}'}. The simulations have "
+            f"{_listed(names)}, which are matched by name.{hint or ' Select or rename the columns.'}"
         )
 
 
 def read_fields(values: Any, what: str, *, pad: bool = False, record: bool | Sequence[str] = False) -> Fields:
-    """Copy `values` to fields.
+    """Copy observations to fields.
 
     Args:
-        values: Anything that `as_array` takes, a dict, record array or named tuple, or a list of those.
+        values: Anything that `as_array` or `named_columns` takes, or a list of the latter.
         what: What to call the values in an error message.
         pad: Whether series or sets of unequal lengths are padded with NaN.
-        record: Whether a Series' index holds names rather than the rows' labels, or the names that show it does.
+        record: As for `named_columns`.
     """
-    named = _by_name(values, record)
-    if named is not None:
-        arrays = []
-        for name, column in named.items():
-            title = f"Column {name!r} of {what}"
-            arrays.append(as_array(stack_padded(column, title) if pad else np.nan if column is None else column, title))
-            refuse_unnamed(name, arrays[-1], what)
-        return Fields(tuple(named), arrays, what)
-    if isinstance(values, list | tuple) and values and _by_name(values[0], record) is not None:
+
+    def read(column: Any, title: str) -> np.ndarray:
+        return as_array(stack_padded(as_pandas(column), title) if pad else column, title)
+
+    columns = named_columns(values, what, record)
+    # pandas numbers the columns that were given no names.
+    if columns and (isinstance(values, Mapping) or any(isinstance(name, str) for name, _ in columns)):
+        arrays = [read(np.nan if column is None else column, f"Column {name!r} of {what}") for name, column in columns]
+        names = tuple(str(name) for name, _ in columns)
+        for name, array in zip(names, arrays, strict=True):
+            refuse_unnamed(name, array, what)
+        return Fields(names, arrays, what)
+    if isinstance(values, list | tuple) and values and named_columns(values[0], what, record):
         return stack_fields([read_fields(entry, what, record=record) for entry in values], pad=pad)
-    return Fields(None, [as_array(stack_padded(values, what) if pad else values, what)], what)
+    return Fields(None, [read(values, what)], what)
 
 
 def stack_fields(entries: Sequence[Fields], *, pad: bool = False) -> Fields:
@@ -89,24 +141,6 @@ def stack_fields(entries: Sequence[Fields], *, pad: bool = False) -> Fields:
         raise ValueError(f"{first.what} has {_listed(first.names or ())} for some observations, but not for all.")
     columns = [stack_padded(column, first.what) if pad else column for column in zip(*rows, strict=True)]
     return Fields(first.names, [as_array(column, first.title(j)) for j, column in enumerate(columns)], first.what)
-
-
-def _by_name(values: Any, record: bool | Sequence[str]) -> dict[str, Any] | None:
-    if isinstance(values, list | float | Tensor) or (isinstance(values, np.ndarray) and not values.dtype.names):
-        return None
-    if isinstance(values, Mapping):
-        return {str(name): column for name, column in values.items()} or None
-    if isinstance(values, tuple) and hasattr(values, "_fields"):
-        return dict(zip(values._fields, values, strict=True))
-    if is_pandas(values, "Series"):
-        names = list(values.index) if record else []
-        names = names if isinstance(record, bool) or set(names) == set(record) else []
-    else:
-        names = list(getattr(getattr(values, "dtype", None), "names", None) or getattr(values, "columns", ()))
-    # pandas numbers the columns that were given no names, and allows one name twice.
-    if len(set(map(str, names))) < len(names) or not any(isinstance(name, str) for name in names):
-        return None
-    return {str(name): values[name] for name in names}
 
 
 def _listed(names: Sequence[str], most: int = 12) -> str:

@@ -2,95 +2,97 @@
 
 from __future__ import annotations
 
-import re
+import builtins
+import itertools
+import math
 import warnings
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
+import formulaic
 import numpy as np
 import pandas as pd
+import torch
+from formulaic.errors import DataMismatchWarning
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms import TRANSFORMS
 from scipy import linalg
 from torch import Tensor
 
-from sbi_scorematch._common import host
+from sbi_scorematch._common import HOST, host
 from sbi_scorematch._limits import check_limit
+from sbi_scorematch.model.coefficients import ParameterMap
 from sbi_scorematch.model.covariates import Covariates
+from sbi_scorematch.model.misreading import refuse_numbers_as_text, warn_of_spellings
+from sbi_scorematch.model.terms import OFFSET, Expression, parse_terms
 
-__all__ = ["Formula"]
+__all__ = ["Formula", "parameter_map"]
 
 COLLINEAR = 1e-4  # Of a column's length: what must be left of it once the columns before it are regressed out.
 
 
-@dataclass(frozen=True)
 class Formula:
-    """The formula of one `parameter`, with `spec`, formulaic's record of how it encoded the covariates."""
+    """The formula `text` of one `parameter`. Its categories, knots and summaries are those of the fit's `covariates`.
 
-    parameter: str
-    spec: Any
+    Attributes:
+        columns: The covariates that it reads.
+        names: Of its coefficients.
+        terms: The coefficients of each term.
+    """
 
-    @classmethod
-    def read(cls, parameter: str, text: Any, covariates: Covariates) -> Formula:
-        """Parse `text`, and learn its categories and knots from `covariates`."""
-        import formulaic  # Slow to import.
+    def __init__(self, parameter: str, text: Any, covariates: Covariates) -> None:
+        self.parameter, self._subject = parameter, f"The formula of {parameter!r}"
+        terms = parse_terms(self._subject, parameter, text)
+        factors = {factor.expr: factor for term in terms for factor in term.factors}
+        code = {key: Expression(f) for key, f in factors.items() if f.eval_method is not Factor.EvalMethod.LITERAL}
+        self.columns = self._columns_read(list(code.values()), covariates)
+        labels = {name for expression in code.values() for name in expression.variables(within="C")}
+        self._rows, self._constants = covariates.encoded(self.columns, labels), {OFFSET: TRANSFORMS["I"]}
 
-        subject = f"The formula of {parameter!r}"
-        if not isinstance(text, str):
-            raise TypeError(f'{subject} must be text such as "age + C(group)"; got {text!r}.')
-        left, tilde, right = text.rpartition("~")
-        if tilde and left.strip() not in ("", parameter):
-            raise ValueError(f"{subject} must be only a right side, such as {right.strip()!r}; got {text!r}.")
-        if "|" in re.sub(r"`[^`]*`|I\(.*\)|\{.*\}", "", right):  # Within those it is a name, or Python.
-            raise ValueError(f"{subject} has a random effect. Pass clusters= instead, or draw it in the simulator.")
-        try:
-            formula = formulaic.Formula(right)
-        except Exception as error:
-            raise ValueError(f"{subject}, {text!r}, cannot be read: {str(error).splitlines()[0]}") from None
-        frame, used = covariates.frame, set(map(str, formula.required_variables))
-        covariates.require_complete(used)
-        for name in used.intersection(frame.columns):
-            if frame[name].dtype.kind not in "biuf" or f"C({name}" in right.replace(" ", ""):
-                _check_size(frame[name].nunique(), len(frame), f"{subject}, with a level for each {name!r},")
-        try:
-            with np.errstate(all="ignore"):
-                spec = formula.get_model_matrix(frame, context={}, na_action="ignore", output="sparse").model_spec
-        except Exception as error:
-            unknown = sorted(name for name in used if name.partition(".")[0] not in frame.columns)
-            known = ", ".join(map(repr, frame.columns)) if covariates.named else "unnamed: pass a DataFrame"
-            cause = f"names {unknown[0]!r}, which is no covariate" if unknown else f"fails: {error}"
-            raise ValueError(f"{subject} {cause}. The covariates are {known or 'none: pass covariates='}.") from None
-        if not spec.column_names:
-            raise ValueError(f"{subject} has no terms. To hold it at a value, use fixed=.")
-        _check_size(len(spec.column_names), len(frame), subject)
-        return cls(parameter, spec)
+        scope, widths, originals = {**TRANSFORMS, **self._constants, **dict(self._rows.items())}, {}, {}
+        for key, expression in code.items():
+            widths[key] = self._least_width(key, expression, scope)
+            with self._evaluating("fails"):
+                expression.freeze(scope, self.columns, self._constants)
+            if any(name in (frozen := str(expression)) for name in self._constants):
+                factors[key], originals[frozen] = Factor(frozen, eval_method="python"), key
+        self._check_size(sum(math.prod(widths.get(factor.expr, 1) for factor in term.factors) for term in terms))
+        formula = formulaic.Formula([Term(factors[f.expr] for f in term.factors) for term in terms], _ordering="none")
+        with self._evaluating("fails"):
+            options = {"context": self._constants, "na_action": "ignore", "output": "sparse"}
+            self._spec = formula.get_model_matrix(self._rows, **options).model_spec
 
-    @property
-    def names(self) -> list[str]:
-        """The coefficients' names."""
-        return [f"{self.parameter}_{column}" for column in self.spec.column_names]
+        def title(name: str) -> str:
+            for frozen, key in originals.items():
+                name = name.replace(frozen, key)
+            return f"{parameter}_{name}"
 
-    @property
-    def terms(self) -> dict[str, list[str]]:
-        """The coefficients of each term."""
-        names = self.names
-        return {f"{self.parameter}_{term}": [names[j] for j in own] for term, own in self.spec.term_indices.items()}
+        self._titles = list(map(title, self._spec.column_names))
+        self._offsets = np.array([name.startswith(OFFSET) for name in self._spec.column_names], bool)
+        self.names = list(itertools.compress(self._titles, ~self._offsets))
+        places = {term: own for term, own in self._spec.term_indices.items() if not self._offsets[own].any()}
+        self.terms = {title(str(term)): [self._titles[j] for j in own] for term, own in places.items()}
+        if not self.names:
+            raise ValueError(f"{self._subject} has no terms. To hold it at a value, use fixed=.")
+        self._check_size(len(self.names))
 
-    def matrix(self, covariates: Covariates) -> Tensor:
-        """The design matrix `(n, k)` of these or of new covariates."""
-        from formulaic.errors import DataMismatchWarning
-
-        subject = f"The formula of {self.parameter!r}"
-        covariates.require_complete(set(map(str, self.spec.required_variables)))
-        try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("error", DataMismatchWarning)  # An unknown level would pass for the first.
-                matrix = self.spec.get_model_matrix(covariates.frame, context={}, output="numpy")
-        except Exception as error:
-            raise ValueError(f"{subject} cannot be applied to these covariates: {error}") from None
-        values = np.asarray(matrix, float)
+    def matrix(self, new: Covariates | None = None) -> tuple[Tensor, Tensor]:
+        """The design matrix `(n, k)` and the offset `(n,)` of the fit's rows, or of `new` ones."""
+        values = self._values(self._rows)
+        if new is not None:
+            some = np.arange(len(values))[::-2]
+            again = self._values(self._rows.iloc[some].reset_index(drop=True))
+            if (moved := ~(np.abs(again - values[some]) <= 1e-9 * np.abs(values).max(0))).any():
+                raise ValueError(
+                    f"{self._titles[moved.any(0).argmax()]} depends on other rows than its own, so new rows have no "
+                    "value for it. Compute it as a column of the covariates, before the fit."
+                )
+            values = self._values(new.encoded_like(self._rows))
         if not np.isfinite(values).all():
             row, column = np.argwhere(~np.isfinite(values))[0]
-            raise ValueError(f"{self.names[column]} is not finite in row {row}. Mend the covariate or the formula.")
-        return host(values)
+            raise ValueError(f"{self._titles[column]} is not finite in row {row}. Mend the covariate or the formula.")
+        return host(values[:, ~self._offsets]), host(values[:, self._offsets].sum(1))
 
     def require_rank(self, matrix: Tensor) -> None:
         """Refuse a design `matrix` in which a column is a combination of others."""
@@ -108,7 +110,65 @@ class Formula:
             advice = "It is only nearly so: subtract the covariate's mean, as center(x) does, or drop a term"
         raise ValueError(f"{self.names[j]} {cause}, so its effect cannot be told apart. {advice}.")
 
+    def _columns_read(self, code: list[Expression], covariates: Covariates) -> list[str]:
+        columns = covariates.frame.columns
+        for expression in code:
+            for name in expression.variables():
+                if name not in columns and (expression.is_column or name not in {*TRANSFORMS, *dir(builtins)}):
+                    known = ", ".join(map(repr, columns)) if covariates.named else "unnamed: pass a DataFrame"
+                    raise ValueError(
+                        f"{self._subject} names {name!r}, which is no covariate. The covariates are "
+                        f"{known or 'none: pass covariates='}."
+                    )
+        return list(dict.fromkeys(name for expression in code for name in expression.variables() if name in columns))
 
-def _check_size(columns: int, rows: int, subject: str) -> None:
-    check_limit("coefficients", columns, subject)
-    check_limit("values in a design matrix", columns * rows, subject)
+    def _least_width(self, key: str, expression: Expression, scope: dict[str, Any]) -> int:
+        """Check one factor, and return the fewest columns that it can multiply a term by."""
+        if expression.has_caret:
+            raise ValueError(f"{self._subject} has {key}, but ^ is no power there. Write {key.replace(' ^ ', '**')}.")
+        with self._evaluating("fails"):
+            value = expression.evaluate(scope)
+        value, declared = getattr(value, "__wrapped__", value), key.startswith("C(")
+        kind = value.dtype.kind if np.ndim(value) == 1 and hasattr(value, "dtype") else "f"
+        if kind in "mM" and not declared:
+            raise ValueError(
+                f"{self._subject} has {key}, which holds dates or durations and so has no unit. Make it a number, as "
+                f"I((date - date.min()).dt.days) does, or categories, as C({key})."
+            )
+        if not declared and kind != "O":
+            return len(value) if isinstance(value, dict) else 1
+        if key.startswith("offset("):
+            raise ValueError(f"{self._subject} has {key}, which must be numbers and is not.")
+        if expression.is_column and value.dtype == object:
+            refuse_numbers_as_text(value.to_numpy(), key)
+        levels = pd.Series(value).unique()
+        warn_of_spellings(levels, key)
+        return max(len(levels) - 1, 1)
+
+    def _check_size(self, columns: int) -> None:
+        check_limit("coefficients", columns, self._subject)
+        check_limit("values in a design matrix", columns * len(self._rows), self._subject)
+
+    def _values(self, rows: pd.DataFrame) -> np.ndarray:
+        with self._evaluating("cannot be applied to these covariates"):
+            return np.asarray(self._spec.get_model_matrix(rows, context=self._constants, output="numpy"), float)
+
+    @contextmanager
+    def _evaluating(self, verb: str) -> Iterator[None]:
+        """The user's code may raise anything."""
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("error", DataMismatchWarning)  # An unknown level would pass for the first.
+                yield
+        except Exception as error:
+            raise ValueError(f"{self._subject} {verb}: {error}") from None
+
+
+def parameter_map(
+    formulas: Sequence[Formula], names: Sequence[str], links: Sequence[str], rows: int, new: Covariates | None = None
+) -> ParameterMap:
+    """The map to the parameters `names` of the fit's `rows`, or of `new` ones. Without a formula, one is plain."""
+    matrices = {formula.parameter: formula.matrix(new) for formula in formulas}
+    plain = torch.ones(rows, 1, **HOST), torch.zeros(rows, **HOST)
+    designs, offsets = zip(*(matrices.get(name, plain) for name in names), strict=True)
+    return ParameterMap(designs, tuple(links), torch.stack(offsets, 1))

@@ -12,15 +12,16 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._checks import check_choice
+from sbi_scorematch._limits import check_data_size, check_limit
 from sbi_scorematch.model.arrays import as_real_tensor, pad_rows, stack_padded
 from sbi_scorematch.model.columns import Columns
-from sbi_scorematch.model.fields import read_fields
+from sbi_scorematch.model.fields import named_columns, read_fields
 from sbi_scorematch.model.misreading import blank_rows_hint, counts_rows, shape_hint
 from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.model.simulators.seeding import GENERATOR_LOCK
 from sbi_scorematch.model.validity import report_invalid, valid_rows
 
-__all__ = ["as_generator", "as_observations", "as_parameter", "as_simulations", "positive_integer"]
+__all__ = ["as_generator", "as_observations", "as_parameter", "as_simulations", "positive_integer", "refuse_transposed"]
 
 
 def as_observations(x_o: Any, event_shape: tuple[int, ...] | None = None, missing: str = "raise") -> Tensor:
@@ -38,6 +39,7 @@ def as_observations(x_o: Any, event_shape: tuple[int, ...] | None = None, missin
     elif event_shape is not None and missing == "ignore" and x.numel():
         x = _lengthened(x, event_shape)
     x = _as_rows(x, "x_o", event_shape)
+    check_data_size(x, "x_o")
     bad = (~valid_rows(x, allow_nan=missing != "raise")).nonzero()[:, 0]
     if not len(bad):
         return x
@@ -49,6 +51,20 @@ def as_observations(x_o: Any, event_shape: tuple[int, ...] | None = None, missin
         "Dropping observations with gaps can bias the estimate. If the simulator returns NaN too, as "
         'for an omitted response, pass `missing="outcome"`. If values are missing at random, pass `missing="ignore"`.'
     )
+
+
+def refuse_transposed(x_o: Any, shape: tuple[int, ...], event_shape: tuple[int, ...]) -> None:
+    """Refuse a table `x_o` of this `shape` whose short rows would be padded, if its columns may be the series."""
+    if len(shape) != 2 or len(_squeezed(event_shape)) != 1 or isinstance(x_o, list | tuple):
+        return
+    (rows, width), length = shape, event_shape[0]
+    named = any(isinstance(name, str) for name, _ in named_columns(x_o, "x_o") or ())
+    whole = named or getattr(x_o, "ndim", None) == 2
+    if whole and 1 < width < length and 1 < rows <= length and (named or rows > width):
+        raise ValueError(
+            f"x_o has shape {shape}, and the simulator returns {length} values. If each column is one series or set, "
+            f"transpose it, as `x_o.T.to_numpy()` does. If each row is one of {width} values, pass a list of the rows."
+        )
 
 
 def as_simulations(
@@ -78,6 +94,7 @@ def as_simulations(
     theta = Columns().encode(fields)
     theta = _as_rows(as_real_tensor(theta, "theta"), "theta", (prior.dim,)).double()
     x = _as_rows(as_real_tensor(x, "x"), "x", event_shape)
+    check_limit("values in one observation", x[0].numel(), "x")
     if len(theta) != len(x):
         raise ValueError(
             f"theta has shape {tuple(theta.shape)} and x has shape {tuple(x.shape)}, but they need one row "
@@ -154,7 +171,7 @@ def _as_rows(rows: Tensor, what: str, event_shape: tuple[int, ...] | None) -> Te
         return rows.reshape(-1, *event_shape)
     raise ValueError(
         f"{what} has shape {given}, but each row must have shape {tuple(event_shape)}. Pass an array of "
-        f"shape (n, {', '.join(map(str, event_shape))}).{shape_hint(rows.numpy(), math.prod(event_shape))}"
+        f"shape (n, {', '.join(map(str, event_shape))}).{shape_hint(rows.numpy(), event_shape)}"
     )
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -14,14 +16,17 @@ __all__ = [
     "check_index",
     "counts_rows",
     "extra_column_hint",
+    "refuse_numbers_as_text",
     "refuse_unnamed",
     "shape_hint",
     "text_advice",
+    "warn_of_spellings",
 ]
 
 _INDEX = "Read the file with `index_col=0`, or drop that column."
 _COMMAS = 'Read the file with `decimal=","`, and usually `sep=";"`.'
 _FEWEST_ROWS = 20  # Below this, an index can look like anything by chance.
+_MOST_CODES = 20  # More distinct decimal numbers than this are measurements, and not names of categories.
 _WITH_COMMA = re.compile(r"\s*[-+]?[\d. ]*,[\d,.]+([eE][-+]?\d+)?\s*")
 
 
@@ -61,6 +66,29 @@ def refuse_unnamed(name: str, column: np.ndarray, what: str) -> None:
         raise ValueError(f"Column {name!r} of {what} looks like an index column. {_INDEX}")
 
 
+def refuse_numbers_as_text(column: np.ndarray, name: str) -> None:
+    """Refuse a covariate of text, which would become categories, if it looks like numbers that were misread."""
+    levels = set(map(str, column))
+    numbers = [level for level in levels if _is_number(level)]
+    numeric = len(numbers) + sum(bool(_WITH_COMMA.fullmatch(level)) for level in levels)
+    decimals = sum("." in number for number in numbers)
+    if 2 * numeric > len(levels) and (len(numbers) < len(levels) or decimals > _MOST_CODES):
+        raise ValueError(f"Covariate {name!r} holds {text_advice(column)} If these are categories, write C({name}).")
+
+
+def warn_of_spellings(levels: Iterable[Any], name: str) -> None:
+    """Name the `levels` that differ only by case or spaces. They may be meant to, as genotypes are."""
+    spellings: dict[str, list[str]] = {}
+    for level in levels:
+        if isinstance(level, str):
+            spellings.setdefault(" ".join(level.casefold().split()), []).append(level)
+    if alike := [" and ".join(map(repr, sorted(group))) for group in spellings.values() if len(group) > 1]:
+        warn(
+            f"{name} has the separate levels {'; '.join(alike[:5])}, which differ only by case or spaces. If they "
+            "mean the same, mend them, as .str.strip().str.lower() does."
+        )
+
+
 def extra_column_hint(name: str, column: np.ndarray) -> str:
     """A sentence to add about a column that the simulator lacks, or nothing."""
     if name == "Unnamed: 0" or counts_rows(column):
@@ -68,13 +96,14 @@ def extra_column_hint(name: str, column: np.ndarray) -> str:
     return " The header was not split: pass the file's separator as `sep=`." if re.search("[;\t]", name) else ""
 
 
-def shape_hint(x: np.ndarray, width: int) -> str:
-    """A sentence to add about data that should have `width` columns, or nothing."""
+def shape_hint(x: np.ndarray, shape: tuple[int, ...]) -> str:
+    """A sentence to add about data whose rows should have this `shape`, or nothing."""
+    width = math.prod(shape)
     if x.ndim == 2 and x.shape[1] > 1 and counts_rows(x[:, 0]):
         return f" The first column counts the rows, so it looks like an index column. {_INDEX}"
     if x.shape[1:] == (2 * width,) and (x == x.round()).all() and (x[:, 1::2] >= 0).all() and x[:, 1::2].max() > 9:
         return f" If decimal commas split each number in two: {_COMMAS}"
-    return ""
+    return " If each column is one observation, transpose the table." if len(x) == shape[0] > 1 else ""
 
 
 def blank_rows_hint(x: np.ndarray, first: int) -> str:
@@ -98,7 +127,7 @@ def text_advice(values: np.ndarray) -> str:
         return f"{found} It is a blank row or cell. Remove a blank last row, and make other blanks NaN."
     if 0 < len(words) < values.size / 2:
         return f"{found} The rest are mostly numbers: remove a header or total, or name a gap's mark in `na_values=`."
-    return f"{found} Convert it to numbers, or have the simulator return the same labels."
+    return f"{found} Convert it to numbers{', or have the simulator return the same labels' * bool(words)}."
 
 
 def _is_number(text: str) -> bool:

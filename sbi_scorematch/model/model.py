@@ -7,14 +7,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from sbi_scorematch._checks import device_or_cpu
-from sbi_scorematch.model.arrays import is_pandas
+from sbi_scorematch.model.arrays import as_pandas
 from sbi_scorematch.model.columns import Columns, lay_out
 from sbi_scorematch.model.fields import read_fields
-from sbi_scorematch.model.inputs import as_observations
+from sbi_scorematch.model.inputs import as_observations, refuse_transposed
 from sbi_scorematch.model.misreading import check_index
 from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.model.priors.prior import Prior
@@ -77,20 +78,21 @@ class Model:
             fields = read_fields(x_o, "x_o", pad=missing == "ignore")
             blanked = [np.zeros(array.shape) if array.dtype == object else array for array in fields.arrays]
             return as_observations(lay_out(replace(fields, arrays=blanked)), None, missing)
-        return as_observations(self.as_numbers(x_o, missing, await_labels=await_labels), event_shape, missing)
+        x = self.as_numbers(x_o, missing, await_labels=await_labels)
+        if missing == "ignore" and event_shape is not None and self.arrange is None:
+            refuse_transposed(x_o, tuple(x.shape), event_shape)
+        return as_observations(x, event_shape, missing)
 
     def as_numbers(self, x_o: Any, missing: str = "raise", *, await_labels: bool = False) -> Any:
         """Put data in the simulations' order of columns, with codes for labels. A tensor is taken to be so already."""
         if self.arrange is not None:
-            return self.arrange(x_o)
+            return self.arrange(as_pandas(x_o))
         if isinstance(x_o, Tensor):
             return x_o
-        if is_pandas(x_o, "DataFrame") or is_pandas(x_o, "Series"):
+        if isinstance(x_o, pd.DataFrame | pd.Series):
             check_index(x_o, "x_o")
         columns = self.known_columns or Columns()
         fields = read_fields(x_o, "x_o", pad=missing == "ignore", record=columns.names or False)
-        if columns == Columns() and is_pandas(x_o, "DataFrame"):
-            return x_o  # Cells that hold arrays stay with their column.
         if await_labels and self.simulator is not None:
             columns = self.simulator.columns = columns.awaiting(fields)
         return columns.encode(fields, allow_awaited=await_labels)

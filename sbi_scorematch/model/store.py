@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,7 @@ class Batch:
         covariates: The numbers `(N, q)` that were appended with them.
         design: If a fit under a design made them, its digest. They then serve only to resume that fit.
         patterns: Their patterns `(N,)` in that design.
+        signature: What the simulator that made them gives from a fixed seed, if it can be seeded.
     """
 
     table: Table
@@ -52,6 +54,14 @@ class Batch:
     covariates: Tensor | None = None
     design: str | None = None
     patterns: Tensor | None = None
+    signature: Table | None = None
+
+    @staticmethod
+    def join(batches: Sequence[Batch]) -> Batch:
+        """Stack batches of one design that have no covariates. The first describes the whole."""
+        patterns = [batch.patterns for batch in batches if batch.patterns is not None]
+        table = Table.join([batch.table for batch in batches])
+        return replace(batches[0], table=table, patterns=torch.cat(patterns) if patterns else None)
 
 
 @dataclass
@@ -67,6 +77,13 @@ class Store:
 
     def __len__(self) -> int:
         return sum(len(batch.table) for batch in self.batches)
+
+    def starts_with(self, other: Store, dim: int) -> bool:
+        """Whether the first simulations here are all those of `other`."""
+        if len(other) == 0 or len(other) > len(self) or other.event_shape != self.event_shape:
+            return len(other) == 0
+        own, theirs = self.since(0, dim)[0].take(slice(len(other))), other.since(0, dim)[0]
+        return torch.equal(own.theta, theirs.theta) and np.array_equal(own.x, theirs.x, equal_nan=True)
 
     def require_shape(self, event_shape: tuple[int, ...] | None) -> None:
         """Refuse a simulator whose observations are unlike those already kept."""
@@ -118,12 +135,21 @@ class Store:
         )
         return Table.join([empty, *(batch.table for batch in batches)]), torch.from_numpy(flags.astype(bool))
 
-    def add(self, table: Table, design: str | None = None, patterns: Tensor | None = None) -> None:
+    def add(
+        self, table: Table, design: str | None = None, patterns: Tensor | None = None, signature: Table | None = None
+    ) -> None:
         """Keep `table` for the record, in the current round."""
-        self.batches.append(Batch(table, self._last_round(), False, None, design, patterns))
+        self.batches.append(Batch(table, self.last_round, False, None, design, patterns, signature))
 
     def add_for_training(
-        self, table: Table, failed: Tensor, proposal: Proposal, *, from_prior: bool, covariates: Tensor | None = None
+        self,
+        table: Table,
+        failed: Tensor,
+        proposal: Proposal,
+        *,
+        from_prior: bool,
+        covariates: Tensor | None = None,
+        signature: Table | None = None,
     ) -> TrainingTable:
         """Keep `table` in the round of its `proposal`, which is a new round if the proposal is new.
 
@@ -140,10 +166,13 @@ class Store:
         table = TrainingTable(table.theta, table.x, proposal.log_prob_gradient(table.theta), support, failed)
         trainable = self._trainable()
         same = (batch.round for batch, old in trainable if _drawn_from(old, proposal))
-        self.batches.append(Batch(table, next(same, self._last_round() + bool(trainable)), from_prior, covariates))
+        number = next(same, self.last_round + bool(trainable))
+        self.batches.append(Batch(table, number, from_prior, covariates, signature=signature))
         return table
 
-    def _last_round(self) -> int:
+    @property
+    def last_round(self) -> int:
+        """The number of the newest round."""
         return max((batch.round for batch in self.batches), default=0)
 
     def latest_round(self) -> tuple[int, TrainingTable]:

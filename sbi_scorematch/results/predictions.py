@@ -6,33 +6,32 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
-from sbi_scorematch._common import HOST, warn
+from sbi_scorematch._common import warn
 from sbi_scorematch._limits import check_limit
 from sbi_scorematch.fitting.solve import Solution
-from sbi_scorematch.model.coefficients import ParameterMap
 from sbi_scorematch.model.covariates import Covariates
+from sbi_scorematch.model.formulas import parameter_map
 from sbi_scorematch.model.simulators.simulator import Simulator
 from sbi_scorematch.uncertainty.simulated import simulate_rows
 
 __all__ = ["covariate_column", "outcomes", "row_parameters"]
 
+_SAVED = "A saved result holds only those that its fit used."
+
 
 def row_parameters(solution: Solution, covariates: Any) -> Tensor:
     """All the simulator's parameters `(rows, d)` for the user's rows, or for new `covariates`."""
     data, design = solution.data, solution.data.design
-    new = None if covariates is None else _read(covariates)
+    new = None if covariates is None else Covariates.read(covariates, series_is_table=True)
     if design is None:
         return solution.theta.repeat((data.num_rows or len(data)) if new is None else len(new), 1)
     mapping = design.rows
     if new is not None:
         if not (design.plain.all() or design.formulas):
             raise ValueError("A file's formulas are never evaluated. For new covariates, pass load the same formulas=.")
-        matrices = {formula.parameter: formula.matrix(new) for formula in design.formulas}
-        ones = torch.ones(len(new), 1, **HOST)
-        mapping = ParameterMap(tuple(matrices.get(design.parameter_names[j], ones) for j in design.free), mapping.links)
+        mapping = parameter_map(design.formulas, design.free_names, mapping.links, len(new), new)
     return design.complete(mapping.parameters(solution.theta))
 
 
@@ -45,8 +44,8 @@ def outcomes(solution: Solution, simulator: Simulator, covariates: Any, count: i
         if covariates is not None and (moved := int((inside != theta).any(1).sum())):
             warn(f"The parameters of {moved:,} new rows leave the prior. They are simulated at its bounds.")
         theta = inside
-        if design.passed:
-            table = design.covariates if covariates is None else Covariates.read(covariates)
+        if design.covariates and design.passed:
+            table = design.covariates if covariates is None else design.covariates.like(covariates, design.read)
     x = simulate_rows(
         simulator,
         theta.repeat(count, 1),
@@ -64,10 +63,5 @@ def covariate_column(solution: Solution, name: Any) -> pd.Series:
         raise ValueError("This fit has no covariates. Use plot_qq.")
     frame = design.covariates.frame
     if name not in frame.columns:
-        raise ValueError(f"{name!r} is no covariate. They are {', '.join(map(repr, frame.columns))}.")
+        raise ValueError(f"{name!r} is no covariate. They are {', '.join(map(repr, frame.columns))}. {_SAVED}")
     return frame[name] if sources is None else frame[name].iloc[sources.numpy()]
-
-
-def _read(covariates: Any) -> Covariates:
-    named = isinstance(covariates, pd.Series) and covariates.name is not None
-    return Covariates.read(covariates.to_frame() if named else covariates)

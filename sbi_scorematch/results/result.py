@@ -17,6 +17,7 @@ from sbi_scorematch._common import host, inverse, warn
 from sbi_scorematch._limits import check_limit
 from sbi_scorematch.fitting.plan import design_spread
 from sbi_scorematch.fitting.solve import Solution
+from sbi_scorematch.model.fields import row_labels
 from sbi_scorematch.model.inputs import as_generator, as_parameter, positive_integer
 from sbi_scorematch.model.model import Model
 from sbi_scorematch.model.priors.prior import validated_names
@@ -227,8 +228,7 @@ class Result(Summary):
         """
         origin = self._source("fitted_parameters")
         theta = predictions.row_parameters(origin.solution, covariates).numpy()
-        index = covariates.index if isinstance(covariates, pd.DataFrame | pd.Series) else None
-        return pd.DataFrame(theta, index, list(origin.model.names))
+        return pd.DataFrame(theta, row_labels(covariates, "covariates"), list(origin.model.names))
 
     def simulate(self, covariates: Any = None, num_datasets: int = 1, *, seed: int | None = None) -> Tensor:
         """Outcomes `(num_datasets, rows, ...)` from the fitted model, for the data's rows or for new `covariates`.

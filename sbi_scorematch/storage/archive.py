@@ -7,23 +7,71 @@ import json
 import os
 import shutil
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
-from safetensors import SafetensorError, safe_open
+from safetensors import SafetensorError
+from safetensors.numpy import load as deserialise
 from safetensors.torch import save as serialise
 from torch import Tensor
 
-__all__ = ["FORMAT_VERSION", "PathLike", "read_archive", "write_archive"]
+__all__ = ["FORMAT_VERSION", "PathLike", "append_archive", "check_folder", "read_archives", "write_archive"]
 
 PathLike = str | os.PathLike[str]
 FORMAT_NAME = "sbi_scorematch"
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
+RELEASED_VERSIONS = (1, 5, FORMAT_VERSION)
+
+
+def check_folder(path: PathLike) -> Path:
+    """The file that `path` stands for, if its folder exists."""
+    target = Path(path).expanduser().resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: the folder {target.parent} does not exist.")
+    return target
 
 
 def write_archive(path: PathLike, kind: str, tree: Any) -> None:
     """Write `tree` so that `path` holds either its old content or all of the new, whatever happens."""
+    target = check_folder(path)
+    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with open(temporary, "xb") as file:
+            if target.exists():  # before the data go in, which the old file may have kept private
+                shutil.copymode(target, temporary)
+            _write(file, kind, tree)
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def append_archive(path: PathLike, kind: str, tree: Any) -> None:
+    """Add `tree` after the archives in `path`. If that is cut short, reading passes over it."""
+    with open(check_folder(path), "ab") as file:
+        _write(file, kind, tree)
+
+
+def read_archives(path: PathLike, kind: str) -> list[tuple[int, str, Any]]:
+    """The format version, kind and tree of the archive of this `kind` in `path`, and of any that were appended."""
+    source = Path(path).expanduser()
+    if not source.is_file():
+        raise FileNotFoundError(f"There is no file at {path}.")
+    foreign = f"{path} was not saved by sbi_scorematch, or it is truncated or damaged."
+    try:
+        with open(source, "rb") as file:
+            archives = [_checked(path, *part) for part in _parts(file)]
+    except (SafetensorError, LookupError, TypeError, UnicodeError, json.JSONDecodeError) as error:
+        raise ValueError(foreign) from error
+    if not archives:
+        raise ValueError(foreign)
+    if (found := archives[0][1]) != kind:
+        raise ValueError(f"{path} holds a saved {found}. Open it with {found}.load.")
+    return archives
+
+
+def _write(file: BinaryIO, kind: str, tree: Any) -> None:
     tensors: dict[str, Tensor] = {}
     metadata = {
         "format": FORMAT_NAME,
@@ -32,47 +80,38 @@ def write_archive(path: PathLike, kind: str, tree: Any) -> None:
         "tree": json.dumps(_flatten(tree, tensors)),
     }
     metadata["sha256"] = _checksum(metadata, tensors)
-    target = Path(path).expanduser().resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: the folder {target.parent} does not exist.")
-    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with open(temporary, "xb") as file:
-            if target.exists():  # before the data go in, which the old file may have kept private
-                shutil.copymode(target, temporary)
-            file.write(serialise(tensors, metadata))
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, target)
-    finally:
-        temporary.unlink(missing_ok=True)
+    file.write(serialise(tensors, metadata))
+    file.flush()
+    os.fsync(file.fileno())
 
 
-def read_archive(path: PathLike, kind: str) -> tuple[int, Any]:
-    """Read back the format version and the tree of an archive of this `kind`, with its tensors on the CPU."""
-    source = Path(path).expanduser()
-    if not source.is_file():
-        raise FileNotFoundError(f"There is no file at {path}.")
-    foreign = f"{path} was not saved by sbi_scorematch, or it is truncated or damaged."
-    try:
-        with safe_open(source, framework="np") as file:
-            metadata = file.metadata() or {}
-            if metadata.get("format") != FORMAT_NAME or not metadata["version"].isdecimal():
-                raise ValueError(foreign)
-            tensors = {name: torch.from_numpy(file.get_tensor(name).copy()) for name in file.keys()}  # noqa: SIM118
-        version = int(metadata["version"])
-        if version > FORMAT_VERSION:
-            raise ValueError(
-                f"{path} has format version {version}, and this release reads up to version {FORMAT_VERSION}. "
-                "Upgrade sbi-scorematch."
-            )
-        if (version != 1 or "sha256" in metadata) and metadata["sha256"] != _checksum(metadata, tensors):
-            raise ValueError(f"{path} is damaged: its content does not match its checksum. Restore it from a copy.")
-        if metadata["kind"] != kind:
-            raise ValueError(f"{path} holds a saved {metadata['kind']}. Open it with {metadata['kind']}.load.")
-        return version, _inflate(json.loads(metadata["tree"]), tensors)
-    except (SafetensorError, KeyError, json.JSONDecodeError) as error:
-        raise ValueError(foreign) from error
+def _parts(file: BinaryIO) -> Iterator[tuple[dict[str, str], dict[str, Tensor]]]:
+    """The whole safetensors files that `file` strings together. Each is a header's length, a header, and data."""
+    size, start = os.fstat(file.fileno()).st_size, 0
+    while (end := start + 8 + (length := int.from_bytes(file.read(8), "little"))) <= size:
+        header = json.loads(file.read(length))
+        metadata = header["__metadata__"]
+        end += max((entry["data_offsets"][1] for entry in header.values() if entry is not metadata), default=0)
+        if end > size:
+            return
+        file.seek(start)
+        yield metadata, {name: torch.from_numpy(array) for name, array in deserialise(file.read(end - start)).items()}
+        start = end
+
+
+def _checked(path: PathLike, metadata: dict[str, str], tensors: dict[str, Tensor]) -> tuple[int, str, Any]:
+    if metadata["format"] != FORMAT_NAME or not metadata["version"].isdecimal():
+        raise LookupError(metadata["format"])
+    if (version := int(metadata["version"])) > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads up to version {FORMAT_VERSION}. "
+            "Upgrade sbi-scorematch."
+        )
+    if version not in RELEASED_VERSIONS:
+        raise ValueError(f"{path} has format version {version}, which no release has written, or it is damaged.")
+    if (version != 1 or "sha256" in metadata) and metadata["sha256"] != _checksum(metadata, tensors):
+        raise ValueError(f"{path} is damaged: its content does not match its checksum. Restore it from a copy.")
+    return version, metadata["kind"], _inflate(json.loads(metadata["tree"]), tensors)
 
 
 def _checksum(metadata: dict[str, str], tensors: dict[str, Tensor]) -> str:

@@ -1,10 +1,11 @@
-"""Format 5, key by key. A file names no class: this page alone says what each of its parts becomes.
+"""Format 6, key by key. A file names no class: this page alone says what each of its parts becomes.
 
 To change a key, or the meaning of a value, raise `FORMAT_VERSION` and add a migration.
 """
 
 from __future__ import annotations
 
+import itertools
 import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -41,11 +42,11 @@ from sbi_scorematch.score.sets import SetFeatures
 from sbi_scorematch.score.standardize import Standardizer, Whitener
 from sbi_scorematch.score.trained import TrainedScore
 from sbi_scorematch.score.training import History
-from sbi_scorematch.storage.archive import PathLike, read_archive, write_archive
+from sbi_scorematch.storage.archive import PathLike, append_archive, read_archives, write_archive
 from sbi_scorematch.storage.migrations import migrate
 from sbi_scorematch.storage.networks import describe_body, rebuild_body
 
-__all__ = ["Supplied", "load", "save"]
+__all__ = ["Supplied", "append_chunk", "load", "save"]
 
 
 class Supplied(NamedTuple):
@@ -135,13 +136,13 @@ _FEATURES = _either(
     ),
     trial=_record(SetFeatures, "effects mixing count", trial=_ROW_FEATURES, curves=_tuple(_CURVES)),
 )
-_MAP = _record(ParameterMap, "designs links")
+_MAP = _record(ParameterMap, "designs links offsets")
 _CELL_BASIS = _record(CellBasis, "location log_scale", features=_FEATURES, residual_features=_FEATURES)
 _CELLS = _record(CellScore, "membership context", cells=_tuple(_record(Cell, "weights", basis=_CELL_BASIS)))
 _REGRESSION = _record(RegressionScore, "levels factors patterns", score=_CELLS, mapping=_MAP)
 _DESIGN = _record(
     Design,
-    "parameter_names fixed names terms passed patterns examples gaps",
+    "parameter_names fixed names terms passed read used patterns examples gaps",
     support=_DOMAIN,
     rows=_MAP,
     covariates=_Part(
@@ -172,6 +173,13 @@ _DIAGNOSTICS = _record(
 )
 _TRAINED = _record(TrainedScore, "low high radius rows", network=_NETWORK, held_out=_TABLE, history=_HISTORY)
 _TRAINING_TABLE = _record(TrainingTable, "theta x gradient failed", support=_DOMAIN)
+_BATCH = _record(
+    Batch,
+    "round from_prior covariates design patterns",
+    table=_either(_TABLE, gradient=_TRAINING_TABLE),
+    signature=_TABLE,
+)
+_CHUNK = _record(dict, "", batch=_BATCH, columns=_COLUMNS)
 _KINDS = {
     "Estimate": _record(
         dict,
@@ -185,11 +193,7 @@ _KINDS = {
         dict,
         "names prior summary budget",
         network=_record(NetworkConfig, "hidden_features num_layers activation"),
-        batches=_list(
-            _record(
-                Batch, "round from_prior covariates design patterns", table=_either(_TABLE, gradient=_TRAINING_TABLE)
-            )
-        ),
+        batches=_list(_BATCH),
         training=_record(dict, "round stored num_simulations", trained=_TRAINED),
         arrange=_LAYOUT,
         columns=_COLUMNS,
@@ -203,10 +207,22 @@ def save(path: PathLike, kind: str, fields: Mapping[str, Any]) -> None:
     write_archive(path, kind, _KINDS[kind].write(fields))
 
 
+def append_chunk(path: PathLike, batch: Batch, columns: Columns | None) -> None:
+    """Add finished simulations, and the labels known by then, to the file of an inference object."""
+    append_archive(path, "Chunk", _CHUNK.write({"batch": batch, "columns": columns}))
+
+
 def load(path: PathLike, kind: str, supplied: Supplied) -> dict[str, Any]:
-    """Read the fields of a file of this or any earlier format."""
-    version, tree = read_archive(path, kind)
+    """Read the fields of a file of this or any released format."""
+    (version, _, tree), *appended = read_archives(path, kind)
     try:
-        return _KINDS[kind].read(migrate(version, kind, tree), supplied)
+        fields = _KINDS[kind].read(migrate(version, kind, tree), supplied)
+        chunks = [_CHUNK.read(node, supplied) for _, _, node in appended]
+        for _, same in itertools.groupby(
+            (chunk["batch"] for chunk in chunks), operator.attrgetter("round", "from_prior")
+        ):
+            fields["batches"].append(Batch.join(list(same)))
+            fields["columns"] = chunks[-1]["columns"]
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged: {error!r}.") from error
+    return fields

@@ -82,8 +82,7 @@ def _covariate_curves(data: Data, coefficients: Tensor) -> Tensor:
     design = data.design
     if design is None or len(design) == 1:
         return torch.empty(len(data), 0, **HOST)
-    columns = [design.mapping.predictors(coefficients), *design.mapping.designs]
-    if design.covariates is not None and design.passed:
-        columns.append(design.covariates.numbers()[design.examples])
+    mapping = design.mapping
+    columns = [mapping.predictors(coefficients) + mapping.offsets, *mapping.designs, design.read_numbers]
     values = standardised(torch.cat(columns, 1), design.counts)[design.patterns, :MAX_COVARIATES].clamp(-3, 3)
     return standardised(torch.cat([values, values.square()], 1), torch.ones(len(data), **HOST))

@@ -133,6 +133,13 @@ def test_covariates_that_shift_the_noise_are_not_refused(function):
         assert simulator.num_calls <= MAX_PROBE_SIMULATIONS
 
 
+def test_the_probe_stays_within_the_ranges_of_the_covariates():
+    shares, seen = np.linspace(0, 1, 4), []
+    simulator = Simulator(lambda t, covariates: seen.extend(covariates.tolist()) or np.random.normal(t[:, 0]), PRIOR)
+    simulator.probe(rng(), shares)
+    assert min(seen) >= 0 and max(seen) <= 1 and len(set(seen)) > 4
+
+
 def test_nan_as_an_outcome():
     def function(theta):
         x = (theta + torch.randn_like(theta)).masked_fill(theta[:, :1] > 0.5, torch.nan)

@@ -6,6 +6,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import joblib
+import numba
 import numpy as np
 import pytest
 import torch
@@ -28,13 +29,13 @@ def run(function, seed=0, **options):
         return Simulator(function, PRIOR, **options).run(THETA, rng(seed))[1]
 
 
-def ddm(theta, seed=None):
+def ddm(theta, seed):
     output = sequential_sampling(np.asarray(theta), model="ddm", n_samples=1, random_state=seed)
     return np.column_stack([output["rts"].ravel(), output["choices"].ravel()])
 
 
 @pytest.mark.filterwarnings("ignore:The simulator's noise cannot be seeded")  # true of old versions with no seed
-@pytest.mark.parametrize("function", [ddm, lambda theta: ddm(theta)])
+@pytest.mark.parametrize("function", [ddm, lambda theta: ddm(theta, None)])
 def test_the_drift_diffusion_model_is_batched_on_every_seed(function):
     prior = Prior(box([-3, 0.3, 0.1, 0], [3, 2.5, 0.9, 2]))
     for seed in range(40):
@@ -65,14 +66,24 @@ def with_int(theta, seed):
     return np.random.default_rng(seed).normal(theta)
 
 
-def unbatched(theta, random_state=None):
+def unbatched(theta, random_state):
     generator = random.Random(random_state)
     return [generator.gauss(float(theta[0]), 1), generator.gauss(float(theta[1]), 1)]
 
 
-def reseeds_torch(theta, seed=0):
+def reseeds_torch(theta, seed):
     torch.manual_seed(seed)
     return theta + torch.randn_like(theta)
+
+
+shifted = numba.njit(lambda theta, noise: theta + noise)
+compiled_with_generator = numba.njit(lambda theta, rng: theta + rng.standard_normal(theta.shape))
+
+
+@numba.njit
+def compiled_with_seed(theta, seed):
+    np.random.seed(seed)
+    return theta + np.random.standard_normal(theta.shape)
 
 
 def two_scipy_draws(theta, random_state=None):
@@ -88,11 +99,11 @@ def two_scipy_draws(theta, random_state=None):
         two_scipy_draws,
         functools.wraps(with_int)(lambda *args, **kwargs: with_int(*args, **kwargs)),
         functools.wraps(with_int)(lambda theta: with_int(theta, np.random.randint(1, 2**31))),
-        functools.wraps(with_int)(lambda theta, **kwargs: with_int(theta, np.random.randint(1, 2**31), **kwargs)),
-        functools.partial(with_int, seed=7),
+        compiled_with_seed,
+        compiled_with_generator,
+        lambda theta, rng: shifted(np.asarray(theta), rng.normal(size=theta.shape)),
         lambda theta, rng: rng.normal(theta),
         lambda theta, *, rng=None, seed=None: np.random.default_rng(rng or seed).normal(theta),
-        lambda theta, seed=None: np.random.default_rng(seed).normal(theta),
         lambda theta, rng=None: theta + torch.randn(theta.shape, generator=rng),
         lambda theta, rng=None: theta + (rng or np.random).randn(*theta.shape),
         lambda theta, rng=np.random.RandomState(0): theta + rng.randn(*theta.shape),  # noqa: B008
@@ -106,6 +117,21 @@ def test_a_seed_argument_gives_independent_rows_that_repeat(function):
     assert torch.equal(x, run(function, num_workers=2)) and not torch.equal(x, run(function, seed=1))
 
 
+def test_a_seed_of_none_keeps_two_generators_apart():
+    def function(theta, seed=None):
+        return theta + sum(np.random.default_rng(seed).normal(size=theta.shape) for _ in range(2))
+
+    with pytest.warns(ScoreMatchWarning, match="will not repeat"):
+        noise = run(function) - THETA
+    assert noise.std() == pytest.approx(2**0.5, abs=0.25)  # One seed for both would give 2.
+
+
+@pytest.mark.parametrize("function", [functools.partial(with_int, seed=7), functools.partial(reseeds_torch, seed=0)])
+def test_a_default_that_freezes_the_noise_is_refused_with_its_cure(function):
+    with pytest.raises(ValueError, match=r"reseeds.*`seed` that has no default"):
+        run(function)
+
+
 def test_a_seed_that_is_a_constant_of_the_model_is_kept():
     with pytest.warns(ScoreMatchWarning, match="`seed` keeps its default"):
         x = run(lambda theta, seed=10: seed + theta + torch.randn_like(theta))
@@ -116,12 +142,13 @@ def test_a_seed_that_is_a_constant_of_the_model_is_kept():
     "function",
     [
         lambda theta: np.random.default_rng().normal(theta),
-        lambda theta, seed=None: np.random.default_rng().normal(theta),
+        lambda theta, seed=None: np.random.default_rng(seed).normal(theta),
+        numba.njit(lambda theta: theta + np.random.standard_normal(theta.shape)),
         lambda theta: [random.SystemRandom().gauss(float(theta[0]), 1)],
     ],
 )
 def test_noise_that_cannot_be_seeded_draws_a_warning(function):
-    with pytest.warns(ScoreMatchWarning, match="`seed=` will not repeat.*`seed`.*`rng`"):
+    with pytest.warns(ScoreMatchWarning, match="`seed=` will not repeat.*`rng`.*`seed`.*no default"):
         run(function)
 
 

@@ -1,5 +1,6 @@
 """Every kind of simulator gives independent, reproducible rows, or a message that names the cause."""
 
+import ctypes
 import functools
 import importlib
 import itertools
@@ -218,6 +219,21 @@ def test_simulators_own_error_surfaces():
         run(lambda theta: gaussian(theta) * 1j)
 
 
+@pytest.mark.parametrize("num_workers", [1, 2])
+def test_an_error_names_its_parameters(num_workers):
+    fatal = THETA[300]
+
+    def batched(theta):
+        assert not (theta[:, 0] == float(fatal[0])).any()
+        return theta + torch.randn_like(theta)
+
+    with pytest.raises(AssertionError, match=r"a in \[.*\], b in \[") as caught:
+        run(batched, num_workers=num_workers)
+    assert fatal.tolist() in caught.value.theta.tolist()
+    with pytest.raises(ZeroDivisionError, match=f"a = {fatal[0]:.7g}, b = {fatal[1]:.7g}"):
+        run(lambda p: random.random() / (float(p[0]) - float(fatal[0])))
+
+
 def test_invalid_rows():
     def function(theta):
         return gaussian(theta).masked_fill(theta[:, :1] > 2, torch.nan)
@@ -301,6 +317,15 @@ def test_state_that_workers_would_replay_stays_in_this_process():
     with pytest.warns(match="will not repeat"), pytest.warns(ScoreMatchWarning, match="every worker would repeat"):
         x = run(lambda theta: np.random.default_rng(next(seeds)).normal(theta), num_workers=2)
     assert_independent_normal(x - THETA)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="finds the C library as POSIX does")
+def test_workers_do_not_repeat_the_noise_of_compiled_code():
+    def function(theta):
+        return np.array([ctypes.CDLL(None).rand() for _ in theta[:, 0]])
+
+    with pytest.warns(match="will not repeat"), pytest.warns(ScoreMatchWarning, match="would repeat.*srand"):
+        assert len(run(function, num_workers=2).unique()) >= 399
 
 
 def test_fresh_entropy_may_use_workers():

@@ -74,7 +74,7 @@ def test_fitted_parameters_and_outcomes(result, exact):
     assert list(fitted.index) == ["young", "old"]
     assert fitted["mean"].to_numpy() == pytest.approx(exact.predict(NEW).to_numpy(), rel=0.05)
     assert result.simulate(NEW, 5000).mean(0)[:, 0].numpy() == pytest.approx(fitted["mean"].to_numpy(), rel=0.05)
-    with pytest.raises(ValueError, match="cannot be applied"):
+    with pytest.raises(ValueError, match=r"'arm' is 'z' in new row 0.*'a', 'b', 'c'"):
         result.fitted_parameters(NEW.assign(arm="z"))
 
 

@@ -2,20 +2,17 @@ import json
 import os
 import subprocess
 import sys
-from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 from models import NORMAL, SHIFT, fit, inference_for, simulate
-from regressions import line_table, normal
+from released import Linear
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 from torch import nn
 
 from sbi_scorematch import Estimate, NetworkConfig, ScoreEstimator, ScoreMatchWarning, StructuredScoreInference
 
-DATA = Path(__file__).parents[1] / "data"
 METHODS = ("sandwich", "curvature", "outer_product", "bootstrap")
 
 
@@ -71,15 +68,6 @@ def test_estimator_and_inference_carry_on_as_before(tmp_path):
     assert torch.equal(scores[0]([0.0], x), scores[1]([0.0], x))
 
 
-class Linear(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.layer = nn.Linear(2, 1)
-
-    def forward(self, theta, x):
-        return self.layer(torch.cat([theta, x], 1))
-
-
 @pytest.mark.parametrize("make", [Linear, lambda: NetworkConfig(embedding_net=nn.Linear(1, 2))])
 def test_users_modules_keep_their_weights_but_not_their_code(make, tmp_path):
     torch.manual_seed(0)
@@ -102,8 +90,11 @@ def test_bad_files(normal_result, tmp_path):
         ScoreEstimator.load(path)
     with safe_open(path, "pt") as file:
         save_file(load_file(path), tmp_path / "newer", {**file.metadata(), "version": "99"})
+        save_file(load_file(path), tmp_path / "unreleased", {**file.metadata(), "version": "3"})
     with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         Estimate.load(tmp_path / "newer")
+    with pytest.raises(ValueError, match="version 3, which no release has written"):
+        Estimate.load(tmp_path / "unreleased")
     (tmp_path / "cut").write_bytes(path.read_bytes()[:-10])
     (tmp_path / "empty").touch()
     torch.save({"theta": 1}, tmp_path / "pickle")
@@ -122,76 +113,6 @@ def test_a_failed_save_leaves_the_old_file(normal_result, tmp_path, monkeypatch)
     with pytest.raises(OSError, match="No space"):
         normal_result.save(tmp_path / "result")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
-
-
-def test_files_of_format_1_still_open():
-    # Saved from a fit of x ~ N(mu, 1) to these 50 values, whose mean is 1 and whose variance is 1.
-    x = torch.special.ndtri((torch.arange(50) + 0.5) / 50)
-    x = 1 + x / x.std(correction=0)
-    inference = StructuredScoreInference.load(DATA / "format_1_inference.safetensors")
-    results = (
-        Estimate.load(DATA / "format_1_estimate.safetensors"),
-        ScoreEstimator.load(DATA / "format_1_estimator.safetensors").estimate(x),
-        inference.build_estimator().estimate(x),
-    )
-    saved = json.loads((DATA / "format_1_intervals.json").read_text())
-    torch.testing.assert_close(intervals(results[0])[:3], saved, atol=1e-9, rtol=0)
-    for result in results:
-        assert result.parameter_names == ["mu"]
-        # The files hold only 3,900 simulations, so the intervals are somewhat wider than the exact 0.55.
-        for ((low, high),) in intervals(result):
-            assert (low + high) / 2 == pytest.approx(1, abs=50**-0.5)
-            assert 0.5 < high - low < 0.85
-    assert len(inference.get_simulations()[0]) == 3900
-
-
-@pytest.mark.parametrize("version", [1, 2])
-@pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
-def test_a_released_estimate_gives_the_intervals_that_it_gave_when_saved(version, tmp_path):
-    # Neither the bootstrap nor the score intervals had been computed before saving.
-    saved = json.loads((DATA / f"format_{version}_normal_intervals.json").read_text())
-    Estimate.load(DATA / f"format_{version}_normal.safetensors").save(tmp_path / "again")
-    for path in (DATA / f"format_{version}_normal.safetensors", tmp_path / "again"):
-        result = Estimate.load(path, simulator=NORMAL.simulator)
-        found = [*intervals(result), result.confidence_intervals(method="score").tolist()]
-        torch.testing.assert_close(found, saved, atol=1e-4, rtol=0)
-        assert len(result.plot_training()) > 0
-
-
-@pytest.mark.parametrize(("kind", "name"), [(ScoreEstimator, "estimator"), (StructuredScoreInference, "inference")])
-def test_files_of_format_2_open(kind, name):
-    loaded, x = kind.load(DATA / f"format_2_{name}.safetensors"), SHIFT.observe(0, 50)
-    result = (loaded if kind is ScoreEstimator else loaded.build_estimator()).estimate(x)
-    assert result.theta.item() == pytest.approx(x.mean().item(), abs=50**-0.5)
-
-
-@pytest.mark.parametrize("name", ["regression", "series", "sets"])
-def test_estimates_of_format_3_give_the_intervals_that_they_gave(name):
-    # The bootstrap had not been computed before saving, so it needs the features to mean what they did.
-    result = Estimate.load(DATA / f"format_3_{name}.safetensors")
-    found = [result.confidence_intervals(method=method).tolist() for method in ("sandwich", "bootstrap")]
-    torch.testing.assert_close(
-        found, json.loads((DATA / "format_3_intervals.json").read_text())[name], atol=1e-3, rtol=0
-    )
-
-
-@pytest.mark.parametrize(("version", "name"), [(4, "errors"), (5, "dispersed")])
-def test_an_estimate_of_a_later_format_gives_the_intervals_that_it_gave(version, name):
-    result = Estimate.load(DATA / f"format_{version}_{name}.safetensors")
-    found = [result.confidence_intervals(method=method).tolist() for method in ("sandwich", "bootstrap")]
-    expected = json.loads((DATA / f"format_{version}_intervals.json").read_text())[name]
-    torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
-
-
-@pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
-def test_a_regression_resumes_from_a_file_of_format_3():
-    inference, table = (
-        StructuredScoreInference.load(DATA / "format_3_inference.safetensors", simulator=normal),
-        line_table(60),
-    )
-    result = inference.fit(table.y, covariates=table, formulas={"mean": "x"}, seed=0, resume=True, num_simulations=8000)
-    assert len(inference.get_simulations()[0]) == 7900
-    assert float(result.theta[1]) == pytest.approx(np.polyfit(table.x, table.y, 1)[0], abs=0.15)
 
 
 def test_any_flipped_bit_is_refused(normal_result, tmp_path):

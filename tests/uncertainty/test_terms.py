@@ -33,7 +33,11 @@ def test_the_sandwich_and_the_bootstrap_share_one_variance(values, dependence, v
 @given(st.permutations(["identity", "log", "logit"]), st.integers(0, 1000))
 def test_scores_are_pulled_back_by_the_chain_rule(links, seed):
     random = rng(seed)
-    mapping = ParameterMap(tuple(standard_normal(random, 5, columns) for columns in (3, 2, 1)), tuple(links))
+    mapping = ParameterMap(
+        tuple(standard_normal(random, 5, columns) for columns in (3, 2, 1)),
+        tuple(links),
+        standard_normal(random, 5, 3) / 10,
+    )
     coefficients, scores = standard_normal(random, 6), standard_normal(random, 5, 3)
     jacobian = torch.autograd.functional.jacobian(mapping.parameters, coefficients)
     slopes = mapping.slopes(mapping.parameters(coefficients))

@@ -19,7 +19,7 @@ from sbi_scorematch.fitting.rowwise.finish import finish
 from sbi_scorematch.fitting.rowwise.frame import Frame
 from sbi_scorematch.fitting.rowwise.scoring import Move, scoring_move
 from sbi_scorematch.fitting.rowwise.simulated import copies, measure
-from sbi_scorematch.fitting.rowwise.start import covariates_in_use, first_frame, pooled_search, resumed_frame
+from sbi_scorematch.fitting.rowwise.start import first_frame, pooled_search, resumed_frame
 from sbi_scorematch.fitting.solve import Solution
 from sbi_scorematch.model.table import PatternTable
 
@@ -40,7 +40,7 @@ def fit_rowwise(problem: Problem, solver: str, progress: Progress) -> tuple[Solu
     design, simulate = problem.data.design, problem.simulator
     assert design is not None and simulate is not None
     progress("pilot", 0)
-    conditions, table = condition_context(design, covariates_in_use(problem)), simulate.stored()
+    conditions, table = condition_context(design, design.read_numbers), simulate.stored()
     frame, others = resumed_frame(design, table), list[Tensor]()
     if frame is None:
         location = pooled_search(problem, conditions)

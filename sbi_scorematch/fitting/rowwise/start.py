@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import draw_seed
 from sbi_scorematch.fitting.locate import Location, locate
 from sbi_scorematch.fitting.plan import Plan, least_generation
 from sbi_scorematch.fitting.problem import Problem
@@ -20,11 +19,10 @@ from sbi_scorematch.model.table import PatternTable, Table
 from sbi_scorematch.score.choice import AnyFeatures, JointFeatures
 from sbi_scorematch.score.whitening import least_squares
 
-__all__ = ["covariates_in_use", "first_frame", "pooled_problem", "pooled_search", "resumed_frame"]
+__all__ = ["first_frame", "pooled_problem", "pooled_search", "resumed_frame"]
 
 SHARE, MAX_GENERATIONS = 0.08, 60  # Of the budget.
 CROSSED = 3  # Features for each value of an observation that are crossed with the covariates.
-TRIAL_ROWS = 32
 LEAST_RESUMED = 16  # In generations. Fewer stored rows say too little about where a fit was heading.
 
 
@@ -87,31 +85,6 @@ def first_frame(design: Design, location: Location) -> Frame:
     return Frame.start(design, coefficients, window.covariance)
 
 
-def covariates_in_use(problem: Problem) -> Tensor:
-    """The patterns' covariates `(P, c)` as numbers, without columns of a DataFrame that the simulator ignores.
-
-    A table may hold the outcome itself, and a score that depended on that as on a covariate would be biased.
-    """
-    design, simulate, rng = problem.data.design, problem.simulator, problem.rng
-    assert design is not None and simulate is not None
-    if design.covariates is None or not design.passed:
-        return design.counts.new_empty(len(design), 0)
-    columns = list(design.covariates.frame.columns)
-    if not design.covariates.named or len(columns) < 2 or TRIAL_ROWS * (len(columns) + 1) > simulate.remaining / 4:
-        return design.covariates.numbers()[design.examples]
-    theta, seed = design.complete(simulate.draw(simulate.prior, TRIAL_ROWS)), draw_seed(rng)
-    table, other = (design.conditions(torch.from_numpy(rng.integers(len(design), size=TRIAL_ROWS))) for _ in range(2))
-    first = simulate.trial(theta, table, seed)
-    used = []
-    for name in columns:
-        changed = table.copy()
-        changed[name] = other[name]
-        again = simulate.trial(theta, changed, seed)
-        if first is None or again is None or not torch.equal(first, again) or changed.equals(table):
-            used.append(name)
-    return design.covariates.numbers(design.covariates.layout(used))[design.examples]
-
-
 def _joined(table: PatternTable, conditions: Tensor) -> Table:
     if conditions.shape[1] == 0:
         return Table(table.theta, table.x)
@@ -126,7 +99,7 @@ def resumed_frame(design: Design, table: PatternTable) -> Frame | None:
         return None
     inside = late.take(((late.theta > box.lower) & (late.theta < box.upper)).all(1))
     rows = mapping.take(inside.patterns)
-    columns = zip(rows.designs, rows.linked(inside.theta).T, strict=True)
+    columns = zip(rows.designs, (rows.linked(inside.theta) - rows.offsets).T, strict=True)
     coefficients = torch.cat([least_squares(z, value, 1e-9).double() for z, value in columns])
     frame = Frame.start(design, coefficients, box.scale.square().diag())
     spread = 2 * frame.offsets(late).square().mean(0) + 1e-12 * frame.lengths.square()

@@ -26,8 +26,11 @@ _SEED_LIMIT = 2**31  # Compiled simulators often keep their seed in a signed 32-
 
 
 def keyword_defaults(function: Callable[..., Any]) -> dict[str, Any]:
-    """Map the named arguments after theta to their defaults, which are `inspect.Parameter.empty` if required."""
-    function = function.forward if isinstance(function, torch.nn.Module) else function
+    """Map the named arguments after theta to their defaults, which are `inspect.Parameter.empty` if required.
+
+    A module has them on `forward`, and a function that numba compiles on `py_func`.
+    """
+    function = function.forward if isinstance(function, torch.nn.Module) else getattr(function, "py_func", function)
     try:
         signature = inspect.signature(function, follow_wrapped=False)
         if any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values()):  # a decorator that passes them on
@@ -41,15 +44,11 @@ def keyword_defaults(function: Callable[..., Any]) -> dict[str, Any]:
 def seed_choices(function: Callable[..., Any]) -> list[tuple[str, ...]]:
     """The sets of arguments through which to seed `function`, in the order to try them.
 
-    A default other than None stays: a generator is seeded where it is, and `settle_seed` judges a number.
+    An integer never replaces a default: two generators made from `seed=None` differ, and from one integer they do not.
     """
     defaults = _seed_defaults(function)
     required = tuple(name for name, default in defaults.items() if default is inspect.Parameter.empty)
-    if required and hasattr(function, "__wrapped__"):  # the decorator may supply them itself
-        return [required, ()]
-    if required or any(default is not None for default in defaults.values()):
-        return [required]
-    return [*((name,) for name in list(defaults)[:1]), ()]
+    return [("rng",), ()] if not required and defaults.get("rng", ...) is None else [required]
 
 
 def fixed_seed(function: Callable[..., Any]) -> str | None:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
 
+import cloudpickle
 import numpy as np
 import torch
 
@@ -22,11 +23,6 @@ from sbi_scorematch.model.simulators.arguments import Covariates, seed_keywords,
 from sbi_scorematch.model.simulators.private_generators import find_private_generators
 from sbi_scorematch.model.simulators.quasi_random import SuppliedNoise
 from sbi_scorematch.model.simulators.seeding import global_generators
-
-try:
-    import cloudpickle
-except ImportError:  # older versions of joblib bundle it
-    from joblib.externals import cloudpickle  # type: ignore[no-redef]
 
 __all__ = ["Convention", "OutputShapeError", "UserFunction"]
 
@@ -94,6 +90,8 @@ class Convention:
         dtype: Their precision.
         event_shape: The shape of one observation, once it is known.
         seed_arguments: The arguments that get a new seed or generator in each call.
+        names: Of the parameters.
+        output_dtype: The precision of the output, once it is known.
     """
 
     layout: Literal["batch", "vector", "row"]
@@ -102,6 +100,8 @@ class Convention:
     dtype: torch.dtype
     event_shape: tuple[int, ...] | None = None
     seed_arguments: tuple[str, ...] = ()
+    names: tuple[str, ...] = ()
+    output_dtype: np.dtype | None = None
 
     def __str__(self) -> str:
         shape = {"batch": "(B, d)", "vector": "(d,)", "row": "(1, d)"}[self.layout]
@@ -126,8 +126,12 @@ class Convention:
             if covariates is not None:
                 keywords["covariates"] = self._covariates(covariates, rows)
             parameters = argument[rows]
-            with noise or nullcontext():
-                output = function(parameters, **keywords)
+            try:
+                with noise or nullcontext():
+                    output = function(parameters, **keywords)
+            except Exception as error:
+                self._name_parameters(error, np.atleast_2d(theta[rows]))
+                raise
             return read_fields(output, _OUTPUT, record=self.layout != "batch")
 
         if self.layout == "batch":
@@ -151,6 +155,16 @@ class Convention:
         if self.layout != "batch" and x.ndim > 2 and x.shape[1] == 1 and (self.layout == "row" or x.ndim == 3):
             x = x[:, 0]
         return self._as_batch(x, size), columns
+
+    def _name_parameters(self, error: Exception, theta: np.ndarray) -> None:
+        ranges = zip(self.names, theta.min(0), theta.max(0), strict=False)
+        place = ", ".join(
+            f"{n} = {low:.7g}" if low == high else f"{n} in [{low:.7g}, {high:.7g}]" for n, low, high in ranges
+        )
+        vars(error)["theta"] = theta.copy()
+        error.add_note(
+            f"The simulator raised this at {place}. The error's attribute `theta` holds the rows of that call."
+        )
 
     def _covariates(self, covariates: Covariates, rows: int | slice) -> Any:
         if not isinstance(covariates, np.ndarray):

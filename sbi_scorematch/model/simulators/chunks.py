@@ -9,8 +9,10 @@ import warnings
 from collections.abc import Generator, Iterable, Iterator
 from dataclasses import dataclass
 
+import joblib
 import numpy as np
 import torch
+from joblib.externals.loky import ProcessPoolExecutor
 
 from sbi_scorematch.model.fields import Fields
 from sbi_scorematch.model.simulators.arguments import Covariates
@@ -18,7 +20,7 @@ from sbi_scorematch.model.simulators.calling import Convention, UserFunction
 from sbi_scorematch.model.simulators.quasi_random import SuppliedNoise
 from sbi_scorematch.model.simulators.seeding import borrowed
 
-__all__ = ["Chunk", "plan_chunks", "simulate_chunks"]
+__all__ = ["Chunk", "plan_chunks", "processes_repeat", "simulate_chunks"]
 
 # A vectorised call has a fixed cost, so a request becomes only enough chunks to keep a few workers level.
 # A loop has none, so it is cut finely. The pairs are (chunks to aim for, most rows in a chunk).
@@ -74,11 +76,22 @@ def simulate_chunks(
             outcomes.close()
 
 
+def processes_repeat(function: UserFunction, convention: Convention, chunk: Chunk) -> bool:
+    """Tell whether two new processes give one `chunk` the same output, as they do with C's `rand()`."""
+    task = _work, function, convention, chunk, torch.get_default_dtype(), False
+    with ProcessPoolExecutor(1) as one, ProcessPoolExecutor(1) as other:
+        outputs = [future.result() for future in [one.submit(*task), other.submit(*task)]]
+    for output in outputs:
+        if isinstance(output, BaseException):
+            raise output
+    return all(
+        a.astype(str).tolist() == b.astype(str).tolist() for a, b in zip(*(o.arrays for o in outputs), strict=True)
+    )
+
+
 def _dispatch(
     function: UserFunction, convention: Convention, chunks: Iterable[Chunk], num_workers: int
 ) -> Generator[Fields | BaseException, None, None]:
-    import joblib
-
     dtype, cuda = torch.get_default_dtype(), torch.cuda.is_initialized()
     tasks = (joblib.delayed(_work)(function, convention, chunk, dtype, cuda) for chunk in chunks)
     try:

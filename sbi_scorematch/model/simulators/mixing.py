@@ -7,7 +7,9 @@ last row different ones. But only true dependence moves it in proportion to the 
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,11 +20,11 @@ from sbi_scorematch.model.simulators.calling import Convention
 from sbi_scorematch.model.simulators.noise_checks import ROUNDING
 from sbi_scorematch.model.simulators.trials import Points, Trial, Trials
 
-__all__ = ["mixes_covariates", "mixes_parameters", "needs_unequal_covariates"]
+__all__ = ["mixes_covariates", "mixes_parameters"]
 
-# In standard deviations: enough to show in float32, and seldom enough to change a rejection step.
+# Of a spread or a range: enough to show in float32, and seldom enough to change a rejection step.
 _NUDGE = 1e-3
-_FURTHER_NUDGES = (-0.5, 0.2)  # As multiples of the first.
+_FURTHER_NUDGES = (0.5, 0.2)  # As multiples of the first.
 _TOLERANCE = 0.2  # Of the proportional change, for curvature and rounding.
 _RESERVE = 9  # The simulations that a probe needs after these checks, to set up a loop.
 
@@ -37,23 +39,30 @@ def mixes_parameters(trials: Trials, convention: Convention, points: Points, fir
     return _follows(trials, convention, first, nudged)
 
 
-def mixes_covariates(trials: Trials, convention: Convention, points: Points, first: Trial) -> bool:
-    """Tell whether the last row of `first`, the trial at `points`, follows the other rows' covariates."""
-    for nudged in _covariate_nudges(points, trials.rng):
-        try:
-            return _follows(trials, convention, first, nudged)
-        except Exception:  # the nudged values are not of a kind that it takes
-            continue
-    return False
+def mixes_covariates(trials: Trials, convention: Convention, points: Points, first: Trial, table: Covariates) -> bool:
+    """Tell whether the last row of `first`, the trial at `points`, follows the other rows' covariates.
 
+    They stay within the ranges that they have in `table`.
+    """
+    weights = _steps(trials.rng, (len(points),))
 
-def needs_unequal_covariates(trials: Trials, convention: Convention, copies: Points) -> bool:
-    """Tell whether `copies` of one row, which failed, work once they differ slightly, as for dividing by a spread."""
-    for nudged in _covariate_nudges(copies, trials.rng):
-        try:
-            return trials.affords(len(copies) + _RESERVE) and bool(trials(convention, nudged(1.0)).valid.all())
-        except Exception:
-            continue
+    def moved(values: Any, whole: Any, size: float) -> np.ndarray:
+        values, whole = np.asarray(values, float), np.asarray(whole, float)
+        low, high = np.fmin.reduce(whole), np.fmax.reduce(whole)
+        further_end = np.where(values[:-1].mean(0) < (low + high) / 2, high, low)
+        return values + size * ((further_end - values).T * weights).T
+
+    def nudged(kinds: str, size: float) -> Points:
+        if isinstance(table, np.ndarray):
+            return Points(points.theta, moved(points.covariates, table, size))
+        frame = points.covariates.copy()
+        for name in (name for name, column in table.items() if column.dtype.kind in kinds):
+            frame[name] = moved(frame[name], table[name], size)
+        return Points(points.theta, frame)
+
+    for kinds in ("fiu", "f"):
+        with suppress(Exception):  # The simulator may need whole numbers, as indices or counts.
+            return _follows(trials, convention, first, partial(nudged, kinds))
     return False
 
 
@@ -76,28 +85,3 @@ def _steps(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
     steps = np.zeros(shape)
     steps[:-1] = _NUDGE * rng.uniform(0.5, 2.0, steps[:-1].shape)
     return steps
-
-
-def _covariate_nudges(points: Points, rng: np.random.Generator) -> list[Callable[[float], Points]]:
-    """Ways to nudge the covariates: all numbers, and failing that only floats, since integers may be indices."""
-    covariates = points.covariates
-    if covariates is None:
-        return []
-    is_array = isinstance(covariates, np.ndarray)
-    columns = {None: covariates} if is_array else dict(covariates.items())
-    steps = {}
-    for name, column in columns.items():
-        if column.dtype.kind in "fiu":
-            values = column.astype(float) if is_array else column.to_numpy(float, na_value=np.nan)
-            spread = values.std(0)
-            varies = spread > ROUNDING * np.abs(values).max(0)
-            steps[name] = values, _steps(rng, values.shape) * np.where(varies, spread, 1 + np.abs(values[0]))
-
-    def nudged(names: list[object], size: float) -> Points:
-        moved: Covariates = {None: covariates} if is_array else covariates.copy()
-        for name in names:
-            moved[name] = steps[name][0] + size * steps[name][1]
-        return Points(points.theta, moved[None] if is_array else moved)
-
-    floats = [name for name in steps if columns[name].dtype.kind == "f"]
-    return [partial(nudged, names) for names in (list(steps), floats if len(floats) < len(steps) else []) if names]

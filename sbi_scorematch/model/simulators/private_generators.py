@@ -7,6 +7,7 @@ for each chunk like the global ones.
 from __future__ import annotations
 
 import functools
+import gc
 import itertools
 import random
 import sys
@@ -64,9 +65,12 @@ def _references(item: Any) -> Iterable[Any]:
         return [] if _is_library(item.__module__) else [*_by_name(vars(item)), *item.__bases__]
     if isinstance(item, types.MethodType | types.BuiltinMethodType | staticmethod | classmethod):
         return [getattr(item, "__self__", None), getattr(item, "__func__", None)]
-    slots = [name for name, slot in vars(type(item)).items() if isinstance(slot, types.MemberDescriptorType)]
-    attributes = {name: getattr(item, name, None) for name in slots if not name.startswith("__")}
-    return [*_by_name({**attributes, **getattr(item, "__dict__", {})}), type(item)]
+    # The collector's view of an object runs none of its code, which a foreign library's attributes may.
+    referents = gc.get_referents(item)
+    try:
+        return [*_by_name(object.__getattribute__(item, "__dict__")), *referents, type(item)]
+    except AttributeError:
+        return referents
 
 
 def _function_references(function: types.FunctionType) -> Iterator[Any]:

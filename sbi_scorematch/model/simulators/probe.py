@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import traceback
 from collections.abc import Callable
@@ -11,16 +10,15 @@ from typing import Any, Literal
 
 import numpy as np
 
-from sbi_scorematch._common import draw_seed
+from sbi_scorematch._limits import check_limit
 from sbi_scorematch.model.columns import LONG_ROW, Columns
 from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.model.simulators.arguments import Covariates, seed_choices, take_rows
-from sbi_scorematch.model.simulators.calling import Convention, OutputShapeError, UserFunction
-from sbi_scorematch.model.simulators.default_seeds import settle_seed
-from sbi_scorematch.model.simulators.mixing import mixes_covariates, mixes_parameters, needs_unequal_covariates
+from sbi_scorematch.model.simulators.calling import Convention, OutputShapeError
+from sbi_scorematch.model.simulators.mixing import mixes_covariates, mixes_parameters
 from sbi_scorematch.model.simulators.noise_checks import has_frozen_noise, has_shared_noise, is_varied
 from sbi_scorematch.model.simulators.quasi_random import MAX_NOISE_COLUMNS, SuppliedNoise
-from sbi_scorematch.model.simulators.seeding import global_generators
+from sbi_scorematch.model.simulators.seeding import CPU, global_generators
 from sbi_scorematch.model.simulators.trials import Points, Trial, Trials
 
 __all__ = ["Findings", "Probe"]
@@ -48,7 +46,6 @@ class Findings:
         columns: The names and labels of its output so far.
         reason_to_loop: Why a simulator that accepts batches is called row by row, if it is.
         reproducible: Whether our seed fixes its noise.
-        copies_repeat: Whether copies of the simulator, as workers get, would all draw the same noise.
         noise_columns: The random numbers in a row, if all of them can be `SuppliedNoise`; otherwise zero.
     """
 
@@ -56,8 +53,7 @@ class Findings:
     columns: Columns
     reason_to_loop: str | None
     reproducible: bool
-    copies_repeat: bool
-    noise_columns: int
+    noise_columns: int = 0
 
 
 class Probe:
@@ -85,9 +81,8 @@ class Probe:
         # Two batch sizes, both unlike d, so that no axis of an unbatched output passes for the batch.
         theta = prior.sample(5 if prior.dim == 4 else 4, rng).numpy()
         self._num_copies = 6 if prior.dim == 7 else 7
-        if covariates is not None:
-            covariates = take_rows(covariates, np.resize(rng.permutation(len(covariates)), len(theta)))
-        self._points = Points(theta, covariates)
+        self._table = covariates
+        self._points = Points(theta, self._some_covariates(len(theta)))
         self._failures: list[tuple[Convention, Exception]] = []
 
     def run(self) -> Findings:
@@ -99,45 +94,47 @@ class Probe:
             self._refuse_reseeding(convention, first, [])
             shapes = [error.shape for _, error in self._failures if isinstance(error, OutputShapeError)]
             transposed = _size(convention) >= LONG_ROW and (_size(convention), len(self._points)) in shapes
-            reason = _TRANSPOSED if transposed else None
-            return self._findings(convention, reason, self._is_reproducible(convention, first))
+            reproducible = self._is_reproducible(convention, first)
+            return Findings(convention, self._trials.columns, _TRANSPOSED if transposed else None, reproducible)
         convention, first = found
         self._refuse_reseeding(convention, first, repeats)
-        reproducible = self._is_reproducible(convention, first)
-        if reproducible and mixes_covariates(self._trials, convention, self._points, first):
+        reproducible, trial = self._is_reproducible(convention, first), (self._trials, convention, self._points, first)
+        if reproducible and self._table is not None and mixes_covariates(*trial, self._table):
             raise ValueError(_MIXED_COVARIATES)
         if has_shared_noise(np.stack([trial.x for trial in repeats])):
             reason = "shares its noise across the rows of a batch"
-        elif reproducible and mixes_parameters(self._trials, convention, self._points, first, self._prior):
+        elif reproducible and mixes_parameters(*trial, self._prior):
             reason = "lets one row of a batch affect another"
         else:
             noise_columns = self._noise_columns(convention, first) if reproducible else 0
-            return self._findings(convention, None, reproducible, noise_columns)
-        return self._findings(self._find_loop(convention)[0], reason, reproducible)
+            return Findings(convention, self._trials.columns, None, reproducible, noise_columns)
+        return Findings(self._find_loop(convention)[0], self._trials.columns, reason, reproducible)
 
-    def _findings(self, convention: Convention, reason: str | None, reproducible: bool, noise: int = 0) -> Findings:
-        copies_repeat = not reproducible and self._copies_repeat(convention)
-        return Findings(convention, self._trials.columns, reason, reproducible, copies_repeat, noise)
+    def _some_covariates(self, count: int) -> Covariates:
+        if self._table is None:
+            return None
+        return take_rows(self._table, np.resize(self._rng.permutation(len(self._table)), count))
 
     def _find_convention(
         self, layout: Literal["batch", "vector", "row"], points: Points
     ) -> tuple[Convention, Trial] | None:
-        """Try tensors, and then arrays if tensors fail or the simulator turns out to use NumPy on them."""
-        found, self._trials.columns = None, self._columns
+        """Try tensors, and then arrays if tensors fail or, on the CPU, the simulator turns out to work in NumPy."""
+        found, self._trials.columns, prior = None, self._columns, self._prior
         for seeds in seed_choices(self._trials.function.function):
             for numpy in (False, True):
-                convention = Convention(layout, numpy, self._prior.device, self._prior.dtype, seed_arguments=seeds)
+                convention = Convention(layout, numpy, prior.device, prior.dtype, None, seeds, prior.names)
                 try:
                     trial = self._trials(convention, points)
                 except Exception as error:
                     self._failures.append((convention, error))
                     continue
-                found = replace(convention, event_shape=trial.event_shape), trial
-                if trial.before[0] != trial.after[0] and not trial.converted:
+                check_limit("values in one observation", math.prod(trial.event_shape), "The simulator's output")
+                found = replace(convention, event_shape=trial.event_shape, output_dtype=trial.dtype), trial
+                if prior.device != CPU or (trial.before[0] != trial.after[0] and not trial.converted):
                     break
             if found is not None:
-                return settle_seed(self._trials, *found, points)
-        return None
+                break
+        return found
 
     def _repeat(self, convention: Convention, first: Trial) -> list[Trial] | None:
         """Simulate batches of one repeated row, or return None if a second batch size fails."""
@@ -152,9 +149,21 @@ class Probe:
         else:
             repeats += [self._trials(convention, copies) for _ in range(_NUM_REPEATS - 1)]
         failed = first.valid.any() and not any(trial.valid.any() for trial in repeats)
-        if failed and needs_unequal_covariates(self._trials, convention, copies):
+        if (
+            failed
+            and self._table is not None
+            and first.valid.all()
+            and self._needs_unequal_covariates(convention, copies)
+        ):
             raise ValueError(_MIXED_COVARIATES)
         return repeats or None
+
+    def _needs_unequal_covariates(self, convention: Convention, copies: Points) -> bool:
+        """Tell whether `copies` of a row, which failed, work beside other rows, as when divided by a batch's spread."""
+        try:
+            return bool(self._trials(convention, Points(copies.theta, self._some_covariates(len(copies)))).valid.all())
+        except Exception:  # It takes no batch of this size, and will be looped.
+            return False
 
     def _find_loop(self, batched: Convention | None) -> tuple[Convention, Trial]:
         one = self._points.take(slice(1))
@@ -166,7 +175,7 @@ class Probe:
         return found[0], self._trials(found[0], self._points) if batched is None else found[1]
 
     def _refuse_reseeding(self, convention: Convention, first: Trial, repeats: list[Trial]) -> None:
-        advice = "Remove the seeding from the simulator, or give it an argument `seed=None` and seed from that."
+        advice = "Remove the seeding from the simulator, or seed from an argument `seed` that has no default."
         noisy = any(not np.array_equal(trial.x, repeats[0].x) for trial in repeats)
         one, other = repeats[:2] if noisy else (first, self._trials(convention, self._points))
         names = [*global_generators(), *["its own generator"] * len(self._trials.function.generators)]
@@ -204,18 +213,6 @@ class Probe:
             return 0
         follows = np.allclose(one.x[rows], other.x, rtol=0, atol=_REPLAY_TOLERANCE * one.x.std(0))
         return noise.columns if follows and noise.columns == moved.columns and noise.faithful else 0
-
-    def _copies_repeat(self, convention: Convention) -> bool:
-        """For noise that our seed misses, tell fresh entropy from state that a copy would replay."""
-        try:
-            copies = [UserFunction(copy.copy(self._trials.function).function) for _ in range(2)]
-        except Exception:  # it cannot reach another process, and joblib will say so
-            return False
-        if not self._trials.affords(2 * len(self._points)):
-            return True
-        seed = draw_seed(self._rng)
-        one, other = (self._trials(convention, self._points, seed, function) for function in copies)
-        return np.array_equal(one.x, other.x)
 
     def _most_telling_failure(self) -> Exception:
         """Pick the error of the attempt that got furthest into the simulator."""

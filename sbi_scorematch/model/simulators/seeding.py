@@ -11,8 +11,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.overrides import TorchFunctionMode
-from torch.utils._device import _device_constructors
 
 __all__ = ["CPU", "GENERATOR_LOCK", "borrowed", "default_device", "fingerprints", "global_generators", "seeded"]
 
@@ -33,23 +31,7 @@ def global_generators() -> dict[str, Any]:
 
 def default_device(device: torch.device) -> AbstractContextManager[Any]:
     """Make `device` torch's default. The context slows every operation, so it is skipped where idle."""
-    if torch.empty(0).device == device:
-        return nullcontext()
-    return device if torch.get_default_device() == torch.empty(0).device else _InnermostDevice(device)
-
-
-class _InnermostDevice(TorchFunctionMode):
-    """For torch 2.5, in which a device's context neither shows as the default nor yields to one inside it."""
-
-    def __init__(self, device: torch.device) -> None:
-        super().__init__()
-        self.device = device
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if func in _device_constructors() and kwargs.get("device") is None:
-            kwargs = {**kwargs, "device": self.device}
-        return func(*args, **kwargs)
+    return nullcontext() if torch.empty(0).device == device else device
 
 
 @contextmanager

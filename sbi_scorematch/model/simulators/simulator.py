@@ -25,14 +25,16 @@ from sbi_scorematch.model.simulators.arguments import (
     take_rows,
 )
 from sbi_scorematch.model.simulators.calling import UserFunction
-from sbi_scorematch.model.simulators.chunks import Chunk, plan_chunks, simulate_chunks
+from sbi_scorematch.model.simulators.chunks import Chunk, plan_chunks, processes_repeat, simulate_chunks
 from sbi_scorematch.model.simulators.probe import Findings, Probe
-from sbi_scorematch.model.simulators.trials import MAX_PROBE_SIMULATIONS
+from sbi_scorematch.model.simulators.trials import MAX_PROBE_SIMULATIONS, Points, Trials
 from sbi_scorematch.model.validity import report_invalid, valid_rows
 
 __all__ = ["MAX_PROBE_SIMULATIONS", "Simulator"]
 
 SUPPLIED_CHUNK = 256  # In rows. Only vectorised torch code takes supplied noise, and a smaller call costs it as much.
+ROUNDED = 0.02  # Of the range of the data: the most that rounding may move a value.
+COMPARED_ROWS = 12  # Enough that two processes seldom agree on a discrete output by chance.
 
 
 class Simulator:
@@ -73,6 +75,7 @@ class Simulator:
         self.columns = Columns()
         self._probed_form: Hashable = None
         self._findings: Findings | None = None
+        self._processes_repeat: bool | None = None
         self._warned: set[str] = set()
 
     @property
@@ -94,6 +97,23 @@ class Simulator:
     def noise_columns(self) -> int:
         """The random numbers in a row, if `run` can be given them; otherwise, and before the probe, zero."""
         return 0 if self._findings is None else self._findings.noise_columns
+
+    @property
+    def reproducible(self) -> bool:
+        """Whether the probe found that a seed fixes the noise."""
+        return self._findings is not None and self._findings.reproducible
+
+    def require_precision(self, x: Tensor) -> None:
+        """Refuse an output in float32 if that would erase the differences within a column of the data `x`."""
+        if self._findings is None or self._findings.convention.output_dtype != np.float32:
+            return
+        values = x.numpy().reshape(len(x), -1)
+        spread = np.fmax.reduce(values) - np.fmin.reduce(values)
+        if ((spread > 0) & (np.fmax.reduce(np.abs(values - values.astype(np.float32))) > ROUNDED * spread)).any():
+            raise ValueError(
+                "The simulator returns float32, which cannot tell the data's values apart: they are far from zero and "
+                "close together. Give the prior and the simulator float64, or subtract a constant from both sides."
+            )
 
     def reset_warnings(self) -> None:
         """Let each warning be given once more."""
@@ -147,7 +167,8 @@ class Simulator:
                 yield Chunk(theta[rows].numpy(), seed + (index << 32), noise, take_rows(covariates, rows))
 
         parts, masks = [], []
-        function, num_workers = UserFunction(self.function), self._usable_workers(findings)
+        function, few = UserFunction(self.function), slice(COMPARED_ROWS)
+        num_workers = self._usable_workers(findings, Chunk(theta[few].numpy(), seed, None, take_rows(covariates, few)))
         with closing(simulate_chunks(function, findings.convention, requests(), num_workers)) as outputs:
             for rows, output in zip(plan, outputs, strict=True):
                 values, self.columns = findings.convention.read(output, rows.stop - rows.start, self.columns)
@@ -168,6 +189,15 @@ class Simulator:
             self._warned.add("invalid")
             theta = theta[valid]
         return theta, torch.cat(parts)
+
+    def sample(self, theta: Tensor, seed: int, covariates: Covariates = None) -> np.ndarray:
+        """The output `(B, p)` of one seeded chunk, to compare with another: NaN and inf are zero. It needs a probe."""
+        assert self._findings is not None
+        trials = Trials(self.function, np.random.default_rng(seed), self._count)
+        trials.columns = self.columns
+        x = trials(self._findings.convention, Points(theta.numpy(), self._wanted(covariates))).x
+        self.columns = trials.columns
+        return x
 
     def _wanted(self, covariates: Covariates) -> Covariates:
         if covariates is None and self.needs_covariates:
@@ -191,23 +221,28 @@ class Simulator:
         if not self._findings.reproducible:
             self._warn_once(
                 "The simulator's noise cannot be seeded from outside, so a fit with the same `seed=` will not "
-                "repeat. Give the simulator an argument `seed` (an integer) or `rng` (a NumPy generator), with no "
-                "default or None, and draw all its noise from that."
+                "repeat. Give the simulator an argument `rng` (a NumPy generator), or `seed` (an integer) with no "
+                "default, and draw all its noise from that."
             )
         elif not self._findings.convention.seed_arguments and (name := fixed_seed(self.function)):
             self._warn_once(
-                f"The simulator's argument `{name}` keeps its default, because the output varies without it. If it "
-                "seeds any of the noise, that part repeats: make its default None. If not, rename it."
+                f"The simulator's argument `{name}` keeps its default. If it seeds any of the noise, that part "
+                "repeats: remove the default. If not, rename it."
             )
         return self._findings
 
-    def _usable_workers(self, findings: Findings) -> int:
-        if self.num_workers == 1 or not findings.copies_repeat:
+    def _usable_workers(self, findings: Findings, chunk: Chunk) -> int:
+        if self.num_workers == 1 or findings.reproducible:
+            return self.num_workers
+        if self._processes_repeat is None:
+            self._count(2 * len(chunk.theta))
+            self._processes_repeat = processes_repeat(UserFunction(self.function), findings.convention, chunk)
+        if not self._processes_repeat:
             return self.num_workers
         self._warn_once(
             "The simulator keeps a random state that cannot be seeded from outside, so every worker would "
-            "repeat the same noise. It runs in this process instead. To use workers, draw the noise, or the "
-            "seed of your own generator, from torch or `numpy.random`."
+            "repeat the same noise. It runs in this process instead. To use workers, give it an argument `seed` "
+            "with no default, and seed that state from it, as `srand(seed)` does."
         )
         return 1
 

@@ -17,9 +17,10 @@ from sbi_scorematch.model.simulators.calling import Convention, UserFunction
 from sbi_scorematch.model.simulators.quasi_random import SuppliedNoise
 from sbi_scorematch.model.simulators.seeding import fingerprints, global_generators, seeded
 
-__all__ = ["MAX_PROBE_SIMULATIONS", "Points", "Trial", "Trials"]
+__all__ = ["MAX_PROBE_SIMULATIONS", "SIGNATURE_ROWS", "Points", "Trial", "Trials"]
 
 MAX_PROBE_SIMULATIONS = 100
+SIGNATURE_ROWS = 10  # Of those, the rows that tell a resumed fit whether its simulator has changed.
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class Trial:
         before: The states of the generators before it, torch's first and NumPy's second.
         after: Their states after it.
         converted: Whether NumPy warned that it was handed a tensor.
+        dtype: The precision of the output.
     """
 
     x: np.ndarray
@@ -58,6 +60,7 @@ class Trial:
     before: tuple[bytes, ...]
     after: tuple[bytes, ...]
     converted: bool
+    dtype: np.dtype
 
 
 class Trials:
@@ -75,18 +78,17 @@ class Trials:
 
     def affords(self, num_rows: int) -> bool:
         """Tell whether so many more simulations are within the allowance."""
-        return self._used + num_rows <= MAX_PROBE_SIMULATIONS
+        return self._used + num_rows <= MAX_PROBE_SIMULATIONS - SIGNATURE_ROWS
 
     def __call__(
         self,
         convention: Convention,
         points: Points,
         seed: int | None = None,
-        function: UserFunction | None = None,
         noise: SuppliedNoise | None = None,
     ) -> Trial:
         """Simulate at `points`, with a new seed unless one is given. The simulator's warnings are not shown."""
-        function, seed = function or self.function, draw_seed(self.rng) if seed is None else seed
+        function, seed = self.function, draw_seed(self.rng) if seed is None else seed
         generators, had_cuda = [*global_generators().values(), *function.generators], torch.cuda.is_initialized()
         self._count(len(points))
         self._used += len(points)
@@ -97,8 +99,9 @@ class Trials:
             output = convention.call(function.function, points.theta, seed, points.covariates, noise)
             after = fingerprints(generators)
         if torch.cuda.is_initialized() and not had_cuda:  # the call made generators that were not there to seed
-            return self(convention, points, seed, function)
+            return self(convention, points, seed, noise)
         x, self.columns = convention.read(output, len(points), self.columns)
         flat = x.reshape(len(x), -1).astype(np.float64)
         finite, converted = np.isfinite(flat), any("__array" in str(warning.message) for warning in caught)
-        return Trial(np.where(finite, flat, 0.0), np.all(finite, axis=1), x.shape[1:], seed, before, after, converted)
+        values, valid = np.where(finite, flat, 0.0), np.all(finite, axis=1)
+        return Trial(values, valid, x.shape[1:], seed, before, after, converted, x.dtype)

@@ -1,0 +1,200 @@
+"""A killed fit goes on from its checkpoint, and only with the same model."""
+
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+import torch
+from models import box, rng
+from regressions import assert_close, line_table, quietly
+
+from sbi_scorematch import ScoreMatchWarning, StructuredScoreInference
+
+Y = rng().normal(1, 2, 300)
+MLE, ERRORS = [Y.mean(), Y.std()], [Y.std() / 300**0.5, Y.std() / 600**0.5]
+
+
+def normal(theta, rng):
+    return rng.normal(theta[:, 0], theta[:, 1])
+
+
+def unseeded(theta):
+    return normal(theta, rng(None))
+
+
+def make(simulator=normal, names=("mean", "sd"), low=(-10, 0.1)):
+    return StructuredScoreInference(
+        box(low, [10, 8]), simulator=simulator, parameter_names=names, show_progress_bars=False
+    )
+
+
+def stored(path):
+    return StructuredScoreInference.load(path).get_simulations()
+
+
+JOB = """
+import os, signal, sys
+from test_checkpoints import Y, make, normal
+
+rows = 0
+
+def simulator(theta, rng):
+    global rows
+    if rows > 6000:
+        print(rows, flush=True)
+        os.kill(os.getpid(), signal.SIGTERM)
+    x = normal(theta, rng)
+    rows += len(x)
+    return x
+
+make(simulator).fit(Y, seed=0, num_simulations=20_000, checkpoint=sys.argv[1], resume=True)
+"""
+
+
+def test_a_killed_job_keeps_every_finished_batch(tmp_path, request):
+    path, rows = tmp_path / "run.safetensors", []
+    job = subprocess.run([sys.executable, "-c", JOB, path], capture_output=True, cwd=request.path.parent)
+    assert job.returncode == -signal.SIGTERM
+    before = stored(path)[1]
+    assert int(job.stdout) - 100 <= len(before) < int(job.stdout)
+    with quietly():
+        counted = make(lambda theta, rng: rows.append(len(theta)) or normal(theta, rng))
+        result = counted.fit(Y, seed=0, checkpoint=path, resume=True)
+    assert_close(result, MLE, ERRORS, 0.5, 0.25)
+    after = stored(path)[1]
+    assert torch.equal(after[: len(before)], before) and len(after.unique()) == len(after) == 19_900
+    assert sum(rows) <= 20_000 - len(before) and [file.name for file in tmp_path.iterdir()] == [path.name]
+
+
+class Copier:
+    """Keeps the checkpoint as it is at each call, which is what a kill at that moment would leave."""
+
+    def __init__(self, path, simulator=normal):
+        self.path, self.simulator, self.copies = path, simulator, []
+
+    def __call__(self, theta, rng):
+        if self.path.exists():
+            self.copies.append(self.path.read_bytes())
+        return self.simulator(theta, rng)
+
+
+def test_a_checkpoint_only_grows_and_opens_wherever_a_write_stops(tmp_path):
+    copier, cut = Copier(tmp_path / "run"), tmp_path / "cut"
+    inference = make(copier)
+    result = inference.fit(Y, seed=0, num_simulations=3000, checkpoint=copier.path)
+    assert torch.equal(result.theta, make().fit(Y, seed=0, num_simulations=3000).theta)
+    # Nothing is written twice during the fit, so the cost is in proportion to the budget.
+    assert all(later.startswith(earlier) for earlier, later in zip(copier.copies, copier.copies[1:], strict=False))
+    (earlier, later), counts = copier.copies[-2:], []
+    for size in np.linspace(len(earlier), len(later), 12).astype(int):
+        cut.write_bytes(later[:size])
+        theta, x, _ = stored(cut)
+        assert torch.equal(x, inference.get_simulations()[1][: len(x)])
+        counts.append(len(theta))
+    assert len(set(counts[:-1])) == 1 and 2000 < counts[0] < counts[-1]
+    cut.write_bytes(earlier[:-1] + bytes([earlier[-1] ^ 1]) + later[len(earlier) :])
+    with pytest.raises(ValueError, match="damaged"):
+        stored(cut)
+
+
+def test_a_regression_with_labels_goes_on_from_a_kill(tmp_path):
+    def labelled(theta, rng):
+        return {
+            "y": normal(theta, rng),
+            "coin": rng.choice(["heads", "tails", "edge"], len(theta), p=[0.5, 0.499, 0.001]),
+        }
+
+    table, copier = line_table(100), Copier(tmp_path / "run", labelled)
+    data = pd.DataFrame({"coin": ["heads", "tails"] * 50, "y": table.y})
+    options = {"covariates": table, "formulas": {"mean": "x"}, "seed": 0, "checkpoint": copier.path}
+    make(copier).fit(data, num_simulations=15_000, **options)
+    copier.path.write_bytes(copier.copies[-15])
+    before = stored(copier.path)[1]
+    result = make(labelled).fit(data, resume=True, **options)
+    exact = smf.ols("y ~ x", table).fit(cov_type="HC0")
+    assert_close(result, exact.params, exact.bse, 0.6, 0.3)
+    after = stored(copier.path)[1]
+    assert 3000 < len(before) < len(after) == 14_900 and set(after[:, 1].tolist()) == {0, 1, 2}
+
+
+def test_a_checkpoint_is_never_overwritten_by_mistake(tmp_path):
+    path, options = tmp_path / "run", {"seed": 0, "num_simulations": 2000}
+    inference, other = make(), make()
+    inference.fit(Y, checkpoint=path, **options), other.fit(Y, seed=1, num_simulations=2000)
+    inference.fit(Y, checkpoint=path, **options)
+    content = path.read_bytes()
+    for each, resume, message in [
+        (make(), False, "already holds 3,800 simulations. Pass resume=True"),
+        (other, True, "each hold simulations that the other lacks"),
+        (make(names=["a", "b"]), True, "other parameters, mean, sd"),
+        (make(low=(0, 0.1)), True, "outside this prior"),
+        (make(lambda theta, rng: normal(theta, rng) + 0.01), True, "simulator has changed"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            each.fit(Y, checkpoint=path, resume=resume, num_simulations=9000)
+    assert path.read_bytes() == content
+    path.write_text("a thesis")
+    with pytest.raises(ValueError, match="not saved by sbi_scorematch"):
+        make().fit(Y, checkpoint=path, resume=True)
+    with pytest.raises(FileNotFoundError, match="does not exist"):
+        make(lambda theta: 1 / 0).fit(Y, checkpoint=tmp_path / "absent" / "run")
+    assert path.read_text() == "a thesis"
+
+
+def resumed(first, second, folder):
+    inference = make(first)
+    inference.fit(Y, seed=0, num_simulations=5000)
+    inference.save(folder / "so_far")
+    return StructuredScoreInference.load(folder / "so_far", simulator=second, show_progress_bars=False)
+
+
+@pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (normal, lambda theta, rng: rng.normal(theta[:, 0], theta[:, 1] ** 0.5)),
+        (normal, lambda theta, rng: rng.normal(theta[:, 0], 1.02 * theta[:, 1])),
+        (normal, lambda theta: np.random.normal(theta[:, 0] + 1, theta[:, 1])),
+        (unseeded, lambda theta: unseeded(theta ** np.array([1, 0.5]))),
+    ],
+)
+def test_another_model_is_refused_and_adds_no_rows(first, second, tmp_path):
+    inference = resumed(first, second, tmp_path)
+    with pytest.raises(ValueError, match="simulator has changed"):
+        inference.fit(Y, resume=True, num_simulations=20_000, seed=0)
+    assert len(inference.get_simulations()[0]) == 4900
+
+
+def test_a_constant_that_changed_in_the_same_process_is_noticed():
+    settings = {"lapse": 0.0}
+    inference = make(lambda theta, rng: normal(theta, rng) + settings["lapse"])
+    inference.fit(Y, seed=0, num_simulations=3000)
+    settings["lapse"] = 0.1
+    with pytest.raises(ValueError, match="simulator has changed"):
+        inference.fit(Y, resume=True, num_simulations=6000)
+
+
+def test_the_same_model_in_other_code_goes_on(tmp_path):
+    inference = resumed(normal, lambda theta: torch.normal(theta[:, 0], theta[:, 1]), tmp_path)
+    with pytest.raises(ValueError, match=r"too few simulations remain.*raise num_simulations"):
+        inference.fit(Y, resume=True)
+    with pytest.warns(ScoreMatchWarning, match="no longer repeats its earlier output"):
+        result = inference.fit(Y, resume=True, num_simulations=20_000, seed=0)
+    assert_close(result, MLE, ERRORS, 0.5, 0.25)
+    assert result.num_simulations <= 20_000
+
+
+@pytest.mark.parametrize("shift", [0, 1.5])
+def test_appended_simulations_are_compared_too(shift):
+    inference = make()
+    theta = torch.tensor(rng().uniform([-10, 0.1], [10, 8], (4000, 2)))
+    inference.append_simulations(theta, normal(theta, rng(1)) + shift)
+    if shift:
+        with pytest.raises(ValueError, match="simulator has changed"):
+            inference.fit(Y, resume=True, num_simulations=20_000, seed=0)
+    else:
+        assert_close(inference.fit(Y, resume=True, num_simulations=20_000, seed=0), MLE, ERRORS, 0.5, 0.25)
