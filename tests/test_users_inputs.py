@@ -7,7 +7,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from models import NORMAL, SHIFT, assert_near_normal_mle, box, fit, inference_for, shift_simulator, simulate
+from models import NORMAL, SHIFT, assert_near_normal_mle, box, fit, inference_for, normal_mle, shift_simulator, simulate
 from scipy import stats
 
 from sbi_scorematch import Estimate, ScoreMatchWarning, StructuredScoreInference
@@ -212,7 +212,8 @@ def test_a_numba_simulator_fits():
         return theta[:, 0] + np.exp(theta[:, 1]) * rng.standard_normal(len(theta))
 
     x = NORMAL.observe(0)
-    assert_near_normal_mle(quiet(NORMAL.prior, simulator).fit(x, seed=0, num_simulations=30_000), x)
+    result, (exact, errors) = quiet(NORMAL.prior, simulator).fit(x, seed=0, num_simulations=60_000), normal_mle(x)
+    assert ((result.theta - exact) / errors).abs().max() < 0.5
 
 
 @pytest.mark.gpu

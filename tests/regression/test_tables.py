@@ -167,7 +167,7 @@ def test_what_is_ambiguous_is_refused_by_its_cause(options, message):
 )
 def test_what_is_not_ambiguous_is_fitted_under_the_users_names(formula, names):
     table = TABLE.assign(code=["01", "02", "10"] * 40, grade=["1", "2", "3+"] * 40, **{"the age": TABLE.age})
-    result = fit(table, formula)
+    result = fit(table, formula, num_simulations=5000)
     assert names is None or result.parameter_names[1:] == [f"mean_{name}" for name in names]
     pd.testing.assert_frame_equal(result.fitted_parameters(table[5:8]), result.fitted_parameters()[5:8])
 
