@@ -7,14 +7,17 @@ passed in, so it depends neither on the device nor on global state.
 
 from __future__ import annotations
 
+import ctypes
 import os
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
+import threadpoolctl
 import torch
 from torch import Tensor
 
@@ -41,6 +44,9 @@ __all__ = [
 ]
 
 HOST: dict[str, Any] = {"dtype": torch.float64, "device": "cpu"}
+# Once anyone has called `torch.set_num_threads`, torch's LU of a batch of matrices above 150 rows hangs or is wrong
+# (pytorch/pytorch#141358). One matrix at a time is safe, and from this size a loop costs little.
+MAX_BATCHED_ROWS = 64
 
 
 class ScoreMatchWarning(UserWarning):
@@ -80,6 +86,8 @@ def draw_seed(rng: np.random.Generator) -> int:
 
 def inverse(matrix: Tensor) -> Tensor:
     """Invert `(..., d, d)` after scaling its diagonal to one, so that the parameters' units do not matter."""
+    if matrix.ndim > 2 and len(matrix) > 0 and matrix.shape[-1] > MAX_BATCHED_ROWS:
+        return torch.stack([inverse(one) for one in matrix])
     scale = matrix.diagonal(0, -2, -1).abs().rsqrt().nan_to_num(1.0, 1.0).unsqueeze(-1)
     outer = scale * scale.mT
     return torch.linalg.inv_ex(matrix * outer).inverse * outer
@@ -148,10 +156,23 @@ def normal_draws(rng: np.random.Generator, covariance: Tensor, count: int) -> Te
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Let torch use a single thread for a while."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
+    """Let torch use one core for the calling thread's work, then leave its pools exactly as they were.
+
+    `torch.set_num_threads` cannot be undone: it fixes MKL's count of threads, which breaks later batched LUs.
+    """
+    torch.get_num_threads()  # torch sizes a thread's pool at its first use, which would lift the limit.
+    # MKL follows OpenMP unless it has a count of its own, as in joblib's workers. threadpoolctl cannot see the copy
+    # inside torch, and not every build has one. This call returns the former count, or 0 for none.
+    set_mkl = getattr(ctypes.CDLL(torch._C.__file__), "MKL_Set_Num_Threads_Local", lambda count: 0)
+    with _openmp().limit(limits=1):
+        former = set_mkl(1)
+        try:
+            yield
+        finally:
+            set_mkl(former)
+
+
+@cache
+def _openmp() -> threadpoolctl.ThreadpoolController:
+    """OpenMP alone. Its limit is each thread's own, so fits in several threads cannot undo each other's."""
+    return threadpoolctl.ThreadpoolController().select(user_api="openmp")
