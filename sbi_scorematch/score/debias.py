@@ -62,7 +62,7 @@ class MeanRegression(nn.Module):
     def _units(self, u: Tensor) -> Tensor:
         # On some processors, torch's own tanh takes seven times as long as its sigmoid.
         gates = functional.linear(u, 2 * self.directions.T, 2 * self.shifts).sigmoid()
-        return torch.add(gates.new_tensor(-1), gates, alpha=2)
+        return torch.add(gates.new_full((), -1), gates, alpha=2)
 
 
 def fit_mean_regression(

@@ -41,6 +41,6 @@ def solve_last_layer(objective: Objective) -> None:
 
 def _terms(objective: Objective, rows: Tensor) -> tuple[Tensor, Tensor]:
     """The sums of `last_layer_terms` over `rows`, on the host."""
-    passes = (objective.written_pass(part, 1) for part in rows.split(CHUNK_ROWS))
-    grams, gradients = zip(*(map(host, one.last_layer_terms()) for one in passes), strict=True)
-    return torch.stack(grams).sum(0), torch.stack(gradients).sum(0)
+    passes = (objective.written_pass(part, 1) for part in rows.to(objective.network.device).split(CHUNK_ROWS))
+    grams, gradients = zip(*(one.last_layer_terms() for one in passes), strict=True)
+    return host(torch.stack(grams)).sum(0), host(torch.stack(gradients)).sum(0)

@@ -6,8 +6,6 @@ fraction of the steps, and torch has no equivalent that is fast on a CPU.
 
 from __future__ import annotations
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -70,11 +68,8 @@ class Optimizer:
     @torch.no_grad()
     def step(self, rate: float, other_rate: float, max_norm: float | None) -> None:
         """Clip, apply and clear the gradients, at `rate` for the rotated layers and `other_rate` elsewhere."""
-        gradients = [tensor.grad for tensor in self.parameters if tensor.grad is not None]
-        norm = math.hypot(*(float(torch.linalg.vector_norm(gradient)) for gradient in gradients))
-        if max_norm is not None and norm > max_norm:
-            for gradient in gradients:
-                gradient.mul_(max_norm / norm)
+        if max_norm is not None:
+            torch.nn.utils.clip_grad_norm_(self.parameters, max_norm)
         self._steps += 1
         for layer in self._layers:
             layer.step(self._steps, rate)

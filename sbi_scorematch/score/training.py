@@ -103,7 +103,8 @@ def _descend(objective: Objective, advance: Callable[[float], object], columns: 
     best, best_state, waited = None, {}, 0
     while optimizer.parameters and len(losses) < steps and waited < config.stop_after_epochs:
         started, first = time.perf_counter(), len(losses)
-        shuffled = torch.from_numpy(objective.rng.permutation(rows.numpy()))
+        # A copy to the device waits for all its work, so the rows go once an epoch and no step reads a value back.
+        shuffled = torch.from_numpy(objective.rng.permutation(rows.numpy())).to(objective.network.device)
         body.train()
         for batch in shuffled[: size * min(len(rows) // size, steps - first)].split(size):
             loss = objective.backward(batch)
@@ -142,7 +143,7 @@ def _descend(objective: Objective, advance: Callable[[float], object], columns: 
 @torch.no_grad()
 def _validate(objective: Objective) -> Tensor:
     rng = np.random.default_rng(0)  # The same slices every epoch, so that epochs compare.
-    parts = thinned(objective.validation, VALIDATION_ROWS).split(CHUNK_ROWS)
+    parts = thinned(objective.validation, VALIDATION_ROWS).to(objective.network.device).split(CHUNK_ROWS)
     return host(torch.cat([objective.matching(part, rng) for part in parts]))
 
 
@@ -152,7 +153,7 @@ def _debias(objective: Objective) -> MeanRegression:
     unseen[objective.held_out] = False
     rows = thinned(unseen.nonzero()[:, 0], int(DEBIAS_ROWS * max(objective.config.effort, 1)))
     with torch.no_grad():
-        parts = (objective.take(part)[:3] for part in rows.split(CHUNK_ROWS))
+        parts = (objective.take(part)[:3] for part in rows.to(objective.network.device).split(CHUNK_ROWS))
         body = objective.network.body
         values = torch.cat([torch.cat([u, body(u, embedded), weight[:, None]], 1) for u, embedded, weight in parts])
     labels = objective.labels[rows].unique(return_inverse=True)[1].to(values.device)
