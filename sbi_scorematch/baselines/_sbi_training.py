@@ -54,12 +54,13 @@ class Trainer(NLE):
 
     def __init__(self, density_estimator: Any, device: str, annealing_epochs: int | None) -> None:
         super().__init__(None, density_estimator, device, tracker=_NoTracker(), show_progress_bars=False)
-        self.annealing_epochs = annealing_epochs
+        self.device, self.annealing_epochs = device, annealing_epochs
 
     def get_dataloaders(self, *args: Any, **kwargs: Any) -> Any:
         """Serve sbi's training and validation rows from whole tensors."""
         training, validation = super().get_dataloaders(*args, **kwargs)
-        tensors = training.dataset.tensors  # type: ignore[attr-defined]
+        # Theta and x alone: NLE's loss does not read the prior's masks, which sbi leaves on the CPU.
+        tensors = training.dataset.tensors[:2]  # type: ignore[attr-defined]
         return (
             _Batches([t[self.train_indices] for t in tensors], training.batch_size or 1, self._anneal),
             _Batches([t[self.val_indices] for t in tensors], validation.batch_size or 1, None),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -97,7 +97,7 @@ class SkilledNLE:
     batch_size: int = 2000
     learning_rate: float = 5e-3
     epochs: int = 10
-    categorical: int = field(default=0, repr=False)  # `Rival.settings` adds it where it is used.
+    categorical: int = 0
 
     def __post_init__(self) -> None:
         counts = (self.num_transforms, *self.hidden_features, self.num_bins, self.batch_size)
@@ -197,7 +197,7 @@ def _learn(
         warnings.filterwarnings("ignore", message="Maximum number of epochs")
         warnings.filterwarnings("ignore", message=r"Unknown `extra_kwargs` .*\['activation'\]")  # zuko's own
         warnings.filterwarnings("ignore", message="The mixed neural density estimator assumes")
-        trainer.append_simulations(theta.float(), prepare(x, rng))
+        trainer.append_simulations(theta.float().to(trainer.device), prepare(x, rng).to(trainer.device))
         flow = trainer.train(training_batch_size=batch_size, **options)
     losses = trainer.summary["validation_loss"]
     details = {"epochs": len(losses), "stopped_early": len(losses) != epochs, "validation_loss": min(losses)}

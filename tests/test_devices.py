@@ -1,0 +1,69 @@
+"""The benchmark's methods and the training loop on a GPU."""
+
+import warnings
+from dataclasses import replace
+
+import pytest
+import torch
+from models import SHIFT, inference_for, simulate
+
+from sbi_scorematch.benchmark.entry import Entry, method_names
+from sbi_scorematch.benchmark.replicate import data_seed, run_replicate
+from sbi_scorematch.score.config import TrainingConfig
+
+pytestmark = pytest.mark.gpu
+
+SMALL = {
+    "paper_recipe": {"batch_size": 500, "tables": (6000, 1200, 5)},
+    "nle_skilled": {"num_transforms": 1, "hidden_features": (16,), "learning_rate": 2e-2, "epochs": 3},
+    "nle_maf": {"batch_size": 500, "learning_rate": 5e-3, "max_epochs": 4, "anneal": True},
+    "ilsm": {"sigma": 0.2, "step_size": 0.02},
+}
+TASK = replace(SHIFT, num_observations=25, log_likelihood=lambda theta, x: -(x - theta).square().sum(1) / 2)
+
+
+@pytest.fixture(params=["cuda", "mps"])
+def device(request):
+    if not getattr(torch, request.param).is_available():
+        pytest.skip(f"no {request.param} device")
+    return request.param
+
+
+@pytest.mark.parametrize("method", method_names())
+def test_every_method_finds_a_normal_mean(method, device):
+    budget = 500_000 if method == "synthetic_likelihood" else 20_000
+    record = run_replicate(Entry(TASK, method, 1, budget, SMALL.get(method, {})), 0, 0, device)
+    assert "error" not in record, record["error"]
+    assert record["theta"][0] == pytest.approx(float(TASK.observe(data_seed(0, 0)).mean()), abs=0.2)  # One error.
+
+
+def test_mnle_finds_the_chance_of_heads(device):
+    def simulator(theta):
+        heads = torch.bernoulli(theta.sigmoid())
+        return torch.cat([heads + torch.randn_like(heads), heads], 1)
+
+    task = replace(SHIFT, simulator=simulator, num_observations=50)
+    record = run_replicate(
+        Entry(task, "nle_skilled", 1, 20_000, {**SMALL["nle_skilled"], "categorical": 1}), 0, 0, device
+    )
+    assert "error" not in record, record["error"]
+    assert record["theta"][0] == pytest.approx(float(task.observe(data_seed(0, 0))[:, 1].mean().logit()), abs=0.3)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="no cuda device")
+def test_training_does_not_wait_for_the_device_at_each_step():
+    simulations = simulate(SHIFT, 50_000)
+
+    def waits(effort):
+        inference = inference_for(SHIFT, None, "cuda").append_simulations(*simulations)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            torch.cuda.set_sync_debug_mode("warn")
+            try:
+                inference.train(seed=0, effort=effort)
+            finally:
+                torch.cuda.set_sync_debug_mode("default")
+        return sum("synchroniz" in str(warning.message) for warning in caught)
+
+    added_steps = 2 * TrainingConfig().num_steps(40_000, 1)
+    assert 0 < waits(3) - waits(1) < added_steps / 2
