@@ -8,7 +8,7 @@ PYTEST_FLAGS ?= --numprocesses auto --maxprocesses 4 --dist loadfile
 # The installs compile nothing. Without cached bytecode, each process of a test would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest lint panel smoke docs tutorials
+.PHONY: demo test test-lowest lint panel smoke gpu docs tutorials
 
 demo: $(VENV)/.runtime
 	$(BIN)/sbi-scorematch demo
@@ -31,6 +31,12 @@ panel: $(VENV)/.runtime
 
 smoke: $(VENV)/.runtime
 	$(BIN)/sbi-scorematch benchmark --suite smoke --output build/smoke --overwrite --quiet
+
+gpu: $(VENV)/.test
+	@$(BIN)/python -c 'import torch; exit(0 if torch.accelerator.is_available() else f"torch {torch.__version__} finds no GPU.")'
+	OMP_NUM_THREADS=1 $(BIN)/pytest -m gpu
+	$(BIN)/sbi-scorematch benchmark --suite gpu --device gpu --output build/gpu/gpu --overwrite --quiet
+	$(BIN)/sbi-scorematch benchmark --suite gpu --device cpu --output build/gpu/cpu --overwrite --quiet
 
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict

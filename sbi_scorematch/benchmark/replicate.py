@@ -44,7 +44,7 @@ def data_seed(seed: int, replicate: int) -> int:
 def run_training(entry: Entry, index: int, seed: int, device: str) -> Training:
     """Train an amortised method for the `index`th time."""
     method: Any = entry.build()
-    with _level_field():
+    with _level_field(device):
         return Training(*_measure(method.train, entry, _seed(seed, index, _TRAINING), device))
 
 
@@ -54,7 +54,7 @@ def run_replicate(
     """Fit data set number `replicate` and return the record, as plain numbers, lists and text."""
     task, method = entry.task, entry.build()
     method.settings(task)
-    with _level_field():
+    with _level_field(device):
         x = task.observe(data_seed(seed, replicate))
         if training is not None and training.method is None:
             return {"replicate": replicate, **training.record}
@@ -74,17 +74,19 @@ def _seed(seed: int, index: int, purpose: int) -> int:
 
 
 @contextmanager
-def _level_field() -> Iterator[None]:
+def _level_field(device: str) -> Iterator[None]:
     """Give every method one core, so that times compare and do not depend on the number of workers."""
     with one_thread():
-        _load_optimisers()
+        _warm_up(device)
         yield
 
 
 @cache
-def _load_optimisers() -> None:
-    # The first optimiser of a process imports torch's compiler, which would add seconds to one replicate.
-    torch.optim.Adam([torch.zeros(1)]).step()
+def _warm_up(device: str) -> None:
+    # A process's first optimiser imports torch's compiler, and its first product starts a GPU's libraries. Either
+    # would add seconds to one replicate.
+    square = torch.zeros(2, 2, device=device)
+    torch.optim.Adam([square @ square]).step()
 
 
 @contextmanager

@@ -9,10 +9,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
 from joblib import Parallel, delayed, effective_n_jobs
 from tqdm.auto import tqdm
 
+from sbi_scorematch._checks import resolve_device
 from sbi_scorematch.benchmark import store
 from sbi_scorematch.benchmark.entry import Entry
 from sbi_scorematch.benchmark.provenance import describe_run
@@ -123,8 +123,8 @@ def run_entries(
     Several processes may share `output` so long as no two run the same label on the same task. `command` is
     recorded with the results; the other arguments are those of `run_benchmark`.
     """
-    folder, device = Path(output), str(device)
-    _check_arguments(entries, seed, device, num_workers)
+    folder, device = Path(output), str(resolve_device(device))
+    _check_arguments(entries, seed, num_workers)
     paths = [folder / entry.task.name / f"{entry.label}.jsonl" for entry in entries]
     missing = _open_files(entries, paths, seed, device, overwrite)
     command = command or f"sbi_scorematch.benchmark.run_entries(..., seed={seed}, device={device!r})"
@@ -150,17 +150,13 @@ def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
-def _check_arguments(entries: Sequence[Entry], seed: int, device: str, num_workers: int) -> None:
+def _check_arguments(entries: Sequence[Entry], seed: int, num_workers: int) -> None:
     if not entries:
         raise ValueError("There is nothing to run. Give at least one task and one method.")
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise ValueError(f"seed must be an integer of at least 0, not {seed!r}.")
     if num_workers != -1:
         positive_integer("num_workers", num_workers)
-    try:
-        torch.empty(1, device=device)
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise ValueError(f"The device {device!r} is not available ({error}). Try 'cpu'.") from None
     keys = [(entry.task.name, entry.label) for entry in entries]
     if repeated := sorted({key for key in keys if keys.count(key) > 1}):
         raise ValueError(f"These tasks and labels occur twice: {repeated}. Give each entry its own label.")

@@ -235,7 +235,8 @@ def test_the_command_runs_a_users_file_from_a_suite_and_records_no_path(tmp_path
         ("--tasks queue --methods exact_mle --num-simulations 9", "no exact likelihood"),
         ("--tasks toy toy --methods ilsm", "occur twice"),
         ("--tasks toy --methods ilsm --replicates 0", "replicates"),
-        ("--tasks toy --methods ilsm --device abacus", "not available"),
+        ("--tasks toy --methods ilsm --device abacus", "device must be"),
+        ("--tasks toy --methods ilsm --device cuda:99", "not available"),
         ("--tasks toy --methods ../up", "cannot name a file"),
     ],
 )
@@ -244,7 +245,7 @@ def test_the_command_explains_bad_input_and_writes_nothing(tmp_path, capsys, wor
     assert message in capsys.readouterr().err and not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("name", ["smoke", "laptop", "paper"])
+@pytest.mark.parametrize("name", ["smoke", "gpu", "laptop", "paper"])
 def test_suites_give_baselines_valid_options(name):
     for entry in load_suite(SUITES / f"{name}.toml"):
         if entry.method not in {*VARIANTS, "paper_recipe"}:
