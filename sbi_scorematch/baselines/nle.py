@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -97,7 +97,7 @@ class SkilledNLE:
     batch_size: int = 2000
     learning_rate: float = 5e-3
     epochs: int = 10
-    categorical: int = 0
+    categorical: int = field(default=0, repr=False)  # `Rival.settings` adds it where it is used.
 
     def __post_init__(self) -> None:
         counts = (self.num_transforms, *self.hidden_features, self.num_bins, self.batch_size)

@@ -40,7 +40,8 @@ class Rival:
 
     def settings(self, task: Task) -> str:
         """Spell out the baseline's settings."""
-        return repr(self.baseline)
+        categorical = getattr(self.baseline, "categorical", 0)  # Only where used, so that saved results resume.
+        return repr(self.baseline) + (f", categorical={categorical}" if categorical else "")
 
     def train(self, trial: Trial) -> Rival:
         """Spend the budget of an amortised baseline, and return a method that needs no simulations."""
