@@ -33,6 +33,7 @@ class Model:
         tensors: Whether `draw` takes tensors rather than arrays.
         structure: As for `StructuredScoreInference`. The log densities of a series are those of its steps.
         gaps: Puts NaN into simulated data.
+        budget: Stands in for the default number of simulations.
     """
 
     name: str
@@ -44,6 +45,7 @@ class Model:
     tensors: bool = False
     structure: str | None = None
     gaps: Callable[[np.ndarray], np.ndarray] | None = None
+    budget: int | None = None
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -54,7 +56,7 @@ class Model:
         """A data set, the keywords of its fit, and the exact answer."""
         x = self.observe(seed, size)
         x, keywords = (x, {}) if self.gaps is None else (self.gaps(x), {"missing": "ignore"})
-        return x, keywords, self.exact(x)
+        return x, keywords | {"num_simulations": self.budget}, self.exact(x)
 
     @property
     def truth(self) -> np.ndarray:

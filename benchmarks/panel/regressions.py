@@ -205,7 +205,7 @@ def _shared(x, parameters, table):
     return mean + (x - mean + sd * random.randn(len(x))[table["site"]]) / 2**0.5
 
 
-def _diffusion(*columns):
+def diffusion(*columns):
     from ssms.basic_simulators.simulator import simulator
 
     # The simulator's steps overshoot the bound. Bringing it in by Siegmund's 0.5826 sqrt(dt) undoes that.
@@ -253,7 +253,7 @@ def _public(name, outcome, rows=None):
 _TRIAL = "age + dose + C(arm)"
 _COUNTS = {"mean": (0.01, 200), "size": (0.1, 20)}
 _CHANCE = {"chance": (1e-4, 1 - 1e-4)}
-_DIFFUSION = {"v": (-3, 3), "a": (0.3, 2.5), "z": (0.1, 0.9), "t": (0, 2)}
+DIFFUSION = {"v": (-3, 3), "a": (0.3, 2.5), "z": (0.1, 0.9), "t": (0, 2)}
 _NORMAL = (random.normal, stats.norm.logpdf)
 
 # fmt: off
@@ -297,8 +297,8 @@ REGRESSIONS = [
                passed=True),
     Regression("hundred_coefficients", _count, _count_density, _COUNTS, [1, *0.08 * np.cos(np.arange(98)), 3],
                {"mean": " + ".join(f"x{j}" for j in range(98))}, {"mean": "log"}, 5000, _wide(98)),
-    Regression("diffusion", _diffusion, diffusion_density, _DIFFUSION, [0.7, 1.2, 0.45, 0.3], table=_patients),
-    Regression("diffusion_by_condition", _diffusion, diffusion_density, _DIFFUSION, [0.3, 0.6, 1.2, 1.1, 0.3],
+    Regression("diffusion", diffusion, diffusion_density, DIFFUSION, [0.7, 1.2, 0.45, 0.3], table=_patients),
+    Regression("diffusion_by_condition", diffusion, diffusion_density, DIFFUSION, [0.3, 0.6, 1.2, 1.1, 0.3],
                {"v": "C(arm)"}, table=_patients, fixed={"z": 0.5}),
     # Public data that ship with statsmodels: the 1996 American National Election Studies; the RAND Health Insurance
     # Experiment, after Cameron and Trivedi (2005); and Fair's (1978) survey.

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from bent import BENT
 from dependent import DEPENDENT
+from hard import HARD, HARD_RESERVED, MANY
 from joblib import Parallel, delayed, parallel_config
 from models import MODELS
 from regressions import REGRESSIONS, Regression
@@ -26,11 +27,14 @@ from sbi_scorematch import Estimate, StructuredScoreInference
 RESULTS = Path(__file__).resolve().parents[1] / "results" / "panel"
 DATA_SETS = {"default": 3, "20000": 6, "10000": 8, "2000": 12, "steps": 2}  # For each model, in a quick pass.
 GROUPS = {"steering": MODELS, "reserved": RESERVED, "regressions": REGRESSIONS, "dependent": DEPENDENT, "bent": BENT}
+GROUPS |= {"hard": HARD, "hard_reserved": HARD_RESERVED, "many": MANY}
 STEP_ROWS = 20_000
 
 
 def applies(model: Any, budget: str) -> bool:
     """The small budgets are for small problems."""
+    if any(model is other for other in (*HARD, *HARD_RESERVED, *MANY)):
+        return budget == "default"
     if isinstance(model, Regression):
         return budget == "default" or (budget == "20000" and model.size <= 1000 and len(model.truth) <= 10)
     if model in DEPENDENT:
@@ -75,8 +79,8 @@ def measure(model: Any, budget: str, seed: int, variant: str | None) -> list[dic
     inference = StructuredScoreInference(model.prior, simulator=simulator, show_progress_bars=False, **model.settings)
     started = time.process_time()
     if budget != "steps":
-        count = None if budget == "default" else int(budget)
-        return [row(budget, inference.fit(x, seed=seed, num_simulations=count, **options))]
+        options |= {} if budget == "default" else {"num_simulations": int(budget)}
+        return [row(budget, inference.fit(x, seed=seed, **options))]
     rows, proposal = [], None
     torch.manual_seed(seed)
     np.random.seed(seed)
