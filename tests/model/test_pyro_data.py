@@ -138,3 +138,14 @@ def test_a_transformation_with_a_second_argument(offset):
     for data in (Y, {"z": Y}):
         assert_reads(adapted, data, Y - offset)
     assert_reads(adapted, {"y": 2 * Y, "offset": offset}, 2 * Y - offset)
+
+
+def test_small_integers_do_not_overflow_in_the_transformation_of_other_data():
+    adapted = PyroModel(observing(lambda y: y * y), (torch.arange(50, dtype=torch.int8) % 10,))
+    assert_reads(adapted, {"y": np.array([3, 100], dtype="int8")}, torch.tensor([9, 10_000]))
+
+
+def test_sites_with_other_row_labels_are_refused_without_the_model():
+    layout, series = SiteLayout((("a", (), 0), ("b", (), 0))), pd.Series(Y)
+    with pytest.raises(ValueError, match=r"index of `x_o\['b'\]` differs"):
+        layout({"a": series, "b": series[::-1]})

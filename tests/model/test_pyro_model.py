@@ -10,6 +10,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from pyro.nn import PyroModule, PyroParam, PyroSample
 from scipy import stats
 
 from sbi_scorematch._common import ScoreMatchWarning
@@ -330,17 +331,14 @@ def test_control_flow_is_looped(location):
     assert_follows(x - theta.abs())
 
 
-@pytest.mark.parametrize("noise", [lambda: torch.randn(()), np.random.randn])
-def test_raw_scalar_noise_is_fresh_for_each_row(noise):
+def test_numpy_noise_is_looped_and_fresh_for_each_row():
     def model(data):
         mu = pyro.sample("mu", dist.Normal(0.0, 3.0))
         with pyro.plate("n", len(data)):
-            pyro.sample("x", dist.Delta(mu + noise()), obs=data)
+            pyro.sample("x", dist.Delta(mu + torch.tensor(np.random.randn(len(data)))), obs=data)
 
-    with pytest.warns(ScoreMatchWarning) as caught:
-        adapted = PyroModel(model, (DATA,))
-    assert "outside `pyro.sample`" in str(caught[0].message)
-    theta, x = simulate(adapted, 200)
+    with pytest.warns(ScoreMatchWarning, match="looped"):
+        theta, x = simulate(PyroModel(model, (DATA,)), 200)
     assert_follows(x - theta)
 
 
@@ -394,6 +392,39 @@ def test_global_state_is_untouched():
     assert_follows((x - theta) / 2)
     assert "width" not in pyro.get_param_store()
     assert torch.distributions.Distribution._validate_args == validating
+
+
+class Widths(PyroModule):
+    """Its three kinds of parameter multiply to a standard deviation of 2 * 3 * 0.5."""
+
+    def __init__(self):
+        super().__init__()
+        self.mu = PyroSample(dist.Normal(0.0, 3.0))
+        self.first = PyroParam(torch.tensor(2.0), constraint=dist.constraints.positive)
+        self.second = torch.nn.Parameter(torch.tensor(3.0))
+        self.third = torch.nn.Linear(1, 1, bias=False)
+        torch.nn.init.constant_(self.third.weight, 0.5)
+
+    def forward(self, data):
+        mu, width = self.mu, self.first * self.second * self.third.weight[0, 0]
+        with pyro.plate("n", len(data)):
+            pyro.sample("x", dist.Normal(mu, width), obs=data)
+
+
+@pytest.mark.parametrize(
+    ("stored", "local", "width"), [({}, False, 3.0), ({"first": 4.0}, False, 6.0), ({"first": 4.0}, True, 3.0)]
+)
+def test_a_module_and_the_parameter_store_are_untouched(stored, local, width):
+    with pyro.get_param_store().scope(), pyro.settings.context(module_local_params=local):
+        module, store = Widths(), pyro.get_param_store()
+        for name, value in stored.items():
+            pyro.param(name, torch.tensor(value), constraint=dist.constraints.positive)
+        before = [(p, p.clone()) for p in module.parameters()]
+        with pytest.warns(ScoreMatchWarning, match="'first'.* held"):
+            theta, x = simulate(PyroModel(module, (DATA,)))
+        assert_follows((x - theta) / width)
+        assert {name: value.item() for name, value in store.items()} == pytest.approx(stored)
+        assert all(p is old and p.equal(copy) for p, (old, copy) in zip(module.parameters(), before, strict=True))
 
 
 @pytest.mark.parametrize("function", [normal, hierarchical])

@@ -40,6 +40,10 @@ def bounded_by_another(mu):
     ("options", "message"),
     [
         ({"before": lambda mu: pyro.factor("penalty", -(mu**2))}, "'penalty' is a `pyro.factor`"),
+        ({"before": lambda mu: pyro.sample("d", dist.Delta(mu, -(mu**2)))}, "'d' is a `Delta` with a `log_density`"),
+        ({"inside": lambda mu, rows: pyro.sample("d", dist.Delta(mu, noise()[0]))}, "'d' is a `Delta` with"),
+        ({"inside": lambda mu, rows: mu + torch.randn(())}, "'x' uses a random number .* that all rows share"),
+        ({"inside": lambda mu, rows: mu + np.random.randn()}, "'x' uses a random number .* that all rows share"),
         ({"obs": {"obs_mask": DATA > 0}}, "'x_observed' is masked"),
         ({"inside": lambda mu, rows: pyro.sample("z", dist.Normal(mu, 1.0).mask(DATA > 0))}, "'z' is masked"),
         ({"inside": scaled}, "'z' is scaled"),

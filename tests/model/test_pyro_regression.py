@@ -204,3 +204,37 @@ def test_constant_or_summarised_arguments_are_no_covariates(other):
 def test_covariates_that_cannot_be_cut_are_refused(model, message):
     with pytest.raises(ValueError, match=message):
         PyroModel(model, (X, Y))
+
+
+def from_tables(x, y):
+    observe(lambda b, i: b.sum() * torch.tensor(np.asarray(x)), torch.tensor(np.asarray(y)))
+
+
+def test_rows_with_other_labels_are_refused_and_not_paired_by_position():
+    table = pd.DataFrame({"x": X[:, 0], "y": Y}, index=np.arange(40) + 100)
+    turned = table[::-1]
+    with pytest.warns(ScoreMatchWarning, match="looped"):
+        adapted = PyroModel(from_tables, (table.x, table.y))
+    for data, given in [
+        ({"y": turned.y, "x": table.x}, None),
+        (turned.y, {"x": table.x}),
+        (turned[["y"]], table[["x"]]),
+        (turned.y, None),
+        (None, turned.x),
+    ]:
+        with pytest.raises(ValueError, match=r"The index of .* differs"):
+            adapted.read(data, given)
+    for data, given in [(turned, None), (turned.y, {"x": turned.x}), (turned.y, turned.x.to_numpy())]:
+        assert torch.equal(torch.cat(adapted.read(data, given), 1), torch.stack([Y, X[:, 0]], 1).flip(0))
+
+
+@pytest.mark.parametrize("dtype", [torch.int8, torch.uint8, torch.int16, torch.uint16])
+def test_small_integers_do_not_overflow_on_other_covariates(dtype):
+    adapted = PyroModel(lambda age, y: observe(lambda b, i: b[0] + age * age, y), (GROUP.to(dtype), Y))
+    ages = adapted.read(Y, {"age": np.arange(40) * 8})[1]
+    assert_normal(adapted.simulator(torch.zeros(40, 3), ages) - (8 * torch.arange(40)[:, None]) ** 2)
+
+
+def test_small_integers_that_overflow_in_the_model_are_refused():
+    with pytest.raises(ValueError, match=r"`age` is int64 than with its torch\.int8"):
+        PyroModel(lambda age, y: observe(lambda b, i: b[0] + age**2, y), (torch.arange(40, dtype=torch.int8), Y))

@@ -302,3 +302,13 @@ def test_a_long_garch_series_takes_a_few_dozen_runs():
     for t in range(199):
         variance[:, t + 1] = 0.2 + theta[:, 0] * x[:, t] ** 2 + 0.5 * variance[:, t]
     assert_normal(x / variance.sqrt())
+
+
+def test_draws_do_not_overflow_a_series_of_small_integers():
+    def counts(y):
+        rate = pyro.sample("rate", dist.Uniform(1.0, 5.0))
+        for t in range(1, len(y)):
+            pyro.sample(f"y_{t}", dist.Poisson(rate + 0.5 * y[t - 1]), obs=y[t])
+
+    x = PyroModel(counts, (torch.arange(12, dtype=torch.int8),)).simulator(torch.full((500, 1), 200.0))
+    assert x[:, -1].mean() == pytest.approx(400, rel=0.02)

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-__all__ = ["Arguments", "entries", "has_keys", "last_key"]
+__all__ = ["Arguments", "entries", "has_keys", "last_key", "refuse_unaligned"]
 
 # A longer list of arrays is one array with an axis more, such as the steps of a series.
 _MAX_SEPARATE_ITEMS = 8
@@ -88,6 +88,19 @@ def last_key(name: str) -> str:
     return match[1] if match else name
 
 
+def refuse_unaligned(tables: Mapping[str, Any]) -> None:
+    """Refuse pandas objects, by name and also inside dicts, whose rows are as many but are labelled otherwise."""
+    firsts: dict[int, tuple[str, Any]] = {}
+    for name, leaf in entries(tables).items():
+        if hasattr(leaf, "iloc"):
+            first, index = firsts.setdefault(len(leaf), (name, leaf.index))
+            if not index.equals(leaf.index):
+                raise ValueError(
+                    f"The index of `{name}` differs from that of `{first}`, so their rows may not match. Take both "
+                    "from one table, or align them with .loc."
+                )
+
+
 def _walk(value: Any, name: str, visit: Callable[[str, Any], Any]) -> Any:
     """Apply `visit` to the leaves of `value`, and rebuild only the containers in which one has changed."""
     is_frame = hasattr(value, "columns") and hasattr(value, "iloc")
@@ -102,7 +115,10 @@ def _walk(value: Any, name: str, visit: Callable[[str, Any], Any]) -> Any:
     if not changed:
         return value
     if is_frame:
-        return type(value)({key: np.resize(np.asarray(item), len(changed[0])) for key, item in new.items()})
+        frame = _resized(value, len(changed[0])).copy()
+        for key in [key for key, item in new.items() if item is not old[key]]:
+            frame[key] = np.asarray(new[key])
+        return frame
     return new if isinstance(value, Mapping) else getattr(value, "_make", type(value))(new.values())
 
 
@@ -128,4 +144,10 @@ def _like(leaf: Any, value: Any) -> Any:
         return value
     if isinstance(leaf, list | tuple):
         return list(value) if isinstance(leaf[0], Tensor) else value.tolist()
-    return type(leaf)(value.numpy(), name=leaf.name) if hasattr(leaf, "iloc") else value.numpy()
+    array = value.cpu().numpy()
+    return type(leaf)(array, _resized(leaf, len(array)).index, name=leaf.name) if hasattr(leaf, "iloc") else array
+
+
+def _resized(table: Any, size: int) -> Any:
+    """Cut or repeat the rows of a pandas object. Their labels stay, since pandas pairs rows by them."""
+    return table.iloc[np.arange(size) % len(table)]

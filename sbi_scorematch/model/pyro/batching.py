@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -16,7 +16,6 @@ from torch.overrides import TorchFunctionMode
 from sbi_scorematch.model.pyro.examiner import Examiner, trial
 from sbi_scorematch.model.pyro.program import Program, Trace, agree
 from sbi_scorematch.model.simulators.quasi_random import vmap_rows
-from sbi_scorematch.model.simulators.seeding import seeded
 
 __all__ = ["Batcher", "at_full_speed", "batchers", "choose_batcher"]
 
@@ -105,8 +104,8 @@ class _BatchedDraws(TorchFunctionMode):
 
 @contextmanager
 def at_full_speed() -> Iterator[None]:
-    """Raise an error where `vmap` would loop over an operation."""
-    with warnings.catch_warnings():
+    """End the block where `vmap` would loop over an operation."""
+    with warnings.catch_warnings(), suppress(UserWarning):
         warnings.filterwarnings("error", message=".*performance drop")
         yield
 
@@ -115,7 +114,7 @@ def batchers(examiner: Examiner, program: Program, until: str | None = None) -> 
     """List the ways to try for `program`, which has the examiner's sites. The last is the loop."""
     trace = examiner.traces[0]
     ndims = {n: s.value.ndim - len(s.distribution.event_shape) for n, s in trace.items() if not s.is_deterministic}
-    noise, ways = examiner.unnamed_noise(), []
+    noise, ways = examiner.unnamed_noise, []
     # Only `vmap` gives each row its own arguments, and its own unnamed noise if that comes from torch.
     if noise <= {"torch"}:
         ways += [Batcher(program, "vmap", ndims, until, buffers) for buffers in (False, True)]
@@ -143,7 +142,7 @@ def choose_batcher(examiner: Examiner, names: Sequence[str], given: Sequence[str
 
 def _is_verified(batcher: Batcher, examiner: Examiner, names: Sequence[str], given: Sequence[str]) -> bool:
     """Replay the runs as one batch, whose size is unlike any axis of the model, and then one by one."""
-    trace, program = examiner.traces[0], examiner.program
+    trace = examiner.traces[0]
     sizes = {size for site in trace.values() for size in site.value.shape}
     least = max(11, len(examiner.traces))
     size = next(size for size in range(least, least + len(sizes) + 1) if size not in sizes)
@@ -153,13 +152,12 @@ def _is_verified(batcher: Batcher, examiner: Examiner, names: Sequence[str], giv
     def signatures(run: Trace) -> dict[str, Tensor]:
         return {name: run[name].signature() for name in names}
 
-    with torch.no_grad():
-        with seeded(0, program.device):
-            batched = batcher.map(signatures, values, size, randomness="same")
-            drawn = batcher.map(lambda run: {n: run[n].value for n in names}, {n: values[n] for n in given}, size)
-        for row in range(len(examiner.traces)):
-            with seeded(0, program.device), program.context():
-                single = signatures(program.run({n: v[row] for n, v in values.items()}, until=batcher.until))
-            if not all(agree(single[name], batched[name][row]) for name in names):
-                return False
+    with examiner.running():
+        batched = batcher.map(signatures, values, size, randomness="same")
+        drawn = batcher.map(lambda run: {n: run[n].value for n in names}, {n: values[n] for n in given}, size)
+    for row in range(len(examiner.traces)):
+        with examiner.running():
+            single = signatures(examiner.program.run({n: v[row] for n, v in values.items()}, until=batcher.until))
+        if not all(agree(single[name], batched[name][row]) for name in names):
+            return False
     return all(drawn[name].shape[1] == trace[name].value.numel() for name in names)

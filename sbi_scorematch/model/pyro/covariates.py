@@ -12,7 +12,7 @@ from torch import Tensor
 from sbi_scorematch.model.arrays import as_real_tensor
 from sbi_scorematch.model.pyro.arguments import entries, last_key
 
-__all__ = ["Covariate", "covariate_table", "insert_covariates", "read_covariates"]
+__all__ = ["Covariate", "covariate_table", "insert_covariates", "own_table", "read_covariates"]
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,20 @@ def covariate_table(parts: Sequence[Tensor]) -> Tensor:
     return torch.cat([part.to(dtype) for part in parts], 1)
 
 
+def own_table(covariates: Sequence[Covariate], arrays: Mapping[str, Tensor]) -> Tensor:
+    """Return the table `(n, q)` that the model's own arguments hold."""
+    return covariate_table([_without_gaps(c.name, c.take(arrays[c.name])) for c in covariates])
+
+
+def _without_gaps(name: str, conditions: Tensor) -> Tensor:
+    if conditions.isnan().any():
+        raise ValueError(
+            f"The covariate `{name}` has a gap in row {int(conditions.isnan().nonzero()[0, 0])}. Drop such rows if "
+            "the gaps do not depend on the outcome. Filling them with a typical value biases the estimate."
+        )
+    return conditions
+
+
 def insert_covariates(
     covariates: Sequence[Covariate], arrays: Mapping[str, Tensor], table: Tensor
 ) -> dict[str, Tensor]:
@@ -87,8 +101,7 @@ def read_covariates(covariates: Sequence[Covariate], arrays: Mapping[str, Tensor
             )
         parts = dict(zip(names, table.split(widths, 1), strict=True))
     for name, part in parts.items():
-        if part.isnan().any():
-            raise ValueError(f"The covariate `{name}` has a gap in row {int(part.isnan().nonzero()[0, 0])}. Fill it.")
+        _without_gaps(name, part)
         if not arrays[name].is_floating_point() and (part.to(arrays[name].dtype) != part).any():
             raise ValueError(f"The covariate `{name}` must hold whole numbers that fit {arrays[name].dtype}.")
     return parts

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import random
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -9,14 +10,17 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch.model.pyro.program import Program, Trace, agree
-from sbi_scorematch.model.simulators.private_generators import find_private_generators
-from sbi_scorematch.model.simulators.seeding import fingerprints, global_generators, seeded
+from sbi_scorematch.model.pyro.program import Program, Trace, agree, site_data
+from sbi_scorematch.model.simulators.seeding import CPU, seeded
 
-__all__ = ["Examiner", "quoted", "trial"]
+__all__ = ["MODEL_ERRORS", "Examiner", "quoted", "trial"]
+
+# What a model raises on values, shapes or kinds of array that it was not written for.
+MODEL_ERRORS = (ArithmeticError, AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 
 _MIN_TRACES, _MAX_TRACES = 4, 30
 # A model with many sites or rows gets fewer runs, each of which then holds more evidence.
@@ -32,7 +36,7 @@ def quoted(names: Iterable[str]) -> str:
 @contextmanager
 def trial() -> Iterator[None]:
     """Run the model in a way that it may not support. Its errors end the block, and its warnings are not shown."""
-    with suppress(Exception), warnings.catch_warnings():
+    with suppress(*MODEL_ERRORS), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
 
@@ -46,7 +50,6 @@ class Examiner:
 
     def __init__(self, program: Program) -> None:
         self.program = program
-        self.private = find_private_generators(program.model)
         self._children: dict[str, set[str]] = {}
 
     @cached_property
@@ -65,14 +68,22 @@ class Examiner:
         """The signatures of each of `traces`."""
         return [self.signatures(self.values(index)) for index in range(len(self.traces))]
 
+    @contextmanager
+    def running(self, seed: int = 0) -> Iterator[None]:
+        """Seed the generators, and run and evaluate distributions as the program does."""
+        with seeded(seed, self.program.device), torch.no_grad(), self.program.context():
+            yield
+
     def draw(self, values: Mapping[str, Tensor], seed: int = 0, arguments: Mapping[str, Any] | None = None) -> Trace:
         """Run once with the given values, and with some `arguments` replaced."""
-        with seeded(seed, self.program.device, self.private), torch.no_grad():
+        with self.running(seed):
             return self.program.with_arguments(arguments).run(values)
 
-    def signatures(self, values: Mapping[str, Tensor], arguments: Mapping[str, Any] | None = None) -> dict[str, Tensor]:
+    def signatures(
+        self, values: Mapping[str, Tensor], arguments: Mapping[str, Any] | None = None, seed: int = 0
+    ) -> dict[str, Tensor]:
         """Return the signature of every site when the random sites take `values`."""
-        with seeded(0, self.program.device, self.private), torch.no_grad(), self.program.context():
+        with self.running(seed):
             return {name: s.signature() for name, s in self.program.with_arguments(arguments).run(values).items()}
 
     def values(self, index: int) -> dict[str, Tensor]:
@@ -88,16 +99,21 @@ class Examiner:
                 found |= {key for key in before.keys() - found - {name} if not agree(before[key], after[key], 0.0)}
         return self._children[name]
 
+    @cached_property
     def unnamed_noise(self) -> set[str]:
-        """Name the libraries from which a run draws even when every site is given its value."""
-        names = [*global_generators(), *["private"] * len(self.private)]
-        generators, values = [*global_generators().values(), *self.private], self.values(0)
-        with seeded(0, self.program.device, self.private), torch.no_grad(), self.program.context():
-            before = fingerprints(generators)
+        """The libraries from which a run draws even when every site is given its value."""
+
+        def next_draws() -> dict[str, Any]:
+            on_devices = [torch.rand(2, device=device).tolist() for device in (CPU, self.program.device)]
+            return {"torch": on_devices, "numpy": np.random.random(), "random": random.random()}
+
+        with self.running():
+            untouched = next_draws()
+        values = self.values(0)
+        with self.running():
             for site in self.program.run(values).values():
                 site.signature()
-            after = fingerprints(generators)
-        return {name for name, old, new in zip(names, before, after, strict=True) if old != new}
+            return {library for library, draws in next_draws().items() if draws != untouched[library]}
 
     def with_tensors(self, names: Sequence[str]) -> Examiner:
         """Pass these arguments as tensors, which `vmap` needs, if that makes no difference to the model."""
@@ -105,8 +121,28 @@ class Examiner:
         if all(isinstance(arguments.leaves[name], Tensor) for name in names):
             return self
         with trial():  # the model needs its own kind of array
-            other = Examiner(replace(self.program, arguments=arguments.as_tensors(names)))
-            found = other.signatures(self.values(0))
-            if all(agree(signature, found[name]) for name, signature in self.own_signatures[0].items()):
+            if self.agrees_with(other := Examiner(replace(self.program, arguments=arguments.as_tensors(names)))):
                 return other
         return self
+
+    def with_wide_integers(self) -> Examiner:
+        """Pass small integers as int64, so that draws and other data fit. Refuse a model in which they overflow."""
+        examiner = self
+        for name, array in self.program.arguments.arrays.items():
+            if array.is_floating_point() or array.dtype in (torch.bool, torch.int64):
+                continue
+            wide, overflows = Examiner(examiner.program.with_arguments({name: array.long()})), False
+            with trial():  # the model needs its own type
+                overflows, examiner = not examiner.agrees_with(wide), wide
+            if overflows:
+                raise ValueError(
+                    f"The model gives other results when `{name}` is int64 than with its {array.dtype}, which may "
+                    "overflow. Pass it as int64 or floating-point numbers, or as bool if it is a mask."
+                )
+        return examiner
+
+    def agrees_with(self, other: Examiner) -> bool:
+        """Tell whether another program has the same distributions and data."""
+        values = {n: site.value for n, site in self.draw({}).items() if not site.is_deterministic}
+        first, second = ([*e.signatures(values).values(), *site_data(e.draw(values)).values()] for e in (self, other))
+        return all(map(agree, first, second))

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from sbi_scorematch.model.priors.flat_prior import FlatPrior
 from sbi_scorematch.model.pyro.arguments import Arguments
 from sbi_scorematch.model.pyro.batching import Batcher, choose_batcher
-from sbi_scorematch.model.pyro.examiner import Examiner
+from sbi_scorematch.model.pyro.covariates import own_table
+from sbi_scorematch.model.pyro.examiner import Examiner, trial
+from sbi_scorematch.model.pyro.laws import check_laws
 from sbi_scorematch.model.pyro.prior import find_prior
 from sbi_scorematch.model.pyro.probes import Probes
 from sbi_scorematch.model.pyro.program import Program
@@ -71,18 +75,22 @@ class PyroModel:
             raise TypeError(f"`model_args` must be a tuple, such as `(data,)`, not {type(model_args).__name__}.")
         if structure not in (None, "series", "set"):
             raise ValueError(f"`structure` must be None, 'series' or 'set', but got {structure!r}.")
-        arguments = Arguments.of(model, model_args, model_kwargs or {})
-        examiner = Examiner(Program(model, arguments, _device_of(arguments.leaves.values())))
+        examiner = _on_its_device(model, Arguments.of(model, model_args, model_kwargs or {})).with_wide_integers()
         sites, refusals = observed_sites(examiner, observed), []
         for kind in [structure] if structure else likely_structures(examiner.traces[0], sites):
             try:
-                self._adapt(*find_structure(examiner, parameters, sites, plate, kind), kind, prior)
-                return
+                roles, held = find_structure(examiner, parameters, sites, plate, kind)
+                program = self._adapt(roles, held, kind, prior)
+                break
             except ValueError as refusal:
                 refusals.append(refusal)
-        raise refusals[0]
+        else:
+            raise refusals[0]
+        table = own_table(program.covariates, examiner.program.arguments.arrays) if program.covariates else None
+        check_laws(Examiner(program), roles, table)
 
-    def _adapt(self, roles: Structure, examiner: Examiner, kind: str | None, prior: Any) -> None:
+    def _adapt(self, roles: Structure, examiner: Examiner, kind: str | None, prior: Any) -> Program:
+        """Set the attributes for one reading of the model, and return the program that simulates."""
         sources, simulated, starts = find_sources(examiner, roles.observed), examiner, {}
         if kind == "series":
             layout = series_layout(roles)
@@ -103,6 +111,7 @@ class PyroModel:
         build = PyroRegressionSimulator if covariates else PyroSimulator
         self.simulator: Any = build(batcher, examiner.traces[0], roles, layout)
         self.observations = self._reader.layout
+        return batcher.program
 
     def read(self, x_o: Any = None, covariates: Any = None) -> tuple[Tensor, Tensor | None]:
         """Arrange a data set as the simulator's output and input.
@@ -129,7 +138,27 @@ def _row_batcher(examiner: Examiner, roles: Structure, sources: Mapping[str, Sou
     return choose_batcher(examiner, list(roles.row_axes), list(roles.parameters))
 
 
-def _device_of(arguments: Iterable[Any]) -> torch.device:
-    """Find where the model computes: with its tensor arguments, or else on the default device."""
-    devices = [argument.device for argument in arguments if isinstance(argument, Tensor)]
-    return next((device for device in [*devices, torch.get_default_device()] if device.type != "meta"), CPU)
+def _on_its_device(model: Callable[..., Any], arguments: Arguments) -> Examiner:
+    """Run the model with its tensor arguments or on the default device, or on an accelerator that it reaches."""
+    devices = [leaf.device for leaf in arguments.leaves.values() if isinstance(leaf, Tensor)]
+    device = next((device for device in [*devices, torch.get_default_device()] if device.type != "meta"), CPU)
+    examiner, watcher = Examiner(Program(model, arguments, device)), _DeviceWatcher()
+    with trial(), watcher:  # it may fail until its new tensors are on the same device as those that it holds
+        examiner.draw({})
+    if device == CPU and watcher.accelerator is not None:
+        with trial():  # it needs its new tensors on the CPU
+            (moved := Examiner(replace(examiner.program, device=watcher.accelerator, params={}))).draw({})
+            return moved
+    return examiner
+
+
+class _DeviceWatcher(TorchFunctionMode):
+    """Notices tensors on an accelerator, wherever the model keeps them."""
+
+    accelerator: torch.device | None = None
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        for value in args:
+            if isinstance(value, Tensor) and value.device.type not in ("cpu", "meta"):
+                self.accelerator = value.device
+        return func(*args, **(kwargs or {}))

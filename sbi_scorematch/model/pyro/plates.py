@@ -10,6 +10,7 @@ import numpy as np
 from sbi_scorematch._common import warn
 from sbi_scorematch.model.pyro.examiner import Examiner, quoted
 from sbi_scorematch.model.pyro.program import Site, Trace
+from sbi_scorematch.model.pyro.statements import CENSORING
 
 __all__ = ["data_plate", "is_in", "plate_axis", "row_axes", "shared_plates"]
 
@@ -36,8 +37,8 @@ def shared_plates(trace: Trace, observed: list[str]) -> list[Any]:
     shared = [f for f in frames.values() if all(is_in(trace[name], f) for name in plated)]
     if frames and not shared:
         raise ValueError(
-            f"The observed sites {quoted(observed)} share no plate. Put them in one plate over the "
-            "observations, or choose among them with `observed=`."
+            f"The observed sites {quoted(observed)} share no plate. Put them in one plate over the observations. "
+            f"Stack separate samples in one site, with a covariate that tells them apart. {CENSORING}"
         )
     return shared
 

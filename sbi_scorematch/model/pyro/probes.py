@@ -13,7 +13,7 @@ from torch import Tensor
 from sbi_scorematch.model.pyro.examiner import Examiner
 from sbi_scorematch.model.pyro.program import agree
 
-__all__ = ["Probe", "Probes", "axes_of_size", "one_row", "shuffling"]
+__all__ = ["Probe", "Probes", "axes_of_size", "one_row", "shuffling", "telling_rows"]
 
 Tensors = dict[str, Tensor]
 
@@ -146,6 +146,12 @@ def one_row(tensors: Mapping[str, Tensor], axes: Mapping[str, int | None], row: 
 def axes_of_size(array: Tensor, size: int) -> list[int]:
     """List the axes that may run over a plate."""
     return [axis for axis, length in enumerate(array.shape) if length == size]
+
+
+def telling_rows(table: Tensor, count: int) -> Tensor:
+    """Pick the rows of a table `(n, q)` with extreme covariates, and `count` others at random."""
+    extreme = torch.cat([table.argmax(0), table.argmin(0)])[: count // 2]
+    return torch.cat([extreme, shuffling(len(table))[:count]]).unique()
 
 
 def shuffling(size: int) -> Tensor:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -17,12 +18,13 @@ from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from sbi_scorematch.model.arrays import as_real_tensor
 from sbi_scorematch.model.pyro.arguments import Arguments
 from sbi_scorematch.model.pyro.covariates import Covariate, insert_covariates
-from sbi_scorematch.model.pyro.statements import is_discrete, is_reparameterised, refuse_weights, unwrapped
+from sbi_scorematch.model.pyro.statements import factor_error, is_discrete, unmasked, unwrapped, weighting
 from sbi_scorematch.model.simulators.seeding import default_device
 
-__all__ = ["COVARIATES", "Program", "Site", "Trace", "agree"]
+__all__ = ["COVARIATES", "Program", "Site", "Trace", "agree", "site_data"]
 
 # Among the values of a run, the key of the covariates' table.
 COVARIATES = "sbi_scorematch_covariates"
@@ -33,12 +35,13 @@ class Site:
     """One `pyro.sample` or `pyro.deterministic` statement in one run.
 
     Attributes:
-        distribution: Its distribution, expanded to its plates.
+        distribution: Its distribution, expanded to its plates and without its mask.
         value: What it returned to the model.
         data: What the model passed as `obs=`, if anything.
         plates: The frames of the plates around it.
         is_deterministic: Whether the value is a function of earlier sites.
         is_conditioned: Whether the data come from `pyro.condition`, and so are hidden from the model's code.
+        weighting: "masked" or "scaled" if its density is.
     """
 
     distribution: Any
@@ -47,6 +50,7 @@ class Site:
     plates: tuple[Any, ...]
     is_deterministic: bool
     is_conditioned: bool
+    weighting: str | None
 
     def signature(self) -> Tensor:
         """Return numbers `(*value.shape, k)` that change when the site's distribution does."""
@@ -66,6 +70,12 @@ class Site:
 
 
 Trace = dict[str, Site]
+
+
+def site_data(trace: Trace, names: Iterable[str] | None = None) -> dict[str, Tensor]:
+    """Copy the `obs=` values of the sites that have one, among `names` or among all."""
+    found = {name: trace[name].data for name in names or trace}
+    return {n: as_real_tensor(data, f"The data of site {n!r}") for n, data in found.items() if data is not None}
 
 
 def agree(first: Tensor, second: Tensor, tolerance: float = 1e-4) -> bool:
@@ -125,7 +135,8 @@ class Program:
             within: A plate to put around the model.
         """
         recorder = _Recorder(self, {**self.fixed, **values}, until)
-        with self.context(), suppress(_Finished), recorder, within or nullcontext():
+        # A `PyroModule` bypasses handlers to trade values with the store, so it is given an empty one.
+        with self.context(), pyro.get_param_store().scope(), suppress(_Finished), recorder, within or nullcontext():
             arguments = self._arguments_for(values.get(COVARIATES))
             self.model(*arguments.args.values(), **arguments.kwargs)
         return recorder.trace
@@ -167,27 +178,33 @@ class _Recorder(Messenger):
         super().__init__()
         self.program, self.values, self.until = program, values, until
         self.trace: Trace = {}
+        self.store = copy.copy(pyro.get_param_store())
+        self.new_params: dict[str, Tensor] = {}
 
     def _pyro_param(self, msg: Any) -> None:
-        name, params, store = msg["name"], self.program.params, pyro.get_param_store()
+        name, params = msg["name"], self.program.params
         if name not in params:
-            value = store[name] if name in store or len(msg["args"]) < 2 else msg["args"][1]
-            params[name] = (value() if callable(value) else value).detach().clone()
-        msg.update(value=params[name], done=True, stop=True)
+            is_stored = name in self.store and getattr(msg["fn"], "__self__", None) is pyro.get_param_store()
+            value = self.new_params[name] = self.store[name] if is_stored else msg["fn"](*msg["args"], **msg["kwargs"])
+            # `pyro.module` may put what it gets back into the user's module, so that gets its own parameter.
+            params[name] = value if any(value is arg for arg in msg["args"]) else value.detach().clone()
+        msg.update(value=self.new_params.get(name, params[name]), done=True, stop=True)
 
     def _pyro_sample(self, msg: Any) -> None:
-        name, distribution = msg["name"], msg["fn"]
+        name, distribution = msg["name"], unmasked(msg["fn"])
         msg["stop"] = True  # handlers that the caller has open must not see these runs
         if site_is_subsample(msg):
             self._size_plate(msg)
             return
         if name in self.trace:
             raise ValueError(f"The model has two sites named {name!r}. Give each its own name.")
-        if msg["infer"].get("_deterministic") or is_reparameterised(msg):
-            value, data, is_deterministic = msg["value"], None, True
+        if isinstance(unwrapped(distribution), dist.Unit):
+            raise factor_error(name, "`pyro.factor`")
+        data, weights, is_deterministic = msg["value"], weighting(msg), isinstance(unwrapped(distribution), dist.Delta)
+        # `pyro.deterministic` and `poutine.reparam` leave a computed value under `Delta(...).mask(False)`.
+        if is_deterministic and data is not None and getattr(unwrapped(msg["fn"]), "_mask", None) is False:
+            value, data, weights = data, None, None
         else:
-            refuse_weights(msg)
-            data, is_deterministic = msg["value"], isinstance(unwrapped(distribution), dist.Delta)
             value = self.values[name] if name in self.values else _draw(msg)
         if name in self.program.fed_back and isinstance(data, Tensor):
             data.copy_(value.reshape(data.shape))
@@ -195,7 +212,8 @@ class _Recorder(Messenger):
         is_conditioned = any(
             isinstance(handler, ConditionMessenger) and name in handler.data for handler in _PYRO_STACK
         )
-        self.trace[name] = Site(distribution, value, data, msg["cond_indep_stack"], is_deterministic, is_conditioned)
+        plates = msg["cond_indep_stack"]
+        self.trace[name] = Site(distribution, value, data, plates, is_deterministic, is_conditioned, weights)
         if name == self.until:
             raise _Finished
 
@@ -215,4 +233,7 @@ def _draw(msg: Any) -> Tensor:
     try:
         return msg["fn"](*msg["args"], **msg["kwargs"])
     except NotImplementedError as error:
-        raise ValueError(f"Site {msg['name']!r} cannot be sampled. Give it a proper distribution.") from error
+        raise ValueError(
+            f"Site {msg['name']!r} cannot be sampled. Give a parameter a proper prior, and a class of your own a "
+            "`sample` method that draws from the law of its `log_prob`."
+        ) from error

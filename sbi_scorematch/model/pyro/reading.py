@@ -12,12 +12,13 @@ from torch import Tensor
 
 from sbi_scorematch._common import warn
 from sbi_scorematch.model.arrays import as_real_tensor
-from sbi_scorematch.model.pyro.arguments import entries, has_keys, last_key
+from sbi_scorematch.model.pyro.arguments import entries, has_keys, last_key, refuse_unaligned
 from sbi_scorematch.model.pyro.covariates import Covariate, covariate_table, read_covariates
 from sbi_scorematch.model.pyro.examiner import Examiner, quoted, trial
+from sbi_scorematch.model.pyro.program import site_data
 from sbi_scorematch.model.pyro.rerun import Rerun
 from sbi_scorematch.model.pyro.site_layout import SiteLayout, quantiles, same_values
-from sbi_scorematch.model.pyro.sources import Source, site_data
+from sbi_scorematch.model.pyro.sources import Source
 from sbi_scorematch.model.pyro.structure import Structure
 
 __all__ = ["DataReader"]
@@ -105,9 +106,12 @@ class DataReader:
 
     def read(self, x_o: Any, covariates: Any) -> tuple[Tensor, Tensor | None]:
         """Return observations `(n, *event)` and covariates `(n, q)` or None. See `PyroModel.read`."""
+        tables = {"x_o": x_o, "covariates": covariates}
         x_o, given = self._split(x_o)
         if covariates is not None:
             given |= read_covariates(self._covariates, self._arrays, covariates)
+        own = [*(self._raw if x_o is None else ()), *(c.name for c in self._covariates if c.name not in given)]
+        refuse_unaligned({f"model_args: {name}": self._leaves[name] for name in own} | tables)
         if x_o is None and self._own is None:
             raise ValueError(
                 f"The Pyro model was given no data for {quoted(self._structure.observed)}. Pass the data to `fit`, "

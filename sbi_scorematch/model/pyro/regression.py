@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch.model.pyro.batching import Batcher, at_full_speed, batchers
-from sbi_scorematch.model.pyro.covariates import Covariate, covariate_table, insert_covariates
+from sbi_scorematch.model.pyro.covariates import Covariate, insert_covariates, own_table
 from sbi_scorematch.model.pyro.examiner import trial
-from sbi_scorematch.model.pyro.probes import Probe, Probes, axes_of_size, shuffling
+from sbi_scorematch.model.pyro.probes import Probe, Probes, axes_of_size, shuffling, telling_rows
 from sbi_scorematch.model.pyro.program import COVARIATES
 from sbi_scorematch.model.pyro.rows import cut_programs, uneven_error
 from sbi_scorematch.model.pyro.sources import Source
+from sbi_scorematch.model.pyro.statements import CENSORING
 from sbi_scorematch.model.pyro.structure import Structure
-from sbi_scorematch.model.simulators.seeding import seeded
 
 __all__ = ["find_covariates", "regression_batcher"]
 
@@ -43,8 +43,8 @@ def find_covariates(probes: Probes, sources: Mapping[str, Source]) -> tuple[Cova
         if not sources[name].sites <= explained:
             raise ValueError(
                 f"The distribution of site {site!r} differs between the rows because it uses the data `{name}`, which "
-                "a simulation replaces. Use the value that `pyro.sample` returns, or pass the covariate as an "
-                "argument of its own."
+                "a simulation replaces. Use the value that `pyro.sample` returns. A column that was fixed before the "
+                f"outcome may be an argument of its own, but a copy of the outcome may not. {CENSORING}"
             )
     return tuple(found.values())
 
@@ -95,16 +95,13 @@ def regression_batcher(probes: Probes, structure: Structure, covariates: tuple[C
     """Return a batcher of the program cut to one row, which gives each row of the full one, or refuse the model."""
     names = [covariate.name for covariate in covariates]
     listed, arrays = ", ".join(f"`{name}`" for name in names), probes.examiner.program.arguments.arrays
-    for covariate in covariates:
-        if (gaps := covariate.take(arrays[covariate.name]).isnan()).any():
-            raise ValueError(f"The covariate `{covariate.name}` has a gap in row {int(gaps.nonzero()[0, 0])}. Fill it.")
-    if probes.examiner.unnamed_noise():
+    table = own_table(covariates, arrays)
+    if probes.examiner.unnamed_noise:
         raise ValueError(
             f"The model has the covariates {listed} and draws random numbers outside `pyro.sample`, or from a "
             "distribution with no `log_prob`, so its rows cannot be checked. Draw the noise with `pyro.sample`, and "
             "observe a `Delta` of the result."
         )
-    table = covariate_table([covariate.take(arrays[covariate.name]) for covariate in covariates])
     program = replace(probes.examiner.with_tensors(names).program, covariates=covariates)
     if site := probes.ordered_site(insert_covariates(covariates, arrays, table[shuffling(probes.size)])):
         raise uneven_error(site, structure)
@@ -122,9 +119,7 @@ def regression_batcher(probes: Probes, structure: Structure, covariates: tuple[C
 
 def _gives_each_row(batcher: Batcher, probes: Probes, structure: Structure, table: Tensor) -> bool:
     """Compare signatures on the rows with extreme covariates and on others at random, and then try drawing."""
-    count = _LOOPED_ROWS if batcher.method == "loop" else _BATCHED_ROWS
-    extreme = torch.cat([table.argmax(0), table.argmin(0)])[: count // 2]
-    rows = torch.cat([extreme, shuffling(probes.size)[:count]]).unique()
+    rows = telling_rows(table, _LOOPED_ROWS if batcher.method == "loop" else _BATCHED_ROWS)
 
     def batch(values: Mapping[str, Tensor]) -> dict[str, Tensor]:
         axes = probes.axes
@@ -135,10 +130,11 @@ def _gives_each_row(batcher: Batcher, probes: Probes, structure: Structure, tabl
     def signatures(probe: Probe) -> dict[str, Tensor]:
         return batcher.map(lambda run: {n: run[n].signature() for n in probes.axes}, batch(probe.values), len(rows))
 
-    with torch.no_grad(), seeded(0, batcher.program.device):
+    with probes.examiner.running():
         if probes.differing_site(signatures, rows):
             return False
         parameters = batch({name: probes.all[0].values[name] for name in structure.parameters})
         with at_full_speed():
             drawn = batcher.map(lambda run: {n: run[n].value for n in structure.observed}, parameters, len(rows))
-    return all(drawn[name].shape[1] == torch.Size(shape).numel() for name, shape in structure.observed.items())
+            return all(drawn[n].shape[1] == torch.Size(shape).numel() for n, shape in structure.observed.items())
+    return False

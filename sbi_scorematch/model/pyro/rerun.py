@@ -10,9 +10,9 @@ from torch import Tensor
 
 from sbi_scorematch.model.pyro.arguments import last_key
 from sbi_scorematch.model.pyro.covariates import Covariate
-from sbi_scorematch.model.pyro.examiner import Examiner
+from sbi_scorematch.model.pyro.examiner import MODEL_ERRORS, Examiner
+from sbi_scorematch.model.pyro.program import site_data
 from sbi_scorematch.model.pyro.site_layout import SiteLayout
-from sbi_scorematch.model.pyro.sources import site_data
 from sbi_scorematch.model.pyro.structure import Structure
 
 __all__ = ["Rerun"]
@@ -96,7 +96,7 @@ class Rerun:
         try:
             trace = self._examiner.draw(self._parameters, 0, changes)
             return self._layout.arrange(site_data(trace, self._structure.observed))
-        except Exception as error:
+        except MODEL_ERRORS as error:
             raise ValueError(
                 f"The Pyro model cannot transform these data ({error}). Pass them in `model_args`, and call `fit()`."
             ) from error

@@ -20,14 +20,10 @@ def single_row_examiner(probes: Probes, structure: Structure) -> Examiner:
     examiner = probes.examiner
     # Noise drawn outside `pyro.sample` makes rows differ as a covariate does. A covariate also stops the
     # plate from being cut to one row, which tells the two apart.
-    has_unnamed_noise = bool(examiner.unnamed_noise())
     uneven = probes.uneven_site()
-    if uneven is None or has_unnamed_noise:
-        if has_unnamed_noise and uneven is None:
-            warn(
-                "The model draws a random number outside `pyro.sample` that all rows share. It is taken to "
-                "be fresh for each observation; draw it with `pyro.sample` inside the plate to say so."
-            )
+    if uneven is None and examiner.unnamed_noise:
+        _refuse_shared_noise(probes)
+    if uneven is None or examiner.unnamed_noise:
         for program in cut_programs(examiner.program, structure):
             with trial():  # the model's own shapes disagree with the shorter plate
                 if _acts_as_any_row(short := Examiner(program), probes, structure, compare=uneven is None):
@@ -40,6 +36,16 @@ def single_row_examiner(probes: Probes, structure: Structure) -> Examiner:
         "Let the plate broadcast the distributions, rather than building tensors of the data's length."
     )
     return examiner
+
+
+def _refuse_shared_noise(probes: Probes) -> None:
+    for seed, probe in enumerate(probes.all, 1):
+        again = probes.examiner.signatures(probe.values, seed=seed)
+        if changed := [name for name in probes.axes if not agree(probe.signatures[name], again[name], 0.0)]:
+            raise ValueError(
+                f"Site {changed[0]!r} uses a random number from outside `pyro.sample` that all rows share. Draw it "
+                "with `pyro.sample`: inside the plate if each row has its own, and outside to estimate it."
+            )
 
 
 def uneven_error(site: str, structure: Structure) -> ValueError:

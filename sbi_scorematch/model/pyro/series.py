@@ -15,7 +15,6 @@ from sbi_scorematch.model.pyro.program import Trace, agree
 from sbi_scorematch.model.pyro.site_layout import SiteLayout
 from sbi_scorematch.model.pyro.sources import Source, variants
 from sbi_scorematch.model.pyro.structure import Structure
-from sbi_scorematch.model.simulators.seeding import seeded
 
 __all__ = ["free_of_data", "likely_structures", "series_layout", "site_using"]
 
@@ -117,5 +116,5 @@ def _draws(
     """Return each site's draw and signature. A discrete draw hides small changes, and a signature misses a
     distribution that holds a view of data which are overwritten later."""
     program = examiner.program.with_arguments(arguments)
-    with seeded(seed, program.device, examiner.private), torch.no_grad(), program.context():
+    with examiner.running(seed):
         return {n: torch.cat([s.value[..., None], s.signature()], -1) for n, s in program.run(parameters).items()}

@@ -14,7 +14,7 @@ from torch import Tensor
 from sbi_scorematch._common import warn
 from sbi_scorematch.model.arrays import as_real_tensor
 from sbi_scorematch.model.inputs import as_observations
-from sbi_scorematch.model.pyro.arguments import entries
+from sbi_scorematch.model.pyro.arguments import entries, refuse_unaligned
 
 __all__ = ["SiteLayout", "quantiles", "same_values"]
 
@@ -57,6 +57,7 @@ class SiteLayout:
                 the layout that the model expects, with any number of rows. An array `(n, *event)` passes as it
                 is. The model's own raw data give its `obs=` values; other raw data need the model.
         """
+        refuse_unaligned({"x_o": data})
         if self.own is None:
             return self.arrange(data)
         if self.is_raw(data):

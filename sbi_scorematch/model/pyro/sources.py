@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from sbi_scorematch.model.arrays import as_real_tensor
 from sbi_scorematch.model.pyro.examiner import Examiner, trial
-from sbi_scorematch.model.pyro.program import Trace, agree
+from sbi_scorematch.model.pyro.program import agree, site_data
 
-__all__ = ["Source", "find_sources", "site_data", "variants"]
+__all__ = ["Source", "find_sources", "variants"]
 
 
 class Source(NamedTuple):
@@ -26,12 +25,6 @@ class Source(NamedTuple):
 
     sites: frozenset[str]
     given: Tensor
-
-
-def site_data(trace: Trace, observed: Iterable[str]) -> dict[str, Tensor]:
-    """Copy the `obs=` values of those observed sites that have one."""
-    found = {name: trace[name].data for name in observed}
-    return {n: as_real_tensor(data, f"The data of site {n!r}") for n, data in found.items() if data is not None}
 
 
 def variants(array: Tensor) -> list[Tensor]:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 
@@ -15,6 +16,7 @@ from sbi_scorematch.model.pyro.examiner import Examiner, quoted
 from sbi_scorematch.model.pyro.families import MAX_PLAIN_LENGTH, families
 from sbi_scorematch.model.pyro.plates import data_plate, row_axes
 from sbi_scorematch.model.pyro.program import Program, Trace, agree
+from sbi_scorematch.model.pyro.statements import CENSORING, factor_error, parts
 
 __all__ = ["Structure", "check_influence", "find_structure", "observed_sites"]
 
@@ -80,6 +82,7 @@ def find_structure(
     """
     trace = examiner.traces[0]
     parameters = _known("parameters", parameters, trace)
+    _refuse_weights(examiner, observed)
     plate = data_plate(examiner, observed, parameters, plate_name, kind)
     axes = row_axes(trace, observed, plate, kind)
     _refuse_moving_data(examiner)
@@ -93,6 +96,7 @@ def find_structure(
     _check_parameters(parameters, latent, examiner.program)
     if plate is None and (kind == "series" or all(trace[name].data is None for name in observed)):
         axes |= {name: None for name in latent if name not in parameters}  # one run is one observation
+    _refuse_weights(examiner, axes)
     row_shapes = {
         name: tuple(size for axis, size in enumerate(trace[name].value.shape) if axis != axes[name])
         for name in observed
@@ -106,6 +110,18 @@ def _hidden_states(latent: list[str], observed: list[str]) -> set[str]:
     """Find the families that have a site for about every step, unlike coefficients such as `b_0, b_1`."""
     steps = max(map(len, families(observed).values()), default=math.inf)
     return {name for members in families(latent).values() if len(members) > steps / 2 for name in members}
+
+
+def _refuse_weights(examiner: Examiner, names: Iterable[str]) -> None:
+    """Refuse what changes the density of the rows but not their draws. The weight of a prior does not matter."""
+    advice = {
+        "masked": f"Dropping the masked rows biases the estimate if the mask depends on their outcome. {CENSORING} "
+        'Values that are missing at random become NaN, with no mask and `fit(missing="ignore")`. Padding may go.',
+        "scaled": "Remove `poutine.scale`. If it counts how often each row occurs, pass the counts as `fit(weights=)`.",
+    }
+    for name in names:
+        if weighting := next(filter(None, (trace[name].weighting for trace in examiner.traces)), None):
+            raise ValueError(f"Site {name!r} is {weighting}, which simulation would ignore. {advice[weighting]}")
 
 
 def _refuse_moving_data(examiner: Examiner) -> None:
@@ -126,6 +142,12 @@ def _common_trace(examiner: Examiner) -> Trace:
             f"The presence or shape of {quoted(varying)} changes from run to run. Draw the same sites in "
             "every run, and choose between them with `torch.where`."
         )
+    for name in examiner.traces[0]:
+        deltas = [[p for p in parts(t[name].distribution) if isinstance(p, dist.Delta)] for t in examiner.traces]
+        if not all(
+            agree(a.log_density, b.log_density, 0.0) for run in deltas for a, b in zip(run, deltas[0], strict=False)
+        ):
+            raise factor_error(name, "`Delta` with a `log_density`")
     once, again = examiner.own_signatures[0], examiner.signatures(examiner.values(0))
     unstable = [name for name in once if not agree(once[name], again[name], 0.0)]
     if unstable:
@@ -196,15 +218,18 @@ def check_influence(examiner: Examiner, structure: Structure) -> None:
         if evidence := sorted(children.intersection(constants)):
             raise ValueError(
                 f"Site {quoted(evidence)} has data that depend on {name!r}, but is not one of the observed "
-                "sites in the data plate. Only independent, identically distributed rows can be fitted."
+                "sites in the data plate. Leaving it out would change the estimate: make its data rows of that plate, "
+                f"with a covariate that tells them apart. {CENSORING}"
             )
         if name not in parameters and children.intersection(rows):
             raise ValueError(
                 f"Site {name!r} is shared by all observations but is not a parameter, so the rows are "
-                "dependent. Add it to `parameters`, move it into the plate, or fix it with `pyro.condition`."
+                "dependent. Add it to `parameters`. Fix it with `pyro.condition` only if its value is known, and move "
+                "it into the plate only if each row has its own."
             )
         if name in parameters and not children.intersection(rows):
             warn(
                 f"Given the other parameters, the observations do not seem to depend on {name!r}, so it has "
-                "no maximum-likelihood estimate. Leave it out of `parameters`, and give the rest a `prior=`."
+                "no maximum-likelihood estimate. If it describes random effects, nest the plate of each group's rows "
+                "in that of the effects. Else leave it out of `parameters`, and give the rest a `prior=`."
             )
