@@ -12,17 +12,17 @@ from torch import nn
 from torch.distributions import Distribution
 
 from sbi_scorematch.model.budget import BudgetedSimulator
-from sbi_scorematch.model.columns import Columns
 from sbi_scorematch.model.data import Form
 from sbi_scorematch.model.priors.flat_prior import FlatPrior
 from sbi_scorematch.model.priors.prior import Prior
-from sbi_scorematch.model.priors.prior_state import prior_from_state, prior_to_state
 from sbi_scorematch.model.pyro.site_layout import SiteLayout
 from sbi_scorematch.model.store import Store
+from sbi_scorematch.model.tables.columns import Columns
 from sbi_scorematch.score.config import NetworkConfig
 from sbi_scorematch.score.trained import TrainedScore
 from sbi_scorematch.storage import networks, schema
 from sbi_scorematch.storage.archive import PathLike, check_folder
+from sbi_scorematch.storage.priors import prior_from_state, prior_to_state
 
 __all__ = ["Checkpoint", "Training", "journal"]
 

@@ -14,11 +14,11 @@ from torch import nn
 from sbi_scorematch._checks import resolve_device
 from sbi_scorematch._common import warn
 from sbi_scorematch.fitting.fit import Fit
-from sbi_scorematch.model.covariates import Covariates
 from sbi_scorematch.model.data import Data
 from sbi_scorematch.model.design import Design
-from sbi_scorematch.model.formulas import Formula, parameter_map
 from sbi_scorematch.model.model import Model
+from sbi_scorematch.model.tables.covariates import Covariates
+from sbi_scorematch.model.tables.formulas import Formula, parameter_map
 from sbi_scorematch.results.diagnostics import diagnose
 from sbi_scorematch.results.result import Origin, Result
 from sbi_scorematch.results.summary import Notes

@@ -16,11 +16,11 @@ from sbi_scorematch.estimate import Estimate, build_estimate
 from sbi_scorematch.fitting.fit import fit_stored
 from sbi_scorematch.fitting.roots import SOLVERS
 from sbi_scorematch.model.arguments import Arguments
-from sbi_scorematch.model.arrays import as_pandas
 from sbi_scorematch.model.data import Form
 from sbi_scorematch.model.inputs import as_generator
 from sbi_scorematch.model.model import Model
 from sbi_scorematch.model.table import Table
+from sbi_scorematch.model.tables.arrays import as_pandas
 from sbi_scorematch.score.config import NetworkConfig
 from sbi_scorematch.score.trained import TrainedScore
 from sbi_scorematch.storage import networks, schema

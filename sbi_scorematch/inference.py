@@ -22,11 +22,8 @@ from sbi_scorematch.fitting.config import FitConfig
 from sbi_scorematch.fitting.fit import fit
 from sbi_scorematch.fitting.plan import check_budget
 from sbi_scorematch.model.arguments import Arguments
-from sbi_scorematch.model.arrays import as_pandas, as_real_tensor
 from sbi_scorematch.model.budget import BudgetedSimulator
-from sbi_scorematch.model.columns import Columns
 from sbi_scorematch.model.data import STRUCTURES, Form, check_structure
-from sbi_scorematch.model.fields import row_labels, shared_labels
 from sbi_scorematch.model.inputs import as_generator, as_simulations, positive_integer
 from sbi_scorematch.model.model import Model
 from sbi_scorematch.model.priors.prior import Prior
@@ -34,6 +31,9 @@ from sbi_scorematch.model.resuming import sign_and_check
 from sbi_scorematch.model.simulators.simulator import Simulator
 from sbi_scorematch.model.store import Store, as_proposal
 from sbi_scorematch.model.table import Table
+from sbi_scorematch.model.tables.arrays import as_pandas, as_real_tensor
+from sbi_scorematch.model.tables.columns import Columns
+from sbi_scorematch.model.tables.fields import row_labels, shared_labels
 from sbi_scorematch.model.validity import valid_rows
 from sbi_scorematch.posterior import ScorePosterior
 from sbi_scorematch.preparation import choose_budget, find_columns_read, read_data

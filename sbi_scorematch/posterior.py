@@ -16,13 +16,13 @@ from sbi_scorematch._common import covariance_of, inverse, normal_draws, warn
 from sbi_scorematch.fitting.fit import fit_stored
 from sbi_scorematch.fitting.roots import find_roots
 from sbi_scorematch.fitting.solve import Solution
-from sbi_scorematch.model.arrays import as_real_tensor
 from sbi_scorematch.model.data import Data
 from sbi_scorematch.model.inputs import as_generator, as_observations
 from sbi_scorematch.model.model import Model
 from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.model.priors.proposal import TruncatedNormal
 from sbi_scorematch.model.table import Table
+from sbi_scorematch.model.tables.arrays import as_real_tensor
 from sbi_scorematch.score.network import Moments
 from sbi_scorematch.score.trained import USEFUL_ROWS, TrainedScore
 from sbi_scorematch.uncertainty.langevin import langevin

@@ -14,10 +14,10 @@ from sbi_scorematch.fitting.config import FitConfig
 from sbi_scorematch.fitting.plan import check_budget
 from sbi_scorematch.model.arguments import Arguments
 from sbi_scorematch.model.budget import BudgetedSimulator
-from sbi_scorematch.model.covariates import Covariates
 from sbi_scorematch.model.data import Data, check_structure
 from sbi_scorematch.model.model import Model
 from sbi_scorematch.model.simulators.columns_read import columns_read
+from sbi_scorematch.model.tables.covariates import Covariates
 
 __all__ = ["choose_budget", "find_columns_read", "read_data"]
 

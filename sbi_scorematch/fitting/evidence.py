@@ -13,12 +13,12 @@ from sbi_scorematch.fitting.centre import Centring
 from sbi_scorematch.fitting.local_score import LocalScore, match_score
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.solve import CLEAR_T, Solution
-from sbi_scorematch.model.columns import LONG_ROW
 from sbi_scorematch.model.table import Table
 from sbi_scorematch.score.trained import TrainedScore
 
 __all__ = ["Evidence", "gather_evidence", "identification", "outlying"]
 
+LONG_ROW = 16  # So many values may be the steps of a series. Fewer are more likely separate columns.
 HIDDEN_T = 3.0  # About the most that the features' noise can hide of a slope.
 EDGE_ROWS = 200
 

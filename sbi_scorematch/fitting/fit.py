@@ -21,10 +21,10 @@ from sbi_scorematch.fitting.rowwise.fit import fit_rowwise
 from sbi_scorematch.fitting.rowwise.stored import fit_rowwise_stored
 from sbi_scorematch.fitting.solve import Solution, solve
 from sbi_scorematch.model.budget import BudgetedSimulator
-from sbi_scorematch.model.covariates import Layout
 from sbi_scorematch.model.data import Data
 from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.model.table import Table
+from sbi_scorematch.model.tables.covariates import Layout
 from sbi_scorematch.score.config import NetworkConfig
 from sbi_scorematch.score.trained import TrainedScore
 

@@ -15,15 +15,15 @@ from torch import Tensor
 from sbi_scorematch._checks import check_choice, check_count
 from sbi_scorematch._common import warn
 from sbi_scorematch._limits import check_limit
-from sbi_scorematch.model.arrays import as_column, as_real_array
 from sbi_scorematch.model.coefficients import LINKS
-from sbi_scorematch.model.covariates import Covariates
 from sbi_scorematch.model.data import Data
 from sbi_scorematch.model.design import Design
-from sbi_scorematch.model.fields import row_labels, shared_labels
-from sbi_scorematch.model.formulas import Formula, parameter_map
-from sbi_scorematch.model.misreading import warn_of_spellings
 from sbi_scorematch.model.priors.domain import Domain
+from sbi_scorematch.model.tables.arrays import as_column, as_real_array
+from sbi_scorematch.model.tables.covariates import Covariates
+from sbi_scorematch.model.tables.fields import row_labels, shared_labels
+from sbi_scorematch.model.tables.formulas import Formula, parameter_map
+from sbi_scorematch.model.tables.misreading import warn_of_spellings
 
 __all__ = ["Arguments"]
 

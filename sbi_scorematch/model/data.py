@@ -8,9 +8,9 @@ from typing import Any
 
 from torch import Tensor
 
-from sbi_scorematch.model.covariates import Covariates, Layout
 from sbi_scorematch.model.design import Design
 from sbi_scorematch.model.simulators.simulator import Simulator
+from sbi_scorematch.model.tables.covariates import Covariates, Layout
 
 __all__ = ["STRUCTURES", "Data", "Form", "check_structure"]
 

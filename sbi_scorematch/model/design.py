@@ -12,9 +12,9 @@ from torch import Tensor
 
 from sbi_scorematch._common import HOST, inverse
 from sbi_scorematch.model.coefficients import LINKS, ParameterMap
-from sbi_scorematch.model.covariates import Covariates
-from sbi_scorematch.model.formulas import Formula
 from sbi_scorematch.model.priors.domain import Domain
+from sbi_scorematch.model.tables.covariates import Covariates
+from sbi_scorematch.model.tables.formulas import Formula
 
 __all__ = ["Design"]
 

@@ -13,12 +13,12 @@ from torch import Tensor
 
 from sbi_scorematch._checks import check_choice
 from sbi_scorematch._limits import check_data_size, check_limit
-from sbi_scorematch.model.arrays import as_real_tensor, pad_rows, stack_padded
-from sbi_scorematch.model.columns import Columns
-from sbi_scorematch.model.fields import named_columns, read_fields
-from sbi_scorematch.model.misreading import blank_rows_hint, counts_rows, shape_hint
 from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.model.simulators.seeding import GENERATOR_LOCK
+from sbi_scorematch.model.tables.arrays import as_real_tensor, pad_rows, stack_padded
+from sbi_scorematch.model.tables.columns import Columns
+from sbi_scorematch.model.tables.fields import named_columns, read_fields
+from sbi_scorematch.model.tables.misreading import blank_rows_hint, counts_rows, shape_hint
 from sbi_scorematch.model.validity import report_invalid, valid_rows
 
 __all__ = ["as_generator", "as_observations", "as_parameter", "as_simulations", "positive_integer", "refuse_transposed"]

@@ -12,16 +12,16 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._checks import device_or_cpu
-from sbi_scorematch.model.arrays import as_pandas
-from sbi_scorematch.model.columns import Columns, lay_out
-from sbi_scorematch.model.fields import read_fields
 from sbi_scorematch.model.inputs import as_observations, refuse_transposed
-from sbi_scorematch.model.misreading import check_index
 from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.model.priors.proposal import TruncatedNormal
 from sbi_scorematch.model.pyro.site_layout import SiteLayout
 from sbi_scorematch.model.simulators.simulator import Simulator
+from sbi_scorematch.model.tables.arrays import as_pandas
+from sbi_scorematch.model.tables.columns import Columns, lay_out
+from sbi_scorematch.model.tables.fields import read_fields
+from sbi_scorematch.model.tables.misreading import check_index
 
 __all__ = ["Model"]
 

@@ -11,9 +11,9 @@ from torch import Tensor
 from sbi_scorematch._common import warn
 from sbi_scorematch._limits import check_limit
 from sbi_scorematch.fitting.solve import Solution
-from sbi_scorematch.model.covariates import Covariates
-from sbi_scorematch.model.formulas import parameter_map
 from sbi_scorematch.model.simulators.simulator import Simulator
+from sbi_scorematch.model.tables.covariates import Covariates
+from sbi_scorematch.model.tables.formulas import parameter_map
 from sbi_scorematch.uncertainty.simulated import simulate_rows
 
 __all__ = ["covariate_column", "outcomes", "row_parameters"]

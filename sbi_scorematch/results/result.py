@@ -17,12 +17,12 @@ from sbi_scorematch._common import host, inverse, warn
 from sbi_scorematch._limits import check_limit
 from sbi_scorematch.fitting.plan import design_spread
 from sbi_scorematch.fitting.solve import Solution
-from sbi_scorematch.model.fields import row_labels
 from sbi_scorematch.model.inputs import as_generator, as_parameter, positive_integer
 from sbi_scorematch.model.model import Model
 from sbi_scorematch.model.priors.prior import validated_names
 from sbi_scorematch.model.priors.proposal import TruncatedNormal, capped_covariance
 from sbi_scorematch.model.simulators.simulator import Simulator
+from sbi_scorematch.model.tables.fields import row_labels
 from sbi_scorematch.results import delta, fit_plots, plots, predictions
 from sbi_scorematch.results.coverage import CoverageReport, check_coverage
 from sbi_scorematch.results.diagnostics import Diagnostics

@@ -18,8 +18,6 @@ from sbi_scorematch.fitting.quadratic import Quadratic
 from sbi_scorematch.fitting.roots import Roots
 from sbi_scorematch.fitting.solve import Solution
 from sbi_scorematch.model.coefficients import ParameterMap
-from sbi_scorematch.model.columns import Columns
-from sbi_scorematch.model.covariates import Covariates
 from sbi_scorematch.model.data import Data, Form
 from sbi_scorematch.model.design import Design
 from sbi_scorematch.model.model import Model
@@ -27,6 +25,7 @@ from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.model.pyro.site_layout import SiteLayout
 from sbi_scorematch.model.store import Batch
 from sbi_scorematch.model.table import Table, TrainingTable
+from sbi_scorematch.model.tables.columns import Columns
 from sbi_scorematch.results.diagnostics import Diagnostics
 from sbi_scorematch.results.result import Origin
 from sbi_scorematch.results.summary import Notes
@@ -43,6 +42,7 @@ from sbi_scorematch.score.standardize import Standardizer, Whitener
 from sbi_scorematch.score.trained import TrainedScore
 from sbi_scorematch.score.training import History
 from sbi_scorematch.storage.archive import PathLike, append_archive, read_archives, write_archive
+from sbi_scorematch.storage.covariates import covariates_from_state, covariates_to_state
 from sbi_scorematch.storage.migrations import migrate
 from sbi_scorematch.storage.networks import describe_body, rebuild_body
 
@@ -146,7 +146,8 @@ _DESIGN = _record(
     support=_DOMAIN,
     rows=_MAP,
     covariates=_Part(
-        lambda table: None if table is None else table.state(), lambda node, _: node and Covariates.from_state(**node)
+        lambda table: None if table is None else covariates_to_state(table),
+        lambda node, _: node and covariates_from_state(node),
     ),
 )
 _FROZEN = _record(

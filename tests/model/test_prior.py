@@ -16,7 +16,7 @@ from torch import distributions as dist
 from torch import tensor
 
 from sbi_scorematch.model.priors.prior import Prior
-from sbi_scorematch.model.priors.prior_state import prior_from_state, prior_to_state
+from sbi_scorematch.storage.priors import prior_from_state, prior_to_state
 
 
 def processed(prior, **options):

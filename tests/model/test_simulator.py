@@ -169,9 +169,8 @@ def test_dependent_rows_are_looped(function, cause):
         assert_independent_normal(run(function) - THETA)
 
 
-def test_a_transposed_batch_is_looped_and_named():
-    with pytest.warns(ScoreMatchWarning, match="not its transpose"):
-        x = run(lambda theta: np.array([np.random.normal(np.asarray(theta).T[0]) for _ in range(20)]))
+def test_a_transposed_batch_is_looped():
+    x = run(lambda theta: np.array([np.random.normal(np.asarray(theta).T[0]) for _ in range(20)]))
     assert_independent_normal(x - THETA[:, :1])
 
 

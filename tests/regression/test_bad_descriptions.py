@@ -10,7 +10,8 @@ from models import box, rng
 from regressions import LINE, LOGISTIC, line_table
 
 from sbi_scorematch import ScoreMatchWarning
-from sbi_scorematch.model.covariates import Covariates
+from sbi_scorematch.model.tables.covariates import Covariates
+from sbi_scorematch.storage.covariates import covariates_from_state, covariates_to_state
 
 TABLE = line_table(60).assign(arm=list("abc") * 20, twice=lambda table: 2 * table.x)
 GAP = TABLE.assign(x=TABLE.x.mask(TABLE.index == 7), arm=TABLE.arm.mask(TABLE.index == 9))
@@ -101,6 +102,6 @@ COLUMNS = {
 @given(st.lists(st.fixed_dictionaries(COLUMNS), min_size=1, max_size=6))
 def test_covariates_survive_a_file(rows):
     table = pd.DataFrame(rows).assign(level=lambda table: pd.Categorical(table.text, ordered=True))
-    again = Covariates.from_state(**Covariates.read(table).state())
+    again = covariates_from_state(covariates_to_state(Covariates.read(table)))
     pd.testing.assert_frame_equal(again.table, table)
     assert torch.equal(again.numbers(), Covariates.read(table).numbers())

@@ -14,6 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sbi_scorematch.model.tables.fields import row_labels, shared_labels
+
 __all__ = ["Arguments", "entries", "has_keys", "last_key", "refuse_unaligned"]
 
 # A longer list of arrays is one array with an axis more, such as the steps of a series.
@@ -90,15 +92,7 @@ def last_key(name: str) -> str:
 
 def refuse_unaligned(tables: Mapping[str, Any]) -> None:
     """Refuse pandas objects, by name and also inside dicts, whose rows are as many but are labelled otherwise."""
-    firsts: dict[int, tuple[str, Any]] = {}
-    for name, leaf in entries(tables).items():
-        if hasattr(leaf, "iloc"):
-            first, index = firsts.setdefault(len(leaf), (name, leaf.index))
-            if not index.equals(leaf.index):
-                raise ValueError(
-                    f"The index of `{name}` differs from that of `{first}`, so their rows may not match. Take both "
-                    "from one table, or align them with .loc."
-                )
+    shared_labels({f"`{name}`": row_labels(leaf, name) for name, leaf in entries(tables).items()})
 
 
 def _walk(value: Any, name: str, visit: Callable[[str, Any], Any]) -> Any:

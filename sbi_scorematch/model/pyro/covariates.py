@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sbi_scorematch.model.arrays import as_real_tensor
 from sbi_scorematch.model.pyro.arguments import entries, last_key
+from sbi_scorematch.model.tables.arrays import as_real_tensor
 
 __all__ = ["Covariate", "covariate_table", "insert_covariates", "own_table", "read_covariates"]
 

@@ -18,11 +18,11 @@ from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from sbi_scorematch.model.arrays import as_real_tensor
 from sbi_scorematch.model.pyro.arguments import Arguments
 from sbi_scorematch.model.pyro.covariates import Covariate, insert_covariates
 from sbi_scorematch.model.pyro.statements import factor_error, is_discrete, unmasked, unwrapped, weighting
 from sbi_scorematch.model.simulators.seeding import default_device
+from sbi_scorematch.model.tables.arrays import as_real_tensor
 
 __all__ = ["COVARIATES", "Program", "Site", "Trace", "agree", "site_data"]
 

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import warn
-from sbi_scorematch.model.arrays import as_real_tensor
 from sbi_scorematch.model.pyro.arguments import entries, has_keys, last_key, refuse_unaligned
 from sbi_scorematch.model.pyro.covariates import Covariate, covariate_table, read_covariates
 from sbi_scorematch.model.pyro.examiner import Examiner, quoted, trial
@@ -20,6 +19,7 @@ from sbi_scorematch.model.pyro.rerun import Rerun
 from sbi_scorematch.model.pyro.site_layout import SiteLayout, quantiles, same_values
 from sbi_scorematch.model.pyro.sources import Source
 from sbi_scorematch.model.pyro.structure import Structure
+from sbi_scorematch.model.tables.arrays import as_real_tensor
 
 __all__ = ["DataReader"]
 

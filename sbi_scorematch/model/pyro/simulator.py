@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import warn
-from sbi_scorematch.model.arrays import as_real_tensor
 from sbi_scorematch.model.pyro.batching import Batcher
 from sbi_scorematch.model.pyro.program import COVARIATES, Trace
 from sbi_scorematch.model.pyro.site_layout import SiteLayout
 from sbi_scorematch.model.pyro.structure import Structure
+from sbi_scorematch.model.tables.arrays import as_real_tensor
 
 __all__ = ["PyroRegressionSimulator", "PyroSimulator"]
 

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import warn
-from sbi_scorematch.model.arrays import as_real_tensor
 from sbi_scorematch.model.inputs import as_observations
 from sbi_scorematch.model.pyro.arguments import entries, refuse_unaligned
+from sbi_scorematch.model.tables.arrays import as_real_tensor
 
 __all__ = ["SiteLayout", "quantiles", "same_values"]
 

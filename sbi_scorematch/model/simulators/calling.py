@@ -16,13 +16,13 @@ import cloudpickle
 import numpy as np
 import torch
 
-from sbi_scorematch.model.arrays import as_real_array
-from sbi_scorematch.model.columns import Columns
-from sbi_scorematch.model.fields import Fields, read_fields, stack_fields
 from sbi_scorematch.model.simulators.arguments import Covariates, seed_keywords, take_rows
 from sbi_scorematch.model.simulators.private_generators import find_private_generators
 from sbi_scorematch.model.simulators.quasi_random import SuppliedNoise
 from sbi_scorematch.model.simulators.seeding import global_generators
+from sbi_scorematch.model.tables.arrays import as_real_array
+from sbi_scorematch.model.tables.columns import Columns
+from sbi_scorematch.model.tables.fields import Fields, read_fields, stack_fields
 
 __all__ = ["Convention", "OutputShapeError", "UserFunction"]
 
@@ -31,10 +31,6 @@ _OUTPUT = "The simulator's output"
 
 class OutputShapeError(ValueError):
     """The simulator returned something other than one observation of a fixed shape for each parameter."""
-
-    def __init__(self, message: str, shape: tuple[int, ...] = ()) -> None:
-        super().__init__(message)
-        self.shape = shape
 
 
 class UserFunction:
@@ -182,6 +178,6 @@ class Convention:
         if x.ndim == 0 or len(x) != size or x.size == 0 or self.event_shape not in (None, x.shape[1:]):
             each = "one observation" if self.event_shape is None else f"shape {self.event_shape}"
             raise OutputShapeError(
-                f"The simulator returned shape {given} for {size} parameters. It must return {each} for each.", given
+                f"The simulator returned shape {given} for {size} parameters. It must return {each} for each."
             )
         return x

@@ -14,11 +14,11 @@ import numpy as np
 import torch
 from joblib.externals.loky import ProcessPoolExecutor
 
-from sbi_scorematch.model.fields import Fields
 from sbi_scorematch.model.simulators.arguments import Covariates
 from sbi_scorematch.model.simulators.calling import Convention, UserFunction
 from sbi_scorematch.model.simulators.quasi_random import SuppliedNoise
 from sbi_scorematch.model.simulators.seeding import borrowed
+from sbi_scorematch.model.tables.fields import Fields
 
 __all__ = ["Chunk", "plan_chunks", "processes_repeat", "simulate_chunks"]
 

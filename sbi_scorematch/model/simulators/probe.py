@@ -11,7 +11,6 @@ from typing import Any, Literal
 import numpy as np
 
 from sbi_scorematch._limits import check_limit
-from sbi_scorematch.model.columns import LONG_ROW, Columns
 from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.model.simulators.arguments import Covariates, seed_choices, take_rows
 from sbi_scorematch.model.simulators.calling import Convention, OutputShapeError
@@ -20,6 +19,7 @@ from sbi_scorematch.model.simulators.noise_checks import has_frozen_noise, has_s
 from sbi_scorematch.model.simulators.quasi_random import MAX_NOISE_COLUMNS, SuppliedNoise
 from sbi_scorematch.model.simulators.seeding import CPU, global_generators
 from sbi_scorematch.model.simulators.trials import Points, Trial, Trials
+from sbi_scorematch.model.tables.columns import Columns
 
 __all__ = ["Findings", "Probe"]
 
@@ -29,8 +29,7 @@ _NUM_REPEATS = 6
 _NUM_REPLAYS = 4  # Of a discrete output, which may repeat once by luck.
 _NOISE_ROWS = (13, 11)  # Two batch sizes that an axis of the noise is unlikely to share.
 _REPLAY_TOLERANCE = 1e-4  # Of a column's spread. Vectorised kernels round by a row's place in the batch.
-_OURS = ("sbi_scorematch.model.simulators", "sbi_scorematch.model.fields", "sbi_scorematch.model.columns")
-_TRANSPOSED = "returns (steps, batch) and not its transpose"
+_OURS = ("sbi_scorematch.model.simulators", "sbi_scorematch.model.tables")
 _MIXED_COVARIATES = (
     "One row of the simulator's output depends on other rows' covariates, as when they are centred or "
     "standardised within the batch. Batches are arbitrary, so transform the covariates once, before passing them."
@@ -92,10 +91,7 @@ class Probe:
         if found is None or repeats is None:
             convention, first = self._find_loop(None)
             self._refuse_reseeding(convention, first, [])
-            shapes = [error.shape for _, error in self._failures if isinstance(error, OutputShapeError)]
-            transposed = _size(convention) >= LONG_ROW and (_size(convention), len(self._points)) in shapes
-            reproducible = self._is_reproducible(convention, first)
-            return Findings(convention, self._trials.columns, _TRANSPOSED if transposed else None, reproducible)
+            return Findings(convention, self._trials.columns, None, self._is_reproducible(convention, first))
         convention, first = found
         self._refuse_reseeding(convention, first, repeats)
         reproducible, trial = self._is_reproducible(convention, first), (self._trials, convention, self._points, first)

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import draw_seed, host, warn
-from sbi_scorematch.model.columns import Columns
 from sbi_scorematch.model.inputs import positive_integer
 from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.model.simulators.arguments import (
@@ -28,6 +27,7 @@ from sbi_scorematch.model.simulators.calling import UserFunction
 from sbi_scorematch.model.simulators.chunks import Chunk, plan_chunks, processes_repeat, simulate_chunks
 from sbi_scorematch.model.simulators.probe import Findings, Probe
 from sbi_scorematch.model.simulators.trials import MAX_PROBE_SIMULATIONS, Points, Trials
+from sbi_scorematch.model.tables.columns import Columns
 from sbi_scorematch.model.validity import report_invalid, valid_rows
 
 __all__ = ["MAX_PROBE_SIMULATIONS", "Simulator"]

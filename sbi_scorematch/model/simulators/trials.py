@@ -11,11 +11,11 @@ import numpy as np
 import torch
 
 from sbi_scorematch._common import draw_seed
-from sbi_scorematch.model.columns import Columns
 from sbi_scorematch.model.simulators.arguments import Covariates, take_rows
 from sbi_scorematch.model.simulators.calling import Convention, UserFunction
 from sbi_scorematch.model.simulators.quasi_random import SuppliedNoise
 from sbi_scorematch.model.simulators.seeding import fingerprints, global_generators, seeded
+from sbi_scorematch.model.tables.columns import Columns
 
 __all__ = ["MAX_PROBE_SIMULATIONS", "SIGNATURE_ROWS", "Points", "Trial", "Trials"]
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from sbi_scorematch.model.arrays import as_array, as_pandas, stack_padded
-from sbi_scorematch.model.misreading import extra_column_hint, refuse_unnamed
+from sbi_scorematch.model.tables.arrays import as_array, as_pandas, stack_padded
+from sbi_scorematch.model.tables.misreading import extra_column_hint, refuse_unnamed
 
 __all__ = ["Fields", "named_columns", "read_fields", "row_labels", "shared_labels", "stack_fields"]
 

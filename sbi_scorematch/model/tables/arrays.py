@@ -14,7 +14,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from sbi_scorematch.model.misreading import text_advice
+from sbi_scorematch.model.tables.misreading import text_advice
 
 __all__ = ["as_array", "as_column", "as_pandas", "as_real_array", "as_real_tensor", "pad_rows", "stack_padded"]
 

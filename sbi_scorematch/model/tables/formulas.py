@@ -23,9 +23,9 @@ from torch import Tensor
 from sbi_scorematch._common import HOST, host
 from sbi_scorematch._limits import check_limit
 from sbi_scorematch.model.coefficients import ParameterMap
-from sbi_scorematch.model.covariates import Covariates
-from sbi_scorematch.model.misreading import refuse_numbers_as_text, warn_of_spellings
-from sbi_scorematch.model.terms import OFFSET, Expression, parse_terms
+from sbi_scorematch.model.tables.covariates import Covariates
+from sbi_scorematch.model.tables.misreading import refuse_numbers_as_text, warn_of_spellings
+from sbi_scorematch.model.tables.terms import OFFSET, Expression, parse_terms
 
 __all__ = ["Formula", "parameter_map"]
 

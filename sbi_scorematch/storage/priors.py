@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from sbi_scorematch._checks import device_or_cpu
 from sbi_scorematch._common import host
@@ -27,9 +26,7 @@ def prior_to_state(prior: Prior) -> dict[str, Any] | None:
     blocks = [_block_state(block) for block in prior.blocks]
     if any(block is None for block in blocks):
         return None
-    return _own_tensors(
-        {"names": list(prior.names), "device": str(prior.device), "dtype": str(prior.dtype), "blocks": blocks}
-    )
+    return {"names": list(prior.names), "device": str(prior.device), "dtype": str(prior.dtype), "blocks": blocks}
 
 
 def prior_from_state(state: dict[str, Any]) -> Prior:
@@ -73,12 +70,3 @@ def _scipy_family(name: str) -> Any:
 
     family = vars(stats).get(name)
     return family if isinstance(family, stats.rv_continuous) else None
-
-
-def _own_tensors(state: Any) -> Any:
-    """Copy every tensor: safetensors rejects views and shared memory."""
-    if isinstance(state, dict):
-        return {key: _own_tensors(value) for key, value in state.items()}
-    if isinstance(state, list):
-        return [_own_tensors(value) for value in state]
-    return state.clone(memory_format=torch.contiguous_format) if isinstance(state, Tensor) else state

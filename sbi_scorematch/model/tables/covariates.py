@@ -1,23 +1,21 @@
-"""The user's covariates: as the simulator gets them, as numbers, and as a file holds them."""
+"""The user's covariates: as the simulator gets them, as a formula does, and as numbers."""
 
 from __future__ import annotations
 
 from collections.abc import Collection
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
 from sbi_scorematch._common import host
 from sbi_scorematch._limits import check_data_size
-from sbi_scorematch.model.arrays import as_column, as_pandas, as_real_array
-from sbi_scorematch.model.fields import named_columns
+from sbi_scorematch.model.tables.arrays import as_column, as_pandas, as_real_array
+from sbi_scorematch.model.tables.fields import named_columns
 
-__all__ = ["Covariates", "Layout"]
+__all__ = ["Covariates", "Layout", "plain_value"]
 
 Layout = list[tuple[Any, list[Any] | None]]
 MAX_LEVELS = 20  # Of a category, the commonest so many get an indicator among the `numbers`.
@@ -93,9 +91,9 @@ class Covariates:
         frame = pd.DataFrame(index=chosen.table.index)
         for name, column in chosen.table.items():
             if isinstance(column.dtype, pd.CategoricalDtype):
-                column = column.cat.remove_unused_categories().cat.rename_categories(_plain)
+                column = column.cat.remove_unused_categories().cat.rename_categories(plain_value)
             elif column.dtype.kind == "O":
-                column = column.map(_plain).astype(object)
+                column = column.map(plain_value).astype(object)
             elif column.dtype.kind in "iuf" and name not in labels:
                 column = column.astype(float)
             frame[name] = column
@@ -137,20 +135,23 @@ class Covariates:
         """The `columns`, by default all, each with its levels if it is a category, the commonest first."""
         chosen = ((name, _hashable(c)) for name, c in self.frame.items() if columns is None or name in columns)
         return [
-            (_plain(name), None if column.dtype.kind in "biufmM" else list(map(_plain, column.value_counts().index)))
+            (
+                plain_value(name),
+                None if column.dtype.kind in "biufmM" else list(map(plain_value, column.value_counts().index)),
+            )
             for name, column in chosen
         ]
 
     def numbers(self, layout: Layout | None = None) -> Tensor:
         """The columns of `layout`, by default all, as a host matrix with indicators for categories."""
-        parts, frame = [np.empty((len(self), 0))], self.frame.rename(columns=_plain)
+        parts, frame = [np.empty((len(self), 0))], self.frame.rename(columns=plain_value)
         for name, levels in self.layout() if layout is None else layout:
             if name not in frame.columns:
                 raise ValueError(f"The stored simulations depend on the covariate {name!r}, which covariates lacks.")
             if levels is None:
                 parts.append(pd.to_numeric(frame[name]).to_numpy(float)[:, None])
                 continue
-            codes = pd.Index(levels, dtype=object).get_indexer(frame[name].astype(object).map(_plain))
+            codes = pd.Index(levels, dtype=object).get_indexer(frame[name].astype(object).map(plain_value))
             if (unknown := (codes < 0) & frame[name].notna()).any():
                 raise ValueError(f"No stored simulation has {name} = {frame[name][unknown.argmax()]!r}.")
             parts.append(codes[:, None] == np.arange(min(len(levels), MAX_LEVELS)))
@@ -161,27 +162,14 @@ class Covariates:
             if name not in self.frame.columns:
                 raise ValueError(f"The new covariates lack the column {name!r}, which the fit used.")
 
-    def state(self) -> dict[str, Any]:
-        """Plain values and tensors: the number of `rows`, and an `array` or `columns`."""
-        if not self.named:
-            return {"rows": len(self), "array": torch.from_numpy(self.table), "columns": None}
-        return {"rows": len(self), "array": None, "columns": [_column_state(*pair) for pair in self.table.items()]}
-
-    @classmethod
-    def from_state(cls, rows: int, array: Tensor | None, columns: list[dict[str, Any]] | None) -> Covariates:
-        """Invert `state`."""
-        if array is not None:
-            return cls(array.numpy())
-        return cls(pd.DataFrame({state["name"]: _column_from_state(state) for state in columns or []}, range(rows)))
-
 
 def _categories_of(old: pd.Series, new: pd.Series) -> pd.Series:
     """Give `new` values the categories of `old`. A file holds a level such as an interval as its text."""
     levels = old.astype("category").cat.categories
-    codes = pd.Index(list(map(_plain, levels)), dtype=object).get_indexer([_plain(value) for value in new])
+    codes = pd.Index(list(map(plain_value, levels)), dtype=object).get_indexer([plain_value(value) for value in new])
     if (codes < 0).any():
         raise ValueError(
-            f"Covariate {old.name!r} is {_plain(new[codes.argmin()])!r} in new row {codes.argmin()}, but the fit has "
+            f"Covariate {old.name!r} is {plain_value(new[codes.argmin()])!r} in new row {codes.argmin()}, but the fit has "
             f"only the levels {', '.join(map(repr, levels[:MAX_LEVELS].tolist()))}."
         )
     return pd.Series(levels.take(codes)).astype(old.dtype)
@@ -189,31 +177,10 @@ def _categories_of(old: pd.Series, new: pd.Series) -> pd.Series:
 
 def _hashable(column: pd.Series) -> pd.Series:
     """A cell may hold a list."""
-    return column.map(_plain, na_action="ignore") if column.dtype == object else column
+    return column.map(plain_value, na_action="ignore") if column.dtype == object else column
 
 
-def _plain(value: Any) -> Any:
+def plain_value(value: Any) -> Any:
+    """A name or level as a number or text, which a file can hold."""
     value = value.item() if isinstance(value, np.number | np.bool_) else value
     return value if isinstance(value, str | int | float) else str(value)
-
-
-def _column_state(name: Any, column: pd.Series) -> dict[str, Any]:
-    state = {"name": _plain(name), "dtype": str(column.dtype), "levels": None, "ordered": False}
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
-        return {**state, "values": torch.from_numpy(column.to_numpy(copy=True))}
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, levels, state["ordered"] = column.cat.codes.to_numpy(), column.cat.categories, bool(column.cat.ordered)
-    else:
-        codes, levels = pd.factorize(column.map(_plain, na_action="ignore"))
-    return {**state, "levels": list(map(_plain, levels)), "values": torch.from_numpy(codes.astype(np.int64))}
-
-
-def _column_from_state(state: dict[str, Any]) -> pd.Series:
-    if state["levels"] is None:
-        return pd.Series(state["values"].numpy())
-    column = pd.Series(pd.Categorical.from_codes(state["values"].numpy(), state["levels"], state["ordered"]))
-    if state["dtype"] != "category":
-        column = column.astype(object)
-        with suppress(TypeError, ValueError):  # a type that this pandas does not know stays as objects
-            column = column.astype(state["dtype"])
-    return column

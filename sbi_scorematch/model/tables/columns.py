@@ -7,12 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sbi_scorematch.model.fields import Fields
-from sbi_scorematch.model.misreading import text_advice
+from sbi_scorematch.model.tables.fields import Fields
+from sbi_scorematch.model.tables.misreading import text_advice
 
-__all__ = ["LONG_ROW", "MAX_LABELS", "Columns", "lay_out"]
+__all__ = ["MAX_LABELS", "Columns", "lay_out"]
 
-LONG_ROW = 16  # So many values may be the steps of a series. Fewer are more likely separate columns.
 MAX_LABELS = 1000  # In one column. Text with more values than this is numbers or identifiers.
 _MEASUREMENT = re.compile(r"-?\d+\.\d{4,}(e[-+]\d+)?")
 

@@ -1,0 +1,1 @@
+"""Users' tables: one reader, the columns of observations, covariates and formulas."""

@@ -1,0 +1,52 @@
+"""Store covariates as plain values and tensors."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from sbi_scorematch.model.tables.covariates import Covariates, plain_value
+
+__all__ = ["covariates_from_state", "covariates_to_state"]
+
+
+def covariates_to_state(covariates: Covariates) -> dict[str, Any]:
+    """The number of `rows`, and an `array` or `columns`."""
+    table = covariates.table
+    if not covariates.named:
+        return {"rows": len(table), "array": torch.from_numpy(table), "columns": None}
+    return {"rows": len(table), "array": None, "columns": [_column_state(*pair) for pair in table.items()]}
+
+
+def covariates_from_state(state: dict[str, Any]) -> Covariates:
+    """Invert `covariates_to_state`."""
+    if state["array"] is not None:
+        return Covariates(state["array"].numpy())
+    columns = {column["name"]: _column_from_state(column) for column in state["columns"]}
+    return Covariates(pd.DataFrame(columns, range(state["rows"])))
+
+
+def _column_state(name: Any, column: pd.Series) -> dict[str, Any]:
+    state = {"name": plain_value(name), "dtype": str(column.dtype), "levels": None, "ordered": False}
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        return {**state, "values": torch.from_numpy(column.to_numpy(copy=True))}
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, levels, state["ordered"] = column.cat.codes.to_numpy(), column.cat.categories, bool(column.cat.ordered)
+    else:
+        codes, levels = pd.factorize(column.map(plain_value, na_action="ignore"))
+    return {**state, "levels": list(map(plain_value, levels)), "values": torch.from_numpy(codes.astype(np.int64))}
+
+
+def _column_from_state(state: dict[str, Any]) -> pd.Series:
+    if state["levels"] is None:
+        return pd.Series(state["values"].numpy())
+    column = pd.Series(pd.Categorical.from_codes(state["values"].numpy(), state["levels"], state["ordered"]))
+    if state["dtype"] != "category":
+        column = column.astype(object)
+        with suppress(TypeError, ValueError):  # a type that this pandas does not know stays as objects
+            column = column.astype(state["dtype"])
+    return column
