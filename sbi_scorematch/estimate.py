@@ -80,7 +80,8 @@ class Estimate(Result):
         if origin is None or (network is not None and has_users_code(network)):
             self.bootstrap_draws()  # The file alone could not compute them later.
         if origin is not None and (design := origin.solution.data.design) and design.covariates:
-            origin = _with_design(origin, replace(design, covariates=design.covariates.select(design.used)))
+            used = design.covariates.select(design.used).without_unused_levels(but=design.read)
+            origin = _with_design(origin, replace(design, covariates=used))
         fields = {
             "theta": self._theta,
             "covariances": self._covariances,

@@ -27,7 +27,7 @@ from sbi_scorematch.model.data import STRUCTURES, Form, check_structure
 from sbi_scorematch.model.inputs import as_generator, as_simulations, positive_integer
 from sbi_scorematch.model.model import Model
 from sbi_scorematch.model.priors.prior import Prior
-from sbi_scorematch.model.resuming import sign_and_check
+from sbi_scorematch.model.resuming import require_same_model
 from sbi_scorematch.model.simulators.simulator import Simulator
 from sbi_scorematch.model.store import Store, as_proposal
 from sbi_scorematch.model.table import Table
@@ -260,7 +260,7 @@ class StructuredScoreInference:
         with bar as progress, torch.inference_mode(False):
             options: dict[str, Any] = {"design": data.design, "resume": resume, "quasi_random": config.quasi_random}
             simulate = BudgetedSimulator(simulator, budget, self._store, rng, on_rows=progress.rows, **options)
-            sign_and_check(simulate)
+            require_same_model(simulate)
             data, self._budget = find_columns_read(data, simulate), budget
             with journal(checkpoint, self._state, simulate):
                 outcome = fit(data, simulate, self._spec, self._device, config, num_rounds, progress)

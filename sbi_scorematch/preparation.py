@@ -55,9 +55,12 @@ def find_columns_read(data: Data, simulate: BudgetedSimulator) -> Data:
     if not design.covariates.named or len(columns) == 1:
         return data.reading(columns, columns)
     # The answer must not depend on the seed, nor use up its random numbers.
-    rng, count = np.random.default_rng(0), min(max(simulate.remaining // (8 * len(columns)), 2), TRIAL_ROWS)
-    theta, rows = design.complete(simulate.prior.sample(count, rng)), _fullest_rows(design.covariates).numpy()
-    tables = (design.covariates.take(torch.from_numpy(rng.choice(rows, count))) for _ in range(2))
+    rng, rows = np.random.default_rng(0), _fullest_rows(design.covariates)
+    telling = rows[Covariates(design.covariates.take(rows)).telling_rows()]
+    count = min(max(simulate.remaining // (8 * len(columns)), 2), max(len(telling), TRIAL_ROWS))
+    first, second = (rows[rng.integers(len(rows), size=count)] for _ in range(2))
+    tables = design.covariates.take(torch.cat([telling, first])[:count]), design.covariates.take(second)
+    theta = design.complete(simulate.prior.sample(count, rng))
     before = simulate.simulator.num_calls
     found = columns_read(simulate.simulator, theta, *tables)
     simulate.remaining -= simulate.simulator.num_calls - before

@@ -66,7 +66,7 @@ def test_a_killed_job_keeps_every_finished_batch(tmp_path, request):
         result = counted.fit(Y, seed=0, checkpoint=path, resume=True)
     assert_close(result, MLE, ERRORS, 0.5, 0.25)
     after = stored(path)[1]
-    assert torch.equal(after[: len(before)], before) and len(after.unique()) == len(after) == 19_900
+    assert torch.equal(after[: len(before)], before) and len(after.unique()) == len(after) > 19_700
     assert sum(rows) <= 20_000 - len(before) and [file.name for file in tmp_path.iterdir()] == [path.name]
 
 
@@ -118,7 +118,7 @@ def test_a_regression_with_labels_goes_on_from_a_kill(tmp_path):
     exact = smf.ols("y ~ x", table).fit(cov_type="HC0")
     assert_close(result, exact.params, exact.bse, 0.6, 0.3)
     after = stored(copier.path)[1]
-    assert 3000 < len(before) < len(after) == 14_900 and set(after[:, 1].tolist()) == {0, 1, 2}
+    assert 3000 < len(before) < 14_700 < len(after) and set(after[:, 1].tolist()) == {0, 1, 2}
 
 
 def test_a_checkpoint_is_never_overwritten_by_mistake(tmp_path):
@@ -169,6 +169,42 @@ def test_another_model_is_refused_and_adds_no_rows(first, second, tmp_path):
     assert len(inference.get_simulations()[0]) == 4900
 
 
+@pytest.mark.parametrize("change", [{"shift": 0.4}, {"lapse": 0.2}])
+@pytest.mark.parametrize("torch_noise", [False, True])
+def test_a_change_shows_in_binary_outcomes(change, torch_noise):
+    settings = {"shift": 0.0, "lapse": 0.0}
+
+    def simulator(theta, rng):
+        chance = (1 - settings["lapse"]) * torch.sigmoid(torch.as_tensor(theta) + settings["shift"])
+        return (torch.rand_like(chance) if torch_noise else torch.from_numpy(rng.random(chance.shape))) < chance
+
+    inference = StructuredScoreInference(box([-5], [5]), simulator=simulator, show_progress_bars=False)
+    heads = rng().permutation(100) < 60
+    inference.fit(heads, seed=0, num_simulations=6000)
+    with quietly():
+        inference.fit(heads, resume=True, num_simulations=9000, seed=0)
+    settings |= change
+    with pytest.raises(ValueError, match="simulator has changed"):
+        inference.fit(heads, resume=True, num_simulations=12_000, seed=0)
+
+
+@pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
+def test_excluded_rows_are_replayed_too():
+    limit = [3.0]
+    inference = make(lambda theta, rng: np.where((x := normal(theta, rng)) < limit[0], x, np.nan))
+    for budget in (3000, 6000):
+        inference.fit(Y[Y < 3], seed=0, num_simulations=budget, resume=True, exclude_invalid_x=True)
+    limit[0] = np.inf
+    with pytest.raises(ValueError, match="simulator has changed"):
+        inference.fit(Y[Y < 3], seed=0, num_simulations=9000, resume=True)
+
+
+def test_a_simulator_that_cannot_be_checked_is_not_taken_on_trust(tmp_path):
+    with pytest.warns(ScoreMatchWarning) as caught:
+        resumed(unseeded, unseeded, tmp_path).fit(Y, resume=True)
+    assert any("remain to check" in str(warning.message) for warning in caught)
+
+
 def test_a_constant_that_changed_in_the_same_process_is_noticed():
     settings = {"lapse": 0.0}
     inference = make(lambda theta, rng: normal(theta, rng) + settings["lapse"])
@@ -180,7 +216,7 @@ def test_a_constant_that_changed_in_the_same_process_is_noticed():
 
 def test_the_same_model_in_other_code_goes_on(tmp_path):
     inference = resumed(normal, lambda theta: torch.normal(theta[:, 0], theta[:, 1]), tmp_path)
-    with pytest.raises(ValueError, match=r"too few simulations remain.*raise num_simulations"):
+    with pytest.raises(ValueError, match=r"too few simulations remain.*Raise num_simulations"):
         inference.fit(Y, resume=True)
     with pytest.warns(ScoreMatchWarning, match="no longer repeats its earlier output"):
         result = inference.fit(Y, resume=True, num_simulations=20_000, seed=0)

@@ -206,6 +206,12 @@ def test_float32_is_refused_where_it_is_too_coarse(low, high, simulator):
     assert float(result.theta[1]) == pytest.approx(x.std(), abs=1)
 
 
+def test_a_column_that_is_constant_but_for_rounding_needs_no_float64():
+    x = np.column_stack([SHIFT.observe(0).double(), [0.3, 0.1 + 0.2] * 100])
+    inference = quiet(SHIFT.prior, lambda theta: torch.cat([shift_simulator(theta), 0.3 + 0 * theta], 1))
+    assert inference.fit(x, seed=0, num_simulations=5000).theta.item() == pytest.approx(x[:, 0].mean(), abs=0.07)
+
+
 def test_a_numba_simulator_fits():
     @numba.njit
     def simulator(theta, rng):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from sbi_scorematch._common import HOST
 from sbi_scorematch.model.design import Design
 from sbi_scorematch.model.priors.prior import PartialPrior, Prior
 from sbi_scorematch.model.simulators.simulator import MAX_PROBE_SIMULATIONS, Simulator
-from sbi_scorematch.model.store import Batch, Proposal, Store
+from sbi_scorematch.model.store import Batch, Proposal, Replay, Store
 from sbi_scorematch.model.table import PatternTable, Table, TrainingTable, group_labels
 
 __all__ = ["BudgetedSimulator"]
@@ -36,7 +37,6 @@ class BudgetedSimulator:
 
     Attributes:
         earlier: The stored batches that the fit resumes from.
-        signature: Is stored with each batch.
         on_chunk: Told each finished chunk.
         remaining: The simulations still allowed. The probe's allowance is set aside whether or not it is
             used, so that a second fit with the same seed repeats the first.
@@ -59,8 +59,7 @@ class BudgetedSimulator:
         self.prior = simulator.prior if design is None else PartialPrior(simulator.prior, design.free)
         self.earlier = store.of(design.digest if design else None) if resume else []
         stored = sum(len(batch.table) for batch in self.earlier)
-        self.signature: Table | None = None
-        self.on_chunk: Callable[[Batch], None] | None = None
+        self.on_chunk: Callable[[Batch], None] = lambda chunk: None
         self.remaining = max(budget - stored - MAX_PROBE_SIMULATIONS, 0)
         self.noise_columns = simulator.noise_columns if quasi_random and (design is None or design.uniform) else 0
 
@@ -93,41 +92,42 @@ class BudgetedSimulator:
     ) -> PatternTable:
         """Simulate one observation of each of `patterns` `(N,)` at its row of `theta`."""
         theta, patterns = self._affordable(theta), patterns[: self.remaining]
-        design, parts, numbers, complete = self.design, list[Table](), list[Tensor](), False
+        full, design, chunks, complete = self.complete(theta), self.design, list[Batch](), False
+        digest, from_prior = (None, proposal is self.prior) if design is None else (design.digest, False)
+        number = self.store.last_round
         self.remaining -= len(theta)
 
-        def keep(points: Tensor, x: Tensor, rows: Tensor) -> None:
-            parts.append(Table(points, x))
-            numbers.append(rows)
-            if self.on_chunk is not None:
-                digest, own = (None, None) if design is None else (design.digest, patterns[rows])
-                from_prior = design is None and proposal is self.prior
-                self.on_chunk(Batch(parts[-1], self.store.last_round, from_prior, None, digest, own, self.signature))
+        def keep(points: Tensor, x: Tensor, rows: Tensor, span: slice, seed: int) -> None:
+            replay = None
+            if not chunks and self.simulator.reproducible:
+                noise = None if uniforms is None else uniforms[span].clone()
+                replay = Replay(full[span].clone(), patterns[span].clone(), seed, noise, rows - span.start)
+            own = None if design is None else patterns[rows]
+            chunks.append(Batch(Table(points, x), number, from_prior, None, digest, own, replay))
+            self.on_chunk(chunks[-1])
             self.on_rows(len(rows), self.remaining + len(theta) - int(rows[-1]) - 1)
 
         self.on_rows(0, self.remaining + len(theta))
         try:
-            table = Table(
-                *self.simulator.run(
-                    self.complete(theta),
-                    self.rng,
-                    keep,
-                    allow_empty=proposal is None,
-                    uniforms=uniforms,
-                    covariates=None if design is None else design.conditions(patterns),
-                )
+            covariates, allow_empty = self.conditions(patterns), proposal is None
+            output = self.simulator.run(
+                full, self.rng, keep, allow_empty=allow_empty, uniforms=uniforms, covariates=covariates
             )
             complete = True
         finally:
-            patterns = patterns[torch.cat([_zeros(0), *numbers])]
-            if parts:
-                table = table if complete else Table.join(parts)
-                self._store(table, patterns, proposal, theta if complete else table.theta)
-        return self._observed(table, patterns)
+            batch = Batch.join(chunks) if chunks else None
+            if batch is not None:
+                self._store(batch, proposal, theta if complete else batch.table.theta)
+        table = Table(*output) if batch is None else batch.table
+        return self._observed(table, _zeros(len(table)) if batch is None or batch.patterns is None else batch.patterns)
 
     def complete(self, theta: Tensor) -> Tensor:
         """All the simulator's parameters, from the free ones `(N, d)`."""
         return theta if self.design is None else self.design.complete(theta)
+
+    def conditions(self, patterns: Tensor | None) -> Any:
+        """The covariates that the simulator gets for rows of these `patterns`, if it gets any."""
+        return None if self.design is None or patterns is None else self.design.conditions(patterns)
 
     def _affordable(self, theta: Tensor) -> Tensor:
         """The rows that the budget allows, in the simulator's precision, unless that would erase their differences."""
@@ -144,14 +144,12 @@ class BudgetedSimulator:
                 )
         return self.prior.representable(theta)
 
-    def _store(self, table: Table, patterns: Tensor, proposal: Proposal | None, requested: Tensor) -> None:
-        if self.design is not None:
-            self.store.add(table, self.design.digest, patterns, self.signature)
-        elif proposal is None:
-            self.store.add(table, signature=self.signature)
+    def _store(self, batch: Batch, proposal: Proposal | None, requested: Tensor) -> None:
+        if proposal is None or self.design is not None:
+            self.store.batches.append(batch)
         else:
-            failed, from_prior = _failed(requested, table.theta), proposal is self.prior
-            self.store.add_for_training(table, failed, proposal, from_prior=from_prior, signature=self.signature)
+            failed = _failed(requested, batch.table.theta)
+            self.store.add_for_training(batch.table, failed, proposal, from_prior=batch.from_prior, replay=batch.replay)
 
     def _observed(self, table: Table, patterns: Tensor) -> PatternTable:
         if self.design is None:

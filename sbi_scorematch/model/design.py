@@ -125,7 +125,8 @@ class Design:
         """The columns that the simulator reads, as numbers `(P, c)`."""
         if self.covariates is None:
             return self.counts.new_empty(len(self), 0)
-        return self.covariates.numbers(self.covariates.layout(self.read))[self.examples]
+        table = self.covariates.select(self.read).settled()
+        return table.numbers(table.layout(self.read))[self.examples]
 
     def complete(self, theta: Tensor) -> Tensor:
         """All the simulator's parameters, from the free ones `(N, d)`."""

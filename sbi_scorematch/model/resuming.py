@@ -1,8 +1,8 @@
 """Check that the simulator of a resumed fit is still the model that made the stored rows.
 
-Each fit keeps a *signature*: a few rows from a fixed seed. A simulator that repeats them is the same. One that does not
-may only draw its random numbers in another way, so it is compared with the stored rows in distribution. So is one that
-cannot be seeded, and so are rows that were appended.
+A simulator that repeats some of them from their seeds is the same. One that does not may only draw its random numbers
+in another way, so it is compared with the stored rows in distribution. So is one that cannot be seeded, and so are rows
+that were appended.
 """
 
 from __future__ import annotations
@@ -16,77 +16,89 @@ from torch import Tensor
 
 from sbi_scorematch._common import thinned, warn
 from sbi_scorematch.model.budget import BudgetedSimulator
-from sbi_scorematch.model.simulators.trials import SIGNATURE_ROWS
-from sbi_scorematch.model.store import Batch
+from sbi_scorematch.model.store import Batch, Replay
 from sbi_scorematch.model.table import Table
+from sbi_scorematch.model.validity import valid_rows
 
-__all__ = ["sign_and_check"]
+__all__ = ["require_same_model"]
 
 CHANGED = (
     "The simulator has changed: it is not the model that made the stored simulations, and a resumed fit would mix the "
     "two. Pass the earlier simulator, or start again with a new StructuredScoreInference and a new checkpoint, if any."
 )
+REPLAYED_SHARE, MOST_REPLAYED = 0.1, 190  # Of the simulations that remain. These are lost to the fit.
+PAIRED_SHARE, FEWEST_PAIRS, MOST_PAIRS = 0.2, 200, 4000  # Likewise. The fit uses these.
 KEPT_COLUMNS = 64  # Of a long row. Its level and roughness stand for the others.
-PAIRED_SHARE, FEWEST_PAIRS, MOST_PAIRS = 0.2, 200, 4000  # Of the simulations that remain. The fit then uses them.
 ROUNDING = 1e-5  # Of a value. Another processor may round differently.
 FALSE_ALARM = 1e-5
 
 
-def sign_and_check(simulate: BudgetedSimulator) -> None:
-    """Give `simulate` its signature, and refuse it if the rows that it resumes from are another model's."""
-    if simulate.simulator.reproducible:
-        theta = simulate.complete(simulate.prior.sample(SIGNATURE_ROWS, np.random.default_rng(0)))
-        simulate.signature = Table(theta, torch.from_numpy(_output(simulate, theta, 0)))
-    repeated: dict[bytes, bool] = {}
-    doubtful = []
-    for batch in simulate.earlier:
-        key = b"" if batch.signature is None else batch.signature.x.numpy().tobytes()
-        if key not in repeated:
-            repeated[key] = _repeats(simulate, batch.signature)
-        if not repeated[key]:
-            doubtful.append(batch)
-    if doubtful:
-        _compare(simulate, doubtful)
+def require_same_model(simulate: BudgetedSimulator) -> None:
+    """Refuse the simulator if the rows that it resumes from are another model's."""
+    seeded = [(batch, batch.replay) for batch in simulate.earlier if batch.replay is not None]
+    rewritten = bool(seeded) and not _repeats(simulate, seeded)
+    if doubtful := [batch for batch in simulate.earlier if rewritten or batch.replay is None]:
+        _compare(simulate, Batch.join(doubtful), rewritten)
 
 
-def _repeats(simulate: BudgetedSimulator, old: Table | None) -> bool:
-    if old is None or (own := simulate.signature) is None:
-        return False
+def _repeats(simulate: BudgetedSimulator, seeded: list[tuple[Batch, Replay]]) -> bool:
+    """Replay the first batch, which may be an earlier fit's, and the last ones, which are nearest to the root."""
+    room, chosen = min(REPLAYED_SHARE * simulate.remaining, MOST_REPLAYED), []
+    for batch, replay in [seeded[-1], *seeded[:-1][:1], *seeded[-2:0:-1]]:
+        if len(replay.theta) <= room:
+            chosen.append((batch, replay))
+            room -= len(replay.theta)
+    chosen = chosen or [min(seeded, key=lambda pair: len(pair[1].theta))]
 
-    def again(seed: int) -> np.ndarray:
-        simulate.remaining = max(simulate.remaining - len(old), 0)
-        return _output(simulate, old.theta, seed)
+    def again(replay: Replay, reseeded: bool) -> Tensor:
+        simulate.remaining = max(simulate.remaining - len(replay.theta), 0)
+        noise = (replay.seed + 1, None) if reseeded else (replay.seed, replay.uniforms)
+        x = simulate.simulator.sample(replay.theta, simulate.conditions(replay.patterns), *noise)
+        return _summarised(x).nan_to_num(0.0) * valid_rows(x, simulate.simulator.nan_is_outcome)[:, None]
 
-    new = own.x.numpy() if torch.equal(own.theta, old.theta) else again(0)
-    if _same_output(old.x.numpy(), new):
+    def stored(batch: Batch, replay: Replay) -> Tensor:
+        x = _summarised(batch.table.x[: len(replay.valid)]).nan_to_num(0.0)
+        return x.new_zeros(len(replay.theta), x.shape[1]).index_copy_(0, replay.valid, x)
+
+    old, new = torch.cat([stored(*pair) for pair in chosen]), torch.cat([again(replay, False) for _, replay in chosen])
+    if ((new - old).abs() <= ROUNDING * old.abs().amax(0).minimum(10 * (old.amax(0) - old.amin(0)))).all():
         return True
-    if _share_noise(old.x.numpy(), new, again(1)):
+    if _share_noise(old, new, torch.cat([again(replay, True) for _, replay in chosen])):
         raise ValueError(CHANGED)
     return False
 
 
-def _compare(simulate: BudgetedSimulator, batches: list[Batch]) -> None:
-    """Simulate again at the parameters of the last rows of `batches`, and keep the new rows if they are alike."""
-    rewritten, stored = any(batch.signature is not None for batch in batches), Batch.join(batches)
-    wanted = min(max(int(PAIRED_SHARE * simulate.remaining), FEWEST_PAIRS), MOST_PAIRS, len(stored.table))
-    if (count := min(wanted, simulate.remaining)) < wanted and rewritten:
-        raise ValueError(
-            "The simulator's output has changed, and too few simulations remain to tell whether it is still the same "
-            f"model. Pass the earlier simulator, or raise num_simulations by {2 * wanted:,}."
-        )
-    if count == 0:
+def _share_noise(old: Tensor, new: Tensor, reseeded: Tensor) -> bool:
+    """Whether outputs `(B, p)` of the same seeds are far closer than those of others are to the `old` ones.
+
+    If they are, and still differ, the same random numbers went through another model. By chance, either is as likely to
+    be the closer.
+    """
+    scale = (reseeded - old).abs().mean(0) + 1e-300
+    near, far = (((x - old).abs() / scale).sum(1) for x in (new, reseeded))
+    return stats.binom.sf(int((near < far).sum()) - 1, int((near != far).sum()), 0.5) < FALSE_ALARM
+
+
+def _compare(simulate: BudgetedSimulator, stored: Batch, rewritten: bool) -> None:
+    """Simulate again at the parameters of the last `stored` rows, and keep the new rows if they are alike."""
+    count = min(max(int(PAIRED_SHARE * simulate.remaining), FEWEST_PAIRS), MOST_PAIRS, len(stored.table))
+    if count > simulate.remaining:
+        advice = f"Raise num_simulations by {3 * FEWEST_PAIRS} to compare it with the stored ones."
+        if rewritten:
+            raise ValueError(
+                f"The simulator's output has changed, and too few simulations remain to tell how. {advice}"
+            )
+        warn(f"Too few simulations remain to check that the simulator is still the same model. {advice}")
         return
-    old, design, valid = stored.table.take(slice(-count, None)), simulate.design, list[Tensor]()
+    old, valid = stored.table.take(slice(-count, None)), list[Tensor]()
     patterns = None if stored.patterns is None else stored.patterns[-count:]
-    covariates = None if design is None or patterns is None else design.conditions(patterns)
     simulate.remaining -= count
-    new = Table(
-        *simulate.simulator.run(old.theta, simulate.rng, lambda *chunk: valid.append(chunk[2]), covariates=covariates)
-    )
+    covariates, run = simulate.conditions(patterns), simulate.simulator.run
+    new = Table(*run(old.theta, simulate.rng, lambda *chunk: valid.append(chunk[2]), covariates=covariates))
     rows = torch.cat(valid)
     if _differ_in_distribution(new.theta, _summarised(old.x[rows]), _summarised(new.x)):
         raise ValueError(CHANGED)
-    simulate.store.add(new, stored.design, None if patterns is None else patterns[rows], simulate.signature)
+    simulate.store.add(new, stored.design, None if patterns is None else patterns[rows])
     simulate.earlier.append(simulate.store.batches[-1])
     if rewritten:
         warn(
@@ -96,35 +108,12 @@ def _compare(simulate: BudgetedSimulator, batches: list[Batch]) -> None:
         )
 
 
-def _output(simulate: BudgetedSimulator, theta: Tensor, seed: int) -> np.ndarray:
-    design, covariates = simulate.design, None
-    if design is not None:
-        covariates = design.conditions(torch.linspace(0, len(design) - 1, len(theta), device="cpu").long())
-    return _summarised(torch.from_numpy(simulate.simulator.sample(theta, seed, covariates))).numpy()
-
-
 def _summarised(x: Tensor) -> Tensor:
     x = x.flatten(1).double()
     if x.shape[1] <= KEPT_COLUMNS:
         return x
     level, roughness = x.nanmean(1, keepdim=True), x.diff().abs().nanmean(1, keepdim=True)
     return torch.cat([thinned(x.T, KEPT_COLUMNS).T, level, roughness], 1)
-
-
-def _same_output(old: np.ndarray, new: np.ndarray) -> bool:
-    """Whether two outputs `(B, p)` of one seed are equal but for rounding."""
-    return bool((np.abs(new - old) <= ROUNDING * np.minimum(np.abs(old).max(0), 10 * np.ptp(old, axis=0))).all())
-
-
-def _share_noise(old: np.ndarray, new: np.ndarray, reseeded: np.ndarray) -> bool:
-    """Whether outputs `(B, p)` of one seed are far closer than `reseeded`, that of another, is to the `old`.
-
-    If they are, and still differ, the same random numbers went through another model. Otherwise the simulator may only
-    have been rewritten. By chance a row is so close about one time in five.
-    """
-    scale = np.abs(reseeded - old).mean(0) + 1e-300
-    near, far = ((np.abs(x - old) / scale).sum(1) for x in (new, reseeded))
-    return bool(np.mean(3 * near < far) > 0.8)
 
 
 def _differ_in_distribution(theta: Tensor, old: Tensor, new: Tensor) -> bool:

@@ -17,7 +17,7 @@ from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.model.priors.proposal import TruncatedNormal
 from sbi_scorematch.model.table import Table, TrainingTable
 
-__all__ = ["Batch", "Proposal", "Store", "as_proposal"]
+__all__ = ["Batch", "Proposal", "Replay", "Store", "as_proposal"]
 
 Proposal = Prior | TruncatedNormal
 COMPARED_ROWS = 16
@@ -35,6 +35,20 @@ def as_proposal(distribution: Any, dim: int) -> Proposal:
 
 
 @dataclass(frozen=True)
+class Replay:
+    """One call of the simulator: at `theta` `(B, d)` and `patterns`, from a `seed` and any `uniforms` `(B, k)`.
+
+    `valid` has the numbers of the rows that were kept.
+    """
+
+    theta: Tensor
+    patterns: Tensor
+    seed: int
+    uniforms: Tensor | None
+    valid: Tensor
+
+
+@dataclass(frozen=True)
 class Batch:
     """Simulations that were added together.
 
@@ -45,7 +59,7 @@ class Batch:
         covariates: The numbers `(N, q)` that were appended with them.
         design: If a fit under a design made them, its digest. They then serve only to resume that fit.
         patterns: Their patterns `(N,)` in that design.
-        signature: What the simulator that made them gives from a fixed seed, if it can be seeded.
+        replay: What repeats the first of them, if their simulator can be seeded.
     """
 
     table: Table
@@ -54,7 +68,7 @@ class Batch:
     covariates: Tensor | None = None
     design: str | None = None
     patterns: Tensor | None = None
-    signature: Table | None = None
+    replay: Replay | None = None
 
     @staticmethod
     def join(batches: Sequence[Batch]) -> Batch:
@@ -135,11 +149,9 @@ class Store:
         )
         return Table.join([empty, *(batch.table for batch in batches)]), torch.from_numpy(flags.astype(bool))
 
-    def add(
-        self, table: Table, design: str | None = None, patterns: Tensor | None = None, signature: Table | None = None
-    ) -> None:
+    def add(self, table: Table, design: str | None, patterns: Tensor | None) -> None:
         """Keep `table` for the record, in the current round."""
-        self.batches.append(Batch(table, self.last_round, False, None, design, patterns, signature))
+        self.batches.append(Batch(table, self.last_round, False, None, design, patterns))
 
     def add_for_training(
         self,
@@ -149,7 +161,7 @@ class Store:
         *,
         from_prior: bool,
         covariates: Tensor | None = None,
-        signature: Table | None = None,
+        replay: Replay | None = None,
     ) -> TrainingTable:
         """Keep `table` in the round of its `proposal`, which is a new round if the proposal is new.
 
@@ -167,7 +179,7 @@ class Store:
         trainable = self._trainable()
         same = (batch.round for batch, old in trainable if _drawn_from(old, proposal))
         number = next(same, self.last_round + bool(trainable))
-        self.batches.append(Batch(table, number, from_prior, covariates, signature=signature))
+        self.batches.append(Batch(table, number, from_prior, covariates, replay=replay))
         return table
 
     @property

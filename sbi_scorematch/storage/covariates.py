@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import datetime
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -12,6 +14,8 @@ import torch
 from sbi_scorematch.model.tables.covariates import Covariates, plain_value
 
 __all__ = ["covariates_from_state", "covariates_to_state"]
+
+_BUILDERS: dict[str, Callable[..., Any]] = {"interval": pd.Interval, "time": pd.Timestamp, "date": datetime.date}
 
 
 def covariates_to_state(covariates: Covariates) -> dict[str, Any]:
@@ -35,16 +39,29 @@ def _column_state(name: Any, column: pd.Series) -> dict[str, Any]:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         return {**state, "values": torch.from_numpy(column.to_numpy(copy=True))}
     if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, levels, state["ordered"] = column.cat.codes.to_numpy(), column.cat.categories, bool(column.cat.ordered)
+        codes, state["ordered"] = column.cat.codes.to_numpy(), bool(column.cat.ordered)
+        levels = list(map(_level_state, column.cat.categories))
     else:
-        codes, levels = pd.factorize(column.map(plain_value, na_action="ignore"))
-    return {**state, "levels": list(map(plain_value, levels)), "values": torch.from_numpy(codes.astype(np.int64))}
+        describe = _level_state if column.dtype == object else plain_value
+        codes, found = pd.factorize(column.map(describe, na_action="ignore"))
+        levels = [level if isinstance(level, tuple) else plain_value(level) for level in found]
+    return {**state, "levels": levels, "values": torch.from_numpy(codes.astype(np.int64))}
+
+
+def _level_state(level: Any) -> Any:
+    """A plain value, or a key of `_BUILDERS` and its arguments."""
+    if isinstance(level, pd.Interval) and isinstance(plain_value(level.left), int | float):
+        return "interval", plain_value(level.left), plain_value(level.right), level.closed
+    if isinstance(level, datetime.datetime):
+        return "time", level.isoformat()
+    return ("date", level.year, level.month, level.day) if isinstance(level, datetime.date) else plain_value(level)
 
 
 def _column_from_state(state: dict[str, Any]) -> pd.Series:
     if state["levels"] is None:
         return pd.Series(state["values"].numpy())
-    column = pd.Series(pd.Categorical.from_codes(state["values"].numpy(), state["levels"], state["ordered"]))
+    levels = [_BUILDERS[level[0]](*level[1:]) if isinstance(level, tuple) else level for level in state["levels"]]
+    column = pd.Series(pd.Categorical.from_codes(state["values"].numpy(), levels, state["ordered"]))
     if state["dtype"] != "category":
         column = column.astype(object)
         with suppress(TypeError, ValueError):  # a type that this pandas does not know stays as objects

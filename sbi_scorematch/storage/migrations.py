@@ -73,9 +73,9 @@ def _reading_from_1(holder: Tree) -> Tree:
 
 
 def _from_5(kind: str, tree: Tree) -> Tree:
-    """Format 5 has no signatures and no offsets, and does not say which covariates a fit used."""
+    """Format 5 has no seeds of simulations and no offsets, and does not say which covariates a fit used."""
     if kind == "StructuredScoreInference":
-        return {**tree, "batches": [{**batch, "signature": None} for batch in tree["batches"]]}
+        return {**tree, "batches": [{**batch, "replay": None} for batch in tree["batches"]]}
     solution = tree["origin"] and tree["origin"]["solution"] if kind == "Estimate" else None
     if solution and (design := solution["data"]["design"]):
         for mapping in filter(None, (design["rows"], solution["equation"]["score"].get("mapping"))):

@@ -10,6 +10,7 @@ import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -23,7 +24,7 @@ from sbi_scorematch.model.design import Design
 from sbi_scorematch.model.model import Model
 from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.model.pyro.site_layout import SiteLayout
-from sbi_scorematch.model.store import Batch
+from sbi_scorematch.model.store import Batch, Replay
 from sbi_scorematch.model.table import Table, TrainingTable
 from sbi_scorematch.model.tables.columns import Columns
 from sbi_scorematch.results.diagnostics import Diagnostics
@@ -178,7 +179,7 @@ _BATCH = _record(
     Batch,
     "round from_prior covariates design patterns",
     table=_either(_TABLE, gradient=_TRAINING_TABLE),
-    signature=_TABLE,
+    replay=_record(Replay, "theta patterns seed uniforms valid"),
 )
 _CHUNK = _record(dict, "", batch=_BATCH, columns=_COLUMNS)
 _KINDS = {
@@ -219,10 +220,11 @@ def load(path: PathLike, kind: str, supplied: Supplied) -> dict[str, Any]:
     try:
         fields = _KINDS[kind].read(migrate(version, kind, tree), supplied)
         chunks = [_CHUNK.read(node, supplied) for _, _, node in appended]
-        for _, same in itertools.groupby(
-            (chunk["batch"] for chunk in chunks), operator.attrgetter("round", "from_prior")
-        ):
-            fields["batches"].append(Batch.join(list(same)))
+        # The chunks of one request make one batch again. Only the first of them has a replay.
+        requests = np.cumsum([chunk["batch"].replay is not None for chunk in chunks])
+        pairs = zip(requests, (chunk["batch"] for chunk in chunks), strict=True)
+        for _, same in itertools.groupby(pairs, lambda pair: (pair[0], pair[1].round, pair[1].from_prior)):
+            fields["batches"].append(Batch.join([batch for _, batch in same]))
             fields["columns"] = chunks[-1]["columns"]
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged: {error!r}.") from error

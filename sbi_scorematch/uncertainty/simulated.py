@@ -56,7 +56,7 @@ def simulate_rows(
     for attempt in range(MAX_ATTEMPTS):
         rows = missing.repeat(min(2**attempt, max(len(theta) // len(missing), 1)))
 
-        def keep(points: Tensor, x: Tensor, valid: Tensor, rows: Tensor = rows) -> None:
+        def keep(points: Tensor, x: Tensor, valid: Tensor, *call: Any, rows: Tensor = rows) -> None:
             parts.append(x)
             numbers.append(rows[valid])
 

@@ -167,5 +167,5 @@ def test_chunks_are_no_smaller_than_asked_unless_memory_forbids(num_rows, least,
 def test_least_chunk_reaches_the_simulator():
     simulator, sizes = Simulator(lambda theta: theta + torch.randn_like(theta), PRIOR), []
     simulator.least_chunk = 128
-    simulator.run(THETA, rng(), lambda theta, x, rows: sizes.append(len(rows)))
+    simulator.run(THETA, rng(), lambda theta, *rest: sizes.append(len(theta)))
     assert sizes == [128, 172]

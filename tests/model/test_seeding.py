@@ -99,6 +99,7 @@ def two_scipy_draws(theta, random_state=None):
         two_scipy_draws,
         functools.wraps(with_int)(lambda *args, **kwargs: with_int(*args, **kwargs)),
         functools.wraps(with_int)(lambda theta: with_int(theta, np.random.randint(1, 2**31))),
+        functools.wraps(with_int)(lambda theta, **kwargs: with_int(theta, np.random.randint(1, 2**31), **kwargs)),
         compiled_with_seed,
         compiled_with_generator,
         lambda theta, rng: shifted(np.asarray(theta), rng.normal(size=theta.shape)),

@@ -245,8 +245,8 @@ def test_invalid_rows():
         chunks = []
         with pytest.warns(ScoreMatchWarning, match="conditional on validity"):
             theta, x = simulator.run(THETA, rng, lambda *chunk, chunks=chunks: chunks.append(chunk))
-        assert torch.equal(theta, THETA[valid]) and torch.equal(x, torch.cat([x for _, x, _ in chunks]))
-        assert torch.equal(torch.cat([rows for _, _, rows in chunks]), valid.nonzero()[:, 0])
+        assert torch.equal(theta, THETA[valid]) and torch.equal(x, torch.cat([x for _, x, *_ in chunks]))
+        assert torch.equal(torch.cat([rows for _, _, rows, *_ in chunks]), valid.nonzero()[:, 0])
         simulator.run(THETA, rng)
         simulator.reset_warnings()
 
@@ -263,7 +263,7 @@ def test_finished_chunks_survive_an_error(error, num_workers):
 
     chunks, simulator = [], Simulator(function, PRIOR, num_workers=num_workers)
     with pytest.raises(error, match="midway"), joblib.parallel_config(backend="threading"):
-        simulator.run(THETA, np.random.default_rng(1), lambda theta, x, rows: chunks.append(theta))
+        simulator.run(THETA, np.random.default_rng(1), lambda theta, *rest: chunks.append(theta))
     finished = torch.cat(chunks)
     assert len(finished) > 250 and torch.equal(finished, THETA[: len(finished)])
 

@@ -108,6 +108,8 @@ SWAPPED = pd.DataFrame(rng().normal([3, -1], size=(100, 2)), columns=["b", "a"])
         (xr.DataArray(SWAPPED.to_numpy()[:, None], dims=list("nts"), coords={"s": ["b", "a"]}), named),
         (SWAPPED.to_xarray(), lambda theta, rng: pl.DataFrame(named(theta, rng))),
         (pa.table(SWAPPED), named),
+        (xr.DataArray(SWAPPED.to_numpy(), dims=["n", "s"], coords={"name": ("s", [b"b", b"a"])}), named),
+        (SWAPPED.set_axis([20, 10], axis=1), lambda theta, rng: dict(zip((10, 20), rng.normal(theta).T, strict=True))),
         (pa.RecordBatch.from_pandas(SWAPPED), named),
         (pl.from_pandas(SWAPPED), lambda theta, rng: pa.table(named(theta, rng))),
         (SWAPPED, lambda theta, rng: xr.DataArray(pd.DataFrame(named(theta, rng)))),
@@ -138,6 +140,8 @@ MASS = pd.Series(rng().normal(70, 9, 120).round(1))
         ({"table": {"mass": MASS.astype(str)}, "formula": "mass"}, r"Convert it to numbers.*C\(mass\)"),
         ({"formula": "age + age^2"}, r"I\(age\*\*2\)"),
         ({"formula": "log(age)**2"}, r"I\(log\(age\)\*\*2\)"),
+        ({"formula": "(age)**2"}, r"I\(age\*\*2\)"),
+        ({"formula": "age + offset(2)"}, "a value for each row"),
         ({"formula": "age + age:age"}, r"I\(age\*\*2\)"),
         ({"formula": "I(age^2)"}, r"I\(age\*\*2\)"),
         ({"formula": "age - offset(times)"}, "add each offset"),
@@ -157,6 +161,8 @@ def test_what_is_ambiguous_is_refused_by_its_cause(options, message):
         ("code", ["code[T.02]", "code[T.10]"]),
         ("C(grade)", ["C(grade)[T.2]", "C(grade)[T.3+]"]),
         ("C(times)", ["C(times)[T.2]"]),
+        ("I(np.array([0, 5, 9])[times]) + I(age - age.mode()[0])", None),
+        ("I(np.digitize(age, np.quantile(age, [0.3, 0.9])))", None),
         ("bs(age, df=4) + scale(times) + C(arm, contr.sum) + poly(site, 2)", None),
         ("(age + times)^2", ["age", "times", "age:times"]),
         ("mean ~ `the age` + np.log(`the age`) + Q('the age'):times", None),
@@ -193,8 +199,46 @@ def test_new_rows_get_the_encoding_of_the_fit(tmp_path):
             each.fitted_parameters(new | {"level": [7] * 4})
         with pytest.raises(ValueError, match="lack the column 'band'"):
             each.fitted_parameters({"level": [1], "times": [1]})
-    with pytest.raises(ValueError, match=r"rank\(\)\) depends on other rows"):
-        fit(formula="I(age.rank())").fitted_parameters({"age": [30]})
+
+
+@pytest.mark.parametrize(
+    "term", ["age.rank()", "times.rank(method='dense')", "age / age.groupby(arm).transform('max')"]
+)
+def test_a_term_that_depends_on_other_rows_is_not_predicted(term):
+    with pytest.raises(ValueError, match="depends on other rows"):
+        fit(formula=f"I({term})").fitted_parameters(TABLE[:1])
+
+
+def test_float32_is_compared_as_it_is_written():
+    dose = np.array([0.1, 0.2, 0.4] * 40)
+    single, double = (fit({"dose": dose.astype(kind)}, "I(dose > 0.2)") for kind in ("float32", "float64"))
+    assert torch.equal(single.theta, double.theta)
+
+
+def test_dates_and_intervals_reach_the_simulator_as_they_are_given_and_after_loading(tmp_path):
+    days = [datetime.date(2020, 1, day) for day in (1, 2)]
+    table = pd.DataFrame({"day": days * 60, "band": pd.cut(TABLE.age, [0, 50, 99])})
+    shifts = 10.0 * (table.day == days[1]) + 20.0 * (TABLE.age > 50)
+
+    def simulator(theta, covariates, rng):
+        shift = 10.0 * (covariates["day"] == days[1]) + 20.0 * (covariates["band"] == pd.Interval(50, 99))
+        return rng.normal(theta[:, 0] + shift)
+
+    fit(table, "C(day)", TABLE.y + shifts, simulator).save(tmp_path / "fit")
+    loaded = Estimate.load(tmp_path / "fit", simulator=simulator, formulas={"mean": "C(day)"})
+    assert loaded.parameter_names[1] == "mean_C(day)[T.2020-01-02]"
+    for new in (None, table):
+        assert loaded.simulate(new, 50).mean(0)[:, 0].numpy() == pytest.approx(TABLE.y.mean() + shifts, abs=1.5)
+
+
+def test_a_column_that_few_rows_use_is_saved_and_an_unused_level_is_not(tmp_path):
+    def simulator(theta, covariates, rng):
+        return rng.normal(theta[:, 0] + covariates.filter(like="risk").sum(axis=1))
+
+    table = TABLE.assign(risk=30.0 * (TABLE.index == 77), arm=pd.Categorical(TABLE.arm, [*"bcd", "secret"]))
+    fit(table, "arm", TABLE.y + table.risk, simulator).save(tmp_path / "fit")
+    assert b"secret" not in (tmp_path / "fit").read_bytes()
+    assert Estimate.load(tmp_path / "fit", simulator=simulator).simulate().argmax() == 77
 
 
 def test_an_offset_gives_poisson_regression_of_rates(tmp_path):

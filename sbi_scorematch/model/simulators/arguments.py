@@ -48,6 +48,8 @@ def seed_choices(function: Callable[..., Any]) -> list[tuple[str, ...]]:
     """
     defaults = _seed_defaults(function)
     required = tuple(name for name, default in defaults.items() if default is inspect.Parameter.empty)
+    if required and hasattr(function, "__wrapped__"):  # The decorator may supply them itself.
+        return [required, ()]
     return [("rng",), ()] if not required and defaults.get("rng", ...) is None else [required]
 
 

@@ -24,14 +24,14 @@ def columns_read(
 
     It takes at most two calls for each column and one more, at `theta` `(B, d)`. `table` and `other` hold B rows each.
     """
-    first = simulator.sample(theta, 0, table)
+    first = simulator.sample(theta, table, 0)
 
     def unchanged(changed: pd.DataFrame) -> bool:
         try:
-            again = simulator.sample(theta, 0, changed)
+            again = simulator.sample(theta, changed, 0)
         except Exception:  # It asked for a name that is gone.
             return False
-        return not simulator.reproducible or np.array_equal(first, again)
+        return not simulator.reproducible or np.array_equal(first, again, equal_nan=True)
 
     def read(names: list[Any]) -> list[Any]:
         # Other names stop a simulator that reads by name, and other values move one that reads by position.

@@ -26,7 +26,7 @@ from sbi_scorematch.model.simulators.arguments import (
 from sbi_scorematch.model.simulators.calling import UserFunction
 from sbi_scorematch.model.simulators.chunks import Chunk, plan_chunks, processes_repeat, simulate_chunks
 from sbi_scorematch.model.simulators.probe import Findings, Probe
-from sbi_scorematch.model.simulators.trials import MAX_PROBE_SIMULATIONS, Points, Trials
+from sbi_scorematch.model.simulators.trials import MAX_PROBE_SIMULATIONS
 from sbi_scorematch.model.tables.columns import Columns
 from sbi_scorematch.model.validity import report_invalid, valid_rows
 
@@ -34,6 +34,7 @@ __all__ = ["MAX_PROBE_SIMULATIONS", "Simulator"]
 
 SUPPLIED_CHUNK = 256  # In rows. Only vectorised torch code takes supplied noise, and a smaller call costs it as much.
 ROUNDED = 0.02  # Of the range of the data: the most that rounding may move a value.
+FAR_FROM_ZERO = 1e4
 COMPARED_ROWS = 12  # Enough that two processes seldom agree on a discrete output by chance.
 
 
@@ -108,8 +109,10 @@ class Simulator:
         if self._findings is None or self._findings.convention.output_dtype != np.float32:
             return
         values = x.numpy().reshape(len(x), -1)
-        spread = np.fmax.reduce(values) - np.fmin.reduce(values)
-        if ((spread > 0) & (np.fmax.reduce(np.abs(values - values.astype(np.float32))) > ROUNDED * spread)).any():
+        high, low = np.fmax.reduce(values), np.fmin.reduce(values)
+        size, moved = np.abs(high), np.fmax.reduce(np.abs(values - values.astype(np.float32)))
+        # A column may also be constant but for its own rounding, as a total or the end of a saturating curve is.
+        if ((size > FAR_FROM_ZERO) & (high - low > 1e-12 * size) & (moved > ROUNDED * (high - low))).any():
             raise ValueError(
                 "The simulator returns float32, which cannot tell the data's values apart: they are far from zero and "
                 "close together. Give the prior and the simulator float64, or subtract a constant from both sides."
@@ -131,7 +134,7 @@ class Simulator:
         self,
         theta: Tensor,
         rng: np.random.Generator,
-        on_batch: Callable[[Tensor, Tensor, Tensor], None] | None = None,
+        on_batch: Callable[[Tensor, Tensor, Tensor, slice, int], None] | None = None,
         *,
         allow_empty: bool = False,
         uniforms: Tensor | None = None,
@@ -142,7 +145,8 @@ class Simulator:
         Args:
             theta: Host parameters `(N, d)`.
             rng: The source of the noise.
-            on_batch: Called in order with the valid rows of each finished chunk: `theta`, `x`, and their numbers.
+            on_batch: Called in order with the valid rows of each finished chunk: `theta`, `x` and their numbers; and
+                with all its rows and its seed.
             allow_empty: Whether, when invalid rows are excluded, all of them may be.
             uniforms: `(N, noise_columns)` on the host, from which the rows' noise is made instead.
             covariates: A DataFrame or an array, with one row for each row of `theta`.
@@ -157,6 +161,7 @@ class Simulator:
         least = self.least_chunk if uniforms is None else max(self.least_chunk, SUPPLIED_CHUNK)
         plan = plan_chunks(len(theta), findings.convention, least)
         seed = draw_seed(rng)
+        seeds = [seed + (index << 32) for index in range(len(plan))]
         if not plan:
             return theta, theta.new_empty((0, *(self.event_shape or ())))
 
@@ -164,13 +169,13 @@ class Simulator:
             for index, rows in enumerate(plan):
                 self._count(rows.stop - rows.start)
                 noise = None if uniforms is None else uniforms[rows].numpy()
-                yield Chunk(theta[rows].numpy(), seed + (index << 32), noise, take_rows(covariates, rows))
+                yield Chunk(theta[rows].numpy(), seeds[index], noise, take_rows(covariates, rows))
 
         parts, masks = [], []
         function, few = UserFunction(self.function), slice(COMPARED_ROWS)
         num_workers = self._usable_workers(findings, Chunk(theta[few].numpy(), seed, None, take_rows(covariates, few)))
         with closing(simulate_chunks(function, findings.convention, requests(), num_workers)) as outputs:
-            for rows, output in zip(plan, outputs, strict=True):
+            for rows, own_seed, output in zip(plan, seeds, outputs, strict=True):
                 values, self.columns = findings.convention.read(output, rows.stop - rows.start, self.columns)
                 theta_chunk, x = theta[rows], torch.from_numpy(values)
                 valid = valid_rows(x, self.nan_is_outcome)
@@ -179,7 +184,7 @@ class Simulator:
                 parts.append(x)
                 masks.append(valid)
                 if on_batch is not None and len(x):
-                    on_batch(theta_chunk, x, rows.start + valid.nonzero()[:, 0])
+                    on_batch(theta_chunk, x, rows.start + valid.nonzero()[:, 0], rows, own_seed)
         valid = torch.cat(masks)
         if allow_empty and self.exclude_invalid_x and not valid.any():
             theta = theta[valid]
@@ -190,14 +195,16 @@ class Simulator:
             theta = theta[valid]
         return theta, torch.cat(parts)
 
-    def sample(self, theta: Tensor, seed: int, covariates: Covariates = None) -> np.ndarray:
-        """The output `(B, p)` of one seeded chunk, to compare with another: NaN and inf are zero. It needs a probe."""
+    def sample(self, theta: Tensor, covariates: Covariates, seed: int, uniforms: Tensor | None = None) -> Tensor:
+        """The output `(B, *event_shape)` of one chunk with this `seed`, invalid rows included. It needs a probe."""
         assert self._findings is not None
-        trials = Trials(self.function, np.random.default_rng(seed), self._count)
-        trials.columns = self.columns
-        x = trials(self._findings.convention, Points(theta.numpy(), self._wanted(covariates))).x
-        self.columns = trials.columns
-        return x
+        convention, noise = self._findings.convention, None if uniforms is None else uniforms.numpy()
+        self._count(len(theta))
+        (output,) = simulate_chunks(
+            UserFunction(self.function), convention, [Chunk(theta.numpy(), seed, noise, covariates)], 1
+        )
+        x, self.columns = convention.read(output, len(theta), self.columns)
+        return torch.from_numpy(x)
 
     def _wanted(self, covariates: Covariates) -> Covariates:
         if covariates is None and self.needs_covariates:

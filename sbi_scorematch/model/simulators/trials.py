@@ -17,10 +17,9 @@ from sbi_scorematch.model.simulators.quasi_random import SuppliedNoise
 from sbi_scorematch.model.simulators.seeding import fingerprints, global_generators, seeded
 from sbi_scorematch.model.tables.columns import Columns
 
-__all__ = ["MAX_PROBE_SIMULATIONS", "SIGNATURE_ROWS", "Points", "Trial", "Trials"]
+__all__ = ["MAX_PROBE_SIMULATIONS", "Points", "Trial", "Trials"]
 
 MAX_PROBE_SIMULATIONS = 100
-SIGNATURE_ROWS = 10  # Of those, the rows that tell a resumed fit whether its simulator has changed.
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,7 @@ class Trials:
 
     def affords(self, num_rows: int) -> bool:
         """Tell whether so many more simulations are within the allowance."""
-        return self._used + num_rows <= MAX_PROBE_SIMULATIONS - SIGNATURE_ROWS
+        return self._used + num_rows <= MAX_PROBE_SIMULATIONS
 
     def __call__(
         self,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime
 import decimal
 import numbers
 from collections.abc import Mapping
@@ -24,7 +23,11 @@ def as_pandas(values: Any) -> Any:
     if isinstance(values, Tensor | np.ndarray | list | tuple | dict | float | pd.DataFrame | pd.Series):
         return values
     if hasattr(values, "dims"):  # xarray, which narwhals does not read
-        return values.to_pandas() if getattr(values, "ndim", 0) in (1, 2) else values
+        if (ndim := getattr(values, "ndim", 0)) > 1:  # The columns' names need not be their index, which comes first.
+            last = values.dims[-1]
+            texts = {key: c.values for key, c in values.coords.items() if c.dims == (last,) and c.dtype.kind in "OSUT"}
+            values = values.assign_coords({last: texts.get(last, next(iter(texts.values())))}) if texts else values
+        return values.to_pandas() if ndim in (1, 2) else values
     table = nw.from_native(values, pass_through=True, allow_series=True)
     if table is values and type(values).__name__ == "RecordBatch":
         table = nw.from_arrow(values, backend="pyarrow")
@@ -40,15 +43,13 @@ def as_column(values: Any, what: str) -> Any:
     Narrow integers are widened, since they overflow. A gap is NaN. Objects that are all numbers become numbers.
     """
     values = as_pandas(values)
-    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype | pd.DatetimeTZDtype):
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype | pd.DatetimeTZDtype | pd.PeriodDtype):
         return pd.array(values)
     array = _gather(values, what)
     if array.dtype.kind in "OSUT":
         items = [_plain_item(value) for value in array.flat]
         if all(isinstance(item, numbers.Number) for item in items):
             array = np.array(items).reshape(array.shape)
-        elif array.ndim == 1 and all(isinstance(item, datetime.date) or item is np.nan for item in items):
-            return pd.to_datetime(items).array
         else:
             return np.fromiter(items, object).reshape(array.shape)
     if array.dtype.kind == "f" and array.dtype != np.float32:

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
+from pandas.api.types import infer_dtype
 from torch import Tensor
 
 from sbi_scorematch._common import host
@@ -18,6 +20,7 @@ from sbi_scorematch.model.tables.fields import named_columns
 __all__ = ["Covariates", "Layout", "plain_value"]
 
 Layout = list[tuple[Any, list[Any] | None]]
+SMALL_INTEGER = 1000  # Its sixth power fits in int64.
 MAX_LEVELS = 20  # Of a category, the commonest so many get an indicator among the `numbers`.
 
 
@@ -42,7 +45,8 @@ class Covariates:
         for name, values in pairs:
             if name in columns:
                 raise ValueError(f"covariates has two columns named {name!r}.")
-            column = as_column(values, f"Covariate {name!r}")
+            is_objects = isinstance(values, pd.Series) and values.dtype == object  # A simulator may count on those.
+            column = values.to_numpy(copy=True) if is_objects else as_column(values, f"Covariate {name!r}")
             if column.shape[1:] not in ((), (1,)):
                 raise ValueError(f"Covariate {name!r} has shape {column.shape}. Give each of its columns a name.")
             columns[name] = column if column.ndim == 1 else column.ravel()
@@ -71,6 +75,33 @@ class Covariates:
         """Some `columns` of a DataFrame, in its order. An array stays whole."""
         return Covariates(self.table.loc[:, self.table.columns.isin(columns)]) if self.named else self
 
+    def settled(self) -> Covariates:
+        """The same, but that a column of objects is numbers if they all are."""
+        if not self.named:
+            return self
+        columns = {name: as_column(c, "covariates") if c.dtype == object else c for name, c in self.table.items()}
+        return Covariates(pd.DataFrame(columns, self.table.index))
+
+    def without_unused_levels(self, but: Collection[Any]) -> Covariates:
+        """Drop the categories that no row has, in all columns `but` these."""
+        if not self.named:
+            return self
+        frame = self.table.copy()
+        for name in frame.select_dtypes("category").columns.difference(list(but)):
+            frame[name] = frame[name].cat.remove_unused_categories()
+        return Covariates(frame)
+
+    def telling_rows(self) -> Tensor:
+        """Rows that show every level of each column that has few, and the extremes of other numbers."""
+        rows = []
+        for _, column in self.frame.items():
+            firsts = np.flatnonzero(~_hashable(column).duplicated())
+            if len(firsts) <= MAX_LEVELS:
+                rows += list(firsts)
+            elif column.dtype.kind in "iuf":
+                rows += [column.argmin(), column.argmax()]
+        return torch.from_numpy(pd.unique(np.array(rows, np.int64)))
+
     def gaps(self) -> pd.DataFrame:
         """Where a value is NaN or inf."""
         return self.frame.isna() | self.frame.isin([np.inf, -np.inf])
@@ -85,28 +116,30 @@ class Covariates:
                 )
 
     def encoded(self, columns: list[str], labels: Collection[str]) -> pd.DataFrame:
-        """The `columns` as a formula gets them. Integers, which may overflow, are floats unless they are `labels`."""
-        chosen = Covariates(self.frame[columns])
+        """The `columns` as a formula gets them. Unless they are `labels`, large integers are floats and dates times."""
+        chosen = Covariates(self.frame[columns]).settled().without_unused_levels(())
         chosen.require_complete()
-        frame = pd.DataFrame(index=chosen.table.index)
-        for name, column in chosen.table.items():
+        frame = chosen.table
+        for name, column in frame.items():
             if isinstance(column.dtype, pd.CategoricalDtype):
-                column = column.cat.remove_unused_categories().cat.rename_categories(plain_value)
-            elif column.dtype.kind == "O":
-                column = column.map(plain_value).astype(object)
-            elif column.dtype.kind in "iuf" and name not in labels:
-                column = column.astype(float)
-            frame[name] = column
+                frame[name] = column.cat.rename_categories(plain_value)
+            elif column.dtype == object and name not in labels and infer_dtype(column) in ("date", "datetime"):
+                frame[name] = pd.to_datetime(column)
+            elif column.dtype.kind == "O" and not isinstance(column.dtype, pd.PeriodDtype):
+                frame[name] = column.map(plain_value).astype(object)
+            elif column.dtype.kind in "iu" and name not in labels and column.abs().max() > SMALL_INTEGER:
+                frame[name] = column.astype(float)
         return frame
 
     def encoded_like(self, fitted: pd.DataFrame) -> pd.DataFrame:
         """New rows with the columns, kinds and categories of the `encoded` rows of the fit."""
         self._require(fitted.columns)
-        frame = self.encoded(list(fitted.columns), [name for name in fitted if fitted[name].dtype != float])
+        texts = [name for name, old in fitted.items() if old.dtype.name in ("object", "category")]
+        frame = self.encoded(list(fitted.columns), texts)
         for name, old in fitted.items():
-            if old.dtype.kind == "O":
+            if name in texts:
                 frame[name] = _categories_of(old, frame[name])
-            elif frame[name].dtype.kind == "O" and old.dtype.kind not in "mM":
+            elif frame[name].dtype.kind == "O" and old.dtype.kind in "biuf":
                 frame[name] = as_real_array(frame[name], f"Covariate {name!r}")
         return frame
 
@@ -115,9 +148,11 @@ class Covariates:
         new = Covariates.read(given, series_is_table=self.named)
         if self.named:
             new._require(columns)
-            frame = new.table[[*self.table.columns.intersection(new.table.columns)]].copy()
+            known = [name for name in self.table.columns if name in new.table.columns]
+            frame = new.table[[*known, *new.table.columns.drop(known)]].copy()
             for name, old in self.table[columns].select_dtypes("category").items():
-                frame[name] = _categories_of(old, frame[name])
+                if frame[name].dtype != "category" or _levels(frame[name]) != _levels(old):
+                    frame[name] = _categories_of(old, frame[name])
             new = Covariates(frame)
         else:
             new = Covariates(as_real_array(new.table, "covariates"))
@@ -133,14 +168,12 @@ class Covariates:
 
     def layout(self, columns: Any = None) -> Layout:
         """The `columns`, by default all, each with its levels if it is a category, the commonest first."""
-        chosen = ((name, _hashable(c)) for name, c in self.frame.items() if columns is None or name in columns)
-        return [
-            (
-                plain_value(name),
-                None if column.dtype.kind in "biufmM" else list(map(plain_value, column.value_counts().index)),
-            )
-            for name, column in chosen
-        ]
+        layout: Layout = []
+        for name, column in self.frame.items():
+            if columns is None or name in columns:
+                levels = None if column.dtype.kind in "biufmM" else _hashable(column).value_counts().index
+                layout.append((plain_value(name), None if levels is None else list(map(plain_value, levels))))
+        return layout
 
     def numbers(self, layout: Layout | None = None) -> Tensor:
         """The columns of `layout`, by default all, as a host matrix with indicators for categories."""
@@ -163,16 +196,20 @@ class Covariates:
                 raise ValueError(f"The new covariates lack the column {name!r}, which the fit used.")
 
 
+def _levels(column: pd.Series) -> list[Any]:
+    return [plain_value(level) for level in column.astype("category").cat.categories]
+
+
 def _categories_of(old: pd.Series, new: pd.Series) -> pd.Series:
-    """Give `new` values the categories of `old`. A file holds a level such as an interval as its text."""
-    levels = old.astype("category").cat.categories
-    codes = pd.Index(list(map(plain_value, levels)), dtype=object).get_indexer([plain_value(value) for value in new])
+    """Give `new` values the categories of `old`. A level such as an interval matches its text."""
+    levels = _levels(old)
+    codes = pd.Index(levels, dtype=object).get_indexer([plain_value(value) for value in new])
     if (codes < 0).any():
+        row, known = codes.argmin(), ", ".join(map(repr, levels[:MAX_LEVELS]))
         raise ValueError(
-            f"Covariate {old.name!r} is {plain_value(new[codes.argmin()])!r} in new row {codes.argmin()}, but the fit has "
-            f"only the levels {', '.join(map(repr, levels[:MAX_LEVELS].tolist()))}."
+            f"Covariate {old.name!r} is {plain_value(new[row])!r} in new row {row}, but the fit has only {known}."
         )
-    return pd.Series(levels.take(codes)).astype(old.dtype)
+    return pd.Series(old.astype("category").cat.categories.take(codes)).astype(old.dtype)
 
 
 def _hashable(column: pd.Series) -> pd.Series:

@@ -118,10 +118,11 @@ def read_fields(values: Any, what: str, *, pad: bool = False, record: bool | Seq
         return as_array(stack_padded(as_pandas(column), title) if pad else column, title)
 
     columns = named_columns(values, what, record)
-    # pandas numbers the columns that were given no names.
-    if columns and (isinstance(values, Mapping) or any(isinstance(name, str) for name, _ in columns)):
+    names = tuple(name.decode() if isinstance(name, bytes) else str(name) for name, _ in columns or ())
+    # pandas numbers the columns that were given no names. So numbers are names only where those are expected.
+    expected = isinstance(values, Mapping) or (not isinstance(record, bool) and set(names) == set(record))
+    if columns and (expected or any(isinstance(name, str | bytes | tuple) for name, _ in columns)):
         arrays = [read(np.nan if column is None else column, f"Column {name!r} of {what}") for name, column in columns]
-        names = tuple(str(name) for name, _ in columns)
         for name, array in zip(names, arrays, strict=True):
             refuse_unnamed(name, array, what)
         return Fields(names, arrays, what)

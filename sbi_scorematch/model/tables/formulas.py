@@ -20,7 +20,7 @@ from formulaic.transforms import TRANSFORMS
 from scipy import linalg
 from torch import Tensor
 
-from sbi_scorematch._common import HOST, host
+from sbi_scorematch._common import HOST, host, thinned
 from sbi_scorematch._limits import check_limit
 from sbi_scorematch.model.coefficients import ParameterMap
 from sbi_scorematch.model.tables.covariates import Covariates
@@ -29,6 +29,7 @@ from sbi_scorematch.model.tables.terms import OFFSET, Expression, parse_terms
 
 __all__ = ["Formula", "parameter_map"]
 
+LONE_ROWS = 12
 COLLINEAR = 1e-4  # Of a column's length: what must be left of it once the columns before it are regressed out.
 
 
@@ -54,7 +55,7 @@ class Formula:
         for key, expression in code.items():
             widths[key] = self._least_width(key, expression, scope)
             with self._evaluating("fails"):
-                expression.freeze(scope, self.columns, self._constants)
+                expression.freeze(scope, self._rows, self._constants)
             if any(name in (frozen := str(expression)) for name in self._constants):
                 factors[key], originals[frozen] = Factor(frozen, eval_method="python"), key
         self._check_size(sum(math.prod(widths.get(factor.expr, 1) for factor in term.factors) for term in terms))
@@ -81,13 +82,7 @@ class Formula:
         """The design matrix `(n, k)` and the offset `(n,)` of the fit's rows, or of `new` ones."""
         values = self._values(self._rows)
         if new is not None:
-            some = np.arange(len(values))[::-2]
-            again = self._values(self._rows.iloc[some].reset_index(drop=True))
-            if (moved := ~(np.abs(again - values[some]) <= 1e-9 * np.abs(values).max(0))).any():
-                raise ValueError(
-                    f"{self._titles[moved.any(0).argmax()]} depends on other rows than its own, so new rows have no "
-                    "value for it. Compute it as a column of the covariates, before the fit."
-                )
+            self._require_own_rows(values)
             values = self._values(new.encoded_like(self._rows))
         if not np.isfinite(values).all():
             row, column = np.argwhere(~np.isfinite(values))[0]
@@ -125,10 +120,13 @@ class Formula:
     def _least_width(self, key: str, expression: Expression, scope: dict[str, Any]) -> int:
         """Check one factor, and return the fewest columns that it can multiply a term by."""
         if expression.has_caret:
-            raise ValueError(f"{self._subject} has {key}, but ^ is no power there. Write {key.replace(' ^ ', '**')}.")
+            power = key.replace(" ^ ", "**")
+            raise ValueError(f"{self._subject} has {key}, but ^ is no power there. Write {power}, or != for flags.")
         with self._evaluating("fails"):
             value = expression.evaluate(scope)
         value, declared = getattr(value, "__wrapped__", value), key.startswith("C(")
+        if np.isscalar(value):
+            raise ValueError(f"{self._subject} has {key}, which is one number. It needs a value for each row.")
         kind = value.dtype.kind if np.ndim(value) == 1 and hasattr(value, "dtype") else "f"
         if kind in "mM" and not declared:
             raise ValueError(
@@ -144,6 +142,17 @@ class Formula:
         levels = pd.Series(value).unique()
         warn_of_spellings(levels, key)
         return max(len(levels) - 1, 1)
+
+    def _require_own_rows(self, values: np.ndarray) -> None:
+        """Refuse a term whose `values` change when a row is encoded alone, or among other neighbours."""
+        extremes = pd.unique(np.column_stack([values.argmax(0), values.argmin(0)]).ravel())
+        for some in (np.arange(len(values))[::-2], *thinned(torch.from_numpy(extremes), LONE_ROWS).numpy()[:, None]):
+            again = self._values(self._rows.iloc[some].reset_index(drop=True))
+            if (moved := ~(np.abs(again - values[some]) <= 1e-6 * np.abs(values).max(0))).any():
+                raise ValueError(
+                    f"{self._titles[moved.any(0).argmax()]} depends on other rows than its own, so new rows have no "
+                    "value for it. Compute it as a column of the covariates, before the fit."
+                )
 
     def _check_size(self, columns: int) -> None:
         check_limit("coefficients", columns, self._subject)

@@ -5,11 +5,12 @@ from __future__ import annotations
 import ast
 import datetime
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import formulaic
 import numpy as np
+import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term
@@ -32,7 +33,8 @@ def parse_terms(subject: str, parameter: str, text: Any) -> list[Term]:
             raise ValueError(f"{subject} must be only a right side, such as {text.partition('~')[2].strip()!r}.")
         if "|" in words or "||" in words:
             raise ValueError(f"{subject} has a random effect. Pass clusters= instead, or draw it in the simulator.")
-        for left, operator, right in zip(words, words[1:], words[2:], strict=False):
+        bare = re.sub(r"\(\n(.*)\n\)", r"\1", "\n".join(words)).splitlines()  # (x) is x
+        for left, operator, right in zip(bare, bare[1:], bare[2:], strict=False):
             if (operator in ("^", "**") and left != ")") or (operator in ("*", ":") and left == right):
                 power = f"{left}**{2 if left == right else right}"
                 raise ValueError(f"{subject} has {left}{operator}{right}, which is only {left}. Write I({power}).")
@@ -78,17 +80,17 @@ class Expression:
         aliases = {alias: scope[name] for alias, name in self._quoted.items()}
         return eval(ast.unparse(node or self._tree), {**scope, **aliases})
 
-    def freeze(self, scope: Mapping[str, Any], columns: Collection[str], constants: dict[str, Any]) -> None:
-        """Replace each summary of the `columns`, such as `x.mean()`, by a name, and put its value in `constants`."""
+    def freeze(self, scope: Mapping[str, Any], rows: pd.DataFrame, constants: dict[str, Any]) -> None:
+        """Replace each summary of the `rows`, such as `x.mean()`, by a name, and put its value in `constants`."""
 
         def frozen(node: Any) -> Any:
             if isinstance(node, list):
                 return list(map(frozen, node))
             if not isinstance(node, ast.AST) or isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp):
                 return node
-            if isinstance(node, ast.Call) and isinstance(value := self.evaluate(scope, node), _SCALARS):
+            if isinstance(node, ast.Call) and _is_summary(value := self.evaluate(scope, node), len(rows)):
                 names = (self._quoted.get(part.id, part.id) for part in ast.walk(node) if isinstance(part, ast.Name))
-                if any(name in columns for name in names):
+                if any(name in rows.columns for name in names):
                     constants[constant := f"_constant{len(constants)}_"] = value
                     return ast.Name(constant, ast.Load())
             return type(node)(**{field: frozen(child) for field, child in ast.iter_fields(node)})
@@ -98,3 +100,7 @@ class Expression:
     def _alias(self, match: re.Match[str]) -> str:
         self._quoted[alias := f"_quoted{len(self._quoted)}_"] = match[1] or match[3]
         return alias
+
+
+def _is_summary(value: Any, rows: int) -> bool:
+    return isinstance(value, _SCALARS) or (type(value) in (np.ndarray, pd.Series) and value.shape[:1] != (rows,))
