@@ -3,6 +3,7 @@
 import numba
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -235,3 +236,22 @@ def test_a_simulator_that_converts_its_input_stays_on_the_device():
     prior = torch.distributions.Uniform(torch.tensor([-3.0], device="cuda"), torch.tensor([3.0], device="cuda"))
     quiet(prior, simulator).fit(DATA, seed=0, num_simulations=3000)
     assert set(devices) == {"cuda"}
+
+
+def test_a_pyro_model_reads_the_same_tables_and_resumes(tmp_path):
+    def model(dose, y):
+        slope = pyro.sample("slope", dist.Normal(0.0, 3.0))
+        with pyro.plate("n", len(y)):
+            pyro.sample("y", dist.Normal(slope * dose, 1.0), obs=y)
+
+    def make():
+        return StructuredScoreInference.from_pyro(model, (torch.randn(9), torch.randn(9)), show_progress_bars=False)
+
+    dose, noise = np.random.default_rng(0).normal(size=(2, 80))
+    table = pl.DataFrame({"dose": dose, "y": 2 * dose + noise})
+    options = {"covariates": table.select("dose"), "seed": 0, "checkpoint": tmp_path / "run", "resume": True}
+    for budget in (3000, 10_000):
+        result = make().fit(table["y"], num_simulations=budget, **options)
+    assert result.theta.item() == pytest.approx(2 + dose @ noise / (dose @ dose), abs=0.08)
+    with pytest.raises(ValueError, match="index of clusters differs"):
+        make().fit(table["y"].to_pandas(), covariates={"dose": dose}, clusters=pd.Series(range(80))[::-1])

@@ -12,7 +12,7 @@ import torch
 from sbi_scorematch._common import ScoreMatchWarning
 from sbi_scorematch.model.pyro.model import PyroModel
 from sbi_scorematch.model.pyro.site_layout import SiteLayout
-from sbi_scorematch.storage.archive import read_archive, write_archive
+from sbi_scorematch.storage.archive import read_archives, write_archive
 
 pytestmark = pytest.mark.filterwarnings("error::sbi_scorematch._common.ScoreMatchWarning")
 
@@ -59,7 +59,7 @@ def test_new_data_are_read_on_the_scale_that_they_resemble(logged):
 
 def test_a_saved_layout_knows_the_raw_data(logged, tmp_path):
     write_archive(tmp_path / "file", "layout", dataclasses.asdict(logged.observations))
-    layout = SiteLayout(**read_archive(tmp_path / "file", "layout")[1])
+    layout = SiteLayout(**read_archives(tmp_path / "file", "layout")[0][2])
     for data in (Y, {"z": Y}, Y.log()):
         assert torch.equal(layout(data), Y.log()[:, None])
     assert torch.equal(layout({"z": NEW.log()}), NEW.log()[:, None])
