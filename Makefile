@@ -56,8 +56,9 @@ $(VENV)/.test $(VENV)/.docs: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)
 	$(INSTALL) ".[$*]"
 	touch $@ $(VENV)/.runtime
 
+# Recent releases of pyarrow need NumPy 2, and do not tell pip.
 $(LOWEST_VENV)/.lowest: pyproject.toml constraints-lowest.txt
 	$(PYTHON) -m venv $(LOWEST_VENV)
 	$(LOWEST_VENV)/bin/python -m pip install --quiet --no-compile --prefer-binary \
-		--constraint constraints-lowest.txt --editable ".[test]"
+		--constraint constraints-lowest.txt --editable ".[test]" "pyarrow<21"
 	touch $@

@@ -222,6 +222,8 @@ def test_the_same_model_in_other_code_goes_on(tmp_path):
         result = inference.fit(Y, resume=True, num_simulations=20_000, seed=0)
     assert_close(result, MLE, ERRORS, 0.5, 0.25)
     assert result.num_simulations <= 20_000
+    with quietly():
+        assert_close(inference.fit(Y, resume=True, num_simulations=30_000, seed=0), MLE, ERRORS, 0.5, 0.25)
 
 
 @pytest.mark.parametrize("shift", [0, 1.5])

@@ -65,11 +65,7 @@ class BudgetedSimulator:
 
     def stored(self) -> PatternTable:
         """The rows that the fit resumes from; none if it starts afresh."""
-        shape, dim = self.simulator.event_shape or (), self.simulator.prior.dim
-        empty = Table(torch.empty(0, dim, **HOST), torch.empty(0, *shape, dtype=torch.float32, device="cpu"))
-        table = Table.join([empty, *(batch.table for batch in self.earlier)])
-        known = [batch.patterns for batch in self.earlier if batch.patterns is not None]
-        return self._observed(table, torch.cat(known) if known else _zeros(len(table)))
+        return self._observed(self.earlier)
 
     def draw(self, proposal: Proposal, count: int) -> Tensor:
         """Draw `(count, d)` parameters that the simulator's precision can represent."""
@@ -110,16 +106,13 @@ class BudgetedSimulator:
         self.on_rows(0, self.remaining + len(theta))
         try:
             covariates, allow_empty = self.conditions(patterns), proposal is None
-            output = self.simulator.run(
-                full, self.rng, keep, allow_empty=allow_empty, uniforms=uniforms, covariates=covariates
-            )
+            self.simulator.run(full, self.rng, keep, allow_empty=allow_empty, uniforms=uniforms, covariates=covariates)
             complete = True
         finally:
-            batch = Batch.join(chunks) if chunks else None
-            if batch is not None:
-                self._store(batch, proposal, theta if complete else batch.table.theta)
-        table = Table(*output) if batch is None else batch.table
-        return self._observed(table, _zeros(len(table)) if batch is None or batch.patterns is None else batch.patterns)
+            if chunks:
+                chunks = [Batch.join(chunks)]
+                self._store(chunks[0], proposal, theta if complete else chunks[0].table.theta)
+        return self._observed(chunks)
 
     def complete(self, theta: Tensor) -> Tensor:
         """All the simulator's parameters, from the free ones `(N, d)`."""
@@ -151,10 +144,17 @@ class BudgetedSimulator:
             failed = _failed(requested, batch.table.theta)
             self.store.add_for_training(batch.table, failed, proposal, from_prior=batch.from_prior, replay=batch.replay)
 
-    def _observed(self, table: Table, patterns: Tensor) -> PatternTable:
-        if self.design is None:
-            return PatternTable(table.theta, table.x, patterns)
-        return PatternTable(table.theta[:, self.design.free], self.design.with_gaps(table.x, patterns), patterns)
+    def _observed(self, batches: list[Batch]) -> PatternTable:
+        if not batches:
+            shape, dim = self.simulator.event_shape or (), self.prior.dim
+            return PatternTable(
+                torch.empty(0, dim, **HOST), torch.empty(0, *shape, dtype=torch.float32, device="cpu"), _zeros(0)
+            )
+        batch = batches[0] if len(batches) == 1 else Batch.join(batches)
+        table, design = batch.table, self.design
+        if design is None or batch.patterns is None:
+            return PatternTable(table.theta, table.x, _zeros(len(table)))
+        return PatternTable(table.theta[:, design.free], design.with_gaps(table.x, batch.patterns), batch.patterns)
 
 
 def _zeros(count: int) -> Tensor:

@@ -8,6 +8,7 @@ that were appended.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -101,6 +102,9 @@ def _compare(simulate: BudgetedSimulator, stored: Batch, rewritten: bool) -> Non
     simulate.store.add(new, stored.design, None if patterns is None else patterns[rows])
     simulate.earlier.append(simulate.store.batches[-1])
     if rewritten:
+        # Beside those of the new code, the old seeds would later look like a slight change.
+        outdated = set(map(id, simulate.earlier))
+        simulate.store.batches = [replace(b, replay=None) if id(b) in outdated else b for b in simulate.store.batches]
         warn(
             f"The simulator no longer repeats its earlier output from the same seed. {count:,} new simulations look "
             "like the stored ones, so the fit goes on, but they would not show a slight change of the model. If you "

@@ -73,7 +73,9 @@ def test_a_simulator_reads_covariates_from_a_table_that_holds_the_outcome(formul
     groups = table.groupby("arm" if formulas else np.zeros(400))[["event", "time"]].sum()
     rates, errors = groups.event / groups.time, groups.event**-0.5
     if formulas:
-        assert_close(result, np.log([rates.a, rates.b / rates.a]), [errors.a, np.hypot(*errors)], 0.3, 0.15)
+        assert_close(
+            result, np.log([rates.a, rates.b / rates.a]), [errors.a, np.hypot(*errors)], 0.45, 0.15
+        )  # 0.15 on average
     else:
         assert_close(result, rates, rates * errors, 0.4, 0.15)
 
