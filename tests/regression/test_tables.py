@@ -179,9 +179,12 @@ def test_what_is_not_ambiguous_is_fitted_under_the_users_names(formula, names):
 
 
 def test_levels_that_differ_by_case_or_spaces_are_named():
-    arm = pd.Series(["drug", "Drug", "drug ", "placebo"] * 30)
+    arm = pd.Series(["drug", "Drug", "drug ", "drug.", "caf\u00e9", "cafe\u0301"] * 20)
     for options in ({"formula": "arm"}, {"formula": "age", "clusters": arm}):
-        with pytest.warns(ScoreMatchWarning, match="'Drug' and 'drug' and 'drug '"), pytest.raises(AssertionError):
+        with (
+            pytest.warns(ScoreMatchWarning, match=r"'Drug' and 'drug' and 'drug ' and 'drug\.'; 'caf"),
+            pytest.raises(AssertionError),
+        ):
             fit(TABLE.assign(arm=arm), simulator=never, **options)
 
 

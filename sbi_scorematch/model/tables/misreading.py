@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -77,15 +78,16 @@ def refuse_numbers_as_text(column: np.ndarray, name: str) -> None:
 
 
 def warn_of_spellings(levels: Iterable[Any], name: str) -> None:
-    """Name the `levels` that differ only by case or spaces. They may be meant to, as genotypes are."""
+    """Name the `levels` that differ only by case, spaces, encoding or a full stop. They may be genotypes."""
     spellings: dict[str, list[str]] = {}
     for level in levels:
         if isinstance(level, str):
-            spellings.setdefault(" ".join(level.casefold().split()), []).append(level)
+            words = unicodedata.normalize("NFKC", level).casefold().split()
+            spellings.setdefault(" ".join(words).rstrip("."), []).append(level)
     if alike := [" and ".join(map(repr, sorted(group))) for group in spellings.values() if len(group) > 1]:
         warn(
-            f"{name} has the separate levels {'; '.join(alike[:5])}, which differ only by case or spaces. If they "
-            "mean the same, mend them, as .str.strip().str.lower() does."
+            f"{name} has the separate levels {'; '.join(alike[:5])}, which are spelt almost alike. If they mean "
+            'the same, mend them, as .str.normalize("NFKC").str.strip(" .").str.lower() does.'
         )
 
 
