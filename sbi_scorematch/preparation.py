@@ -63,13 +63,14 @@ def find_columns_read(data: Data, simulate: BudgetedSimulator) -> Data:
     theta = design.complete(simulate.prior.sample(count, rng))
     before = simulate.simulator.num_calls
     found = columns_read(simulate.simulator, theta, *tables)
-    simulate.remaining -= simulate.simulator.num_calls - before
+    simulate.remaining = max(simulate.remaining - (simulate.simulator.num_calls - before), 0)
     return data.reading(*found)
 
 
 def _fullest_rows(table: Covariates) -> Tensor:
     """The rows with the fewest gaps. Those are refused only once it is known which columns matter."""
-    gaps = table.gaps().sum(axis=1).to_numpy()
+    absent = table.gaps().to_numpy(bool)
+    gaps = absent[:, absent.mean(0) < 0.5].sum(1)  # A column of occasional notes must not pick the rows.
     return torch.from_numpy(np.flatnonzero(gaps == gaps.min()))
 
 

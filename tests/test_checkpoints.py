@@ -121,6 +121,19 @@ def test_a_regression_with_labels_goes_on_from_a_kill(tmp_path):
     assert 3000 < len(before) < 14_700 < len(after) and set(after[:, 1].tolist()) == {0, 1, 2}
 
 
+def test_a_finished_job_can_be_run_again(tmp_path):
+    def scaled(theta, covariates, rng):
+        rows.append(len(theta))
+        return normal(theta, rng) * covariates["scale"]
+
+    table, rows = pd.DataFrame({"scale": [1, 2] * 150, "y": Y}), []
+    options = {"covariates": table, "num_simulations": 20_000, "checkpoint": tmp_path / "run", "resume": True}
+    for seed in range(3):
+        rows.clear()
+        assert_close(make(scaled).fit(Y * table.scale, seed=seed, **options), MLE, ERRORS, 0.6, 0.3)
+    assert sum(rows) < 300 and 19_700 < len(stored(tmp_path / "run")[0]) <= 19_900
+
+
 def test_a_checkpoint_is_never_overwritten_by_mistake(tmp_path):
     path, options = tmp_path / "run", {"seed": 0, "num_simulations": 2000}
     inference, other = make(), make()

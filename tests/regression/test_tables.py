@@ -239,6 +239,7 @@ def test_a_column_that_few_rows_use_is_saved_and_an_unused_level_is_not(tmp_path
         return rng.normal(theta[:, 0] + covariates.filter(like="risk").sum(axis=1))
 
     table = TABLE.assign(risk=30.0 * (TABLE.index == 77), arm=pd.Categorical(TABLE.arm, [*"bcd", "secret"]))
+    table["note"] = pd.Series({3: "fasting"})
     fit(table, "arm", TABLE.y + table.risk, simulator).save(tmp_path / "fit")
     assert b"secret" not in (tmp_path / "fit").read_bytes()
     assert Estimate.load(tmp_path / "fit", simulator=simulator).simulate().argmax() == 77

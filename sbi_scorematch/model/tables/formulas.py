@@ -29,7 +29,7 @@ from sbi_scorematch.model.tables.terms import OFFSET, Expression, parse_terms
 
 __all__ = ["Formula", "parameter_map"]
 
-LONE_ROWS = 12
+LONE_ROWS = 12  # So many rows are encoded on their own, to see whether a term depends on the others.
 COLLINEAR = 1e-4  # Of a column's length: what must be left of it once the columns before it are regressed out.
 
 
