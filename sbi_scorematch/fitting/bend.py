@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import cholesky, identity, inverse
+from sbi_scorematch.fitting.quadratic import pairs
 
 __all__ = ["Bend"]
 
@@ -32,7 +33,7 @@ class Bend:
         back = torch.linalg.pinv(whiten @ slope, atol=UNSEEN_T * float(leverages.mean()) ** 0.5) @ whiten
         terms, noise = curvatures @ back.T, torch.outer(leverages, (back @ covariance @ back.T).diagonal())
         sizes, halves = (terms.square() - noise).clamp(min=0).sqrt(), slope.new_zeros(dim, dim, dim)
-        halves[tuple(torch.triu_indices(dim, dim, device="cpu"))] = sizes.copysign(terms).nan_to_num()
+        halves[tuple(pairs(dim))] = sizes.copysign(terms).nan_to_num()
         self._rates = (halves + halves.transpose(0, 1)).mT
 
     def flattening(self, share: float = 1.0, *, whole: bool = False) -> Tensor:

@@ -61,7 +61,8 @@ class Problem:
 
     def features(self, x: Tensor, most: int, *, rough: bool = False) -> AnyFeatures:
         """About `most` features that suit the sample `x`."""
-        return fit_features(x, self.data.structure, most, rough=rough)
+        dim = self.domain.dim if self.data.design is None else len(self.data.design.free)
+        return fit_features(x, self.data.structure, most, rough=rough, dim=dim)
 
     def rows_within(self, most: int) -> int:
         """`most` rows, or fewer where they are so long that a sample of that many would be slow."""

@@ -10,14 +10,23 @@ from torch import Tensor
 
 from sbi_scorematch._common import HOST, identity, quadratic_form
 
-__all__ = ["Quadratic", "monomial_slopes", "monomials"]
+__all__ = ["Quadratic", "monomial_slopes", "monomials", "pairs"]
 
+# A regression on all products costs d^6. On a symmetric window, those of two coordinates move neither the level nor the
+# slopes, so without them there is only more noise.
+MAX_CROSSED = 40
 DIFFERENCE = 1e-3  # Central differences are exact for a quadratic, so this need only be small beside `radius`.
 
 
-def monomials(v: Tensor, squares: bool = True) -> Tensor:
-    """1 and `v` `(..., d)`, then with `squares` the products `v_i v_j` for `i <= j`."""
-    rows, columns = torch.triu_indices(v.shape[-1], v.shape[-1] * squares, device=v.device)
+def pairs(dim: int, crossed: bool | None = None) -> Tensor:
+    """The numbers `(2, T)` of the factors in a quadratic's products. Unless it is `crossed`, they are only squares."""
+    crossed = dim <= MAX_CROSSED if crossed is None else crossed
+    return torch.triu_indices(dim, dim, device="cpu") if crossed else torch.arange(dim, device="cpu").expand(2, -1)
+
+
+def monomials(v: Tensor, squares: bool = True, crossed: bool | None = None) -> Tensor:
+    """1 and `v` `(..., d)`, then with `squares` the products of its `pairs`."""
+    rows, columns = pairs(v.shape[-1] * squares, crossed).to(v.device)
     return torch.cat([torch.ones_like(v[..., :1]), v, v.index_select(-1, rows) * v.index_select(-1, columns)], -1)
 
 
@@ -51,7 +60,7 @@ class Quadratic:
     def zero(cls, centre: Tensor) -> Quadratic:
         """The regression that is exactly zero everywhere."""
         dim = len(centre)
-        terms = (dim + 1) * (dim + 2) // 2
+        terms = 1 + dim + pairs(dim).shape[1]
         coefficients, uncertainty = torch.zeros(terms, dim, **HOST), torch.zeros(terms, terms, **HOST)
         return cls(centre, identity(dim), coefficients, uncertainty, 0 * identity(dim))
 
@@ -71,7 +80,7 @@ class Quadratic:
         return leverage[..., None, None] * self.noise
 
     def _terms(self, v: Tensor) -> Tensor:
-        terms = monomials(v, squares=len(self.coefficients) > 1 + v.shape[-1])
+        terms = monomials(v, *(len(self.coefficients) > 1 + blocks * v.shape[-1] for blocks in (1, 2)))
         inside = (self.radius / v.norm(dim=-1, keepdim=True)).clamp(max=1)
         terms[..., 1 + v.shape[-1] :] *= inside * (2 - inside)
         return terms

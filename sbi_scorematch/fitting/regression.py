@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import HOST, identity, inverse
-from sbi_scorematch.fitting.quadratic import monomial_slopes, monomials
+from sbi_scorematch.fitting.quadratic import monomial_slopes, monomials, pairs
 from sbi_scorematch.fitting.window import Window
 from sbi_scorematch.model.table import Table
 from sbi_scorematch.score.frozen import CHUNK_ROWS, Basis
@@ -146,7 +146,7 @@ def regress(
     offset, scale = sample.mean(0), (sample.double().var(0) + floor).sqrt().float()
     scale = torch.where(scale > 1e-6 * offset.abs(), scale, torch.inf)
     axes = (window.root / window.root.norm(dim=1, keepdim=True)).float()
-    kept = (dim + 1) * (dim + 2) // 2
+    kept = 1 + dim + pairs(dim).shape[1]
     count, run = kept + 2 * dim, min(2 * -(-len(table) // (2 * RUNS)), CHUNK_ROWS) if folds > 1 else CHUNK_ROWS
     sums, size = torch.zeros(folds, count + len(offset), count + len(offset), **HOST), CHUNK_ROWS // run * run
     totals = itertools.cycle(sums)
@@ -188,7 +188,7 @@ def _central_moment(means: Polynomial, places: Tensor, values: Tensor) -> Tensor
 
 def _penalty(dim: int, rows: int) -> Tensor:
     """The ridge on the `monomials`. The mean curvature stays free, since it shifts the level at the centre."""
-    first, second = torch.triu_indices(dim, dim, device="cpu")
+    first, second = pairs(dim)
     mean, unit = (first == second).double() / dim**0.5, identity(len(first))
     ridge = CURVATURE_ROWS * (1 + dim + len(first)) ** 2 / rows
     return torch.block_diag(1e-6 * identity(1 + dim), ridge * (unit - torch.outer(mean, mean)) + unit)

@@ -12,7 +12,7 @@ from sbi_scorematch.fitting.centre import Centring
 from sbi_scorematch.fitting.equation import Equation, calibrate
 from sbi_scorematch.fitting.local_score import LocalScore, match_score
 from sbi_scorematch.fitting.problem import Problem
-from sbi_scorematch.fitting.quadratic import Quadratic
+from sbi_scorematch.fitting.quadratic import Quadratic, pairs
 from sbi_scorematch.fitting.replicas import with_replicas
 from sbi_scorematch.fitting.roots import Roots
 from sbi_scorematch.model.data import Data
@@ -121,7 +121,7 @@ def _mean(local: LocalScore) -> Quadratic:
     dim, back = window.domain.dim, window.whitening
     coefficients = means.coefficients @ local.weights
     coefficients[1 : 1 + dim] = local.central_slope.T
-    rows, columns = torch.triu_indices(dim, dim, device="cpu")
+    rows, columns = pairs(dim)
     products = window.root[:, rows] * window.root[:, columns] * (2 - (rows == columns).double())
     expansion = identity(len(coefficients))
     expansion[1 + dim :, 1 : 1 + dim] = (back * (1 / window.chart.above - 1 / window.chart.below) / 2 @ products).T

@@ -35,11 +35,11 @@ class JointFeatures:
 AnyFeatures = Features | GapFeatures | SeriesFeatures | SetFeatures | JointFeatures
 
 
-def fit_features(x: Tensor, structure: str | None, most: int, *, rough: bool = False) -> AnyFeatures:
+def fit_features(x: Tensor, structure: str | None, most: int, *, rough: bool = False, dim: int = 0) -> AnyFeatures:
     """About `most` features for the sample `x` `(N, ...)`, the simplest first. `rough` ones grow as logarithms."""
     if structure == "series":
         return SeriesFeatures.fit(x, most, rough=rough)
-    return SetFeatures.fit(x, most, rough=rough) if structure == "set" else row_features(x, most, rough=rough)
+    return SetFeatures.fit(x, most, rough=rough) if structure == "set" else row_features(x, most, rough=rough, dim=dim)
 
 
 def in_chunks(features: AnyFeatures, x: Tensor) -> Tensor:

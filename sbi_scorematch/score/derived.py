@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from sbi_scorematch._common import covariance_of, identity, inverse
 
-__all__ = ["common_values", "derived_columns", "predictions"]
+__all__ = ["MAX_COLUMNS", "common_values", "derived_columns", "predictions"]
 
 MAX_COLUMNS = 40  # Wider observations are averaged down, so that the features stay few.
 ATOM_SHARE = 0.02  # A value that is this common, such as zero or a censoring time, gets a feature of its own.
@@ -40,13 +40,15 @@ def predictions(standard: Tensor) -> tuple[list[int], Tensor]:
     return predicted, recipes[:, : len(predicted)]
 
 
-def derived_columns(raw: Tensor, median: Tensor, scale: Tensor, recipes: Tensor) -> Tensor:
-    """The columns `(N, q)` that get features: those of x, their errors and, if it has several, summaries of rows."""
+def derived_columns(raw: Tensor, median: Tensor, scale: Tensor, recipes: Tensor, *, wide: bool) -> Tensor:
+    """The columns `(N, q)` that get features: those of x, their errors and, if it has several, summaries of rows.
+
+    Rows that are `wide` get only the summaries.
+    """
     own = torch.cat([raw, (raw - median) / scale @ recipes], 1) if recipes.numel() else raw
     if raw.shape[1] < 4:
         return own
     size = ((raw - median) / scale).square().log1p()
-    wide = raw.shape[1] > MAX_COLUMNS
     views = (raw, size, (raw.diff(dim=1) / scale[1:]).square().log1p())
     pooled = [functional.adaptive_avg_pool1d(view, MAX_COLUMNS // 4 if wide else 1) for view in views]
     if raw.shape[1] > SPANS[-1] + 2:

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from sbi_scorematch._common import host
-from sbi_scorematch.score.derived import common_values, derived_columns, predictions
+from sbi_scorematch.score.derived import MAX_COLUMNS, common_values, derived_columns, predictions
 from sbi_scorematch.score.standardize import robust_scale
 
 __all__ = ["Features"]
@@ -50,15 +50,16 @@ class Features:
     products: Tensor
 
     @classmethod
-    def fit(cls, x: Tensor, most: int, *, rough: bool = False) -> Features:
+    def fit(cls, x: Tensor, most: int, *, rough: bool = False, dim: int = 0) -> Features:
         """Choose about `most` features that suit the sample `x` `(N, ...)`, the simplest first.
 
-        `rough` ones grow only as logarithms, and so can compare samples whose scales are far apart.
+        `rough` ones grow only as logarithms, and so can compare samples whose scales are far apart. A long row is
+        averaged down, unless `dim` parameters may need its separate values.
         """
         raw = host(x).flatten(1)
         median, scale = robust_scale(raw)
         predicted, recipes = predictions((raw - median) / scale)
-        columns = derived_columns(raw, median, scale, recipes)
+        columns = derived_columns(raw, median, scale, recipes, wide=raw.shape[1] > max(MAX_COLUMNS, 2 * dim))
         centre, spread = robust_scale(columns)
         width = columns.shape[1]
         tails = torch.asinh((columns - centre) / spread).numpy()
@@ -105,7 +106,8 @@ class Features:
     def __call__(self, x: Tensor) -> Tensor:
         """The features `(N, K)` of `x` `(N, ...)`, in float32 on the CPU."""
         # With the batch last, what follows is quicker.
-        columns = derived_columns(host(x).flatten(1), self.median, self.scale, self.recipes).T
+        wide = len(self.centre) < len(self.median)
+        columns = derived_columns(host(x).flatten(1), self.median, self.scale, self.recipes, wide=wide).T
         line = ((columns - self.centre[:, None]) / self.spread[:, None]).clamp(-1e15, 1e15).float().contiguous()
         size = line.square().log1p_()
         tail = (line.abs() + line.square().add_(1).sqrt_()).log_().copysign_(line)

@@ -27,11 +27,11 @@ class GapFeatures:
         return torch.cat([values, gaps[:, self.columns].float()], 1)
 
 
-def row_features(x: Tensor, most: int, *, rough: bool = False) -> Features | GapFeatures:
+def row_features(x: Tensor, most: int, *, rough: bool = False, dim: int = 0) -> Features | GapFeatures:
     """As `Features.fit`, for a sample that may hold NaN."""
     gaps = x.flatten(1).isnan()
     if not gaps.any():
-        return Features.fit(x, most, rough=rough)
+        return Features.fit(x, most, rough=rough, dim=dim)
     fill = robust_scale(x.flatten(1).double())[0]
-    features = Features.fit(torch.where(gaps, fill, x.flatten(1)), most, rough=rough)
+    features = Features.fit(torch.where(gaps, fill, x.flatten(1)), most, rough=rough, dim=dim)
     return GapFeatures(features, fill, (gaps.any(0) & ~gaps.all(0)).nonzero()[:, 0])

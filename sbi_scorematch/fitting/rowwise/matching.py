@@ -14,7 +14,7 @@ from sbi_scorematch.fitting.bend import Bend
 from sbi_scorematch.fitting.local_score import FOLDS
 from sbi_scorematch.fitting.locate import DATA_ROWS, VARIANCE_FLOOR
 from sbi_scorematch.fitting.problem import Problem
-from sbi_scorematch.fitting.quadratic import monomials
+from sbi_scorematch.fitting.quadratic import monomials, pairs
 from sbi_scorematch.fitting.rowwise.frame import Frame
 from sbi_scorematch.model.table import PatternTable, group_means
 from sbi_scorematch.score.cellwise import Cell, CellBasis
@@ -166,7 +166,7 @@ def _slope_and_bend(
     """
     dim = z.shape[1]
     slopes = measured[: width * dim].unflatten(0, (dim, width)).permute(1, 2, 0)
-    products = slice(width * dim, width * dim + dim * (dim + 1) // 2)
+    products = slice(width * dim, width * dim + pairs(dim).shape[1])
     variance = max(float(z.pow(4).mean()), 1) / 3  # That of the rows off the centre, which alone show a slope.
     bend = Bend(slopes[0] / variance**0.5, measured[products], information, leverages[products])
     flattening = bend.flattening(whole=stored)  # Stored rows fill a ball, over which even fast growth looks mild.
