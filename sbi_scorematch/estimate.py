@@ -143,7 +143,7 @@ def build_estimate(fit: Fit, model: Model, num_simulations: int, seed: int, num_
         warn(message)
     # A later fit may change the simulator's settings, so the result keeps its own.
     model = replace(model, simulator=copy.copy(model.simulator))
-    origin = Origin(solution, model, seed, num_bootstrap, [trained.history for trained in fit.rounds])
+    origin = Origin(solution, model, seed, num_bootstrap, fit.histories)
     notes = Notes.about(solution)
     return Estimate(solution.theta, covariances, names, len(data), num_simulations, diagnostics, None, origin, notes)
 

@@ -13,7 +13,7 @@ from sbi_scorematch._checks import check_choice, check_count, resolve_device
 from sbi_scorematch._common import draw_seed
 from sbi_scorematch._limits import check_data_size, check_limit
 from sbi_scorematch.estimate import Estimate, build_estimate
-from sbi_scorematch.fitting.fit import fit_stored
+from sbi_scorematch.fitting.fit import StoredFitter
 from sbi_scorematch.fitting.roots import SOLVERS
 from sbi_scorematch.model.arguments import Arguments
 from sbi_scorematch.model.data import Form
@@ -21,6 +21,7 @@ from sbi_scorematch.model.inputs import as_generator
 from sbi_scorematch.model.model import Model
 from sbi_scorematch.model.table import Table
 from sbi_scorematch.model.tables.arrays import as_pandas
+from sbi_scorematch.preparation import read_start
 from sbi_scorematch.score.config import NetworkConfig
 from sbi_scorematch.score.trained import TrainedScore
 from sbi_scorematch.storage import networks, schema
@@ -42,10 +43,12 @@ class ScoreEstimator:
         model: Model,
         num_simulations: int,
         form: Form,
+        device: torch.device,
         pyro: Any = None,
     ) -> None:
         self._trained, self._table, self._model, self._num_simulations = trained, table, model, num_simulations
         self._form, self._pyro = form, pyro
+        self._fit = StoredFitter(table, trained, model.domain, device, form.covariates)
 
     @property
     def score(self) -> nn.Module:
@@ -66,6 +69,7 @@ class ScoreEstimator:
         clusters: Any = None,
         lags: int | str | None = None,
         missing: str = "raise",
+        start: Mapping[str, float] | None = None,
         solver: str = "newton",
         num_bootstrap: int = 1000,
         seed: int = 0,
@@ -76,7 +80,7 @@ class ScoreEstimator:
         in the intervals, and draws a warning when it is large.
 
         Args:
-            x_o: The data. This and the arguments up to `missing` are those of `fit`.
+            x_o: The data. This and the arguments up to `start` are those of `fit`.
             covariates: See `fit`. If simulations were appended with covariates, these need the same columns.
             formulas: See `fit`.
             links: See `fit`.
@@ -85,6 +89,7 @@ class ScoreEstimator:
             clusters: See `fit`.
             lags: See `fit`.
             missing: See `fit`.
+            start: See `fit`.
             solver: `"newton"`, `"quasi_newton"` or `"gradient"`.
             num_bootstrap: The number of bootstrap replicates.
             seed: For the samples of stored rows, the bootstrap and the result's checks.
@@ -125,7 +130,7 @@ class ScoreEstimator:
         if form.covariates:
             columns = [name for name, _ in form.covariates]
             data = data.reading(columns, columns)
-        fit = fit_stored(data, self._table, self._trained, model.domain, solver, rng, form.covariates)
+        fit = self._fit(data, solver, rng, read_start(start, data, model))
         return build_estimate(fit, self._model, self._num_simulations, draw_seed(rng), num_bootstrap)
 
     def save(self, path: PathLike) -> None:
@@ -161,4 +166,4 @@ class ScoreEstimator:
         )
         if fields["trained"] is not None:
             networks.require_code(fields["trained"].network)
-        return cls(**fields)
+        return cls(**fields, device=resolve_device(map_location))

@@ -36,8 +36,8 @@ from sbi_scorematch.model.tables.columns import Columns
 from sbi_scorematch.model.tables.fields import row_labels, shared_labels
 from sbi_scorematch.model.validity import valid_rows
 from sbi_scorematch.posterior import ScorePosterior
-from sbi_scorematch.preparation import choose_budget, find_columns_read, read_data
-from sbi_scorematch.score.config import AMORTISED_TRAINING, NetworkConfig
+from sbi_scorematch.preparation import choose_budget, find_columns_read, read_data, read_start
+from sbi_scorematch.score.config import AMORTISED_TRAINING, NetworkConfig, TrainingConfig
 from sbi_scorematch.score.network import build_network
 from sbi_scorematch.score.proposal_check import mismatched_parameters
 from sbi_scorematch.score.trained import train
@@ -180,6 +180,7 @@ class StructuredScoreInference:
         clusters: Any = None,
         lags: int | str | None = None,
         missing: str = "raise",
+        start: Mapping[str, float] | None = None,
         seed: int | None = None,
         num_simulations: int | None = None,
         resume: bool = False,
@@ -204,6 +205,7 @@ class StructuredScoreInference:
             lags: For rows in time order, how far their dependence reaches; or `"auto"`.
             missing: What NaN in `x_o` means. `"raise"` refuses it. `"ignore"`: missing at random, and simulations
                 get the same gaps. `"outcome"`: a value that the simulator returns too.
+            start: A place to search from, beside those that the fit finds: values for some of the estimates, by name.
             seed: Makes the fit repeatable. Without it, one is drawn from torch's global generator.
             num_simulations: A hard cap on the simulator's rows in all stages. By default 250,000 to 1,000,000,
                 growing with n and d, and fewer if each is long. A smaller budget gives wider intervals.
@@ -211,7 +213,7 @@ class StructuredScoreInference:
                 last fit's by default. A simulator that is no longer the same model is refused.
             checkpoint: A file that gets each finished batch of simulations, so that a killed job loses none. With
                 `resume=True`, the fit goes on from it if it exists. `load` opens it too.
-            num_rounds: The rounds of training. By default one.
+            num_rounds: The rounds in which the paper's network is trained. By default one, if you set up that network.
             num_workers: The joblib workers that simulate, or -1 for all. The result does not depend on it.
             exclude_invalid_x: Drop simulations with NaN or inf instead of refusing them. The model is then
                 conditional on validity.
@@ -222,11 +224,11 @@ class StructuredScoreInference:
             raise TypeError(f"config must be a FitConfig; got {type(config).__name__}.")
         simulator, rng = self._model.require_simulator("fit"), as_generator(seed)
         simulator.num_workers, simulator.exclude_invalid_x = num_workers, exclude_invalid_x
-        num_rounds = 1 if num_rounds is None else positive_integer("num_rounds", num_rounds)
+        rounds = 1 if num_rounds is None else positive_integer("num_rounds", num_rounds)
         given = None if num_simulations is None else positive_integer("num_simulations", num_simulations)
         if given is not None:
             check_limit("simulations", given, "num_simulations")
-            check_budget(given, max(self._prior.dim - len(fixed if isinstance(fixed, Mapping) else ()), 1), num_rounds)
+            check_budget(given, max(self._prior.dim - len(fixed if isinstance(fixed, Mapping) else ()), 1), rounds)
         check_data_size(x_o, "x_o")
         if checkpoint is not None and (saved := self._state().ahead_in(checkpoint, self._device, resume)):
             simulator.columns = saved.columns or Columns()
@@ -253,9 +255,10 @@ class StructuredScoreInference:
         simulator.reset_warnings()
         before = simulator.num_calls
         data = read_data(model, x, arguments, self._form.structure, rng)
+        place = read_start(start, data, model)
         self._store.require_shape(simulator.event_shape)
         stored = self._store.resumable(data, given) if resume else 0
-        budget = choose_budget(data, self._prior.dim, given or (self._budget if stored else None), num_rounds, config)
+        budget = choose_budget(data, self._prior.dim, given or (self._budget if stored else None), rounds, config)
         bar = monitor.progress_bar(self._show_progress_bars, budget if given is None and not stored else None)
         with bar as progress, torch.inference_mode(False):
             options: dict[str, Any] = {"design": data.design, "resume": resume, "quasi_random": config.quasi_random}
@@ -263,15 +266,14 @@ class StructuredScoreInference:
             require_same_model(simulate)
             data, self._budget = find_columns_read(data, simulate), budget
             with journal(checkpoint, self._state, simulate):
-                outcome = fit(data, simulate, self._spec, self._device, config, num_rounds, progress)
+                outcome = fit(data, simulate, self._spec, self._device, config, num_rounds, place, progress)
                 if model.known_columns is not None:  # By now the simulator should have shown every label of the data.
                     model.observations(x, simulator.event_shape, missing)
-                for trained in outcome.rounds:
-                    monitor.record(self._summary, trained.history, self._tracker)
+                for history in outcome.histories:
+                    monitor.record(self._summary, history, self._tracker)
                 used = stored + simulator.num_calls - before
                 if data.design is None and self._form.covariates is None:
-                    last = outcome.rounds[-1] if outcome.rounds else None
-                    self._training = Training(last, self._store.batches[-1].round, len(self._store), used)
+                    self._training = Training(outcome.last, self._store.batches[-1].round, len(self._store), used)
         return build_estimate(outcome, self._model, used, result_seed, config.num_bootstrap)
 
     def _read(self, x_o: Any, covariates: Any) -> tuple[Model, Any, Any]:
@@ -402,7 +404,13 @@ class StructuredScoreInference:
         """The estimator of the last trained score, which may be passed as in sbi."""
         last = self._last(score)
         return ScoreEstimator(
-            last.trained, self._store.first(last.stored), self._model, last.num_simulations, self._form, self._pyro
+            last.trained,
+            self._store.first(last.stored),
+            self._model,
+            last.num_simulations,
+            self._form,
+            self._device,
+            self._pyro,
         )
 
     def build_posterior(
@@ -465,4 +473,9 @@ class StructuredScoreInference:
             raise ValueError("There is no trained score yet. Call train(), or a fit(x_o) that is no regression.")
         if score is not None and score is not (self._training.trained and self._training.trained.network):
             raise ValueError("Only the score that train() returned last can be used. Omit the argument.")
+        if self._training.trained is None and not self._form.structure:  # A default fit leaves this until it is needed.
+            table, rng = Store(self._store.leading(self._training.stored)).latest_round()[1], as_generator(0)
+            with torch.inference_mode(False):
+                network = build_network(self._spec, table, self._device, rng)
+                self._training = self._training._replace(trained=train(network, table, TrainingConfig(), rng))
         return self._training

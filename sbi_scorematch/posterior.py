@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from sbi_scorematch._checks import check_count
 from sbi_scorematch._common import covariance_of, inverse, normal_draws, warn
-from sbi_scorematch.fitting.fit import fit_stored
+from sbi_scorematch.fitting.fit import StoredFitter
 from sbi_scorematch.fitting.roots import find_roots
 from sbi_scorematch.fitting.solve import Solution
 from sbi_scorematch.model.data import Data
@@ -50,7 +50,8 @@ class ScorePosterior:
     ) -> None:
         check_count("warmup_steps", warmup_steps)
         check_count("thin", thin)
-        self._trained, self._table, self._prior, self._model = trained, table, prior, model
+        self._trained, self._prior, self._model = trained, prior, model
+        self._fit = StoredFitter(table, trained, prior.domain, trained.network.device)
         self._warmup_steps, self._thin = warmup_steps, thin
         self._event_shape = trained.network.standardizer.event_shape
         self._chains = max(MIN_CHAINS, 10 * prior.dim)
@@ -176,7 +177,7 @@ class ScorePosterior:
             The mean score as a function of `(C, d)`, starts around the root, and draws of the level's error.
         """
         domain = self._prior.domain
-        solution, evidence, _ = fit_stored(Data(x), self._table, self._trained, domain, "newton", rng)
+        solution, evidence, *_ = self._fit(Data(x), "newton", rng, {})
         equation, theta = solution.equation, solution.theta
         if evidence.other_roots and not equation.anchor.any():
             place = evidence.other_roots[0].tolist()

@@ -15,11 +15,12 @@ from sbi_scorematch.fitting.plan import check_budget
 from sbi_scorematch.model.arguments import Arguments
 from sbi_scorematch.model.budget import BudgetedSimulator
 from sbi_scorematch.model.data import Data, check_structure
+from sbi_scorematch.model.inputs import as_parameter
 from sbi_scorematch.model.model import Model
 from sbi_scorematch.model.simulators.columns_read import columns_read
 from sbi_scorematch.model.tables.covariates import Covariates
 
-__all__ = ["choose_budget", "find_columns_read", "read_data"]
+__all__ = ["choose_budget", "find_columns_read", "read_data", "read_start"]
 
 LEAST_COPIES, DEFAULT_COPIES = 4, 20  # Simulations for each pattern of a design.
 LEAST_PER_COEFFICIENT = 500
@@ -44,6 +45,22 @@ def read_data(model: Model, x_o: Any, arguments: Arguments, structure: str | Non
         arguments.check_rows(len(x))
         data = arguments.data(x, structure)
     return data
+
+
+def read_start(start: Any, data: Data, model: Model) -> dict[int, float]:
+    """The values that `start` gives to some of the estimates, by their numbers."""
+    if start is None:
+        return {}
+    design = data.design
+    names, box = (model.names, model.domain) if design is None else (design.names, design.coefficient_domain)
+    values = as_parameter(start, names, "start")
+    for j, value in values.items():
+        if not box.lower[j] <= value <= box.upper[j]:
+            raise ValueError(
+                f"start has {names[j]} = {value:g}, outside the prior's support [{box.lower[j]:g}, {box.upper[j]:g}]. "
+                "Widen the prior, or start within it."
+            )
+    return values
 
 
 def find_columns_read(data: Data, simulate: BudgetedSimulator) -> Data:

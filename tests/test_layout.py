@@ -14,6 +14,7 @@ LAYERS = [
     {"_common", "_checks", "_limits"},
     {"model"},
     {"score"},
+    {"surface"},
     {"fitting"},
     {"uncertainty"},
     {"results"},

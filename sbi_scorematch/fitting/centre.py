@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from torch import Tensor
+import torch
 
-from sbi_scorematch._common import thinned
+from sbi_scorematch._common import relative_eigh, symmetric
+from sbi_scorematch.fitting.basis import Basis, Learned
 from sbi_scorematch.fitting.local_score import FOLDS
+from sbi_scorematch.fitting.means import FeatureMeans, Observed, observe, regress
 from sbi_scorematch.fitting.plan import design_spread
 from sbi_scorematch.fitting.problem import Problem
-from sbi_scorematch.fitting.regression import Regression, regress
 from sbi_scorematch.fitting.step import Step, scoring_step
 from sbi_scorematch.fitting.window import Window
-from sbi_scorematch.model.table import Table
-from sbi_scorematch.score.frozen import Basis
-from sbi_scorematch.score.network import ScoreNetwork
+from sbi_scorematch.model.table import PatternTable
+from sbi_scorematch.score.closed_form import sparse_weights
 
 __all__ = ["STILL", "Centring", "centre", "centring_spread", "least_rows", "refit"]
 
@@ -27,34 +27,42 @@ ROWS_PER_FEATURE = 50
 USUAL_FEATURES, FINE_FEATURES = 70, 140  # Beside 8 for each parameter. The finer ones show edges, but are slow.
 FEATURE_ROWS, STEP_ROWS = 5000, 20_000
 STEP_THINNING = 3  # At most. A step's noise places the next centre, and a wrong model's root follows that part way.
+# The surface stays among the features if it multiplies the information in some direction by this, beyond the squared
+# t statistic that chance gives its features.
+USEFUL_GAIN, CHANCE = 1.04, 20.0
 
 
 class Centring(NamedTuple):
-    """A `regression`, the `table` behind it, its basis' `observed` means `(K,)`, and the `step` that it leads to."""
+    """The features' `means` under the model, their `observed` ones, and the `step` that they lead to."""
 
-    regression: Regression
-    table: Table
-    observed: Tensor
+    means: FeatureMeans
+    observed: Observed
     step: Step
 
 
-def centre(problem: Problem, table: Table, window: Window, network: ScoreNetwork | None) -> Centring:
-    """Spend the rest of the budget in growing batches, each around the root of all rows before it."""
-    share, spread = _spread_share(problem), centring_spread(problem)
+def centre(problem: Problem, table: PatternTable, seen: PatternTable, window: Window, learned: Learned) -> Centring:
+    """Spend the rest of the budget in growing batches, each around the root of all rows of `table` before it.
+
+    A surface that adds nothing to the fixed features is let go, and the rows that it has `seen` then serve too.
+    """
+    share, spread, batches = _spread_share(problem), centring_spread(problem), problem.plan.batches
     narrowing = _narrowing(problem) if spread else 1.0
-    for batch in problem.plan.batches:
+    for batch in batches:
+        problem.progress("centring", 0.1)
         # The rows at the centre come last, when it is nearest to the root.
         spread_share = max(2 * share - 1, 0.1) if batch == 1 else min(2 * share, 0.9)
-        table = problem.extend(table, window, int(batch * problem.remaining), spread_share)
-        centring = refit(problem, table, window, network, spread, narrowing, final=batch == 1)
+        table = problem.source.extend(table, window, int(batch * problem.remaining), spread_share)
+        centring = refit(problem, table, window, learned, spread, narrowing, final=batch == 1)
         window = centring.step.window
+        if batch == batches[-3] and learned.surface and not learned.network and _gain(centring.means) < USEFUL_GAIN:
+            table, learned = seen.plus(table), learned._replace(surface=None)
     for _ in range(EXTRA_STEPS):
-        last = centring.regression.window
-        if last.coordinates(window.centre).norm() < STILL * narrowing**0.5 * problem.domain.dim**0.25:
+        last = centring.means.window
+        if centring.step.length < STILL * narrowing**0.5:
             break
         if problem.plan.budget:  # The rows were made for the last window, and a narrower one would lose them.
-            window = Window(window.chart, last.covariance, last.domain)
-        centring = refit(problem, table, window, network, spread, narrowing, final=True)
+            window = Window(window.patterns, window.coefficients, window.chart, last.covariance)
+        centring = refit(problem, table, window, learned, spread, narrowing, final=True)
         window = centring.step.window
     return centring
 
@@ -65,37 +73,46 @@ def centring_spread(problem: Problem) -> float | None:
     return design_spread(rows) if problem.remaining > 0.05 * problem.plan.total else None
 
 
-def least_rows(problem: Problem, table: Table) -> int:
+def least_rows(problem: Problem, table: PatternTable) -> int:
     """A window widens until it holds so many rows of `table`."""
-    return max(100 + 50 * problem.domain.dim, min(len(table) // 40, 1500))
+    return max(100 + 50 * (len(problem.patterns.mapping.owners) + table.mismatch.shape[1]), min(len(table) // 40, 1500))
 
 
 def refit(
     problem: Problem,
-    table: Table,
+    table: PatternTable,
     window: Window,
-    network: ScoreNetwork | None,
+    learned: Learned,
     spread: float | None,
     narrowing: float = 1.0,
     *,
     final: bool = False,
 ) -> Centring:
     """Regress on the rows near `window`, and take a step. Unless it is `final`, a sample of the rows will do."""
-    dim, rng, x = problem.domain.dim, problem.rng, problem.data.x
-    window, table = window.select(table, least_rows(problem, table))
+    dim, rng, data = problem.domain.dim, problem.rng, problem.data
+    window, table = problem.source.near(table, window, least_rows(problem, table))
     table = problem.without_explosions(table)
-    spread = spread or (FEW_WIDTH if problem.data.few(dim) else 1.0) * design_spread(len(table))
+    spread = spread or (FEW_WIDTH if data.few(dim) else 1.0) * design_spread(len(table) / table.reuse)
     if not final:
-        rows = max(problem.rows_within(STEP_ROWS), len(table) // STEP_THINNING)
-        table, x = table.sample(rows, rng), thinned(x, STEP_ROWS)
-    sample = table.sample(problem.rows_within(FEATURE_ROWS), rng).x
-    affordable = min(max(final * len(table) ** 0.5 / 4, USUAL_FEATURES), FINE_FEATURES) + 8 * dim
-    most = min(problem.stretch * len(table) / ROWS_PER_FEATURE, problem.stretch**0.5 * affordable)
-    features = problem.features(sample, int(most))
-    basis = Basis(features, network, window.centre, window.root)
-    regression = regress(basis, window, table, rng, folds=FOLDS if final else 1, stored=not problem.plan.budget)
-    observed = basis.mean(x)
-    return Centring(regression, table, observed, scoring_step(problem, regression, observed, spread, narrowing))
+        table = table.sample(max(problem.rows_within(STEP_ROWS), len(table) // STEP_THINNING), rng)
+    sample, rows = table.sample(problem.rows_within(FEATURE_ROWS), rng), len(table) / table.reuse
+    affordable = min(max(final * rows**0.5 / 4, USUAL_FEATURES), FINE_FEATURES) + 8 * dim
+    most = int(min(problem.stretch * rows / ROWS_PER_FEATURE, problem.stretch**0.5 * affordable))
+    basis = Basis.fit(problem.features(sample.x, most), window, sample, learned, most, rough=False)
+    means = regress(basis, window, table, rng, folds=FOLDS if final else 1, stored=not problem.plan.budget)
+    observed = observe(basis, data.x, problem.patterns, table, len(data) if final else STEP_ROWS)
+    return Centring(means, observed, scoring_step(problem, means, observed, spread, narrowing, learned.bend))
+
+
+def _gain(means: FeatureMeans) -> float:
+    """The most by which the learned features multiply the information in any direction."""
+    slopes, leverages, informations = means.quadratic.slopes, means.quadratic.slope_uncertainty.diagonal(), []
+    for part in (slice(None), slice(-means.basis.learned)):
+        weights = sparse_weights(means.covariance[part, part], slopes[part], leverages)[0]
+        informations.append(
+            symmetric(weights.T @ slopes[part]) + torch.diag(CHANCE * leverages) * (part != slice(None))
+        )
+    return float(relative_eigh(*informations)[1].max())
 
 
 def _narrowing(problem: Problem) -> float:

@@ -58,6 +58,16 @@ class FitConfig:
         if not isinstance(self.training, TrainingConfig):
             raise TypeError(f"training must be a TrainingConfig, got {type(self.training).__name__}.")
 
+    @property
+    def needs_network(self) -> bool:
+        """Whether the paper's network has to find the root, or to be the estimating function."""
+        return not (self.pilot_share and self.centring_share)
+
+    @property
+    def trains_network(self) -> bool:
+        """Whether any setting of its training is given."""
+        return self.training != TrainingConfig() or self.grouped_share > 0
+
     def budget(self, num_observations: int, num_parameters: int, values: int = 1) -> int:
         """The default number of simulations: centring needs them in proportion to n, and training to d.
 

@@ -9,16 +9,15 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import identity, inverse, symmetric
+from sbi_scorematch.fitting.frozen import ConstantScore, FrozenScore
 from sbi_scorematch.fitting.quadratic import Quadratic
 from sbi_scorematch.fitting.roots import Roots, find_roots
 from sbi_scorematch.model.priors.domain import Domain
-from sbi_scorematch.score.cellwise import RegressionScore
-from sbi_scorematch.score.frozen import FrozenScore
 from sbi_scorematch.score.network import Moments, ScoreNetwork
 
 __all__ = ["Equation", "calibrate"]
 
-Score = FrozenScore | RegressionScore | ScoreNetwork
+Score = ConstantScore | ScoreNetwork
 FLAT_SPREAD = 3.0  # The standard error along a flat direction, in prior scales: its interval spans the prior.
 
 

@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import cholesky, host, inverse
+from sbi_scorematch._common import cholesky, host, identity, inverse
 from sbi_scorematch.fitting.centre import Centring
 from sbi_scorematch.fitting.local_score import LocalScore, match_score
 from sbi_scorematch.fitting.problem import Problem
-from sbi_scorematch.fitting.solve import CLEAR_T, Solution
+from sbi_scorematch.fitting.solve import CLEAR_T, Matched, Solution
 from sbi_scorematch.model.table import Table
 from sbi_scorematch.score.trained import TrainedScore
 
-__all__ = ["Evidence", "gather_evidence", "identification", "outlying"]
+__all__ = ["Evidence", "gather_evidence"]
 
 LONG_ROW = 16  # So many values may be the steps of a series. Fewer are more likely separate columns.
 HIDDEN_T = 3.0  # About the most that the features' noise can hide of a slope.
@@ -61,7 +61,7 @@ class Evidence:
 def gather_evidence(
     problem: Problem,
     centring: Centring,
-    local: LocalScore,
+    matched: Matched,
     solution: Solution,
     other_roots: list[Tensor],
     compared: Table,
@@ -72,16 +72,17 @@ def gather_evidence(
     Args:
         problem: The fit.
         centring: Its last regression.
-        local: The score that followed from that.
+        matched: The score that followed from that.
         solution: The solved equation.
         other_roots: What the search found.
         compared: The simulations that should span the data.
         relied_on: The training whose region must hold the root, if any.
     """
-    regression, dim = local.regression, problem.domain.dim
-    window, misfit = regression.window, problem.excess_misfit(centring.step.misfit, len(centring.observed))
-    offsets = ((solution.theta - window.centre) / window.covariance.diagonal().sqrt()).abs()
-    outside = window.distance(solution.theta) > 1 and not solution.equation.anchor.any()
+    local, means, dim = matched.local, centring.means, problem.domain.dim
+    window, misfit = means.window, problem.excess_misfit(centring.step.misfit, centring.step.features)
+    widths = inverse(window.total(identity(dim), problem.patterns.shares)).diagonal().sqrt()
+    offsets = ((solution.theta - window.coefficients) / widths).abs()
+    outside = window.apart(solution.theta) > 1 and not solution.equation.anchor.any()
     if relied_on is not None and not relied_on.covers(solution.theta):
         whitener = relied_on.network.whitener
         outside, offsets = True, (solution.theta - whitener.centre).abs() / whitener.factor.norm(dim=1)
@@ -89,28 +90,28 @@ def gather_evidence(
     whiten = inverse(cholesky(local.covariance))
     mean_residual, gap = _about_the_network(local)
     return Evidence(
-        *identification(problem, solution.theta, *local.resolution, stalled=misfit > 0),
+        *_identification(problem, solution.theta, matched.statistics, matched.directions, stalled=misfit > 0),
         extrapolated=(offsets > 0.7 * offsets.max()) & bool(outside),
         other_roots=other_roots,
-        mean_residual=mean_residual,
+        mean_residual=mean_residual[problem.patterns.mapping.owners],
         curvature_residual=float((whiten @ (local.covariance - local.slope) @ whiten.T).norm()) / dim**0.5,
-        score_noise=_share(local.shape_noise(regression.covariance).trace(), local.covariance.trace()),
+        score_noise=_share(local.shape_noise(means.covariance).trace(), local.covariance.trace()),
         score_gap=gap,
         misfit=misfit,
-        outlying=outlying(problem.data.x, compared.x),
+        outlying=_outlying(problem.data.x, compared.x),
         num_compared=len(compared),
-        moving_edges=[] if problem.data.structure else _moving_edges(centring.table),
-        unstructured=problem.data.structure is None and _is_repetitive(centring.table.x[-EDGE_ROWS * 5 :]),
+        moving_edges=_moving_edges(means.table) if problem.patterns.plain and not problem.data.structure else [],
+        unstructured=problem.data.structure is None and _is_repetitive(means.table.x[-EDGE_ROWS * 5 :]),
     )
 
 
-def identification(
+def _identification(
     problem: Problem, theta: Tensor, statistics: Tensor, directions: Tensor, *, stalled: bool
 ) -> tuple[Tensor, Tensor]:
     """The `unidentified` and the `unresolved` parameters, given the t `statistics` of the slope's `directions`."""
     # Each direction's standard errors, were its slope as large as the simulations allow.
     least_errors = directions.abs() / (statistics + HIDDEN_T) / len(problem.data) ** 0.5
-    least_errors = least_errors / problem.domain.reach(theta)[:, None]
+    least_errors = least_errors / problem.patterns.coefficient_domain.reach(theta)[:, None]
     worst, faint = least_errors.amax(0), statistics < CLEAR_T
     hopeless, involved = worst > torch.where(faint & (problem.ampleness > 1), 0.25, 0.6), least_errors > 0.15 * worst
     # Along a curved ridge, a parameter may move little and yet far more than the clear directions would let it.
@@ -121,14 +122,14 @@ def identification(
 
 def _about_the_network(local: LocalScore) -> tuple[Tensor, float]:
     """`Evidence.mean_residual` and `Evidence.score_gap`; both are zero without a network."""
-    regression, window = local.regression, local.regression.window
-    if regression.basis.network is None:
+    means, window = local.means, local.means.window
+    if not means.basis.learned:
         return torch.zeros_like(window.centre), 0.0
-    network = slice(-window.domain.dim, None)
-    scale = regression.scale[network].nan_to_num(posinf=0.0)[:, None] * window.whitening
-    mean = regression.offset[network] @ window.whitening + regression.cubic.coefficients[0, network] @ scale
-    variances = (scale.T @ regression.covariance[network, network] @ scale).diagonal()
-    alone = [_information(match_score(regression, 1.0, part)) for part in (slice(network.start), network)]
+    score, learned = slice(-window.domain.dim, None), slice(-means.basis.learned, None)
+    scale = means.scale[score].nan_to_num(posinf=0.0)[:, None] * window.whitening
+    mean = means.offset[score] @ window.whitening + window.patterns.shares @ means.levels(means.cubic)[:, score] @ scale
+    variances = (scale.T @ means.covariance[score, score] @ scale).diagonal()
+    alone = [_information(match_score(means, 1.0, part)) for part in (slice(learned.start), learned)]
     return mean / variances.clamp(min=1e-300).sqrt(), 1 - _share(torch.stack(alone).max(), _information(local))
 
 
@@ -150,7 +151,7 @@ def _information(score: LocalScore) -> Tensor:
     return (score.slope.T @ inverse(score.covariance) @ score.slope).trace()
 
 
-def outlying(observed: Tensor, simulated: Tensor) -> Tensor:
+def _outlying(observed: Tensor, simulated: Tensor) -> Tensor:
     """`Evidence.outlying`."""
     observed, values = observed.flatten(1), simulated.flatten(1).numpy()
     least, most = host(np.fmin.reduce(values)), host(np.fmax.reduce(values))

@@ -1,25 +1,27 @@
-"""A whole fit: plan, locate, learn, centre, solve."""
+"""A whole fit: plan, search, locate, centre, solve."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from sbi_scorematch._common import warn
+from sbi_scorematch._common import thinned
 from sbi_scorematch.fitting.carrying.centre import centre_stored
 from sbi_scorematch.fitting.centre import centre
 from sbi_scorematch.fitting.config import FitConfig
 from sbi_scorematch.fitting.evidence import Evidence, gather_evidence
-from sbi_scorematch.fitting.learn import Progress, learn
 from sbi_scorematch.fitting.locate import locate
-from sbi_scorematch.fitting.plan import Plan, plan_fit, plan_stored
-from sbi_scorematch.fitting.problem import Problem
-from sbi_scorematch.fitting.rowwise.fit import fit_rowwise
-from sbi_scorematch.fitting.rowwise.stored import fit_rowwise_stored
+from sbi_scorematch.fitting.patterns import Patterns
+from sbi_scorematch.fitting.plan import plan_fit, plan_stored
+from sbi_scorematch.fitting.problem import Problem, Progress
+from sbi_scorematch.fitting.recipe import match_scores
+from sbi_scorematch.fitting.search import Search, first_surface, search, starts
 from sbi_scorematch.fitting.solve import Solution, solve
+from sbi_scorematch.fitting.sources import Simulated, Stored
 from sbi_scorematch.model.budget import BudgetedSimulator
 from sbi_scorematch.model.data import Data
 from sbi_scorematch.model.priors.domain import Domain
@@ -27,16 +29,23 @@ from sbi_scorematch.model.table import Table
 from sbi_scorematch.model.tables.covariates import Layout
 from sbi_scorematch.score.config import NetworkConfig
 from sbi_scorematch.score.trained import TrainedScore
+from sbi_scorematch.score.training import History
+from sbi_scorematch.surface.network import Surface
+from sbi_scorematch.surface.training import train_surface
 
-__all__ = ["Fit", "fit", "fit_stored"]
+__all__ = ["Fit", "StoredFitter", "fit"]
+
+WIDTH = 0.3  # Of a window on stored rows: in a fixed parameter's prior scales, and in a covariate's deviations.
+FOCUS_ROWS, SURFACE_ROWS = 1000, 50_000
 
 
 class Fit(NamedTuple):
-    """The `solution`, the `evidence` on its reliability, and the outcome of each round of training."""
+    """The `solution`, the `evidence` on its reliability, any `last` of the paper's networks, and all training curves."""
 
     solution: Solution
     evidence: Evidence
-    rounds: list[TrainedScore]
+    last: TrainedScore | None
+    histories: list[History]
 
 
 def fit(
@@ -45,66 +54,94 @@ def fit(
     spec: NetworkConfig | nn.Module,
     device: torch.device,
     config: FitConfig,
-    num_rounds: int,
+    num_rounds: int | None,
+    start: dict[int, float],
     progress: Progress,
 ) -> Fit:
-    """Estimate from `data`, spending all that `simulate` allows."""
-    design, prior, stored = data.design, simulate.prior, simulate.stored()
-    if design is not None and not design.uniform:
-        if spec != NetworkConfig():
-            warn("A regression matches its score in closed form, so your score_estimator is not used.")
-        plan = Plan(simulate.remaining, 0, len(stored))
-        problem = Problem(data, design.coefficient_domain, plan, simulate.rng, simulate)
-        return Fit(*fit_rowwise(problem, config.solver, progress), [])
+    """Estimate from `data`, spending all that `simulate` allows. `start` gives some coefficients by their numbers."""
+    patterns, table, own = Patterns.of(data, simulate.prior.domain), simulate.stored(), spec != NetworkConfig()
+    # The built-in network would read a series or a set as unrelated columns.
+    wanted = own or config.needs_network or (not data.structure and (num_rounds or config.trains_network))
+    rounds, sobol = (num_rounds or 1) * bool(wanted), simulate.noise_columns > 0
+    plan = plan_fit(simulate.remaining, patterns, data.x[0].numel(), rounds, config, own, sobol, len(table))
+    problem = Problem(data, patterns, plan, simulate.rng, Simulated(simulate), device, progress)
 
-    own, sobol, columns = spec != NetworkConfig(), simulate.noise_columns > 0, data.x[0].numel()
-    if data.structure and not own and config.pilot_share and config.centring_share:
-        num_rounds = 0  # The built-in network would read a series or a set as unrelated columns.
-    plan = plan_fit(
-        simulate.remaining, prior.dim, columns, num_rounds, config, own_network=own, sobol=sobol, stored=len(stored)
+    located = locate(problem, *search(problem, table, start)) if plan.search else None
+    location, trained = match_scores(problem, located, spec, config, start)
+    centring = centre(problem, location.table, location.seen, location.window, location.learned)
+    last = trained[-1] if trained else None
+    relied_on = last if patterns.plain and not config.centring_share else None
+    solution, local = solve(problem, centring, config.solver, relied_on and relied_on.network)
+    evidence = gather_evidence(
+        problem, centring, local, solution, location.other_roots, centring.means.table, relied_on
     )
-    problem, table = Problem(data, prior.domain, plan, simulate.rng, simulate), Table(stored.theta, stored.x)
-
-    progress("pilot", 0)
-    if plan.pilot and len(table) < 2 * plan.generation:
-        table = Table.join([table, simulate(simulate.draw(prior, 2 * plan.generation - len(table)), prior)])
-    location = locate(problem, table) if len(table) >= 2 * plan.generation or plan.pilot or not plan.rounds else None
-    location, rounds = learn(problem, location, spec, device, config, progress)
-    progress("centring", 0.1)
-    network = rounds[-1].network if rounds and not plan.idle_network else None
-    centring = centre(problem, location.table, location.window, network)
-    relied_on = None if config.centring_share or not rounds else rounds[-1]
-    solution, local = solve(problem, centring, config.solver, network if relied_on else None)
-    evidence = gather_evidence(problem, centring, local, solution, location.other_roots, centring.table, relied_on)
-    return Fit(solution, evidence, rounds)
+    return Fit(solution, evidence, last, [one.history for one in trained] or location.histories)
 
 
-def fit_stored(
-    data: Data,
-    table: Table,
-    trained: TrainedScore | None,
-    domain: Domain,
-    solver: str,
-    rng: np.random.Generator,
-    layout: Layout | None = None,
-) -> Fit:
-    """Estimate from the stored simulations `table` alone: the same stages, with nothing to simulate or learn.
+@dataclass(frozen=True)
+class StoredFitter:
+    """Estimates from stored simulations alone: the same stages, with nothing to simulate.
 
-    If they depend on covariates, those follow the values of x, as numbers in this `layout`.
+    Attributes:
+        table: The simulations. If they depend on covariates, those follow the values of x, as numbers.
+        trained: Any network of the paper's.
+        domain: The prior's support.
+        device: Where the surface computes.
+        layout: Of those numbers.
     """
-    rounds = [] if trained is None else [trained]
-    if (design := data.design) is not None:
-        problem = Problem(data, design.coefficient_domain, plan_stored(len(table), domain.dim), rng)
-        x, covariates = table.x.flatten(1).tensor_split([data.x[0].numel()], 1)
-        wanted = table.theta.new_empty(len(design), 0)
-        if layout and design.covariates:
-            wanted = design.covariates.numbers(layout)[design.examples]
-        table = Table(table.theta, x.reshape(-1, *data.x.shape[1:]))
-        return Fit(*fit_rowwise_stored(problem, table, covariates.double(), wanted, solver), rounds)
 
-    problem = Problem(data, domain, plan_stored(len(table), domain.dim), rng)
-    location = locate(problem, table)
-    centring = centre_stored(problem, table, location.window, trained.network if trained else None)
-    solution, local = solve(problem, centring, solver)
-    evidence = gather_evidence(problem, centring, local, solution, location.other_roots, table, trained)
-    return Fit(solution, evidence, rounds)
+    table: Table
+    trained: TrainedScore | None
+    domain: Domain
+    device: torch.device
+    layout: Layout | None = None
+    _surfaces: dict[tuple[object, ...], Surface] = field(default_factory=dict)
+
+    def __call__(self, data: Data, solver: str, rng: np.random.Generator, start: dict[int, float]) -> Fit:
+        """Estimate from `data`."""
+        source, patterns = self._source(data, rng)
+        plan, rows = plan_stored(len(self.table), patterns), source.rows()
+        problem = Problem(data, patterns, plan, rng, source, self.device)
+        surface = self._surface(problem, source)
+        found = Search(surface, rows, [], starts(problem, surface, rows, [], start))
+        location = locate(problem, found, rows.take(slice(0)))
+        trained = self.trained if data.design is None else None
+        learned = location.learned._replace(network=trained and trained.network)
+        centring = centre_stored(problem, rows, location.window, learned)
+        solution, local = solve(problem, centring, solver)
+        evidence = gather_evidence(problem, centring, local, solution, location.other_roots, rows, trained)
+        return Fit(solution, evidence, self.trained, [self.trained.history] if self.trained else [])
+
+    def _source(self, data: Data, rng: np.random.Generator) -> tuple[Stored, Patterns]:
+        """The rows, with the fixed parameters and the covariates as their conditions."""
+        theta, design, none = self.table.theta, data.design, self.table.theta[:, :0]
+        if design is None:
+            return Stored(self.table, none, none[0], rng), Patterns.of(data, self.domain)
+        x, covariates = self.table.x.flatten(1).tensor_split([data.x[0].numel()], 1)
+        held = [j for j in range(self.domain.dim) if j not in design.free]
+        wanted: list[Tensor] = [design.complete(design.domain.centre[None])[:, held].expand(len(design), -1)]
+        if self.layout and design.covariates:
+            wanted.append(design.covariates.numbers(self.layout)[design.examples])
+        spreads = covariates.double().sub(covariates.double().mean(0)).square().mean(0).sqrt()
+        widths = WIDTH * torch.cat([self.domain.scale[held], spreads.where(spreads > 0, 1.0)])
+        table = Table(theta[:, design.free], x.reshape(-1, *data.x.shape[1:]))
+        source = Stored(table, torch.cat([theta[:, held], covariates], 1), widths, rng)
+        return source, Patterns.of(data, self.domain, torch.cat(wanted, 1))
+
+    def _surface(self, problem: Problem, source: Stored) -> Surface:
+        """It is trained at the first estimate, and depends neither on the data nor on the seed."""
+        design = problem.data.design
+        key = (design and (*design.free, *design.rows.links), problem.data.nan_is_outcome)
+        if key not in self._surfaces:
+            rows = source.rows()
+            rows = rows.take(slice(FOCUS_ROWS)).plus(rows.take(slice(FOCUS_ROWS, None)).thinned(SURFACE_ROWS))
+            problem = Problem(
+                problem.data, problem.patterns, problem.plan, np.random.default_rng(0), source, self.device
+            )
+            focus = torch.cat([rows.theta[:FOCUS_ROWS], thinned(rows.theta, FOCUS_ROWS)])
+            surface, conditions = (
+                first_surface(problem, rows, rows.x).focused(focus),
+                source.conditions(rows, problem.patterns),
+            )
+            self._surfaces[key] = train_surface(surface, rows, conditions, problem.rng)[0]
+        return self._surfaces[key]

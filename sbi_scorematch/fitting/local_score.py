@@ -11,7 +11,7 @@ from torch import Tensor
 
 from sbi_scorematch._common import cholesky, inverse, relative_eigh
 from sbi_scorematch.fitting.bend import Bend
-from sbi_scorematch.fitting.regression import Regression
+from sbi_scorematch.fitting.means import FeatureMeans
 from sbi_scorematch.score.closed_form import pool_faint_directions, sparse_weights
 
 __all__ = ["FOLDS", "LocalScore", "match_score"]
@@ -22,14 +22,14 @@ NETWORK_PRIORITY = 0.8  # In a near tie a fixed feature enters, since it also ho
 
 @dataclass(frozen=True)
 class LocalScore:
-    """A score for the window's coordinates, linear in the standardised features of `regression`.
+    """A score for the window's coordinates, linear in the standardised features of `means`.
 
     Attributes:
-        regression: What it was fitted to.
+        means: What it was fitted to.
         folds: The weights that were fitted without each fold of the rows, `(F, K, d)`. The score uses their mean.
     """
 
-    regression: Regression
+    means: FeatureMeans
     folds: Tensor
 
     @cached_property
@@ -43,30 +43,30 @@ class LocalScore:
 
         Each fold measures the weights that were fitted without it, so that their noise cannot pass for a slope.
         """
-        means, count = self.regression.cubic, len(self.folds)
-        measured = (self.folds.mT @ (count * means.slopes - (count - 1) * means.partial_slopes)).mean(0)
-        return _denoised(measured, self.covariance, means.slope_uncertainty)
+        cubic, count = self.means.cubic, len(self.folds)
+        measured = (self.folds.mT @ (count * cubic.slopes - (count - 1) * cubic.partial_slopes)).mean(0)
+        return _denoised(measured, self.covariance, cubic.slope_uncertainty)
 
     @cached_property
     def central_slope(self) -> Tensor:
         """The same at the window's centre."""
-        means, products = self.regression.cubic, slice(1 + len(self.slope), None)
-        curvatures, leverages = means.coefficients[products] @ self.weights, means.uncertainty.diagonal()[products]
-        return self.slope @ Bend(self.slope, curvatures, self.covariance, leverages).flattening(self.regression.blur)
+        cubic, products = self.means.cubic, slice(1 + len(self.slope), None)
+        curvatures, leverages = cubic.coefficients[products] @ self.weights, cubic.uncertainty.diagonal()[products]
+        return self.slope @ Bend(self.slope, curvatures, self.covariance, leverages).flattening(self.means.blur)
 
     @cached_property
     def covariance(self) -> Tensor:
         """The score's covariance, `(d, d)`."""
-        covariance = self.weights.T @ self.regression.covariance @ self.weights
+        covariance = self.weights.T @ self.means.covariance @ self.weights
         return covariance + torch.diag(1e-9 * covariance.diagonal() + 1e-30)
 
-    @cached_property
-    def resolution(self) -> tuple[Tensor, Tensor]:
-        """The slope's t statistics `(d,)`, and their directions `(d, d)`: steps in the parameters of unit noise."""
-        scale = inverse(cholesky(self.regression.cubic.slope_uncertainty)).T
-        noise = self.covariance + self.shape_noise(self.regression.covariance) / (len(self.folds) - 1)
-        _, statistics, axes = torch.linalg.svd(inverse(cholesky(noise)) @ self.slope @ scale)
-        return statistics, self.regression.window.root @ scale @ axes.T
+    def resolution(self, slope: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """The t statistics `(k,)` of the coefficients' `slope` `(k, k)`, and their directions: steps of unit noise."""
+        window, shares = self.means.window, self.means.window.patterns.shares
+        scale = inverse(cholesky(window.total(self.means.cubic.slope_uncertainty, shares))).T
+        noise = covariance + window.total(self.shape_noise(self.means.covariance), shares) / (len(self.folds) - 1)
+        _, statistics, axes = torch.linalg.svd(inverse(cholesky(noise)) @ slope @ scale)
+        return statistics, scale @ axes.T
 
     def shape_noise(self, second_moment: Tensor) -> Tensor:
         """The jackknife covariance `(d, d)` that the weights' noise gives features with `second_moment` `(K, K)`."""
@@ -74,20 +74,20 @@ class LocalScore:
         return (deviations.mT @ second_moment @ deviations).mean(0) * (len(deviations) - 1)
 
 
-def match_score(regression: Regression, gain: float, chosen: slice = slice(None), *, learned: int = 0) -> LocalScore:
-    """Fit the score to the `chosen` features of a `regression` with folds; a row counts as `gain` rows.
+def match_score(means: FeatureMeans, gain: float, chosen: slice = slice(None), *, learned: int = 0) -> LocalScore:
+    """Fit the score to the `chosen` features of `means` with folds; a row counts as `gain` rows.
 
-    The last `learned` of them are a network's outputs.
+    The last `learned` of them come from a network.
     """
-    measured, covariance = regression.quadratic.partial_slopes, regression.covariance[chosen, chosen]
-    leverages = regression.quadratic.slope_uncertainty.diagonal() * len(measured) / (len(measured) - 1) / gain
+    measured, covariance = means.quadratic.partial_slopes, means.covariance[chosen, chosen]
+    leverages = means.quadratic.slope_uncertainty.diagonal() * len(measured) / (len(measured) - 1) / gain
     folds, priorities = torch.zeros_like(measured), np.ones(len(covariance))
     priorities[len(covariance) - learned :] = NETWORK_PRIORITY
     for weights, slopes in zip(folds, measured[:, chosen], strict=True):
         selected = sparse_weights(covariance, slopes, leverages, priorities)[0]
         # Sobol noise hardly helps a faint direction, which the others' slopes drown.
         weights[chosen] = pool_faint_directions(selected, covariance, slopes, leverages * max(gain, 1))
-    return LocalScore(regression, folds)
+    return LocalScore(means, folds)
 
 
 def _denoised(slope: Tensor, covariance: Tensor, leverage: Tensor) -> Tensor:

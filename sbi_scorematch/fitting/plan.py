@@ -5,11 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from sbi_scorematch.fitting.config import FitConfig
+from sbi_scorematch.fitting.patterns import Patterns
 from sbi_scorematch.score.trained import USEFUL_ROWS
 
-__all__ = ["Plan", "check_budget", "design_spread", "least_generation", "plan_fit", "plan_stored", "training_spread"]
+__all__ = ["Plan", "check_budget", "design_spread", "plan_fit", "plan_stored", "training_spread"]
 
 PLANNED_GENERATIONS = 16
+SEARCH_VALUES = (1000, 3000, 6000)  # A round that has more values than each of these is followed by one more.
 MAX_PILOT_SHARE = 0.35  # Only a search that has not settled goes on for so long.
 APPROACH_SHARE, APPROACH_ROWS = 0.04, 8000
 BATCHES = (1 / 40, 1 / 7, 2 / 5, 1)  # Of centring. Each takes this share of the simulations that are left.
@@ -26,10 +28,12 @@ class Plan:
     Attributes:
         budget: Of all stages.
         stored: The rows that were there before.
-        generation: The rows of the search's first step.
+        generation: The rows of the first rough step.
+        search: The rows of each round that trains the surface before the root is located.
+        lesson: Those of its last round, at the root.
         pilot: The most that its rough steps may simulate.
         approach: The rows of each of its last steps.
-        rounds: The rows of each round of training.
+        rounds: The rows of each round of the paper's recipe.
         reserve: The rows that are kept for centring.
         idle_network: Whether the last network has too few rows to add to the features. They then serve centring.
         sobol_gain: How many independent rows one of centring's rows is worth for a slope.
@@ -38,6 +42,8 @@ class Plan:
     budget: int
     generation: int
     stored: int = 0
+    search: tuple[int, ...] = ()
+    lesson: int = 0
     pilot: int = 0
     approach: int = 0
     rounds: tuple[int, ...] = ()
@@ -73,20 +79,22 @@ def check_budget(budget: int, dim: int, num_rounds: int) -> None:
 
 def plan_fit(
     budget: int,
-    dim: int,
+    patterns: Patterns,
     columns: int,
     num_rounds: int,
     config: FitConfig,
-    *,
     own_network: bool,
     sobol: bool,
-    stored: int = 0,
+    stored: int,
 ) -> Plan:
-    """Plan a fit of `dim` parameters to observations of `columns` numbers each. With no rounds it has no network."""
-    least = least_generation(dim)
-    if stored and budget < 4 * least:
-        return Plan(budget, 2 * least, stored)
+    """Plan a fit to observations of `columns` numbers each, with so many rounds of the paper's recipe."""
+    least = _least_generation(patterns)
     generation = min(max(int(config.pilot_share * budget / PLANNED_GENERATIONS), least), 8 * least)
+    rows = max(int(config.pilot_share / 2 * (budget + stored)), 2 * generation)
+    search = (rows,) * (1 + sum(rows * columns > values for values in SEARCH_VALUES) * (rows > 2 * generation))
+    if stored and budget < 4 * least:
+        return Plan(budget, 2 * least, stored, (min(rows, stored),))
+    lesson = int(config.pilot_share * budget)
     reserve = max(config.centring_share, CHECK_SHARE) * budget
     available = (1 - config.pilot_share) * budget - reserve
     early = min(config.early_share * budget, available / max(num_rounds, 1))
@@ -98,6 +106,8 @@ def plan_fit(
         budget,
         generation,
         stored,
+        search if config.pilot_share or stored >= 2 * generation else (),
+        lesson * ((sum(search) + lesson) * columns >= 2 * USEFUL_ROWS),
         int(max(MAX_PILOT_SHARE, config.pilot_share) * budget) if config.pilot_share else 0,
         min(int(APPROACH_SHARE * budget), APPROACH_ROWS) if config.pilot_share else 0,
         tuple(max(int(rows), least) for rows in [*[early] * (num_rounds - 1), last][:num_rounds]),
@@ -107,9 +117,9 @@ def plan_fit(
     )
 
 
-def plan_stored(rows: int, dim: int) -> Plan:
+def plan_stored(rows: int, patterns: Patterns) -> Plan:
     """Plan an estimate from `rows` stored simulations."""
-    return Plan(0, 2 * least_generation(dim), rows)
+    return Plan(0, 2 * _least_generation(patterns), rows)
 
 
 def design_spread(rows: float) -> float:
@@ -125,6 +135,6 @@ def training_spread(budget: int) -> float:
     return 2 * design_spread(budget)
 
 
-def least_generation(dim: int) -> int:
-    """The fewest rows from which the search can take a step."""
-    return 30 + 15 * dim
+def _least_generation(patterns: Patterns) -> int:
+    """The fewest rows from which a step can be taken. With several patterns, many go to measure their levels."""
+    return (30 + 15 * len(patterns.mapping.owners)) * min(len(patterns), 2)

@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import standard_normal
+from sbi_scorematch.fitting.patterns import Patterns
 from sbi_scorematch.fitting.plan import Plan
-from sbi_scorematch.fitting.window import Window
-from sbi_scorematch.model.budget import BudgetedSimulator
+from sbi_scorematch.fitting.sources import Source
 from sbi_scorematch.model.data import Data
 from sbi_scorematch.model.priors.domain import Domain
-from sbi_scorematch.model.simulators.quasi_random import sobol_points
-from sbi_scorematch.model.table import Table
+from sbi_scorematch.model.table import PatternTable
 from sbi_scorematch.score.choice import AnyFeatures, fit_features
 
-__all__ = ["Problem"]
+__all__ = ["Problem", "Progress"]
 
 MISFIT = 0.04  # In variances of one observation: the misfit at which a feature needs twice the evidence.
 FAR_MISFIT = 2.0  # In variances of one observation.
@@ -29,20 +28,33 @@ SHORT_ROW = 100  # In values.
 AMPLE_BUDGET = 150  # In simulations for each observation.
 
 
+class Progress(Protocol):
+    """Receives the stage's name and the share of the whole fit that was just done."""
+
+    def __call__(self, stage: str, share: float) -> None: ...
+
+
 @dataclass(frozen=True)
 class Problem:
-    """The data, where their parameters may lie, the plan, and any simulator. Without one, only stored rows serve."""
+    """The data and their patterns, the plan, the source of simulations, and the device of the networks."""
 
     data: Data
-    domain: Domain
+    patterns: Patterns
     plan: Plan
     rng: np.random.Generator
-    simulator: BudgetedSimulator | None = None
+    source: Source
+    device: torch.device
+    progress: Progress = lambda stage, share: None
+
+    @property
+    def domain(self) -> Domain:
+        """Where a pattern's parameters may lie."""
+        return self.patterns.domain
 
     @property
     def remaining(self) -> int:
         """The simulations that are still allowed."""
-        return 0 if self.simulator is None else self.simulator.remaining
+        return self.source.remaining
 
     @property
     def precision(self) -> float:
@@ -61,14 +73,13 @@ class Problem:
 
     def features(self, x: Tensor, most: int, *, rough: bool = False) -> AnyFeatures:
         """About `most` features that suit the sample `x`."""
-        dim = self.domain.dim if self.data.design is None else len(self.data.design.free)
-        return fit_features(x, self.data.structure, most, rough=rough, dim=dim)
+        return fit_features(x, self.data.structure, most, rough=rough, dim=self.domain.dim)
 
     def rows_within(self, most: int) -> int:
         """`most` rows, or fewer where they are so long that a sample of that many would be slow."""
         return min(most, max(most * SHORT_ROW // self.data.x[0].numel(), most // 10))
 
-    def without_explosions(self, table: Table) -> Table:
+    def without_explosions(self, table: PatternTable) -> PatternTable:
         """Drop series that dwarf the data and most others, as some do near the edge of stationarity.
 
         A few would drown every slope. The model is then conditional on not exploding, which the data did not.
@@ -98,21 +109,3 @@ class Problem:
         if excess <= 0 or self.data.structure == "series":
             return self.plan.sobol_gain
         return 1 / (1 + min(excess / MISFIT, 8) * min(4 * self.ampleness, 1))
-
-    def extend(self, table: Table, window: Window, rows: int, spread_share: float) -> Table:
-        """Add `rows` to `table`: a share spread over `window` for the slope, then the others at its centre."""
-        simulate, rows = self.simulator, min(rows, self.remaining)
-        if simulate is None or rows == 0:
-            return table
-        pairs, dim, columns = int(spread_share * rows / 2), self.domain.dim, simulate.noise_columns
-        noise: Tensor | None = None
-        if columns:
-            # Rows on opposite sides of the centre get the same noise, which then cancels in their difference.
-            points = sobol_points(self.rng, rows - pairs, columns + dim)
-            offsets = torch.special.ndtri(points[:pairs, columns:])
-            noise = torch.cat([points[:pairs].repeat_interleave(2, 0), points[pairs:]])[:, :columns]
-        else:
-            offsets = standard_normal(self.rng, pairs, dim)
-        spread = window.parameters(torch.stack([offsets, -offsets], 1).flatten(0, 1))
-        theta = torch.cat([spread, window.centre.expand(rows - 2 * pairs, -1)])
-        return Table.join([table, simulate(theta, uniforms=noise)])

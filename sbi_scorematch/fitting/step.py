@@ -13,22 +13,24 @@ from scipy import optimize
 from torch import Tensor
 
 from sbi_scorematch._common import cholesky, identity, inverse, relative_eigh, symmetric
+from sbi_scorematch.fitting.means import FeatureMeans, Observed
 from sbi_scorematch.fitting.problem import Problem
-from sbi_scorematch.fitting.regression import Regression
-from sbi_scorematch.fitting.window import Window
-from sbi_scorematch.model.priors.chart import Chart
-from sbi_scorematch.model.priors.proposal import capped_covariance
+from sbi_scorematch.fitting.totals import Scatter
+from sbi_scorematch.fitting.window import LEAST_ROOM, PRIOR_SPREAD, Window
 from sbi_scorematch.score.closed_form import MAX_DENSE, cautious_weights, sparse_weights
 
-__all__ = ["DRIFT", "MAX_GROWTH", "MAX_SHRINKAGE", "PRIOR_SPREAD", "Step", "scoring_step"]
+__all__ = ["Step", "scoring_step"]
 
 CLEAR = 0.995  # The visible share of a slope at which selecting features does not lose it.
 DRIFT = 1.5  # The pull on an unseen direction, in units of its noise. Near a bound, a window could not find it.
 MAX_STEP = 1.5  # In the window's deviations, and in its lengths: its simulations say nothing of places beyond.
 MAX_SHRINKAGE, MAX_GROWTH = 2.5, 2.0  # Of a window's deviations in one step.
-PRIOR_SPREAD = 1.8  # In a chart's lengths: the deviation of a uniform number's logit.
 AMPLE_SPREAD, MAX_TIGHTENING = 0.25, 6.0  # A budget that affords less spread shows useful slopes in a small window.
-LEAST_ROOM = 0.15  # In prior scales: so far a wall may always move.
+FURTHEST = 3.0  # One pattern may go so many times as far as the typical one.
+POOLED, SCATTER_ROWS = (
+    0.25,
+    4000,
+)  # The share of a pattern's information that is taken from all, and the rows for the rest.
 WALL_ERRORS = 4.0  # A chart reaches at least this many standard errors from its centre, or one prior scale.
 
 
@@ -41,12 +43,16 @@ class Step(NamedTuple):
         pinned: Whether the step ended on a bound.
         misfit: The squared distance that is left between the features' observed and simulated means, in their
             deviations, less what the simulations' noise explains.
+        features: Their number.
+        length: Of the step, in the last window's deviations.
     """
 
     window: Window
     settled: bool
     pinned: bool
     misfit: float
+    features: int
+    length: float
 
 
 class _Information(NamedTuple):
@@ -70,46 +76,53 @@ class _Information(NamedTuple):
 
 
 def scoring_step(
-    problem: Problem, regression: Regression, observed: Tensor, spread: float, narrowing: float = 1.0
+    problem: Problem,
+    means: FeatureMeans,
+    observed: Observed,
+    spread: float,
+    narrowing: float = 1.0,
+    bend: Tensor | None = None,
 ) -> Step:
-    """Step from the window of `regression`, given the means `(K,)` of its basis over the data.
+    """Step from the window of `means` towards where they match the `observed` ones.
 
-    The next window aims at `spread` deviations of one observation's estimate. Unless a faint slope needs it,
-    its variance is divided by `narrowing`.
+    The next window aims at `spread` deviations of one observation's estimate, and keeps within any `bend` `(d, d)` of
+    the surface. Unless a faint slope needs it, its variance is divided by `narrowing`.
     """
-    window, means, domain = regression.window, regression.quadratic, problem.domain
-    residual = regression.residual(observed)
+    window, shares, count = means.window, observed.shares, len(means.offset)
+    residuals, noise = means.residuals(observed), float(means.level_variances(means.quadratic, shares).sum())
+    residual = shares @ residuals
     # Selecting features would miss a faint slope, and the step would stall where the information is flat.
-    information = _information(regression, residual, 1.0 if len(residual) >= MAX_DENSE else None)
-    step, pinned = _step(problem, regression, information, residual)
-    left, weight = residual - means.slopes @ step, inverse(regression.covariance + 0.05 * identity(len(residual)))
-    misfit = float(left @ weight @ left - (weight * regression.covariance).sum() * means.uncertainty[0, 0])
-    if len(residual) < MAX_DENSE and information.visible > CLEAR and residual.abs().max() < 1:
-        information = _information(regression, residual, min(problem.selection_gain(misfit, len(residual)), 1.0))
-        step, pinned = _step(problem, regression, information, residual)
+    information = _information(means, residual, 1.0 if count >= MAX_DENSE else None)
+    scatter = Scatter.measure(means, information.weights, problem.rows_within(SCATTER_ROWS), problem.rng)
+    step, pinned = _step(problem, scatter, information, residuals, shares, noise)
+    left = residual - means.quadratic.slopes @ (shares @ window.moves(step))
+    weight = inverse(means.covariance + 0.05 * identity(count))
+    noise_in_data = (1 / observed.count - 1 / len(problem.data)) * (len(shares) > 1)
+    misfit = float(left @ weight @ left - (weight * means.covariance).sum() * (noise + noise_in_data))
+    if count < MAX_DENSE and information.visible > CLEAR and residual.abs().max() < 1:
+        information = _information(means, residual, min(problem.selection_gain(misfit, count), 1.0))
+        step, pinned = _step(problem, scatter, information, residuals, shares, noise)
 
-    bend = (window.root / window.lengths[:, None]).T @ (window.root / window.lengths[:, None])
-    chart = _chart(problem, window, information, bend, step, problem.is_far(misfit, len(residual)))
+    far, moves = problem.is_far(misfit, count), window.moves(step)
+    lengths = (window.root / window.lengths[:, None]).T @ (window.root / window.lengths[:, None])
+    moved = Window.around(window.patterns, window.after(step), _room(problem, window, information, lengths, step, far))
+    bend = 0 * lengths if bend is None or far else window.root.T @ bend @ window.root
     # Where many parameters add to one variance, as a regression's slopes do, a wide window would hide their
     # information and so stay wide. The information at its centre is what counts.
-    narrowing *= regression.swelling(information.weights)
-    covariance = _covariance(problem, information, bend, spread, narrowing) + 0.1 * torch.outer(step, step)
+    narrowing *= means.swelling(information.weights)
+    squares = moves.T * window.patterns.shares @ moves
+    covariance = _covariance(problem, information, lengths, bend, spread, narrowing) + 0.1 * squares
     variances, axes = torch.linalg.eigh(symmetric(covariance))
-    frame = window.chart.stretch(chart.centre)[:, None] * window.root
+    frame = window.stretch(moved)[:, None] * window.root
     covariance = frame @ (axes * variances.clamp(MAX_SHRINKAGE**-2, MAX_GROWTH**2)) @ axes.T @ frame.T
-    widest = (PRIOR_SPREAD * chart.length).minimum(1.5 * domain.reach(chart.centre))
-    settled = variances[0] > 0.4 and step.square().mean() < 0.3 and information.visible > 0.7
+    settled = variances[0] > 0.4 and squares.diagonal().mean() < 0.3 and information.visible > 0.7
+    length = float(squares.trace()) ** 0.5 / len(squares) ** 0.25
+    return Step(moved.sized(covariance), bool(settled), pinned, misfit, count, length)
 
-    return Step(Window(chart, capped_covariance(inverse(covariance), widest), domain), bool(settled), pinned, misfit)
 
-
-def _information(regression: Regression, residual: Tensor, gain: float | None) -> _Information:
+def _information(means: FeatureMeans, residual: Tensor, gain: float | None) -> _Information:
     """Select features with this `Problem.selection_gain`; with None, use them all under a ridge."""
-    slopes, noise, covariance = (
-        regression.quadratic.slopes,
-        regression.quadratic.slope_uncertainty,
-        regression.covariance,
-    )
+    slopes, noise, covariance = means.quadratic.slopes, means.quadratic.slope_uncertainty, means.covariance
     leverage = float(noise.diagonal().mean())
     if gain is None:
         weights, chance = cautious_weights(covariance, slopes, noise.diagonal(), residual)
@@ -127,35 +140,53 @@ def _information(regression: Regression, residual: Tensor, gain: float | None) -
     )
 
 
-def _step(problem: Problem, regression: Regression, information: _Information, residual: Tensor) -> tuple[Tensor, bool]:
-    """Solve the linearised equation within the box. Unseen directions drift towards the middle of the prior."""
-    window, domain = regression.window, problem.domain
-    middle = window.coordinates(domain.middle)
-    gradient = information.weights.T @ residual + information.unseen @ middle / middle.norm().clamp(min=1)
-    damping = 1 / len(problem.data) + regression.quadratic.uncertainty[0, 0]
-    factor = cholesky(information.apparent + information.unseen + damping * identity(domain.dim))
-    scale, ends = window.covariance.diagonal().sqrt(), torch.stack([domain.lower, domain.upper])
-    bounds = torch.where(ends.isfinite(), window.chart(ends) / scale, ends)
-    design, target = factor.T @ window.whitening * scale, inverse(factor) @ gradient
-    solved = optimize.lsq_linear(design.numpy(), target.numpy(), tuple(bounds.numpy()), method="bvls")
-    move = torch.from_numpy(solved.x) * scale
-    step = window.whitening @ move
-    length = max(float(step.norm()) / domain.dim**0.25, float((move / window.lengths).abs().max()))
+def _step(
+    problem: Problem, scatter: Scatter, information: _Information, residuals: Tensor, shares: Tensor, noise: float
+) -> tuple[Tensor, bool]:
+    """Solve the linearised equation for the coefficients, within the box. The levels have the variance `noise`.
+
+    Unseen directions drift towards the middle of the prior.
+    """
+    window, domain, patterns = scatter.means.window, problem.domain, problem.patterns
+    middle = window.coordinates(domain.middle.expand(len(shares), -1), window.everyone)
+    scores = (
+        residuals @ information.weights + middle / middle.norm(dim=1, keepdim=True).clamp(min=1) @ information.unseen
+    )
+    own = torch.lerp(scatter.like(information.apparent), information.apparent, POOLED) + information.unseen
+    damping = window.total((1 / len(problem.data) + noise) * identity(domain.dim), patterns.shares)
+    matrix = window.total(own, shares) + damping
+    scale, ends = matrix.diagonal().rsqrt(), torch.stack([domain.lower, domain.upper])
+    bounds = torch.where(
+        ends.isfinite() & patterns.direct, window.chart.take(0)(ends), ends.new_tensor([[-1], [1]]) * torch.inf
+    )
+    factor, gradient = cholesky(scale[:, None] * matrix * scale), scale * window.pull_back(shares[:, None] * scores)
+    bounds = (bounds[:, patterns.mapping.owners] / scale).numpy()
+    solved = optimize.lsq_linear(factor.T.numpy(), (inverse(factor) @ gradient).numpy(), tuple(bounds), method="bvls")
+    step = torch.from_numpy(solved.x) * scale
+    moves = window.moves(step)
+    lengths = (moves @ window.root.T / window.lengths).abs()
+    length = max(
+        float(patterns.shares @ moves.square().sum(1)) ** 0.5 / domain.dim**0.25,
+        float((patterns.shares @ lengths.square()).max()) ** 0.5,
+        float(lengths.max()) / FURTHEST,
+    )
     return step * MAX_STEP / max(length, MAX_STEP), bool(solved.active_mask.any())
 
 
-def _chart(problem: Problem, window: Window, information: _Information, bend: Tensor, step: Tensor, far: bool) -> Chart:
-    """The chart where `step` leads.
+def _room(
+    problem: Problem, window: Window, information: _Information, lengths: Tensor, step: Tensor, far: bool
+) -> Tensor:
+    """How far `(2, d)` the walls of the chart must be from where `step` leads.
 
     A bound that the confidence set reaches, or that a straight step nears, is no singularity of the model, so the
     wall moves beyond it. Until a slope shows, a large error is weak evidence of that, least of all at the lower
     bound of a positive parameter. Its upper bound is mostly arbitrary, and a wall there would trap a faint direction.
     """
-    domain, move = problem.domain, window.root @ step
-    centre, ahead = domain.clamp(window.chart.parameters(move)), window.centre + move
-    frame = window.chart.stretch(centre).clamp(min=1)[:, None] * window.root
+    domain, chart, move = problem.domain, window.chart.take(0), window.root @ window.moves(step)[0]
+    centre, ahead = domain.clamp(chart.parameters(move)), window.centre + move
+    frame = chart.stretch(centre).clamp(min=1)[:, None] * window.root
     room, seen_room = (
-        WALL_ERRORS * (frame @ inverse(problem.precision * known + bend) @ frame.T).diagonal().sqrt()
+        WALL_ERRORS * (frame @ inverse(problem.precision * known + lengths) @ frame.T).diagonal().sqrt()
         for known in (information.known, information.known + 100 * information.unseen)
     )
     margin = 0.5 * window.covariance.diagonal().sqrt() * (not far)  # Far off, a step may aim anywhere.
@@ -163,18 +194,20 @@ def _chart(problem: Problem, window: Window, information: _Information, bend: Te
     room = room.maximum(crossing).minimum(domain.scale)
     wary = room.minimum(max(problem.ampleness, LEAST_ROOM) * domain.scale)
     below = wary.minimum(seen_room.maximum(crossing).maximum(LEAST_ROOM * domain.scale))
-    return Chart.around(centre, domain, torch.where(domain.lower >= 0, torch.stack([below, room]), wary))
+    return torch.where(domain.lower >= 0, torch.stack([below, room]), wary)
 
 
-def _covariance(problem: Problem, information: _Information, bend: Tensor, spread: float, narrowing: float) -> Tensor:
-    """The next window: of `spread`, but wide enough to show a slope and to hold the confidence set.
+def _covariance(
+    problem: Problem, information: _Information, lengths: Tensor, bend: Tensor, spread: float, narrowing: float
+) -> Tensor:
+    """The next window: of `spread` and within the `bend`, but wide enough to show a slope and hold the confidence set.
 
-    `bend` `(d, d)` is the metric of the window's lengths. It limits the directions with little information, and
+    `lengths` `(d, d)` is the metric of the window's own. It limits the directions with little information, and
     more tightly on a large budget: widened until something shows, a window would take a ridge's bend for a slope.
     """
     measured = (information.known + information.apparent / 9) * narrowing / problem.stretch**2
-    wanted = inverse(measured / spread**2 + bend / (1.3 * spread ** (2 / 3)))
-    bend = bend * min(max(AMPLE_SPREAD / spread, 1.0) ** 4, MAX_TIGHTENING)
+    wanted = inverse(measured / spread**2 + (lengths + bend) / (1.3 * spread ** (2 / 3)))
+    bend = lengths * min(max(AMPLE_SPREAD / spread, 1.0) ** 4, MAX_TIGHTENING)
     needed = inverse(information.worth * information.known + bend / PRIOR_SPREAD**2)
     needed += inverse(narrowing * len(problem.data) * information.known + bend)
     factor, ratios, axes = relative_eigh(needed, wanted)

@@ -61,7 +61,7 @@ class BudgetedSimulator:
         stored = sum(len(batch.table) for batch in self.earlier)
         self.on_chunk: Callable[[Batch], None] = lambda chunk: None
         self.remaining = max(budget - stored - MAX_PROBE_SIMULATIONS, 0)
-        self.noise_columns = simulator.noise_columns if quasi_random and (design is None or design.uniform) else 0
+        self.noise_columns = simulator.noise_columns if quasi_random and (design is None or len(design) == 1) else 0
 
     def stored(self) -> PatternTable:
         """The rows that the fit resumes from; none if it starts afresh."""
@@ -73,15 +73,12 @@ class BudgetedSimulator:
             return proposal.sample(count, self.rng)
         return self.prior.representable(proposal.draw(count, self.rng))
 
-    def __call__(self, theta: Tensor, proposal: Proposal | None = None, uniforms: Tensor | None = None) -> Table:
-        """Simulate one observation at each row of `theta`; with its `proposal` the table can be trained on."""
+    def for_training(self, theta: Tensor, patterns: Tensor, proposal: Proposal) -> tuple[PatternTable, TrainingTable]:
+        """As `patterns`, with the same rows as score matching needs them."""
         theta = self._affordable(theta)
-        finished = self.patterns(theta, _zeros(len(theta)), proposal, uniforms)
-        if proposal is None:
-            return Table(finished.theta, finished.x)
-        failed = _failed(theta, finished.theta)
-        gradient = proposal.log_prob_gradient(finished.theta)
-        return TrainingTable(finished.theta, finished.x, gradient, proposal.domain, failed)
+        rows = self.patterns(theta, patterns, proposal)
+        gradient, failed = proposal.log_prob_gradient(rows.theta), _failed(theta, rows.theta)
+        return rows, TrainingTable(rows.theta, rows.x, gradient, proposal.domain, failed)
 
     def patterns(
         self, theta: Tensor, patterns: Tensor, proposal: Proposal | None = None, uniforms: Tensor | None = None

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import quadratic_form
+from sbi_scorematch._common import HOST, quadratic_form
 
 __all__ = ["LINKS", "ParameterMap"]
 
@@ -48,6 +48,11 @@ class ParameterMap:
     links: tuple[str, ...]
     offsets: Tensor
 
+    @classmethod
+    def identity(cls, dim: int) -> ParameterMap:
+        """The map of one row whose `dim` parameters are the coefficients."""
+        return cls((torch.ones(1, 1, **HOST),) * dim, ("identity",) * dim, torch.zeros(1, dim, **HOST))
+
     @cached_property
     def owners(self) -> Tensor:
         """The parameter `(k,)` that each coefficient belongs to."""
@@ -59,11 +64,11 @@ class ParameterMap:
 
     def predictors(self, coefficients: Tensor) -> Tensor:
         """The rows' parameters `(n, d)` on the scales of their links, less the offsets."""
-        parts = coefficients.split([design.shape[1] for design in self.designs])
-        return torch.stack([design @ part for design, part in zip(self.designs, parts, strict=True)], 1)
+        parts = coefficients.split([design.shape[1] for design in self.designs], -1)
+        return torch.stack([part @ design.T for design, part in zip(self.designs, parts, strict=True)], -1)
 
     def parameters(self, coefficients: Tensor) -> Tensor:
-        """The rows' parameters `(n, d)` for `coefficients` `(k,)`."""
+        """The rows' parameters `(..., n, d)` for `coefficients` `(..., k)`."""
         return self._each("inverse", self.predictors(coefficients) + self.offsets)
 
     def linked(self, theta: Tensor) -> Tensor:
@@ -93,5 +98,5 @@ class ParameterMap:
         return torch.stack(list(map(quadratic_form, self.designs, own)), 1)
 
     def _each(self, function: str, values: Tensor) -> Tensor:
-        pairs = zip(self.links, values.T, strict=True)
-        return torch.stack([getattr(LINKS[link], function)(column) for link, column in pairs], 1)
+        pairs = zip(self.links, values.unbind(-1), strict=True)
+        return torch.stack([getattr(LINKS[link], function)(column) for link, column in pairs], -1)

@@ -75,10 +75,20 @@ class Design:
         """Which free parameters `(d,)` have no formula, and so are their own coefficients."""
         return torch.tensor([name in self.names for name in self.free_names], device="cpu")
 
+    @cached_property
+    def direct(self) -> Tensor:
+        """Those `(d,)`, and the ones whose formula is no more than an intercept."""
+        rows = self.rows
+        same = [
+            z.shape[1] == 1 and link == "identity" and bool((z == 1).all())
+            for z, link in zip(rows.designs, rows.links, strict=True)
+        ]
+        return torch.tensor(same, device="cpu") & ~rows.offsets.any(0)
+
     @property
     def uniform(self) -> bool:
         """Whether all rows are alike and have the coefficients as their parameters."""
-        return len(self) == 1 and bool(self.plain.all())
+        return len(self) == 1 and bool(self.direct.all())
 
     @cached_property
     def mapping(self) -> ParameterMap:
@@ -102,12 +112,12 @@ class Design:
 
     @cached_property
     def coefficient_domain(self) -> Domain:
-        """Only plain parameters have bounds. A coefficient's scale would move the rows by the prior's."""
+        """Only direct parameters have bounds. A coefficient's scale would move the rows by the prior's."""
         mapping, box, owners = self.mapping, self.domain, self.mapping.owners
         shares = self.counts / self.counts.sum()
         leverages = torch.cat([inverse(z.T * shares @ z).diagonal() for z in mapping.designs])
         scale = (box.scale / mapping.slopes(box.centre[None])[0])[owners] * leverages.sqrt()
-        lower, upper = box.lower.where(self.plain, -torch.inf), box.upper.where(self.plain, torch.inf)
+        lower, upper = box.lower.where(self.direct, -torch.inf), box.upper.where(self.direct, torch.inf)
         return Domain(lower[owners], upper[owners], mapping.nearest(box.centre.expand(len(self), -1)), scale)
 
     @cached_property

@@ -108,7 +108,7 @@ def as_simulations(
     return theta[valid], x[valid], theta[~valid]
 
 
-def as_parameter(theta0: Any, names: Sequence[str]) -> dict[int, float]:
+def as_parameter(theta0: Any, names: Sequence[str], argument: str = "theta0") -> dict[int, float]:
     """Map positions to values, from a full vector or a mapping or Series with some parameters by name."""
     labelled = hasattr(theta0, "items") and any(isinstance(key, str) for key, _ in theta0.items())
     if labelled or isinstance(theta0, Mapping):
@@ -116,21 +116,21 @@ def as_parameter(theta0: Any, names: Sequence[str]) -> dict[int, float]:
         unknown = [key for key in keys if key not in names]
         if unknown:
             raise ValueError(f"Unknown parameter {unknown[0]!r}. The parameters are {', '.join(names)}.")
-        parts = [as_real_tensor(value, "theta0").reshape(-1) for value in items]
+        parts = [as_real_tensor(value, argument).reshape(-1) for value in items]
         if not keys or len(set(keys)) < len(keys) or any(len(part) != 1 for part in parts):
-            raise ValueError(f"theta0 must give one number each for some of {', '.join(names)}.")
+            raise ValueError(f"{argument} must give one number each for some of {', '.join(names)}.")
         values = {list(names).index(key): float(part) for key, part in zip(keys, parts, strict=True)}
     else:
-        vector = as_real_tensor(theta0, "theta0")
+        vector = as_real_tensor(theta0, argument)
         if vector.numel() != len(names) or vector.squeeze().ndim > 1:
             raise ValueError(
-                f"theta0 has shape {tuple(vector.shape)}, but the parameter has shape ({len(names)},). To "
+                f"{argument} has shape {tuple(vector.shape)}, but the parameter has shape ({len(names)},). To "
                 f"give only some parameters, use a mapping such as {{{names[0]!r}: 0.0}}."
             )
         values = dict(enumerate(vector.reshape(-1).tolist()))
     for index, value in values.items():
         if not math.isfinite(value):
-            raise ValueError(f"theta0 must be finite, but {names[index]} is {value}.")
+            raise ValueError(f"{argument} must be finite, but {names[index]} is {value}.")
     return dict(sorted(values.items()))
 
 

@@ -109,9 +109,12 @@ class Store:
 
     def first(self, rows: int) -> Table:
         """Those of the first `rows` simulations that belong to no design. Any covariates follow the values of x."""
+        return Table.join([_with_covariates(batch) for batch in self.leading(rows)])
+
+    def leading(self, rows: int) -> list[Batch]:
+        """Their batches."""
         ends = itertools.accumulate(len(batch.table) for batch in self.batches)
-        chosen = [batch for batch, end in zip(self.batches, ends, strict=True) if end <= rows and not batch.design]
-        return Table.join([_with_covariates(batch) for batch in chosen])
+        return [batch for batch, end in zip(self.batches, ends, strict=True) if end <= rows and not batch.design]
 
     def of(self, design: str | None) -> list[Batch]:
         """The batches that a fit can resume from, under the design with this digest or under none."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ __all__ = [
     "cell_labels",
     "group_labels",
     "group_means",
+    "group_sums",
     "precision_weights",
     "runs",
 ]
@@ -34,15 +36,15 @@ class Table:
     def __len__(self) -> int:
         return len(self.theta)
 
-    def take(self, rows: Tensor | slice) -> Table:
+    def take(self, rows: Tensor | slice) -> Any:
         """The table of the given rows."""
         return Table(self.theta[rows], self.x[rows])
 
-    def thinned(self, most: int) -> Table:
+    def thinned(self, most: int) -> Self:
         """The table of at most `most` evenly spaced rows."""
-        return Table(thinned(self.theta, most), thinned(self.x, most))
+        return self.take(thinned(torch.arange(len(self), device="cpu"), most))
 
-    def sample(self, most: int, rng: np.random.Generator) -> Table:
+    def sample(self, most: int, rng: np.random.Generator) -> Self:
         """The table of at most `most` rows in random order. Unlike `thinned`, it is fair to Sobol rows too."""
         return self.take(torch.from_numpy(rng.choice(len(self), min(most, len(self)), replace=False)))
 
@@ -53,30 +55,35 @@ class Table:
 
 
 @dataclass(frozen=True)
-class PatternTable:
-    """Simulations of the patterns of a design.
+class PatternTable(Table):
+    """Simulations of the patterns of a design, with the free parameters and the patterns' gaps.
 
     Attributes:
-        theta: The free parameters, `(N, d)`.
-        x: `(N, ...)`, with the patterns' gaps.
         patterns: `(N,)`.
+        others: If stored rows stand in for the patterns' own, whatever else `(N, q)` differs between them.
+        reuse: The number of patterns that each of those serves.
     """
 
-    theta: Tensor
-    x: Tensor
     patterns: Tensor
+    others: Tensor | None = None
+    reuse: float = 1.0
 
-    def __len__(self) -> int:
-        return len(self.theta)
+    @property
+    def mismatch(self) -> Tensor:
+        """The `others`, or no columns."""
+        return self.theta[:, :0] if self.others is None else self.others
 
-    def take(self, rows: Tensor | slice) -> PatternTable:
+    def take(self, rows: Tensor | slice) -> Self:
         """The table of the given rows."""
-        return PatternTable(self.theta[rows], self.x[rows], self.patterns[rows])
+        return type(self)(self.theta[rows], self.x[rows], self.patterns[rows], self.mismatch[rows], self.reuse)
 
     def plus(self, other: PatternTable) -> PatternTable:
         """This table, then `other`."""
-        pairs = ((self.theta, other.theta), (self.x, other.x), (self.patterns, other.patterns))
-        return PatternTable(*map(torch.cat, pairs))
+        if not (len(self) and len(other)):
+            return self if len(self) else other
+        fields = ((table.theta, table.x, table.patterns, table.mismatch) for table in (self, other))
+        theta, x, patterns, others = map(torch.cat, zip(*fields, strict=True))
+        return PatternTable(theta, x, patterns, others)
 
 
 @dataclass(frozen=True)
@@ -115,11 +122,15 @@ def group_labels(theta: Tensor) -> Tensor:
     return torch.from_numpy(np.unique(key, return_inverse=True)[1][places.numpy()])
 
 
+def group_sums(values: Tensor, labels: Tensor, count: int) -> Tensor:
+    """The sums `(count, ...)` of `values` `(N, ...)` over each of the labels `0, ..., count - 1`."""
+    return values.new_zeros(count, *values.shape[1:]).index_add_(0, labels, values)
+
+
 def group_means(values: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     """The means `(G, k)` of `values` `(N, k)` over each label, and the groups' sizes `(G,)`."""
     sizes = torch.bincount(labels).to(values.dtype)
-    sums = values.new_zeros(len(sizes), values.shape[1]).index_add_(0, labels, values)
-    return sums / sizes[:, None], sizes
+    return group_sums(values, labels, len(sizes)) / sizes[:, None], sizes
 
 
 def precision_weights(squares: Tensor) -> Tensor:

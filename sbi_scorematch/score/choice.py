@@ -1,8 +1,6 @@
-"""Choose the features that suit an observation's structure, gaps and covariates."""
+"""Choose the features that suit an observation's structure and gaps."""
 
 from __future__ import annotations
-
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,27 +10,12 @@ from sbi_scorematch.score.gaps import GapFeatures, row_features
 from sbi_scorematch.score.series import SeriesFeatures
 from sbi_scorematch.score.sets import SetFeatures
 
-__all__ = ["AnyFeatures", "JointFeatures", "fit_features", "in_chunks"]
+__all__ = ["AnyFeatures", "fit_features", "in_chunks"]
 
 CHUNK_VALUES = 2**15  # Observed values whose curves are held at once.
 
 
-@dataclass(frozen=True)
-class JointFeatures:
-    """For rows in which q covariates follow an observation of `shape`: its `features`, then the first `crossed` of
-    them times each covariate. Only such products show how the covariates act."""
-
-    features: AnyFeatures
-    shape: tuple[int, ...]
-    crossed: int
-
-    def __call__(self, rows: Tensor) -> Tensor:
-        width = torch.Size(self.shape).numel()
-        values = self.features(rows[:, :width].reshape(-1, *self.shape))
-        return torch.cat([values, (values[:, : self.crossed, None] * rows[:, None, width:].float()).flatten(1)], 1)
-
-
-AnyFeatures = Features | GapFeatures | SeriesFeatures | SetFeatures | JointFeatures
+AnyFeatures = Features | GapFeatures | SeriesFeatures | SetFeatures
 
 
 def fit_features(x: Tensor, structure: str | None, most: int, *, rough: bool = False, dim: int = 0) -> AnyFeatures:

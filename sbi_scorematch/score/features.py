@@ -14,7 +14,7 @@ from sbi_scorematch._common import host
 from sbi_scorematch.score.derived import MAX_COLUMNS, common_values, derived_columns, predictions
 from sbi_scorematch.score.standardize import robust_scale
 
-__all__ = ["Features"]
+__all__ = ["Features", "steady"]
 
 MAX_STEPS = 20  # For one column. More add nothing measurable to a smooth score.
 MAX_KURTOSIS = 300.0  # Beyond this, a few rows would decide a feature's mean.
@@ -98,7 +98,11 @@ class Features:
             products += [(i, j) for _, i, j in apart[:room]]
         tables = (host(steps).reshape(-1, 3), host(atoms).reshape(-1, 2), torch.from_numpy(np.array(products)))
         features = cls(median, scale, recipes, centre, spread, *tables)
-        return features if rough else features._steady(x)
+        if rough:
+            return features
+        kept = steady(features(x))
+        kept[0] |= ~kept.any()
+        return replace(features, products=features.products[kept])
 
     def __len__(self) -> int:
         return len(self.products)
@@ -118,15 +122,15 @@ class Features:
         curves = torch.cat([torch.ones_like(line[:1]), line, tail, size, *logs, steps, atoms])
         return curves.index_select(0, self.products[:, 0]).mul_(curves.index_select(0, self.products[:, 1])).T
 
-    def _steady(self, x: Tensor) -> Features:
-        """Drop the features that are constant on `x`, or too heavy-tailed to average."""
-        values = self(x).T.numpy()
-        squares = np.square(values - values.mean(1, np.float64, keepdims=True))
-        steady = np.einsum("kn,kn->k", squares, squares) < min(MAX_KURTOSIS, len(x) / 4) * len(x) * squares.mean(1) ** 2
-        low, high = values.min(1, keepdims=True), values.max(1, keepdims=True)
-        steady |= ((values == low) | (values == high)).all(1) & (low < high)[:, 0]  # A rare event is no heavy tail.
-        steady[0] |= ~steady.any()
-        return replace(self, products=self.products[torch.from_numpy(steady)])
+
+def steady(features: Tensor) -> Tensor:
+    """Which columns of a sample of `features` `(N, K)` are neither constant nor too heavy-tailed to average."""
+    values, count = features.T.numpy(), len(features)
+    squares = np.square(values - values.mean(1, np.float64, keepdims=True))
+    light = np.einsum("kn,kn->k", squares, squares) < min(MAX_KURTOSIS, count / 4) * count * squares.mean(1) ** 2
+    low, high = values.min(1, keepdims=True), values.max(1, keepdims=True)
+    rare = ((values == low) | (values == high)).all(1) & (low < high)[:, 0]  # A rare event is no heavy tail.
+    return torch.from_numpy(light | rare)
 
 
 def _steps(column: np.ndarray, count: int) -> list[tuple[float, float]]:

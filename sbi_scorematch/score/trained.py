@@ -55,7 +55,7 @@ def train(
     table: TrainingTable,
     config: TrainingConfig,
     rng: np.random.Generator,
-    advance: Callable[[float], object],
+    advance: Callable[[float], object] = lambda share: None,
 ) -> TrainedScore:
     """Train `network` on `table` in place; the other arguments are those of `train_score`."""
     history, unseen = train_score(network, table, config, rng, advance)

@@ -55,6 +55,13 @@ class History:
     curve: list[tuple[int, float]] = field(default_factory=list)
     cut_short: bool = False
 
+    def add(self, step: int, training_loss: float, validation_loss: float, seconds: float) -> None:
+        """Record an epoch that ended at `step`."""
+        self.epoch_steps.append(step)
+        self.training_loss.append(training_loss)
+        self.validation_loss.append(validation_loss)
+        self.seconds.append(seconds)
+
 
 def train_score(
     network: ScoreNetwork,
@@ -115,10 +122,8 @@ def _descend(objective: Objective, advance: Callable[[float], object], columns: 
             advance(1 / steps)
         body.eval()
         current = _validate(objective)
-        history.training_loss.append(float(torch.stack(losses[first:]).mean()))
-        history.validation_loss.append(float(current.mean()))
-        history.seconds.append(time.perf_counter() - started)
-        history.epoch_steps.append(len(losses))
+        mean = float(torch.stack(losses[first:]).mean())
+        history.add(len(losses), mean, float(current.mean()), time.perf_counter() - started)
         if not current.isfinite().all():
             raise ValueError(
                 "Training diverged: the loss is not finite. Lower learning_rate, and check that a custom "

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sbi_scorematch._common import inverse
 
-__all__ = ["least_squares", "orthonormal"]
+__all__ = ["least_squares", "orthonormal", "standardised"]
 
 RESOLVED = 1e-4  # Of a curve's mean square: with less left of it after the earlier curves, it is dropped.
 
@@ -18,6 +18,15 @@ def least_squares(inputs: Tensor, target: Tensor, ridge: float = 1e-6) -> Tensor
     inputs = inputs.double()
     gram = inputs.T @ inputs
     return (inverse(gram + (ridge * gram.diagonal() + 1e-12).diag()) @ (inputs.T @ target.double())).float()
+
+
+def standardised(values: Tensor, counts: Tensor) -> Tensor:
+    """The columns of `values` `(P, q)` that vary, with mean zero and variance one under the weights `counts`."""
+    shares = counts / counts.sum()
+    centred = values - shares @ values
+    spread = (shares @ centred.square()).sqrt()
+    varies = spread > 1e-9 * values.abs().amax(0)
+    return centred[:, varies] / spread[varies]
 
 
 def orthonormal(curves: Tensor) -> Tensor:

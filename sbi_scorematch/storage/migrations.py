@@ -72,11 +72,23 @@ def _reading_from_1(holder: Tree) -> Tree:
     return {**holder, "arrange": holder["arrange"] and {**holder["arrange"], **added}, "columns": None}
 
 
+def _one_pattern(score: Tree) -> Tree:
+    """A frozen score of format 5 is for plain rows, and has no surface."""
+    theta = score["basis"]["theta"][None]
+    ones, none, first = torch.ones_like(theta), theta[:, :0], theta[0, :1].long() * 0
+    basis = {"residuals": None, "context": none, "crossed": 0, "conditions": none, "surface": None, "shapes": first[:0]}
+    mapping = {"designs": ones.split(1, 1), "links": ("identity",) * theta.shape[1], "offsets": 0 * ones}
+    added = {"levels": 0 * ones, "factors": ones, "mapping": mapping, "patterns": first}
+    return {**score, **added, "basis": {**score["basis"], **basis, "theta": theta, "scales": ones}}
+
+
 def _from_5(kind: str, tree: Tree) -> Tree:
     """Format 5 has no seeds of simulations and no offsets, and does not say which covariates a fit used."""
     if kind == "StructuredScoreInference":
         return {**tree, "batches": [{**batch, "replay": None} for batch in tree["batches"]]}
     solution = tree["origin"] and tree["origin"]["solution"] if kind == "Estimate" else None
+    if solution and "basis" in (score := solution["equation"]["score"]):
+        solution["equation"]["score"] = _one_pattern(score)
     if solution and (design := solution["data"]["design"]):
         for mapping in filter(None, (design["rows"], solution["equation"]["score"].get("mapping"))):
             mapping["offsets"] = mapping["designs"][0].new_zeros(len(mapping["designs"][0]), len(mapping["links"]))

@@ -14,7 +14,9 @@ import numpy as np
 import torch
 from torch import nn
 
+from sbi_scorematch.fitting.basis import Basis
 from sbi_scorematch.fitting.equation import Equation
+from sbi_scorematch.fitting.frozen import FrozenScore
 from sbi_scorematch.fitting.quadratic import Quadratic
 from sbi_scorematch.fitting.roots import Roots
 from sbi_scorematch.fitting.solve import Solution
@@ -30,22 +32,25 @@ from sbi_scorematch.model.tables.columns import Columns
 from sbi_scorematch.results.diagnostics import Diagnostics
 from sbi_scorematch.results.result import Origin
 from sbi_scorematch.results.summary import Notes
-from sbi_scorematch.score.cellwise import Cell, CellBasis, CellScore, RegressionScore
 from sbi_scorematch.score.config import NetworkConfig
 from sbi_scorematch.score.debias import MeanRegression
 from sbi_scorematch.score.features import Features
-from sbi_scorematch.score.frozen import Basis, FrozenScore
 from sbi_scorematch.score.gaps import GapFeatures
 from sbi_scorematch.score.network import ScoreNetwork
+from sbi_scorematch.score.residuals import Residuals
 from sbi_scorematch.score.series import SeriesFeatures
 from sbi_scorematch.score.sets import SetFeatures
 from sbi_scorematch.score.standardize import Standardizer, Whitener
 from sbi_scorematch.score.trained import TrainedScore
 from sbi_scorematch.score.training import History
 from sbi_scorematch.storage.archive import PathLike, append_archive, read_archives, write_archive
+from sbi_scorematch.storage.cells import Cell, CellBasis, CellScore, RegressionScore
 from sbi_scorematch.storage.covariates import covariates_from_state, covariates_to_state
 from sbi_scorematch.storage.migrations import migrate
 from sbi_scorematch.storage.networks import describe_body, rebuild_body
+from sbi_scorematch.surface.layout import Layout
+from sbi_scorematch.surface.network import Surface
+from sbi_scorematch.surface.ruler import Ruler
 
 __all__ = ["Supplied", "append_chunk", "load", "save"]
 
@@ -151,9 +156,23 @@ _DESIGN = _record(
         lambda node, _: node and covariates_from_state(node),
     ),
 )
-_FROZEN = _record(
-    FrozenScore, "offset weights", basis=_record(Basis, "theta mixing", features=_FEATURES, network=_NETWORK)
+_SURFACE = _record(
+    Surface,
+    "centre spread condition_scales condition_curves",
+    layout=_record(Layout, "shape structure"),
+    ruler=_record(Ruler, "median scale steps atoms nan_is_outcome"),
+    domain=_DOMAIN,
+    layers=_tuple(_Part(lambda layer: layer, lambda node, supplied: node.to(supplied.device))),
 )
+_BASIS = _record(
+    Basis,
+    "context crossed theta scales mixing conditions shapes",
+    features=_FEATURES,
+    residuals=_record(Residuals, "location log_scale", features=_FEATURES),
+    network=_NETWORK,
+    surface=_SURFACE,
+)
+_FROZEN = _record(FrozenScore, "offset weights levels factors patterns", basis=_BASIS, mapping=_MAP)
 _EQUATION = _record(
     Equation,
     "shape_variance excess_variance multiplier projector anchor origin information num_observations",

@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import HOST, covariance_of, identity, inverse
-from sbi_scorematch.fitting.rowwise.cells import standardised
 from sbi_scorematch.fitting.solve import Solution
 from sbi_scorematch.model.data import Data
 from sbi_scorematch.model.simulators.simulator import Simulator
 from sbi_scorematch.score.choice import fit_features, in_chunks
-from sbi_scorematch.score.whitening import least_squares
+from sbi_scorematch.score.whitening import least_squares, standardised
 from sbi_scorematch.uncertainty.goodness import MAX_COLUMNS, MAX_SCORE, RIDGE, departure_test
 from sbi_scorematch.uncertainty.score_test import TestResult
 from sbi_scorematch.uncertainty.simulated import pool_size, simulate_like

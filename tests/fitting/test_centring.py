@@ -7,17 +7,15 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from models import SHIFT, box, inference_for, rng
+from windows import means_of, rows_of, unit_window
 
 from sbi_scorematch._common import identity, standard_normal
 from sbi_scorematch.fitting import fit as stages
 from sbi_scorematch.fitting.centre import centre
 from sbi_scorematch.fitting.local_score import match_score
 from sbi_scorematch.fitting.quadratic import Quadratic
-from sbi_scorematch.fitting.regression import regress
-from sbi_scorematch.fitting.window import Window
 from sbi_scorematch.model.priors.chart import Chart
 from sbi_scorematch.model.priors.domain import Domain
-from sbi_scorematch.model.table import Table
 from sbi_scorematch.score.closed_form import pool_faint_directions, sparse_weights
 from sbi_scorematch.score.debias import MeanRegression
 from sbi_scorematch.tasks import Task
@@ -28,7 +26,8 @@ SIZE = 2000
 def fit_with_a_false_mean(monkeypatch, heights, steepness, place, start=10):
     """Add steps to the network's mean at `place` standard errors from the root, and start `start` errors off."""
 
-    def misled(problem, table, window, network):
+    def misled(problem, table, seen, window, learned):
+        network = learned.network
         old, per_error = network.regression, network.whitener.factor.float() * SIZE**0.5
         slope = steepness * per_error
         shift = -steepness * torch.tensor(place) - (slope * network.whiten(window.centre))[0]
@@ -37,12 +36,12 @@ def fit_with_a_false_mean(monkeypatch, heights, steepness, place, start=10):
             torch.cat([old.shifts, shift]),
             torch.cat([old.coefficients, torch.tensor(heights)[:, None] * per_error / SIZE]),
         )
-        chart = replace(window.chart, centre=window.centre + start / SIZE**0.5)
-        return centre(problem, table, replace(window, chart=chart), network)
+        moved = window.around(window.patterns, window.centre + start / SIZE**0.5).sized(window.covariance)
+        return centre(problem, table, seen, moved, learned)
 
     monkeypatch.setattr(stages, "centre", misled)
     x = SHIFT.observe(0, SIZE)
-    result = inference_for(SHIFT).fit(x, seed=0, num_simulations=200_000)
+    result = inference_for(SHIFT).fit(x, seed=0, num_simulations=200_000, num_rounds=1)
     return float(result.theta - x.mean()) * SIZE**0.5, float(result.standard_errors()) * SIZE**0.5
 
 
@@ -76,22 +75,11 @@ def test_a_scale_near_its_bound_gets_the_exact_sandwich_error_on_average():
     assert sum(ratios) / len(ratios) == pytest.approx(1, abs=0.1)
 
 
-def unit_window(dim):
-    """A window whose coordinates are the parameters themselves."""
-    ones = torch.ones(dim).double()
-    domain = Domain(-torch.inf * ones, torch.inf * ones, 0 * ones, ones)
-    return Window(Chart.around(0 * ones, domain, ones), identity(dim), domain)
-
-
-def regression_of(theta, x, folds=1):
-    return regress(lambda part: part.float().clone(), unit_window(theta.shape[1]), Table(theta, x), rng(), folds=folds)
-
-
 @given(st.integers(1, 4), st.integers(0, 1000))
 def test_the_level_and_slope_of_a_quadratic_are_recovered(dim, seed):
     random = rng(seed)
     theta, slope = standard_normal(random, 20_000, dim), standard_normal(random, 2, dim)
-    fit = regression_of(theta, 3 + theta @ slope.T + theta.square().sum(1, keepdim=True))
+    fit = means_of(theta, 3 + theta @ slope.T + theta.square().sum(1, keepdim=True))
     assert (fit.offset + fit.scale * fit.quadratic.coefficients[0]).tolist() == pytest.approx([3, 3], abs=1e-3)
     torch.testing.assert_close(fit.scale[:, None] * fit.quadratic.slopes, slope, atol=1e-3, rtol=0)
 
@@ -100,8 +88,13 @@ def test_the_regression_knows_the_error_of_its_level():
     random, errors = rng(), []
     for _ in range(300):
         theta = standard_normal(random, 100, 2).repeat_interleave(5, 0)
-        fit = regression_of(theta, 1 + theta[:, :1] * (0.5 + theta[:, 1:]) + standard_normal(random, 500, 1))
-        errors.append(float(fit.residual(torch.ones(1)) / (fit.covariance * fit.quadratic.uncertainty[0, 0]).sqrt()))
+        fit = means_of(theta, 1 + theta[:, :1] * (0.5 + theta[:, 1:]) + standard_normal(random, 500, 1))
+        errors.append(
+            float(
+                ((1 - fit.offset) / fit.scale - fit.quadratic.coefficients[0])
+                / (fit.covariance * fit.quadratic.uncertainty[0, 0]).sqrt()
+            )
+        )
     assert torch.tensor(errors).square().mean() == pytest.approx(1, abs=0.2)
 
 
@@ -110,14 +103,14 @@ def test_the_regression_measures_how_far_a_window_swells_a_variance(dim):
     random = rng()
     theta = torch.cat([standard_normal(random, 20_000, dim), torch.zeros(20_000, dim).double()])
     slopes_times_covariates = (theta * standard_normal(random, len(theta), dim)).sum(1, keepdim=True)
-    fit = regression_of(theta, slopes_times_covariates + standard_normal(random, len(theta), 1))
+    fit = means_of(theta, slopes_times_covariates + standard_normal(random, len(theta), 1))
     assert fit.swelling(identity(1)) == pytest.approx(1 + dim / 2, rel=0.15)
 
 
 def test_a_strong_cubic_does_not_bias_the_slope_of_the_intervals():
     random = rng()
     theta = standard_normal(random, 400_000, 1)
-    fit = regression_of(theta, 0.1 * theta + 0.02 * theta**3 + standard_normal(random, len(theta), 1))
+    fit = means_of(theta, 0.1 * theta + 0.02 * theta**3 + standard_normal(random, len(theta), 1))
     assert float(fit.scale * fit.quadratic.slopes) == pytest.approx(0.16, abs=0.015)
     assert float(fit.scale * fit.cubic.slopes) == pytest.approx(0.1, abs=0.008)
 
@@ -126,9 +119,9 @@ def test_noise_in_the_weights_does_not_pass_for_a_slope():
     random, honest, own = rng(), [], []
     for _ in range(200):
         theta = standard_normal(random, 1000, 1)
-        score = match_score(regression_of(theta, standard_normal(random, 1000, 30), folds=4), gain=10)
+        score = match_score(means_of(theta, standard_normal(random, 1000, 30), folds=4), gain=10)
         honest.append(float(score.slope))
-        own.append(float(score.weights.T @ score.regression.quadratic.slopes))
+        own.append(float(score.weights.T @ score.means.quadratic.slopes))
     assert abs(sum(honest)) < 0.1 * sum(own)
 
 
@@ -187,8 +180,8 @@ def test_a_fixed_feature_wins_a_near_tie_with_the_network_and_loses_a_clear_one(
     x = 0.05 * theta + noise[:, :1]
 
     def network_share(blur):
-        regression = regression_of(theta, torch.cat([x + blur * noise[:, 1:], x], 1), folds=4)
-        weights = match_score(regression, gain=1, learned=1).weights.abs()
+        means = means_of(theta, torch.cat([x + blur * noise[:, 1:], x], 1), folds=4)
+        weights = match_score(means, gain=1, learned=1).weights.abs()
         return float(weights[1] / weights.sum())
 
     assert network_share(0.05) == 0
@@ -199,7 +192,7 @@ def test_a_fixed_feature_wins_a_near_tie_with_the_network_and_loses_a_clear_one(
 def test_a_window_on_rows_that_share_a_parameter_widens_until_it_sees_a_slope(dim, place):
     random = rng()
     theta = torch.cat([torch.full((5000, dim), place).double(), 50 * standard_normal(random, 200, dim)])
-    window, near = unit_window(dim).select(Table(theta, theta.sum(1, keepdim=True)), 100)
+    window, near = unit_window(dim).select(rows_of(theta, theta.sum(1, keepdim=True)), 100)
     assert torch.linalg.matrix_rank(near.theta - near.theta[0]) == dim
     assert len(near) < 5050
-    assert (window.distance(near.theta) <= 1 + 1e-9).all()
+    assert (window.distance(near) <= 1 + 1e-9).all()

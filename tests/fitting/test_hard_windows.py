@@ -7,33 +7,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 from models import box, rng
 from scipy import special, stats
+from windows import means_of, rows_of, unit_window
 
 from sbi_scorematch import StructuredScoreInference
-from sbi_scorematch._common import identity, standard_normal
+from sbi_scorematch._common import standard_normal
 from sbi_scorematch.fitting.evidence import _moving_edges
 from sbi_scorematch.fitting.local_score import match_score
-from sbi_scorematch.fitting.plan import plan_stored
 from sbi_scorematch.fitting.problem import Problem
-from sbi_scorematch.fitting.regression import regress
-from sbi_scorematch.fitting.window import Window
 from sbi_scorematch.model.data import Data
-from sbi_scorematch.model.priors.chart import Chart
-from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.model.table import Table
 from sbi_scorematch.score.derived import predictions
 from sbi_scorematch.score.features import Features
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
-
-
-def straight_window(dim, upper=1e3):
-    ones = torch.ones(dim).double()
-    domain = Domain(-1e3 * ones, upper * ones, -ones, ones)
-    return Window(Chart(0 * ones, 1e9 * ones, 1e9 * ones), identity(dim), domain)
-
-
-def plain(x):
-    return x.float().clone()
 
 
 def fit(draw, prior, x, **options):
@@ -45,7 +31,7 @@ def fit(draw, prior, x, **options):
 
 def test_on_a_bound_the_level_is_the_centres_and_the_slope_is_from_inside():
     theta = -standard_normal(rng(), 20_000, 1).abs()
-    found = regress(plain, straight_window(1, upper=0), Table(theta, 2 + 0.5 * theta + theta**2), rng())
+    found = means_of(theta, 2 + 0.5 * theta + theta**2, window=unit_window(1, upper=0))
     assert float(found.offset + found.scale * found.quadratic.coefficients[0]) == pytest.approx(2, abs=0.01)
     assert float(found.scale * found.quadratic.slopes) == pytest.approx(0.5 + 2 * -1, abs=0.01)
     assert float(found.scale * found.cubic.slopes) == pytest.approx(0.5 + 2 * -1 / 3, abs=0.03)
@@ -53,11 +39,11 @@ def test_on_a_bound_the_level_is_the_centres_and_the_slope_is_from_inside():
 
 @given(st.floats(-0.7, 0.7))
 def test_the_slope_of_an_exponential_mean_is_that_at_the_centre(rate):
-    window, random = straight_window(1), rng()
+    random = rng()
     quantiles = special.ndtri((np.arange(1500) + 0.5) / 1500)
     theta = torch.from_numpy(random.permutation(np.concatenate([quantiles, np.zeros(1000)]))[:, None])
     means = theta * torch.from_numpy(special.exprel(rate * theta.numpy()))  # Its slope is exp(rate theta).
-    found = regress(plain, window, Table(theta, means + 0.05 * standard_normal(random, 2500, 1)), random, folds=4)
+    found = means_of(theta, means + 0.05 * standard_normal(random, 2500, 1), folds=4)
     score = match_score(found, gain=1)
     assert float(score.central_slope / score.weights * found.scale) == pytest.approx(1, abs=0.06)
 
@@ -107,8 +93,8 @@ def test_unrelated_discrete_and_exactly_determined_columns_get_no_error():
 def test_only_exploding_series_are_left_out():
     x = standard_normal(rng(), 100, 50)
     x[[3, 70]] *= 1.5 ** torch.arange(50)
-    table, domain = Table(torch.arange(100.0)[:, None], x), straight_window(1).domain
-    series, rows = (Problem(Data(x[:1], structure=s), domain, plan_stored(100, 1), rng()) for s in ("series", None))
+    table, patterns = rows_of(torch.arange(100.0)[:, None], x), unit_window(1).patterns
+    series, rows = (Problem(Data(x[:1], structure=s), patterns, None, rng(), None, None) for s in ("series", None))
     assert set(range(100)) - set(series.without_explosions(table).theta.flatten().tolist()) == {3, 70}
     assert len(rows.without_explosions(table)) == 100
 

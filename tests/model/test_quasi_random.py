@@ -11,15 +11,14 @@ from scipy import stats
 from torch import distributions as dist
 
 from sbi_scorematch import StructuredScoreInference
-from sbi_scorematch.fitting.problem import Problem
+from sbi_scorematch.fitting.patterns import Patterns
+from sbi_scorematch.fitting.sources import Simulated
 from sbi_scorematch.fitting.window import Window
 from sbi_scorematch.model.budget import BudgetedSimulator
-from sbi_scorematch.model.priors.chart import Chart
 from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.model.simulators.quasi_random import SuppliedNoise, sobol_points
 from sbi_scorematch.model.simulators.simulator import MAX_PROBE_SIMULATIONS, Simulator
 from sbi_scorematch.model.store import Store
-from sbi_scorematch.model.table import Table
 
 PRIOR = Prior(box([0.5, 0.5], [4, 4]))
 POINT = torch.tensor([[1.5, 2.0]], dtype=torch.float64)
@@ -35,9 +34,8 @@ def budgeted(function, quasi_random=True, **options):
 
 def evenly(simulate, rows, spread_share=0):
     """Simulate around `POINT` as a fit does."""
-    window = Window(Chart.around(POINT[0], PRIOR.domain, 0 * POINT[0]), 0.01 * torch.eye(2).double(), PRIOR.domain)
-    empty = Table(POINT[:0], torch.empty(0))
-    return Problem(None, PRIOR.domain, None, simulate.rng, simulate).extend(empty, window, rows, spread_share)
+    window = Window.around(Patterns.alike(PRIOR.domain, 1), POINT[0]).sized(0.01 * torch.eye(2).double())
+    return Simulated(simulate).extend(simulate.stored(), window, rows, spread_share)
 
 
 @pytest.mark.parametrize(

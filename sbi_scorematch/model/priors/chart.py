@@ -38,6 +38,10 @@ class Chart:
         gaps = torch.stack([centre - domain.lower, domain.upper - centre])
         return cls(centre, *gaps.maximum(room).clamp(1e-12 * domain.scale, FAR * domain.reach(centre)))
 
+    def take(self, rows: Tensor | int) -> Chart:
+        """Some of a batch of charts, whose fields are `(P, d)`."""
+        return Chart(self.centre[rows], self.below[rows], self.above[rows])
+
     @cached_property
     def length(self) -> Tensor:
         """One unit of each logit, `(d,)`."""

@@ -1,1 +1,0 @@
-"""The fit of a regression, in which each row has its own parameters, covariates or gaps."""

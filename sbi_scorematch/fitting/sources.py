@@ -1,0 +1,161 @@
+"""Where the rows near a window come from: from the simulator, or from rows that were stored before."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import permutation, standard_normal, thinned
+from sbi_scorematch.fitting.patterns import Patterns
+from sbi_scorematch.fitting.window import Window
+from sbi_scorematch.model.budget import BudgetedSimulator
+from sbi_scorematch.model.simulators.quasi_random import sobol_points
+from sbi_scorematch.model.table import PatternTable, Table
+
+__all__ = ["Simulated", "Source", "Stored", "allocate"]
+
+MAX_ATTEMPTS = 20
+CHOICES = 16  # The patterns among which a stored row looks for one that it is near.
+COPIES = 6  # A pattern needs about so many stored rows. If there are fewer, each serves several.
+CANDIDATES, BLOCK = 20_000, 256  # A pattern that no row has chosen takes the nearest of so many, in blocks of so many.
+
+
+def allocate(patterns: Patterns, count: int, rng: np.random.Generator) -> Tensor:
+    """The patterns `(count,)` of so many simulations: as even as their `allocation` allows, in random order."""
+    if len(patterns) == 1:
+        return torch.zeros(count, dtype=torch.long, device="cpu")
+    places = (permutation(rng, count).double() + rng.random()) / max(count, 1)
+    return torch.searchsorted(patterns.allocation.cumsum(0), places).clamp(max=len(patterns) - 1)
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """Rows that are made to order."""
+
+    simulate: BudgetedSimulator
+
+    @property
+    def remaining(self) -> int:
+        """The simulations that are still allowed."""
+        return self.simulate.remaining
+
+    def extend(self, table: PatternTable, window: Window, rows: int, spread_share: float) -> PatternTable:
+        """Add `rows` to `table`: a share in opposite pairs for the slope, then the others at the patterns' centres.
+
+        The last rows of a budget give every pattern one at its centre.
+        """
+        simulate, rng, rows = self.simulate, self.simulate.rng, min(rows, self.remaining)
+        if rows <= 0:
+            return table
+        everyone = window.everyone[: rows * (rows == self.remaining and len(window.patterns) > 1)]
+        # Invalid simulations may leave a pattern bare, and then some rows have to be left for it.
+        rows -= min(rows // 10, len(everyone)) * simulate.simulator.exclude_invalid_x
+        pairs, dim = max(min(int(spread_share * rows), rows - len(everyone)), 0) // 2, window.domain.dim
+        noise: Tensor | None = None
+        if columns := simulate.noise_columns:
+            # Rows on opposite sides of the centre get the same noise, which then cancels in their difference.
+            points = sobol_points(rng, rows - pairs, columns + dim)
+            offsets = torch.special.ndtri(points[:pairs, columns:])
+            noise = torch.cat([points[:pairs].repeat_interleave(2, 0), points[pairs:]])[:, :columns]
+        else:
+            offsets = standard_normal(rng, pairs, dim)
+        # Only a pattern with rows of both kinds shows how its mean bends.
+        central = max(rows - 2 * pairs - len(everyone), 0)
+        order = allocate(window.patterns, max(pairs, central), rng)
+        spread, centred = order[:pairs].repeat_interleave(2), torch.cat([everyone, order[:central]])
+        theta = window.parameters(torch.stack([offsets, -offsets], 1).flatten(0, 1), spread)
+        theta = torch.cat([theta, window.chart.centre[centred]])
+        fresh = simulate.patterns(theta, torch.cat([spread, centred]), uniforms=noise)
+        for _ in range(MAX_ATTEMPTS):
+            bare = everyone[~torch.isin(everyone, fresh.patterns)]
+            if len(bare) and self.remaining:
+                fresh = fresh.plus(simulate.patterns(window.chart.centre[bare], bare))
+        return table.plus(fresh)
+
+    def near(self, table: PatternTable, window: Window, least: int) -> tuple[Window, PatternTable]:
+        """As `Window.select`. Once the budget is spent, a pattern that the window leaves bare keeps its last row."""
+        window, near = window.select(table, least)
+        if self.remaining or not len(bare := window.everyone[~torch.isin(window.everyone, near.patterns)]):
+            return window, near
+        numbers = torch.arange(len(table), device="cpu")
+        last = torch.full_like(window.everyone, -1).scatter_reduce(0, table.patterns, numbers, "amax")[bare]
+        return window, near.plus(table.take(last[last >= 0]))
+
+    def conditions(self, table: PatternTable, patterns: Patterns) -> Tensor:
+        """Those `(N, q)` under which the rows of `table` were made."""
+        return patterns.conditions[table.patterns]
+
+
+@dataclass(frozen=True)
+class Stored:
+    """Rows that belong to no pattern. Each stands in for a copy of one that it is near.
+
+    Attributes:
+        table: With the free parameters.
+        made_under: The values `(N, q)` of the fixed parameters and the covariates.
+        widths: Of a window in those, `(q,)`.
+        rng: Chooses between the patterns that a row could serve.
+    """
+
+    table: Table
+    made_under: Tensor
+    widths: Tensor
+    rng: np.random.Generator
+    remaining = 0
+
+    def extend(self, table: PatternTable, window: Window, rows: int, spread_share: float) -> PatternTable:
+        """There is nothing to add."""
+        return table
+
+    def near(self, table: PatternTable, window: Window, least: int) -> tuple[Window, PatternTable]:
+        """As `Window.select`, after giving each row to a pattern."""
+        patterns = window.patterns
+        if len(patterns) == 1:
+            return window.select(self._served(table, table.patterns, patterns), least)
+        matched = self._matched(table, window)
+        window, near = window.select(matched, least)
+        reuse, own = math.ceil(COPIES * len(patterns) / len(near)), window.distance(matched) <= 1
+        for _ in range(reuse - 1):
+            near = near.plus(self._matched(table.take(own), window))
+        bare, pool = (
+            window.everyone[~torch.isin(window.everyone, near.patterns)],
+            thinned(own.nonzero()[:, 0], CANDIDATES),
+        )
+        places = torch.cat([table.theta[pool] / window.covariance.diagonal().sqrt(), table.mismatch[pool]], 1)
+        wanted = torch.cat(
+            [window.chart.centre / window.covariance.diagonal().sqrt(), patterns.conditions / self.widths], 1
+        )
+        for block in bare.split(BLOCK) if len(bare) else []:
+            nearest = pool[torch.cdist(wanted[block], places).argmin(1)]
+            near = near.plus(self._served(table.take(nearest), block, patterns))
+        return window, replace(near, reuse=float(reuse))
+
+    def conditions(self, table: PatternTable, patterns: Patterns) -> Tensor:
+        """As for `Simulated`, for some of the `rows`."""
+        return table.mismatch * self.widths
+
+    def rows(self) -> PatternTable:
+        """All of them, as the stages pass them on. Until they serve a pattern, their mismatch is from zero."""
+        first = torch.zeros(len(self.table), dtype=torch.long, device="cpu")
+        return PatternTable(self.table.theta, self.table.x, first, self.made_under / self.widths)
+
+    def _matched(self, table: PatternTable, window: Window) -> PatternTable:
+        """Each row with the first of some random patterns whose window holds it, or else with the nearest of them."""
+        best, chosen = torch.full_like(table.theta[:, 0], torch.inf), table.patterns
+        for _ in range(min(CHOICES, 3 * len(window.patterns))):
+            tried = allocate(window.patterns, len(table), self.rng)
+            mismatch = table.mismatch - window.patterns.conditions[tried] / self.widths
+            distances = window.distance(PatternTable(table.theta, table.x, tried, mismatch)).clamp(min=1)
+            best, chosen = best.minimum(distances), tried.where(distances < best, chosen)
+        return self._served(table, chosen, window.patterns)
+
+    def _served(self, table: PatternTable, chosen: Tensor, patterns: Patterns) -> PatternTable:
+        x = table.x if patterns.gaps is None else table.x.masked_fill(patterns.gaps[chosen], torch.nan)
+        return PatternTable(table.theta, x, chosen, table.mismatch - patterns.conditions[chosen] / self.widths)
+
+
+Source = Simulated | Stored

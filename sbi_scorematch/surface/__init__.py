@@ -1,0 +1,1 @@
+"""The learned log-likelihood. Start at `network.py`."""

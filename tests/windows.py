@@ -1,0 +1,28 @@
+"""Windows and regressions on made-up rows, for the tests of the fit's parts."""
+
+import torch
+from models import rng
+
+from sbi_scorematch.fitting.means import regress
+from sbi_scorematch.fitting.patterns import Patterns
+from sbi_scorematch.fitting.window import Window
+from sbi_scorematch.model.priors.chart import Chart
+from sbi_scorematch.model.priors.domain import Domain
+from sbi_scorematch.model.table import PatternTable
+
+
+def unit_window(dim, upper=1e3):
+    """A window whose coordinates are the parameters themselves."""
+    ones = torch.ones(1, dim).double()
+    patterns = Patterns.alike(Domain(-1e3 * ones[0], upper * ones[0], -ones[0], ones[0]), 1)
+    return Window(patterns, 0 * ones[0], Chart(0 * ones, 1e9 * ones, 1e9 * ones), torch.eye(dim).double())
+
+
+def rows_of(theta, x):
+    return PatternTable(theta, x, torch.zeros(len(theta), dtype=torch.long))
+
+
+def means_of(theta, x, folds=1, window=None):
+    """The regression of the columns of x themselves."""
+    window = window or unit_window(theta.shape[1])
+    return regress(lambda part, patterns: part.float().clone(), window, rows_of(theta, x), rng(), folds=folds)
