@@ -1,6 +1,7 @@
 """Maximum-likelihood estimates and confidence intervals from a simulator, by structured score matching."""
 
 from sbi_scorematch._common import ScoreMatchWarning
+from sbi_scorematch.comparison import compare
 from sbi_scorematch.estimate import Estimate
 from sbi_scorematch.estimator import ScoreEstimator
 from sbi_scorematch.fitting.config import FitConfig
@@ -15,4 +16,5 @@ __all__ = [
     "ScoreMatchWarning",
     "StructuredScoreInference",
     "TrainingConfig",
+    "compare",
 ]

@@ -20,13 +20,16 @@ from sbi_scorematch.model.model import Model
 from sbi_scorematch.model.tables.covariates import Covariates
 from sbi_scorematch.model.tables.formulas import Formula, parameter_map
 from sbi_scorematch.results.diagnostics import diagnose
-from sbi_scorematch.results.result import Origin, Result
+from sbi_scorematch.results.origin import Origin
+from sbi_scorematch.results.result import Result
 from sbi_scorematch.results.summary import Notes
 from sbi_scorematch.score.config import NetworkConfig
 from sbi_scorematch.storage import schema
 from sbi_scorematch.storage.archive import PathLike
 from sbi_scorematch.storage.networks import has_users_code
+from sbi_scorematch.uncertainty.adaptive import adaptive_variance
 from sbi_scorematch.uncertainty.covariance import plug_in_covariances, term_covariance
+from sbi_scorematch.uncertainty.misfit import fit_p_value, observed_jacobian
 from sbi_scorematch.uncertainty.terms import Terms
 
 __all__ = ["Estimate", "build_estimate"]
@@ -138,13 +141,16 @@ def build_estimate(fit: Fit, model: Model, num_simulations: int, seed: int, num_
     if data.dependent:  # The plain outer product would otherwise shrink as the dependence grows.
         plain = Terms(terms.values, Data(data.x)).covariance()
         covariances["outer_product"] = plug_in_covariances(equation, solution.theta, plain, jacobian)["outer_product"]
-    diagnostics = diagnose(solution, fit.evidence, terms, covariances["sandwich"], names, num_simulations)
+    observed = observed_jacobian(fit.problem, fit.centring, fit.matched, solution)
+    covariances["adaptive"], shape = adaptive_variance(solution, terms, fit.problem.patterns, fit.copies, observed)
+    p_value = fit_p_value(fit.problem, fit.centring, solution, fit.copies)
+    diagnostics = diagnose(solution, fit.evidence, terms, covariances["adaptive"], p_value, names, num_simulations)
     for message in diagnostics.warnings:
         warn(message)
     # A later fit may change the simulator's settings, so the result keeps its own.
     model = replace(model, simulator=copy.copy(model.simulator))
-    origin = Origin(solution, model, seed, num_bootstrap, fit.histories)
-    notes = Notes.about(solution)
+    origin = Origin(solution, model, seed, num_bootstrap, fit.histories, fit.evidence.other_roots)
+    notes = replace(Notes.about(solution), shape=shape)
     return Estimate(solution.theta, covariances, names, len(data), num_simulations, diagnostics, None, origin, notes)
 
 

@@ -19,7 +19,7 @@ from sbi_scorematch.checkpoint import Checkpoint, Training, journal
 from sbi_scorematch.estimate import Estimate, build_estimate
 from sbi_scorematch.estimator import ScoreEstimator
 from sbi_scorematch.fitting.config import FitConfig
-from sbi_scorematch.fitting.fit import fit
+from sbi_scorematch.fitting.fit import StoredFitter, fit
 from sbi_scorematch.fitting.plan import check_budget
 from sbi_scorematch.model.arguments import Arguments
 from sbi_scorematch.model.budget import BudgetedSimulator
@@ -414,21 +414,28 @@ class StructuredScoreInference:
         )
 
     def build_posterior(
-        self, score: nn.Module | None = None, *, warmup_steps: int = 120, thin: int = 8
-    ) -> ScorePosterior:
-        """The Bayesian posterior of the last trained score and the prior, sampled by Langevin dynamics.
+        self, score: nn.Module | None = None, *, sample_with: str = "langevin", **options: Any
+    ) -> ScorePosterior | Any:
+        """The Bayesian posterior of the stored simulations' likelihood and the prior.
 
         Args:
             score: What `train` returned last; optional, as in sbi.
-            warmup_steps: The steps of each chain that adapt the sampler and are discarded.
-            thin: The steps between a chain's draws.
+            sample_with: `"mcmc"`, `"vi"` or `"rejection"` for that posterior of sbi's, on the learned log-likelihood.
+                Or `"langevin"`, for the paper's score.
+            **options: Go to the constructor of sbi's posterior. Langevin sampling takes `warmup_steps` (120), the
+                steps of each chain that adapt it and are discarded, and `thin` (8), the steps between its draws.
         """
+        check_choice("sample_with", sample_with, ("langevin", "mcmc", "vi", "rejection"))
         last = self._last(score)
-        if last.trained is None or self._form.covariates is not None:
+        table, langevin = self._store.first(last.stored), sample_with == "langevin"
+        if self._form.covariates is not None or (langevin and last.trained is None):
             raise ValueError("A posterior needs a network that train() has fitted to simulations without covariates.")
-        return ScorePosterior(
-            last.trained, self._store.first(last.stored), self._prior, self._model, warmup_steps, thin
-        )
+        if last.trained and langevin:
+            return ScorePosterior(last.trained, table, self._prior, self._model, **options)
+        from sbi_scorematch.potential import sbi_posterior  # sbi is slow to import.
+
+        fitter = StoredFitter(table, last.trained, self._prior.domain, self._device)
+        return sbi_posterior(fitter, self._prior, self._form.structure, sample_with, **options)
 
     def save(self, path: PathLike) -> None:
         """Write the prior, the simulations and the trained score, atomically. The simulator is not saved."""

@@ -27,7 +27,7 @@ from sbi_scorematch.score.network import Moments
 from sbi_scorematch.score.trained import USEFUL_ROWS, TrainedScore
 from sbi_scorematch.uncertainty.langevin import langevin
 
-__all__ = ["ScorePosterior"]
+__all__ = ["FEW_OBSERVATIONS", "ScorePosterior"]
 
 FEW_OBSERVATIONS = 20  # Beyond this many more than d, the posterior is narrow enough for centring to matter.
 MIN_CHAINS = 64
@@ -46,7 +46,7 @@ class ScorePosterior:
     """
 
     def __init__(
-        self, trained: TrainedScore, table: Table, prior: Prior, model: Model, warmup_steps: int, thin: int
+        self, trained: TrainedScore, table: Table, prior: Prior, model: Model, warmup_steps: int = 120, thin: int = 8
     ) -> None:
         check_count("warmup_steps", warmup_steps)
         check_count("thin", thin)

@@ -19,7 +19,7 @@ LAYERS = [
     {"uncertainty"},
     {"results"},
     {"storage"},
-    {"estimate", "estimator", "posterior", "checkpoint", "monitor", "preparation"},
+    {"estimate", "estimator", "posterior", "checkpoint", "monitor", "preparation", "comparison", "potential"},
     {"inference"},
     {"tasks"},
     {"baselines"},

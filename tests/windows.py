@@ -22,7 +22,14 @@ def rows_of(theta, x):
     return PatternTable(theta, x, torch.zeros(len(theta), dtype=torch.long))
 
 
+class Columns:
+    context = torch.empty(1, 0)
+
+    def __call__(self, x, patterns):
+        return x.float().clone()
+
+
 def means_of(theta, x, folds=1, window=None):
     """The regression of the columns of x themselves."""
     window = window or unit_window(theta.shape[1])
-    return regress(lambda part, patterns: part.float().clone(), window, rows_of(theta, x), rng(), folds=folds)
+    return regress(Columns(), window, rows_of(theta, x), rng(), folds=folds)

@@ -54,9 +54,14 @@ class Model:
 
     def case(self, seed: int, size: int | None = None) -> tuple[np.ndarray, dict[str, Any], Exact]:
         """A data set, the keywords of its fit, and the exact answer."""
+        x, keywords = self.data(seed, size)
+        return x, keywords, self.exact(x)
+
+    def data(self, seed: int, size: int | None = None) -> tuple[np.ndarray, dict[str, Any]]:
+        """The first two of those."""
         x = self.observe(seed, size)
         x, keywords = (x, {}) if self.gaps is None else (self.gaps(x), {"missing": "ignore"})
-        return x, keywords | {"num_simulations": self.budget}, self.exact(x)
+        return x, keywords | {"num_simulations": self.budget}
 
     @property
     def truth(self) -> np.ndarray:

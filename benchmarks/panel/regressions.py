@@ -72,26 +72,54 @@ class Regression:
         """The constructor's keywords."""
         return {"parameter_names": list(self.box)}
 
+    def data(self, seed: int, size: int | None = None) -> tuple[np.ndarray, dict[str, Any]]:
+        """A data set and the keywords of its fit."""
+        x, table = self._observe(seed, size)
+        return x, self._keywords(table)
+
+    def _observe(self, seed: int, size: int | None) -> tuple[np.ndarray, pd.DataFrame]:
+        random.seed(seed)
+        if self.real:
+            return self.real()
+        table = self.table(size or self.size)
+        given = self.row_arguments(np.array(self.truth, float), table)
+        x = np.asarray(self.draw(*given), float)
+        return self.disturb(x, given, table) if self.disturb else x, table
+
+    def row_arguments(self, beta: np.ndarray, table: pd.DataFrame) -> list[Any]:
+        """Those of `draw`, from the coefficients."""
+        designs = self._designs(table)
+        parts = np.split(beta, np.cumsum([z.shape[1] for z in designs])[:-1])
+        return self._arguments(np.stack([z @ part for z, part in zip(designs, parts, strict=True)]), table)
+
+    @property
+    def _free(self) -> list[str]:
+        return [name for name in self.box if name not in self.fixed]
+
+    def _designs(self, table: pd.DataFrame) -> list[np.ndarray]:
+        return [formulaic.model_matrix(self.formulas.get(name, "1"), table).to_numpy(float) for name in self._free]
+
+    def _arguments(self, eta: np.ndarray, table: pd.DataFrame) -> list[Any]:
+        """Those of `draw`, from the rows' predictors `(d, n)`."""
+        own = {name: INVERSES[self.links.get(name, "identity")](row) for name, row in zip(self._free, eta, strict=True)}
+        columns = [own.get(name, np.full(len(table), self.fixed.get(name, 0.0))) for name in self.box]
+        return [*columns, *[table] * self.passed]
+
+    def _keywords(self, table: pd.DataFrame) -> dict[str, Any]:
+        keywords = {"formulas": self.formulas, "links": self.links, "fixed": self.fixed, **self.keywords}
+        return {"covariates": table if self.formulas or self.passed else None, **keywords}
+
     def case(self, seed: int, size: int | None = None) -> tuple[np.ndarray, dict[str, Any], Exact]:
         """A data set, the keywords of its fit, and the exact answer."""
-        random.seed(seed)
-        x, table = self.real() if self.real else (None, self.table(size or self.size))
-        free = [name for name in self.box if name not in self.fixed]
-        designs = [formulaic.model_matrix(self.formulas.get(name, "1"), table).to_numpy(float) for name in free]
+        (x, table), free = self._observe(seed, size), self._free
+        designs = self._designs(table)
         matrix, owners = np.hstack(designs), np.repeat(np.arange(len(free)), [z.shape[1] for z in designs])
 
         def predictors(beta: np.ndarray) -> np.ndarray:
             return np.stack([z @ beta[owners == j] for j, z in enumerate(designs)])
 
         def arguments(eta: np.ndarray) -> list[Any]:
-            own = {name: INVERSES[self.links.get(name, "identity")](row) for name, row in zip(free, eta, strict=True)}
-            columns = [own.get(name, np.full(len(table), self.fixed.get(name, 0.0))) for name in self.box]
-            return [*columns, *[table] * self.passed]
-
-        if x is None:
-            given = arguments(predictors(np.array(self.truth, float)))
-            x = np.asarray(self.draw(*given), float)
-            x = self.disturb(x, given, table) if self.disturb else x
+            return self._arguments(eta, table)
 
         def slopes(function: Callable[[np.ndarray], np.ndarray], eta: np.ndarray, step: float) -> np.ndarray:
             steps = step * np.eye(len(eta))[:, :, None]
@@ -124,9 +152,7 @@ class Regression:
             for j, b in zip(owners, beta, strict=True)
             if free[j] not in self.formulas
         )
-        used = self.formulas or self.passed
-        keywords = {"formulas": self.formulas, "links": self.links, "fixed": self.fixed, **self.keywords}
-        return x, {"covariates": table if used else None, **keywords}, Exact(beta, errors, inside)
+        return x, self._keywords(table), Exact(beta, errors, inside)
 
 
 def _patients(size):

@@ -37,7 +37,7 @@ def overall(rows: pd.DataFrame) -> pd.Series:
             "median error ratio": np.median(ratio),
             "worst error ratio": models["error ratio"].max(),
             "errors within 20%": np.mean(np.abs(ratio - 1) <= 0.2),
-            "coverage": np.mean(np.abs(np.concatenate(rows[~rows["real"]]["z"].tolist() or [[np.nan]])) < 1.96),
+            "coverage": np.mean(np.concatenate(rows[~rows["real"]]["covered"].tolist() or [[np.nan]])),
             "far and silent": sum(far),
             "warned": rows["warnings"].map(bool).mean(),
             "worst seed spread": models["seed spread"].max(),
@@ -47,13 +47,12 @@ def overall(rows: pd.DataFrame) -> pd.Series:
     )
 
 
-def describe(records: dict[str, list[dict[str, Any]]]) -> str:
-    """Each budget's models and totals, with the `records` side by side."""
-    rows = [{**row, "source": label} for label, record in records.items() for row in record]
+def describe(rows: list[dict[str, Any]]) -> str:
+    """Each budget's models and totals."""
     parts = [f"Failed: {row}" for row in rows if "failed" in row]
     fits = pd.DataFrame([row for row in rows if "failed" not in row])
     for budget, group in fits.groupby("budget"):
-        table = group.groupby(["model", "source"]).apply(by_model).unstack().dropna(axis=1, how="all")
+        table = group.groupby("model").apply(by_model).dropna(axis=1, how="all")
         parts.append(f"Budget {budget}\n{table.to_string(float_format='{:.2f}'.format, na_rep='')}")
-    totals = fits.groupby(["budget", "source"]).apply(overall).T
+    totals = fits.groupby("budget").apply(overall).T
     return "\n\n".join([*parts, totals.to_string(float_format="{:.3g}".format, na_rep="")])

@@ -24,7 +24,6 @@ from reserved import RESERVED
 
 from sbi_scorematch import Estimate, StructuredScoreInference
 
-RESULTS = Path(__file__).resolve().parents[1] / "results" / "panel"
 DATA_SETS = {"default": 3, "20000": 6, "10000": 8, "2000": 12, "steps": 2}  # For each model, in a quick pass.
 GROUPS = {"steering": MODELS, "reserved": RESERVED, "regressions": REGRESSIONS, "dependent": DEPENDENT, "bent": BENT}
 GROUPS |= {"hard": HARD, "hard_reserved": HARD_RESERVED, "many": MANY}
@@ -64,16 +63,22 @@ def measure(model: Any, budget: str, seed: int, variant: str | None) -> list[dic
 
     def row(label: str, result: Estimate) -> dict[str, Any]:
         errors = result.standard_errors().numpy()
+        lower, upper = result.confidence_intervals().numpy().T
         values = {
             "gap": (result.theta.numpy() - exact.theta) / exact.errors,
             "ratio": errors / exact.errors,
             "z": (result.theta.numpy() - model.truth) / errors,
+            "covered": (lower <= model.truth) & (model.truth <= upper),
             "seconds": time.process_time() - started - simulating[0],
         }
         return {
             **{"model": model.name, "budget": label, "seed": seed, "real": bool(model.real)},
-            **{"interior": exact.interior, "warnings": [message[:40] for message in result.diagnostics.warnings]},
-            **{key: np.round(value, 3).tolist() for key, value in values.items()},
+            **{
+                "p": result.diagnostics.fit_p_value,
+                "interior": exact.interior,
+                "warnings": [message[:40] for message in result.diagnostics.warnings],
+            },
+            **{key: np.round(np.asarray(value, float), 3).tolist() for key, value in values.items()},
         }
 
     inference = StructuredScoreInference(model.prior, simulator=simulator, show_progress_bars=False, **model.settings)
@@ -108,7 +113,7 @@ def read(path: Path) -> list[dict[str, Any]]:
 
 
 def main() -> None:
-    """Run what is not on record, and print it beside the first release's record."""
+    """Run what is not on record, and print it."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("build/panel.jsonl"), help="the record")
     parser.add_argument("--group", default="steering", choices=list(GROUPS), help="the models to run")
@@ -134,12 +139,8 @@ def main() -> None:
             file.writelines(json.dumps(row, separators=(",", ":")) + "\n" for row in rows)
             file.flush()
     names = {model.name for model in models}
-    records = {"now": read(args.output), "release 1": read(RESULTS / "release_1.jsonl")}
-    chosen = {
-        label: [row for row in rows if row["model"] in names and row["budget"].split("_")[0] in args.budgets]
-        for label, rows in records.items()
-    }
-    print(describe(chosen))
+    rows = [row for row in read(args.output) if row["model"] in names and row["budget"].split("_")[0] in args.budgets]
+    print(describe(rows))
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from sbi_scorematch.score.network import ScoreNetwork
 from sbi_scorematch.score.residuals import Residuals
 from sbi_scorematch.surface.network import Surface
 
-__all__ = ["CHUNK_ROWS", "Basis", "Learned"]
+__all__ = ["CHUNK_ROWS", "MAX_RESIDUALS", "Basis", "Learned"]
 
 CHUNK_ROWS = 4096  # Rows whose features are held at once.
 MAX_RESIDUALS = 8  # Values in an observation.

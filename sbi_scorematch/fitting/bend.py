@@ -36,13 +36,13 @@ class Bend:
         halves[tuple(pairs(dim))] = sizes.copysign(terms).nan_to_num()
         self._rates = (halves + halves.transpose(0, 1)).mT
 
-    def flattening(self, share: float = 1.0, *, whole: bool = False) -> Tensor:
+    def flattening(self, share: float = 1.0) -> Tensor:
         """The factor `(d, d)` on the right of a window's mean slope that takes it a `share` of the way to the centre's.
 
-        The mean of `exp(rate z)` is `exp(rate^2 / 2)`. A mild rate counts only if the `whole` is asked for.
+        The mean of `exp(rate z)` is `exp(rate^2 / 2)`.
         """
         squares, axes = torch.linalg.eig((self._rates @ self._rates).sum(0))
-        changes = (-share * (squares.real.clamp(max=MAX_RATE**2) - MILD * (not whole)).clamp(min=0) / 2).expm1()
+        changes = (-share * (squares.real.clamp(max=MAX_RATE**2) - MILD).clamp(min=0) / 2).expm1()
         return identity(len(axes)) + (axes * changes @ torch.linalg.pinv(axes)).real
 
     @property

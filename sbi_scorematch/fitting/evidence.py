@@ -8,19 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import cholesky, host, identity, inverse
+from sbi_scorematch._common import cholesky, host, identity, inverse, thinned
 from sbi_scorematch.fitting.centre import Centring
 from sbi_scorematch.fitting.local_score import LocalScore, match_score
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.solve import CLEAR_T, Matched, Solution
 from sbi_scorematch.model.table import Table
 from sbi_scorematch.score.trained import TrainedScore
+from sbi_scorematch.surface.layout import MAX_CHANNELS, Layout
 
 __all__ = ["Evidence", "gather_evidence"]
 
 LONG_ROW = 16  # So many values may be the steps of a series. Fewer are more likely separate columns.
 HIDDEN_T = 3.0  # About the most that the features' noise can hide of a slope.
-EDGE_ROWS = 200
+EDGE_ROWS, EDGE_SHARE = 200, 0.02
+SCANNED_VALUES, LARGEST_WHOLE = 500_000, 1e6  # Single precision makes larger numbers whole.
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Evidence:
 
     Attributes:
         unidentified: The parameters `(d,)` of directions that the data could not narrow on any budget.
+        unseen: Those that showed no effect at all, though the simulations were ample.
         unresolved: Those of the other directions whose slope the simulations have not shown clearly.
         extrapolated: Those in which the root lies beyond what was simulated or trained on.
         other_roots: Other roots that fit the data as well.
@@ -38,12 +41,14 @@ class Evidence:
         score_gap: The share of its information that neither the fixed features nor the network has alone.
         misfit: How far the fitted model is from the data beyond chance, in variances of one observation.
         outlying: By how many ranges of the simulations each observation lies beyond them, where it does.
+        impossible: The numbers of the observations that hold a value which the model does not make.
         num_compared: The number of simulations behind that range.
         moving_edges: The columns of x whose support ends at a place that depends on the parameters.
         unstructured: Whether the rows look like series or sets, though no structure was given.
     """
 
     unidentified: Tensor
+    unseen: Tensor
     unresolved: Tensor
     extrapolated: Tensor
     other_roots: list[Tensor]
@@ -53,6 +58,7 @@ class Evidence:
     score_gap: float
     misfit: float
     outlying: Tensor
+    impossible: Tensor
     num_compared: int
     moving_edges: list[int]
     unstructured: bool = False
@@ -88,6 +94,7 @@ def gather_evidence(
         outside, offsets = True, (solution.theta - whitener.centre).abs() / whitener.factor.norm(dim=1)
 
     whiten = inverse(cholesky(local.covariance))
+    columns = not Layout(tuple(problem.data.x.shape[1:]), problem.data.structure).grid
     mean_residual, gap = _about_the_network(local)
     return Evidence(
         *_identification(problem, solution.theta, matched.statistics, matched.directions, stalled=misfit > 0),
@@ -99,16 +106,18 @@ def gather_evidence(
         score_gap=gap,
         misfit=misfit,
         outlying=_outlying(problem.data.x, compared.x),
+        impossible=_impossible(problem.data.x, compared.x),
         num_compared=len(compared),
-        moving_edges=_moving_edges(means.table) if problem.patterns.plain and not problem.data.structure else [],
-        unstructured=problem.data.structure is None and _is_repetitive(means.table.x[-EDGE_ROWS * 5 :]),
+        moving_edges=_moving_edges(means.table) if problem.patterns.plain and columns else [],
+        unstructured=problem.data.structure is None
+        and _is_repetitive(problem.domain.dim, means.table.x[-EDGE_ROWS * 5 :]),
     )
 
 
 def _identification(
     problem: Problem, theta: Tensor, statistics: Tensor, directions: Tensor, *, stalled: bool
-) -> tuple[Tensor, Tensor]:
-    """The `unidentified` and the `unresolved` parameters, given the t `statistics` of the slope's `directions`."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The `unidentified`, `unseen` and `unresolved` parameters, given the t `statistics` of the slope's `directions`."""
     # Each direction's standard errors, were its slope as large as the simulations allow.
     least_errors = directions.abs() / (statistics + HIDDEN_T) / len(problem.data) ** 0.5
     least_errors = least_errors / problem.patterns.coefficient_domain.reach(theta)[:, None]
@@ -117,7 +126,10 @@ def _identification(
     # Along a curved ridge, a parameter may move little and yet far more than the clear directions would let it.
     involved |= faint & (least_errors > 10 * least_errors[:, ~faint].norm(dim=1, keepdim=True))
     hopeless &= ~faint | (not stalled)  # A search that stalled short of the data says nothing about the model.
-    return involved[:, hopeless].any(1), involved[:, ~hopeless & faint].any(1)
+    # Parameters whose effects cancel, or a slope that was measured, say something about the model. A parameter with
+    # no visible effect may have one where neither the features nor the surface looked.
+    blind = hopeless & faint & (involved.sum(0) == 1)
+    return involved[:, hopeless & ~blind].any(1), involved[:, blind].any(1), involved[:, ~hopeless & faint].any(1)
 
 
 def _about_the_network(local: LocalScore) -> tuple[Tensor, float]:
@@ -133,9 +145,9 @@ def _about_the_network(local: LocalScore) -> tuple[Tensor, float]:
     return mean / variances.clamp(min=1e-300).sqrt(), 1 - _share(torch.stack(alone).max(), _information(local))
 
 
-def _is_repetitive(x: Tensor) -> bool:
+def _is_repetitive(dim: int, x: Tensor) -> bool:
     """Whether the simulated rows `x` are long, and their later values all have about the same distribution."""
-    if x.shape[1] < LONG_ROW:
+    if x.shape[1] < max(LONG_ROW, 2 * dim + 1) or x[0, 0].numel() > MAX_CHANNELS:
         return False
     late = host(x[:, x.shape[1] // 4 :]).reshape(len(x), -1, x[0, 0].numel())
     late = (late - late.flatten(0, 1).nanmedian(0).values).div(late.flatten(0, 1).std(0) + 1e-300).tanh()
@@ -161,6 +173,26 @@ def _outlying(observed: Tensor, simulated: Tensor) -> Tensor:
     beyond = ((least - outside).maximum(outside - most) - rounding) / (most - least + rounding + 1e-300)
     beyond = beyond.nan_to_num(0.0).amax(1)
     return beyond[beyond > 0]
+
+
+def _impossible(observed: Tensor, simulated: Tensor) -> Tensor:
+    """Those that are fractions where all simulations are whole, or lie beyond an extreme that those often reach."""
+    observed, values = (
+        host(observed).flatten(1),
+        host(thinned(simulated, SCANNED_VALUES // simulated[0].numel() + 1)).flatten(1),
+    )
+    whole = ((values == values.round()) | values.isnan()).all(0) & (
+        values.nan_to_num(0.0).abs().amax(0) < LARGEST_WHOLE
+    )
+    # The greatest count that was simulated may be common, and yet no limit.
+    wrong = whole & (
+        ((observed - observed.round()).abs() > 1e-4) | ((observed < 0) & (values == 0).any(0) & ~(values < 0).any(0))
+    )
+    for sign in (1, -1):
+        edge = (sign * values).nan_to_num(-torch.inf).amax(0)
+        firm = ~whole & ((sign * values == edge).double().mean(0) > EDGE_SHARE)
+        wrong |= firm & (sign * observed > edge + 1e-5 * edge.abs())
+    return wrong.any(1).nonzero()[:, 0]
 
 
 def _moving_edges(table: Table) -> list[int]:

@@ -11,16 +11,17 @@ from torch import Tensor, nn
 
 from sbi_scorematch._common import thinned
 from sbi_scorematch.fitting.carrying.centre import centre_stored
-from sbi_scorematch.fitting.centre import centre
+from sbi_scorematch.fitting.centre import Centring, centre
 from sbi_scorematch.fitting.config import FitConfig
+from sbi_scorematch.fitting.copies import Copies
 from sbi_scorematch.fitting.evidence import Evidence, gather_evidence
 from sbi_scorematch.fitting.locate import locate
 from sbi_scorematch.fitting.patterns import Patterns
 from sbi_scorematch.fitting.plan import plan_fit, plan_stored
 from sbi_scorematch.fitting.problem import Problem, Progress
 from sbi_scorematch.fitting.recipe import match_scores
-from sbi_scorematch.fitting.search import Search, first_surface, search, starts
-from sbi_scorematch.fitting.solve import Solution, solve
+from sbi_scorematch.fitting.search import Search, Starts, first_surface, search, starts
+from sbi_scorematch.fitting.solve import Matched, Solution, solve
 from sbi_scorematch.fitting.sources import Simulated, Stored
 from sbi_scorematch.model.budget import BudgetedSimulator
 from sbi_scorematch.model.data import Data
@@ -40,10 +41,25 @@ FOCUS_ROWS, SURFACE_ROWS = 1000, 50_000
 
 
 class Fit(NamedTuple):
-    """The `solution`, the `evidence` on its reliability, any `last` of the paper's networks, and all training curves."""
+    """All that a fit has found.
+
+    Attributes:
+        solution: The solved equation.
+        evidence: On its reliability.
+        problem: The fit.
+        centring: Its last regression.
+        matched: The score that followed from that.
+        copies: Its simulations nearest to the root.
+        last: Any last network of the paper's.
+        histories: The training curves.
+    """
 
     solution: Solution
     evidence: Evidence
+    problem: Problem
+    centring: Centring
+    matched: Matched
+    copies: Copies
     last: TrainedScore | None
     histories: list[History]
 
@@ -66,16 +82,25 @@ def fit(
     plan = plan_fit(simulate.remaining, patterns, data.x[0].numel(), rounds, config, own, sobol, len(table))
     problem = Problem(data, patterns, plan, simulate.rng, Simulated(simulate), device, progress)
 
-    located = locate(problem, *search(problem, table, start)) if plan.search else None
+    located = locate(problem, *search(problem, table, start)) if plan.survey else None
     location, trained = match_scores(problem, located, spec, config, start)
     centring = centre(problem, location.table, location.seen, location.window, location.learned)
     last = trained[-1] if trained else None
     relied_on = last if patterns.plain and not config.centring_share else None
-    solution, local = solve(problem, centring, config.solver, relied_on and relied_on.network)
+    solution, matched, copies = solve(problem, centring, config.solver, relied_on.network if relied_on else None)
     evidence = gather_evidence(
-        problem, centring, local, solution, location.other_roots, centring.means.table, relied_on
+        problem, centring, matched, solution, location.other_roots, centring.means.table, relied_on
     )
-    return Fit(solution, evidence, last, [one.history for one in trained] or location.histories)
+    return Fit(
+        solution,
+        evidence,
+        problem,
+        centring,
+        matched,
+        copies,
+        last,
+        [one.history for one in trained] or location.histories,
+    )
 
 
 @dataclass(frozen=True)
@@ -103,14 +128,31 @@ class StoredFitter:
         plan, rows = plan_stored(len(self.table), patterns), source.rows()
         problem = Problem(data, patterns, plan, rng, source, self.device)
         surface = self._surface(problem, source)
-        found = Search(surface, rows, [], starts(problem, surface, rows, [], start))
+        found = Search(surface, rows, [], starts(problem, surface, rows, Starts(), start))
         location = locate(problem, found, rows.take(slice(0)))
         trained = self.trained if data.design is None else None
-        learned = location.learned._replace(network=trained and trained.network)
+        learned = location.learned._replace(network=trained.network if trained else None)
         centring = centre_stored(problem, rows, location.window, learned)
-        solution, local = solve(problem, centring, solver)
-        evidence = gather_evidence(problem, centring, local, solution, location.other_roots, rows, trained)
-        return Fit(solution, evidence, self.trained, [self.trained.history] if self.trained else [])
+        solution, matched, copies = solve(problem, centring, solver)
+        evidence = gather_evidence(problem, centring, matched, solution, location.other_roots, rows, trained)
+        return Fit(
+            solution,
+            evidence,
+            problem,
+            centring,
+            matched,
+            copies,
+            self.trained,
+            [self.trained.history] if self.trained else [],
+        )
+
+    def surface(self, data: Data) -> Surface:
+        """The log-likelihood of observations like `data`."""
+        rng = np.random.default_rng(0)
+        source, patterns = self._source(data, rng)
+        return self._surface(
+            Problem(data, patterns, plan_stored(len(self.table), patterns), rng, source, self.device), source
+        )
 
     def _source(self, data: Data, rng: np.random.Generator) -> tuple[Stored, Patterns]:
         """The rows, with the fixed parameters and the covariates as their conditions."""

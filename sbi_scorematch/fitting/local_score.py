@@ -50,9 +50,7 @@ class LocalScore:
     @cached_property
     def central_slope(self) -> Tensor:
         """The same at the window's centre."""
-        cubic, products = self.means.cubic, slice(1 + len(self.slope), None)
-        curvatures, leverages = cubic.coefficients[products] @ self.weights, cubic.uncertainty.diagonal()[products]
-        return self.slope @ Bend(self.slope, curvatures, self.covariance, leverages).flattening(self.means.blur)
+        return self.slope @ self.means.bend(self.means.cubic, self.weights, self.slope).flattening(self.means.blur)
 
     @cached_property
     def covariance(self) -> Tensor:

@@ -55,8 +55,12 @@ def locate(problem: Problem, found: Search, table: PatternTable) -> Location:
     """Climb from each window that the search has `found`, and keep the best end. `table` has all other rows."""
     plan, table, first = problem.plan, found.seen.plus(table), len(found.seen)
     ends: list[Step] = []
-    for window in found.windows:
-        if ends and plan.pilot and _room(problem) < 3 * plan.generation:
+    for number, window in enumerate((*found.starts.windows, *found.starts.lower)):
+        # The lower peaks get their turn only if the model does not fit at any of the others.
+        fits = number >= len(found.starts.windows) and any(
+            problem.excess_misfit(end.misfit, end.features) < MISFIT_SLACK for end in ends
+        )
+        if fits or (ends and plan.pilot and _room(problem) < 3 * plan.generation):
             break
         table, end = _climb(problem, table, window, found.learned(problem, window), ends)
         ends += [end] if end else []

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from sbi_scorematch._common import HOST, identity, inverse, thinned
 from sbi_scorematch.fitting.basis import CHUNK_ROWS, Basis
+from sbi_scorematch.fitting.bend import Bend
 from sbi_scorematch.fitting.patterns import Patterns
 from sbi_scorematch.fitting.quadratic import monomial_slopes, monomials, pairs
 from sbi_scorematch.fitting.window import Window
@@ -25,6 +26,7 @@ SAMPLE_VALUES = 500_000
 CENTRAL_SHARE = 1 / 3  # About so many of a window's rows lie at its centre.
 CURVATURE_ROWS = 75.0  # With fewer rows than this for each term, curvatures other than the mean one are shrunk away.
 CUBIC_RIDGE = 5e4  # In rows: on a smaller budget, cubic terms would add more noise than they remove bias.
+MAX_TILTS, TILT_RIDGE = 40, 10.0  # Of the terms that let slopes differ between patterns; in rows.
 OFF_BOUND = 1 / 3  # The mean of all rows of a window, those at its centre too, over the middle of its draws.
 
 
@@ -83,19 +85,19 @@ class Polynomial:
 
 
 class Observed(NamedTuple):
-    """A basis over `count` observations: its `means` `(P, K)` by pattern, their `shares`, and its `variances` `(K,)`."""
+    """A basis over `size` observations: its `means` `(P, K)` by pattern, their `shares`, its `variances` `(K,)`."""
 
     means: Tensor
     shares: Tensor
     variances: Tensor
-    count: int
+    size: int
 
 
 @dataclass(frozen=True)
 class FeatureMeans:
     """The standardised features `(basis(x) - offset) / scale` over a `window`.
 
-    Each pattern has its own level. All share the rest, which only differences within a pattern measure.
+    Each pattern has its own level. The rest is shared, or linear in the context, and only differences within a pattern measure it.
 
     Attributes:
         basis: K functions of an observation.
@@ -133,7 +135,10 @@ class FeatureMeans:
     def errors(self, rows: PatternTable, values: Tensor | None = None) -> Tensor:
         """The features' `values` `(N, K)` in some `rows` of the table less their means, with their full variance."""
         values = self.standardised(rows.x, rows.patterns) if values is None else values
-        fitted = _terms(self.window, rows)[:, : len(self.trend)].double() @ self.trend + self.departures[rows.patterns]
+        fitted = (
+            _terms(self.window, self.basis.context, rows)[:, : len(self.trend)].double() @ self.trend
+            + self.departures[rows.patterns]
+        )
         sizes = self.sizes[rows.patterns, None]
         return (values - fitted) * (sizes / (sizes - 1).clamp(min=1)).sqrt()
 
@@ -141,9 +146,16 @@ class FeatureMeans:
         """The means `(P, K)` at the patterns' own parameters, extrapolated for those that lie beyond the prior."""
         return polynomial.coefficients[0] + self.departures + self.window.overshoot @ polynomial.slopes.T
 
-    def residuals(self, observed: Observed) -> Tensor:
-        """How far `(P, K)` the `observed` means lie from those."""
-        return (observed.means - self.offset) / self.scale - self.levels(self.quadratic)
+    def tilts(self, weights: Tensor) -> Tensor:
+        """How far `(P, d, d)` the context takes the slopes of a score with `weights` `(K, d)` from the common one."""
+        dim, first = self.quadratic.dim, len(self.quadratic.coefficients)
+        context = self.basis.context[:, : MAX_TILTS // dim]
+        coefficients = (self.trend[first : first + dim * context.shape[1]] @ weights).view(dim, context.shape[1], dim)
+        return torch.einsum("pl,jli->pij", context, coefficients)
+
+    def residuals(self, observed: Observed, polynomial: Polynomial | None = None) -> Tensor:
+        """How far `(P, K)` the `observed` means lie from those of a `polynomial`, by default the quadratic."""
+        return (observed.means - self.offset) / self.scale - self.levels(polynomial or self.quadratic)
 
     def level_variances(self, polynomial: Polynomial, shares: Tensor) -> Tensor:
         """What each pattern adds `(P,)` to the variance of the levels' mean by `shares`, in units of one row's."""
@@ -158,6 +170,14 @@ class FeatureMeans:
         # Beside its linear part, a standard normal number's cube has the variance 6.
         return CUBIC_RIDGE / (CUBIC_RIDGE + 6 / float(self.quadratic.slope_uncertainty.diagonal().mean()))
 
+    def bend(self, polynomial: Polynomial, weights: Tensor, slope: Tensor) -> Bend:
+        """How the mean of the score with these `weights` `(K, d)` and this `slope` `(d, d)` bends over the window."""
+        products, covariance = slice(1 + polynomial.dim, None), weights.T @ self.covariance @ weights
+        covariance += torch.diag(1e-9 * covariance.diagonal() + 1e-30)
+        return Bend(
+            slope, polynomial.coefficients[products] @ weights, covariance, polynomial.uncertainty.diagonal()[products]
+        )
+
     def swelling(self, weights: Tensor) -> float:
         """The factor by which the window's width inflates the variance of a score with these `weights` `(K, d)`."""
         whole, central = ((weights * (part @ weights)).sum() for part in (self.covariance, self.central_covariance))
@@ -167,11 +187,12 @@ class FeatureMeans:
 def observe(basis: Basis, x: Tensor, patterns: Patterns, table: PatternTable, most: int) -> Observed:
     """Take `basis` over at most `most` of the observations `x` whose patterns have rows in `table`."""
     simulated = torch.bincount(table.patterns, minlength=len(patterns)) > 0
-    rows, sums, squares = thinned(simulated[patterns.rows].nonzero()[:, 0], most), 0.0, 0.0
+    rows = thinned(simulated[patterns.rows].nonzero()[:, 0], most)
+    sums = squares = torch.zeros((), **HOST)
     for part in rows.split(CHUNK_ROWS):
         values = basis(x[part], patterns.rows[part]).double()
         sums, squares = sums + group_sums(values, patterns.rows[part], len(patterns)), squares + values.square().sum(0)
-    counts, sums = torch.bincount(patterns.rows[rows], minlength=len(patterns)).double(), torch.as_tensor(sums)
+    counts = torch.bincount(patterns.rows[rows], minlength=len(patterns)).double()
     variances = (squares / len(rows) - (sums.sum(0) / len(rows)).square()).clamp(min=0)
     return Observed(sums / counts.clamp(min=1)[:, None], counts / len(rows), variances, len(rows))
 
@@ -199,7 +220,9 @@ def regress(
     sums, between, sizes = _cross_products(basis, window, table, offset, scale, folds)
     kept, count, total = 1 + dim + pairs(dim).shape[1], sums.shape[1] - len(offset), sums.sum(0, keepdim=True)
     sums, lower = torch.cat([total, total - sums]) if folds > 1 else total, count - 2 * dim
-    penalty = torch.block_diag(_penalty(dim, len(table)), identity(lower - kept), CUBIC_RIDGE * identity(2 * dim))
+    penalty = torch.block_diag(
+        _penalty(dim, len(table)), TILT_RIDGE * identity(lower - kept), CUBIC_RIDGE * identity(2 * dim)
+    )
 
     def polynomial(terms: int) -> tuple[Polynomial, Tensor, Tensor]:
         uncertainty = inverse(sums[:, :terms, :terms] + table.reuse * penalty[:terms, :terms])
@@ -229,11 +252,13 @@ def regress(
     return replace(means, central_covariance=errors.T @ errors / len(errors) + added)
 
 
-def _terms(window: Window, rows: PatternTable) -> Tensor:
-    """The `monomials` of the rows' coordinates, their mismatch and its squares, and 2 d cubic terms."""
+def _terms(window: Window, context: Tensor, rows: PatternTable) -> Tensor:
+    """The `monomials` of the rows' coordinates; what else would bias a pattern's level; and 2 d cubic terms."""
     z, mismatch = window.coordinates(rows.theta, rows.patterns).float(), rows.mismatch.float()
     axes = (window.root / window.root.norm(dim=1, keepdim=True)).float()
-    parts = monomials(z), mismatch, mismatch.square(), (z @ axes.T) ** 3, z * z.square().mean(1, keepdim=True)
+    radius, own = z.square().mean(1, keepdim=True), context[rows.patterns].float()
+    tilts = (z[:, :, None] * own[:, None, : MAX_TILTS // z.shape[1]]).flatten(1)
+    parts = monomials(z), tilts, radius * own, mismatch, mismatch.square(), (z @ axes.T) ** 3, z * radius
     return torch.cat([part.T for part in parts]).T  # With the batch last in memory, what follows is quicker.
 
 
@@ -249,28 +274,32 @@ def _cross_products(
     run = min(2 * -(-len(table) // (2 * RUNS)), CHUNK_ROWS) if folds > 1 else CHUNK_ROWS
     order = table.patterns.argsort(stable=True).split(CHUNK_ROWS // run * run)
     sizes = torch.bincount(table.patterns, minlength=count).double()
-    width = _terms(window, table.take(slice(1))).shape[1]
+    width = _terms(window, basis.context, table.take(slice(1))).shape[1]
     sums, turns = torch.zeros(folds, width + len(offset), width + len(offset), **HOST), itertools.cycle(range(folds))
     # Float32 needs the patterns' means out of the way before it sums. The terms' are exact. The features' are those
     # of the first chunk in which a pattern occurs, and what that misses is taken out at the end.
     anchors, missed = sums.new_zeros(2, count, sums.shape[1]).float()
     if count > 1:
         for rows in map(table.take, order):
-            anchors[:, :width].index_add_(0, rows.patterns, _terms(window, rows))
+            anchors[:, :width].index_add_(0, rows.patterns, _terms(window, basis.context, rows))
         anchors[:, :width] = anchors[:, :width] / sizes.clamp(min=1)[:, None] - anchors[:, :width].sum(0) / len(table)
         anchors[:, 0] = 0
     last = -1
     for rows in map(table.take, order):
         values = basis(rows.x, rows.patterns).sub_(offset).div_(scale)
-        block = torch.cat([_terms(window, rows).T, values.T])
+        block = torch.cat([_terms(window, basis.context, rows).T, values.T])
         if count > 1:
             own, labels, numbers = rows.patterns.unique_consecutive(return_inverse=True, return_counts=True)
             firsts = group_sums(values, labels, len(own)) / numbers[:, None]
             anchors[own[own > last], width:], last = firsts[own > last], int(own[-1])
             block -= anchors[rows.patterns].T
             missed[:, width:].index_add_(0, rows.patterns, block[width:].T)
-        for part in block.split(run, 1):
-            sums[next(turns)] += part @ part.T
+        if rows.sources is None or folds == 1:
+            parts = [(next(turns), part) for part in block.split(run, 1)]
+        else:  # A stored row must not measure the weights that it helped to fit.
+            parts = [(fold, block[:, rows.sources % folds == fold]) for fold in range(folds)]
+        for fold, part in parts:
+            sums[fold] += part @ part.T
     missed = missed.double() / sizes.clamp(min=1)[:, None]
     missed -= sizes @ missed / len(table)
     sums -= missed.T * sizes @ missed / folds

@@ -14,7 +14,7 @@ from sbi_scorematch.model.data import Data
 from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.score.whitening import standardised
 
-__all__ = ["Patterns"]
+__all__ = ["Patterns", "decorrelated"]
 
 MAX_CONTEXT = 64
 MAX_GAP_COLUMNS = 12  # Beyond this, a pattern's gaps are described by their number alone.
@@ -113,14 +113,18 @@ class Patterns:
         if self.gaps is not None:
             gaps = self.gaps.flatten(1).double()
             parts.append(gaps if gaps.shape[1] <= MAX_GAP_COLUMNS else (1 - gaps).sum(1, keepdim=True).log())
-        values = standardised(torch.cat(parts, 1), weights)
-        variances, axes = torch.linalg.eigh(values.T * weights @ values)
-        kept = variances > 1e-3
-        whitened = values @ axes[:, kept] / variances[kept].sqrt()
-        # Staying close to the given columns keeps a score's weights sparse.
-        return (whitened @ axes.T if kept.all() else whitened.flip(1))[:, :MAX_CONTEXT]
+        return decorrelated(torch.cat(parts, 1), weights)
 
     @cached_property
     def _intercepts(self) -> Tensor:
         """The change `(k,)` of the coefficients that comes closest to adding one to every predictor."""
         return torch.cat([inverse(z.T @ z) @ z.sum(0) for z in self.mapping.designs])
+
+
+def decorrelated(values: Tensor, weights: Tensor) -> Tensor:
+    """Uncorrelated columns that span `values` `(P, q)`. They stay close to those, which keeps weights on them sparse."""
+    values = standardised(values, weights)
+    variances, axes = torch.linalg.eigh(values.T * weights @ values)
+    kept = variances > 1e-3
+    whitened = values @ axes[:, kept] / variances[kept].sqrt()
+    return (whitened @ axes.T if kept.all() else whitened.flip(1))[:, :MAX_CONTEXT]

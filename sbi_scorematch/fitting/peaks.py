@@ -86,7 +86,7 @@ class Landscape:
         return (heights - ((wanted - theta) / patterns.domain.scale).square().sum(1)).nan_to_num(-1e30).view(count, -1)
 
     def peaks(self, candidates: Tensor) -> list[Peak]:
-        """Climb from the best of `candidates` `(C, k)` on separate hills. Those within `doubt` remain, best first."""
+        """Climb from the best of `candidates` `(C, k)` on separate hills. The highest peak comes first."""
         survey, patterns = self._surveyed, self.problem.patterns
         by_row = survey.heights(candidates)
         own = patterns.rows[survey.rows]
@@ -98,8 +98,7 @@ class Landscape:
         starts = survey._separate(candidates, by_row.mean(1), 4 + len(candidates) // 16)
         ends = [self.climb(start.coefficients) for start in starts]
         heights = candidates.new_tensor([end.height for end in ends])
-        ends = self._separate(torch.stack([end.coefficients for end in ends]), heights, MAX_PEAKS)
-        return [end for end in ends if end.height > ends[0].height - self.doubt]
+        return self._separate(torch.stack([end.coefficients for end in ends]), heights, MAX_PEAKS)
 
     def climb(self, coefficients: Tensor) -> Peak:
         """Fisher scoring, with the squares of the values' scores for the information."""
@@ -139,8 +138,7 @@ class Landscape:
         information = scores.T @ scores / len(self.rows)
         whiten = torch.linalg.cholesky(inverse(information + FAINT * identity(len(steps))))
         changes = [(self._scores(unit, move).flatten(0, 1) - scores) @ whiten / move.sum() for move in steps.diag()]
-        changes = torch.stack(changes).flatten(1)
-        bend = changes @ changes.T / len(self.rows)
+        bend = (stacked := torch.stack(changes).flatten(1)) @ stacked.T / len(self.rows)
         return unit.whitening.T @ information @ unit.whitening, unit.whitening.T @ bend @ unit.whitening
 
     @property

@@ -11,7 +11,8 @@ from sbi_scorematch.score.trained import USEFUL_ROWS
 __all__ = ["Plan", "check_budget", "design_spread", "plan_fit", "plan_stored", "training_spread"]
 
 PLANNED_GENERATIONS = 16
-SEARCH_VALUES = (1000, 3000, 6000)  # A round that has more values than each of these is followed by one more.
+LEAST_VALUES = 1000  # If a round has fewer, one must do.
+MAX_SEARCH_SHARE = 0.4
 MAX_PILOT_SHARE = 0.35  # Only a search that has not settled goes on for so long.
 APPROACH_SHARE, APPROACH_ROWS = 0.04, 8000
 BATCHES = (1 / 40, 1 / 7, 2 / 5, 1)  # Of centring. Each takes this share of the simulations that are left.
@@ -29,7 +30,8 @@ class Plan:
         budget: Of all stages.
         stored: The rows that were there before.
         generation: The rows of the first rough step.
-        search: The rows of each round that trains the surface before the root is located.
+        survey: The rows of a round that trains the surface before the root is located.
+        search: The most that all those rounds may have.
         lesson: Those of its last round, at the root.
         pilot: The most that its rough steps may simulate.
         approach: The rows of each of its last steps.
@@ -42,7 +44,8 @@ class Plan:
     budget: int
     generation: int
     stored: int = 0
-    search: tuple[int, ...] = ()
+    survey: int = 0
+    search: int = 0
     lesson: int = 0
     pilot: int = 0
     approach: int = 0
@@ -91,9 +94,12 @@ def plan_fit(
     least = _least_generation(patterns)
     generation = min(max(int(config.pilot_share * budget / PLANNED_GENERATIONS), least), 8 * least)
     rows = max(int(config.pilot_share / 2 * (budget + stored)), 2 * generation)
-    search = (rows,) * (1 + sum(rows * columns > values for values in SEARCH_VALUES) * (rows > 2 * generation))
+    # The search takes more rounds only where those leave the rough steps their share.
+    ample = rows > 2 * generation and rows * columns > LEAST_VALUES
+    search = rows * (1 + rows * round(columns**0.5) // (LEAST_VALUES // 2)) if ample else rows
+    search = max(min(search, int(MAX_SEARCH_SHARE * (budget + stored))), rows)
     if stored and budget < 4 * least:
-        return Plan(budget, 2 * least, stored, (min(rows, stored),))
+        return Plan(budget, 2 * least, stored, min(rows, stored), min(rows, stored))
     lesson = int(config.pilot_share * budget)
     reserve = max(config.centring_share, CHECK_SHARE) * budget
     available = (1 - config.pilot_share) * budget - reserve
@@ -106,9 +112,10 @@ def plan_fit(
         budget,
         generation,
         stored,
-        search if config.pilot_share or stored >= 2 * generation else (),
-        lesson * ((sum(search) + lesson) * columns >= 2 * USEFUL_ROWS),
-        int(max(MAX_PILOT_SHARE, config.pilot_share) * budget) if config.pilot_share else 0,
+        rows if config.pilot_share or stored >= 2 * generation else 0,
+        search,
+        lesson * ((2 * rows + lesson) * columns >= 2 * USEFUL_ROWS),
+        int(max(MAX_PILOT_SHARE * budget, config.pilot_share * budget + search)) if config.pilot_share else 0,
         min(int(APPROACH_SHARE * budget), APPROACH_ROWS) if config.pilot_share else 0,
         tuple(max(int(rows), least) for rows in [*[early] * (num_rounds - 1), last][:num_rounds]),
         reserve,

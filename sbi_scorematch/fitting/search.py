@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,21 +23,46 @@ from sbi_scorematch.surface.network import Surface
 from sbi_scorematch.surface.ruler import Ruler
 from sbi_scorematch.surface.training import train_surface
 
-__all__ = ["Search", "first_surface", "last_round", "search", "starts"]
+__all__ = ["Search", "Starts", "first_surface", "last_round", "search", "starts"]
 
 SPREAD, LAST_SPREAD = 1.2, 2.0  # Of a round's windows: in one observation's deviations; and in those of a rough window.
 SHRINKAGE = 3.0  # The most by which a round narrows a window.
+SHARP, SHARP_ROWS = 15.0, 100  # The information, in lengths, of the data or of at least so many observations.
+PATIENCE = 2  # In epochs, once two rounds have not sufficed. A discovery often follows a plateau.
+GROWTH = 2  # Of a round that follows no sharp peak.
+# Of a round's draws. The narrower ones show what the widest blur, such as the late cycles of a wave.
+SCALES = (1.2, 1.2, 0.4, 0.13)
+SHARPENING = 1.5  # A round that multiplies no information by this has confirmed the last.
 STARTED = 0.1  # In lengths: the width of the window on a user's start.
+
+
+class Starts(NamedTuple):
+    """What a surface says of the data.
+
+    Attributes:
+        windows: On the peaks that may be the highest, best first.
+        lower: On the others.
+        sharpness: For each parameter `(d,)`, the data's information at the highest, in units of the chart's lengths.
+    """
+
+    windows: Sequence[Window] = ()
+    lower: Sequence[Window] = ()
+    sharpness: Tensor | None = None
+
+    @property
+    def sharp(self) -> bool:
+        """Whether every parameter is well determined."""
+        return self.sharpness is not None and bool(self.sharpness.min() > SHARP)
 
 
 @dataclass(frozen=True)
 class Search:
-    """A `surface`, the rows that it has `seen`, the `history` of each round, and `windows` on its peaks, best first."""
+    """A `surface`, the rows that it has `seen`, the `histories` of its rounds, and the `starts` that it gives."""
 
     surface: Surface
     seen: PatternTable
     histories: list[History]
-    windows: list[Window]
+    starts: Starts
 
     def learned(self, problem: Problem, window: Window) -> Learned:
         """What the surface adds to the features at `window`: nothing, if it has seen too little."""
@@ -45,23 +72,35 @@ class Search:
 
 
 def search(problem: Problem, table: PatternTable, start: dict[int, float]) -> tuple[Search, PatternTable]:
-    """Run the plan's rounds, on the first rows of `table` while it has enough. Return the rest of them too.
+    """Train in rounds until the second confirms the first, or else two in a row confirm the last; on the first rows of `table` while it has enough.
 
-    A `start` gives some of the coefficients by their numbers.
+    Without a sharp peak, the surface may yet have to discover how a parameter acts. The next round is then larger,
+    and half of it comes from the prior again. A `start` gives some of the coefficients by their numbers.
+
+    Returns:
+        What was found, and the other rows.
     """
-    found, end, sizes = None, 0, problem.plan.search or (len(table),)
-    for rows in sizes:
-        problem.progress("search", 0.3 / len(sizes))
+    plan, found, end, confirmed = problem.plan, None, 0, list[bool]()
+    rows, most = (plan.survey, plan.search) if plan.survey else (len(table), len(table))
+    while (rows := min(rows, most - end)) >= max(plan.survey, 1):
+        problem.progress("search", 0.1)
+        before = found.starts if found else Starts()
         if (missing := end + rows - len(table)) > 0:
-            table = table.plus(_simulate(problem, found.windows if found else [], missing))
-        seen, latest = table.take(slice(end + rows)), table.theta[end : end + rows]
-        if found is None:
-            surface = first_surface(problem, seen)
-        end, conditions = len(seen), problem.source.conditions(seen, problem.patterns)
-        surface, history = train_surface(surface.focused(latest), seen, conditions, problem.rng)
-        windows = starts(problem, surface, seen, found.windows if found else [], {} if found else start)
-        earlier, found = found, Search(surface, seen, [*(found.histories if found else []), history], windows)
-        if earlier and _confirmed(earlier.windows, windows):
+            anywhere = missing // (1 + bool(found)) * (not before.sharp)
+            table = table.plus(_simulate(problem, [], anywhere)).plus(
+                _simulate(problem, before.windows, missing - anywhere)
+            )
+        seen = table.take(slice(end + rows))
+        surface = (found.surface if found else first_surface(problem, seen)).focused(seen.theta[end:])
+        conditions, patience = problem.source.conditions(seen, problem.patterns), PATIENCE * (len(confirmed) > 1)
+        surface, history = train_surface(surface, seen, conditions, problem.rng, patience)
+        now = starts(problem, surface, seen, before, {} if found else start)
+        found = Search(
+            surface, seen, [*(found.histories if found else []), history], now._replace(lower=now.lower or before.lower)
+        )
+        rows, end, most = plan.survey * (1 if now.sharp else GROWTH), len(seen), most - (end + rows - len(seen))
+        confirmed.append(_confirmed(before, now))
+        if not rows or (len(confirmed) > 1 and all(confirmed[1:][-2:])):
             break
     assert found is not None
     return found, table.take(slice(end, None))
@@ -95,52 +134,54 @@ def first_surface(problem: Problem, table: PatternTable, observed: Tensor | None
     return Surface.untrained(layout, ruler, problem.domain, conditions, problem.device, problem.rng)
 
 
-def starts(
-    problem: Problem, surface: Surface, seen: PatternTable, earlier: list[Window], start: dict[int, float]
-) -> list[Window]:
-    """Windows on the highest peaks within the `earlier` ones, or anywhere; and on any `start`."""
-    landscape, patterns = Landscape.of(problem, surface, len(seen)), problem.patterns
-    count, candidates = landscape.capacity, []
+def starts(problem: Problem, surface: Surface, seen: PatternTable, before: Starts, start: dict[int, float]) -> Starts:
+    """The peaks in the windows from `before` and, unless those were sharp, anywhere; and a window on any `start`."""
+    landscape, patterns, earlier = Landscape.of(problem, surface, len(seen)), problem.patterns, before.windows
+    count, candidates = landscape.capacity // (2 if earlier and not before.sharp else 1), []
     for window in earlier:
         theta = window.parameters(standard_normal(problem.rng, count // len(earlier), problem.domain.dim))
         candidates += [window.coefficients[None], patterns.shifted(window.coefficients, window.centre[None], theta)]
-    if not earlier:  # The first of some stored rows are the likeliest to span the prior.
+    if not before.sharp:  # The first of some stored rows are the likeliest to span the prior.
         theta = torch.cat([seen.theta[: count // 2], thinned(seen.theta[count // 2 :], count // 2)])
-        candidates = [patterns.pooled(problem.domain.clamp(theta))]
+        candidates.append(patterns.pooled(problem.domain.clamp(theta)))
     peaks = landscape.peaks(torch.cat(candidates))
-    windows = [_window(problem, landscape, peak, earlier) for peak in peaks]
+    windows, sharpness = map(list, zip(*(_window(problem, landscape, peak, earlier) for peak in peaks), strict=True))
+    count = sum(peak.height > peaks[0].height - landscape.doubt for peak in peaks)
     if start:
         coefficients = peaks[0].coefficients.clone()
         coefficients[list(start)] = coefficients.new_tensor(list(start.values()))
         window = Window.around(patterns, coefficients)
         given = torch.isin(torch.arange(problem.domain.dim, device="cpu"), patterns.mapping.owners[list(start)])
         windows.insert(0, window.sized((window.lengths * torch.where(given, STARTED, 0.5)).square().diag()))
-    return windows
+    return Starts(windows[: count + bool(start)], windows[count + bool(start) :], sharpness[0])
 
 
-def _window(problem: Problem, landscape: Landscape, peak: Peak, earlier: list[Window]) -> Window:
-    """As wide as the surface needs to learn how the parameters act, and not much narrower than it has seen."""
+def _window(problem: Problem, landscape: Landscape, peak: Peak, earlier: Sequence[Window]) -> tuple[Window, Tensor]:
+    """As wide as the surface needs to learn how the parameters act, and not much narrower than it has seen.
+
+    Also its `Starts.sharpness`.
+    """
     window = Window.around(problem.patterns, peak.coefficients)
-    information, bend = landscape.shape(window)
-    wanted = inverse(
-        information / (SPREAD * _breadth(problem)) ** 2 + bend + (PRIOR_SPREAD * window.lengths).pow(-2).diag()
-    )
-    before = window.covariance
+    (information, bend), lengths, before = landscape.shape(window), window.covariance, window.covariance
+    wanted = inverse(information / (SPREAD * _breadth(problem)) ** 2 + bend + inverse(PRIOR_SPREAD**2 * lengths))
     if earlier:
         nearest = min(earlier, key=lambda other: other.apart(peak.coefficients))
         before = nearest.covariance * torch.outer(*[nearest.stretch(window)] * 2)
     factor, ratios, axes = relative_eigh(wanted, before)
-    return window.sized(factor @ (axes * ratios.clamp(SHRINKAGE**-2, 4)) @ axes.T @ factor.T)
+    covariance = factor @ (axes * ratios.clamp(SHRINKAGE**-2, 4)) @ axes.T @ factor.T
+    return window.sized(covariance), information.diagonal() * window.lengths.square() * max(
+        len(problem.data), SHARP_ROWS
+    )
 
 
-def _confirmed(earlier: list[Window], windows: list[Window]) -> bool:
-    """Whether a round found one clear peak, where it looked and about as sharp as it expected."""
-    if len(earlier) > 1 or len(windows) > 1:
+def _confirmed(before: Starts, now: Starts) -> bool:
+    """Whether a round found one sharp peak, where it looked and hardly sharper than it expected."""
+    if before.sharpness is None or now.sharpness is None or len(before.windows) + len(now.windows) > 2:
         return False
-    (before,), (window,) = earlier, windows
-    ratios = relative_eigh(window.covariance, before.covariance * torch.outer(*[before.stretch(window)] * 2))[1]
-    clear = (window.covariance.diagonal().sqrt() / window.lengths).log().mean() < 0
-    return bool(clear and ratios.min() > 0.3 and before.apart(window.coefficients) < 0.5)
+    same = (now.sharpness < SHARPENING * before.sharpness).all() and before.windows[0].apart(
+        now.windows[0].coefficients
+    ) < 0.5
+    return now.sharp and bool(same)
 
 
 def _breadth(problem: Problem) -> float:
@@ -148,12 +189,14 @@ def _breadth(problem: Problem) -> float:
     return problem.data.x[0].numel() ** 0.25
 
 
-def _simulate(problem: Problem, windows: list[Window], rows: int) -> PatternTable:
+def _simulate(problem: Problem, windows: Sequence[Window], rows: int) -> PatternTable:
     """Share `rows` between `windows`; with none, draw from the prior."""
     assert isinstance(problem.source, Simulated)
     simulate, patterns = problem.source.simulate, allocate(problem.patterns, rows, problem.rng)
+    if not rows:
+        return simulate.stored().take(slice(0))
     if not windows:
         return simulate.patterns(problem.domain.clamp(simulate.draw(simulate.prior, rows)), patterns, simulate.prior)
-    z = standard_normal(problem.rng, rows, problem.domain.dim)
+    z = standard_normal(problem.rng, rows, problem.domain.dim) * torch.from_numpy(problem.rng.choice(SCALES, (rows, 1)))
     parts = zip(windows, z.tensor_split(len(windows)), patterns.tensor_split(len(windows)), strict=True)
     return simulate.patterns(torch.cat([window.parameters(*part) for window, *part in parts]), patterns)

@@ -11,18 +11,18 @@ from torch import Tensor
 from sbi_scorematch._common import identity, inverse, positive_part, symmetric
 from sbi_scorematch.fitting.basis import CHUNK_ROWS
 from sbi_scorematch.fitting.centre import Centring
+from sbi_scorematch.fitting.copies import Copies, with_replicas
 from sbi_scorematch.fitting.equation import Equation, calibrate
 from sbi_scorematch.fitting.frozen import FrozenScore
 from sbi_scorematch.fitting.local_score import LocalScore, match_score
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.quadratic import Quadratic, pairs
-from sbi_scorematch.fitting.replicas import with_replicas
 from sbi_scorematch.fitting.roots import Roots
 from sbi_scorematch.fitting.totals import Scatter
 from sbi_scorematch.model.data import Data
 from sbi_scorematch.score.network import ScoreNetwork
 
-__all__ = ["CLEAR_T", "Matched", "Solution", "matched_score", "solve"]
+__all__ = ["CLEAR_T", "Matched", "Solution", "equation_at", "matched_score", "solve"]
 
 CLEAR_T = 4.0  # A slope of fewer standard errors is uncertain. On an ample budget it is only the design's bend.
 FLAT_T = 2.0  # A slope of fewer standard errors than this cannot be told from none.
@@ -78,9 +78,21 @@ class Matched(NamedTuple):
 
 def solve(
     problem: Problem, centring: Centring, solver: str, network: ScoreNetwork | None = None
-) -> tuple[Solution, Matched]:
+) -> tuple[Solution, Matched, Copies]:
     """Fit the local score and find its root; or, as the paper does, the root of the debiased `network` itself."""
-    data, means, replicas = problem.data, centring.means, None
+    (equation, matched), data, replicas = equation_at(problem, centring, network), problem.data, None
+    copies = Copies.nearest(problem, centring.means, equation)
+    if data.few(len(equation.origin)):
+        equation, copies, replicas = with_replicas(problem, centring.means, equation, copies)
+    encoded = equation.score.encode(data.x)[None]
+    roots = equation.solve(encoded, equation.origin[None], solver=solver)
+    jacobian = equation.moments(roots.theta, encoded, derivatives=True).jacobian[0]
+    return Solution(equation, data, roots, jacobian, replicas), matched, copies
+
+
+def equation_at(problem: Problem, centring: Centring, network: ScoreNetwork | None = None) -> tuple[Equation, Matched]:
+    """The estimating equation around the centre of the last window."""
+    data, means = problem.data, centring.means
     if not means.sizes.all():
         assert data.design is not None
         raise ValueError(
@@ -90,15 +102,8 @@ def solve(
     matched = matched_score(problem, centring, problem.selection_gain(centring.step.misfit, centring.step.features))
     flat = matched.directions[:, matched.statistics < (CLEAR_T if problem.ampleness > 1 else FLAT_T)]
     if network is None:
-        equation = _frozen_equation(problem, centring, matched, flat)
-    else:
-        equation = _network_equation(problem, centring, network, flat)
-    if data.few(len(equation.origin)):
-        equation, replicas = with_replicas(problem, means, equation)
-    encoded = equation.score.encode(data.x)[None]
-    roots = equation.solve(encoded, equation.origin[None], solver=solver)
-    jacobian = equation.moments(roots.theta, encoded, derivatives=True).jacobian[0]
-    return Solution(equation, data, roots, jacobian, replicas), matched
+        return _frozen_equation(problem, centring, matched, flat), matched
+    return _network_equation(problem, centring, network, flat), matched
 
 
 def matched_score(problem: Problem, centring: Centring, gain: float) -> Matched:

@@ -19,9 +19,10 @@ from sbi_scorematch.model.table import PatternTable, Table
 __all__ = ["Simulated", "Source", "Stored", "allocate"]
 
 MAX_ATTEMPTS = 20
-CHOICES = 16  # The patterns among which a stored row looks for one that it is near.
-COPIES = 6  # A pattern needs about so many stored rows. If there are fewer, each serves several.
-CANDIDATES, BLOCK = 20_000, 256  # A pattern that no row has chosen takes the nearest of so many, in blocks of so many.
+COPIES = 8  # A pattern needs about so many stored rows.
+# Beyond that, offers end once the patterns have so many times the least rows, or a row serves so many of them.
+MAX_OFFERS, PAIRS, MAX_REUSE = 40, 80, 3
+CANDIDATES, BLOCK = 20_000, 256  # A pattern that is left bare takes the nearest of so many, in blocks of so many.
 
 
 def allocate(patterns: Patterns, count: int, rng: np.random.Generator) -> Tensor:
@@ -92,13 +93,13 @@ class Simulated:
 
 @dataclass(frozen=True)
 class Stored:
-    """Rows that belong to no pattern. Each stands in for a copy of one that it is near.
+    """Rows that belong to no pattern. Each stands in for a copy of some that it is near.
 
     Attributes:
         table: With the free parameters.
         made_under: The values `(N, q)` of the fixed parameters and the covariates.
         widths: Of a window in those, `(q,)`.
-        rng: Chooses between the patterns that a row could serve.
+        rng: Chooses the patterns that a row is offered to.
     """
 
     table: Table
@@ -112,27 +113,42 @@ class Stored:
         return table
 
     def near(self, table: PatternTable, window: Window, least: int) -> tuple[Window, PatternTable]:
-        """As `Window.select`, after giving each row to a pattern."""
-        patterns = window.patterns
+        """As `Window.select`, after offering each row to some patterns.
+
+        The offers are blind, so that each pattern's rows spread as the stored ones do, wherever the others lie.
+        """
+        patterns, numbers = window.patterns, torch.arange(len(table), device="cpu")
         if len(patterns) == 1:
-            return window.select(self._served(table, table.patterns, patterns), least)
-        matched = self._matched(table, window)
-        window, near = window.select(matched, least)
-        reuse, own = math.ceil(COPIES * len(patterns) / len(near)), window.distance(matched) <= 1
-        for _ in range(reuse - 1):
-            near = near.plus(self._matched(table.take(own), window))
-        bare, pool = (
-            window.everyone[~torch.isin(window.everyone, near.patterns)],
-            thinned(own.nonzero()[:, 0], CANDIDATES),
+            return window.select(
+                table
+                if patterns.gaps is None and not len(self.widths)
+                else self._served(table, numbers, table.patterns, patterns),
+                least,
+            )
+        bare, offers, held = replace(table, x=table.theta[:, :0]), [], numbers[:0]
+        for _ in range(MAX_OFFERS):
+            tried = allocate(patterns, len(table), self.rng)
+            mismatch = table.mismatch - patterns.conditions[tried] / self.widths
+            distances = window.distance(replace(bare, patterns=tried, others=mismatch))
+            kept = distances <= distances.kthvalue(min(least, len(table))).values.clamp(min=1)
+            offers.append(torch.stack([numbers, tried])[:, kept])
+            held = torch.cat([held, numbers[distances <= 1]])
+            if len(held) >= COPIES * len(patterns) and len(held) >= min(PAIRS * least, MAX_REUSE * len(held.unique())):
+                break
+        rows, chosen = torch.cat(offers, 1)
+        window, near = window.select(
+            self._served(table, rows, chosen, patterns), max(2 * least, COPIES * len(patterns) // 2)
         )
-        places = torch.cat([table.theta[pool] / window.covariance.diagonal().sqrt(), table.mismatch[pool]], 1)
-        wanted = torch.cat(
-            [window.chart.centre / window.covariance.diagonal().sqrt(), patterns.conditions / self.widths], 1
-        )
-        for block in bare.split(BLOCK) if len(bare) else []:
-            nearest = pool[torch.cdist(wanted[block], places).argmin(1)]
-            near = near.plus(self._served(table.take(nearest), block, patterns))
-        return window, replace(near, reuse=float(reuse))
+
+        units, pool = window.covariance.diagonal().sqrt(), thinned(numbers, CANDIDATES)
+        places = torch.cat([table.theta[pool] / units, table.mismatch[pool]], 1)
+        wanted = torch.cat([window.chart.centre / units, patterns.conditions / self.widths], 1)
+        for block in window.everyone[~torch.isin(window.everyone, near.patterns)].split(BLOCK):
+            if len(block):
+                near = near.plus(
+                    self._served(table, pool[torch.cdist(wanted[block], places).argmin(1)], block, patterns)
+                )
+        return window, near
 
     def conditions(self, table: PatternTable, patterns: Patterns) -> Tensor:
         """As for `Simulated`, for some of the `rows`."""
@@ -143,19 +159,11 @@ class Stored:
         first = torch.zeros(len(self.table), dtype=torch.long, device="cpu")
         return PatternTable(self.table.theta, self.table.x, first, self.made_under / self.widths)
 
-    def _matched(self, table: PatternTable, window: Window) -> PatternTable:
-        """Each row with the first of some random patterns whose window holds it, or else with the nearest of them."""
-        best, chosen = torch.full_like(table.theta[:, 0], torch.inf), table.patterns
-        for _ in range(min(CHOICES, 3 * len(window.patterns))):
-            tried = allocate(window.patterns, len(table), self.rng)
-            mismatch = table.mismatch - window.patterns.conditions[tried] / self.widths
-            distances = window.distance(PatternTable(table.theta, table.x, tried, mismatch)).clamp(min=1)
-            best, chosen = best.minimum(distances), tried.where(distances < best, chosen)
-        return self._served(table, chosen, window.patterns)
-
-    def _served(self, table: PatternTable, chosen: Tensor, patterns: Patterns) -> PatternTable:
-        x = table.x if patterns.gaps is None else table.x.masked_fill(patterns.gaps[chosen], torch.nan)
-        return PatternTable(table.theta, x, chosen, table.mismatch - patterns.conditions[chosen] / self.widths)
+    def _served(self, table: PatternTable, rows: Tensor, chosen: Tensor, patterns: Patterns) -> PatternTable:
+        """The `rows` of `table`, as copies of the `chosen` patterns."""
+        x = table.x[rows] if patterns.gaps is None else table.x[rows].masked_fill(patterns.gaps[chosen], torch.nan)
+        mismatch = table.mismatch[rows] - patterns.conditions[chosen] / self.widths
+        return PatternTable(table.theta[rows], x, chosen, mismatch, rows if len(patterns) > 1 else None)
 
 
 Source = Simulated | Stored

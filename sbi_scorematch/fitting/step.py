@@ -26,6 +26,7 @@ DRIFT = 1.5  # The pull on an unseen direction, in units of its noise. Near a bo
 MAX_STEP = 1.5  # In the window's deviations, and in its lengths: its simulations say nothing of places beyond.
 MAX_SHRINKAGE, MAX_GROWTH = 2.5, 2.0  # Of a window's deviations in one step.
 AMPLE_SPREAD, MAX_TIGHTENING = 0.25, 6.0  # A budget that affords less spread shows useful slopes in a small window.
+CLEAR_SQUARE = 100.0  # The squared t statistic of a slope whose noise is as small as a bend's bias.
 FURTHEST = 3.0  # One pattern may go so many times as far as the typical one.
 POOLED, SCATTER_ROWS = (
     0.25,
@@ -85,8 +86,8 @@ def scoring_step(
 ) -> Step:
     """Step from the window of `means` towards where they match the `observed` ones.
 
-    The next window aims at `spread` deviations of one observation's estimate, and keeps within any `bend` `(d, d)` of
-    the surface. Unless a faint slope needs it, its variance is divided by `narrowing`.
+    The next window aims at `spread` deviations of one observation's estimate, and keeps to where the means are
+    straight, by their own curvature and by any `bend` `(d, d)` of the surface. Unless a faint slope needs it, its variance is divided by `narrowing`.
     """
     window, shares, count = means.window, observed.shares, len(means.offset)
     residuals, noise = means.residuals(observed), float(means.level_variances(means.quadratic, shares).sum())
@@ -97,7 +98,7 @@ def scoring_step(
     step, pinned = _step(problem, scatter, information, residuals, shares, noise)
     left = residual - means.quadratic.slopes @ (shares @ window.moves(step))
     weight = inverse(means.covariance + 0.05 * identity(count))
-    noise_in_data = (1 / observed.count - 1 / len(problem.data)) * (len(shares) > 1)
+    noise_in_data = (1 / observed.size - 1 / len(problem.data)) * (len(shares) > 1)
     misfit = float(left @ weight @ left - (weight * means.covariance).sum() * (noise + noise_in_data))
     if count < MAX_DENSE and information.visible > CLEAR and residual.abs().max() < 1:
         information = _information(means, residual, min(problem.selection_gain(misfit, count), 1.0))
@@ -106,7 +107,8 @@ def scoring_step(
     far, moves = problem.is_far(misfit, count), window.moves(step)
     lengths = (window.root / window.lengths[:, None]).T @ (window.root / window.lengths[:, None])
     moved = Window.around(window.patterns, window.after(step), _room(problem, window, information, lengths, step, far))
-    bend = 0 * lengths if bend is None or far else window.root.T @ bend @ window.root
+    measured = _measured_bend(means, information)
+    bend = (measured if bend is None else measured + window.root.T @ bend @ window.root) * (not far)
     # Where many parameters add to one variance, as a regression's slopes do, a wide window would hide their
     # information and so stay wide. The information at its centre is what counts.
     narrowing *= means.swelling(information.weights)
@@ -140,6 +142,14 @@ def _information(means: FeatureMeans, residual: Tensor, gain: float | None) -> _
     )
 
 
+def _measured_bend(means: FeatureMeans, information: _Information) -> Tensor:
+    """The metric `(d, d)` of the distances over which the score's slope changes, as far as that slope is clear."""
+    weights, quadratic = information.weights, means.quadratic
+    metric = means.bend(quadratic, weights, weights.T @ quadratic.slopes).metric
+    clear = information.known / quadratic.slope_uncertainty.diagonal().mean() / CLEAR_SQUARE
+    return symmetric(metric @ inverse(metric + clear + 1e-9 * identity(len(clear))) @ clear)
+
+
 def _step(
     problem: Problem, scatter: Scatter, information: _Information, residuals: Tensor, shares: Tensor, noise: float
 ) -> tuple[Tensor, bool]:
@@ -160,8 +170,8 @@ def _step(
         ends.isfinite() & patterns.direct, window.chart.take(0)(ends), ends.new_tensor([[-1], [1]]) * torch.inf
     )
     factor, gradient = cholesky(scale[:, None] * matrix * scale), scale * window.pull_back(shares[:, None] * scores)
-    bounds = (bounds[:, patterns.mapping.owners] / scale).numpy()
-    solved = optimize.lsq_linear(factor.T.numpy(), (inverse(factor) @ gradient).numpy(), tuple(bounds), method="bvls")
+    limits = (bounds[:, patterns.mapping.owners] / scale).numpy()
+    solved = optimize.lsq_linear(factor.T.numpy(), (inverse(factor) @ gradient).numpy(), tuple(limits), method="bvls")
     step = torch.from_numpy(solved.x) * scale
     moves = window.moves(step)
     lengths = (moves @ window.root.T / window.lengths).abs()

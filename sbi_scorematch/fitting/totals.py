@@ -26,6 +26,7 @@ class Scatter:
     Attributes:
         means: The regression.
         pooled: The score's covariance over all its rows, `(d, d)`.
+        weights: Of the score, `(K, d)`.
         errors: The scores less their means, `(m, d)`.
         places: Their rows' coordinates, `(m, d)`.
         patterns: Their patterns, `(m,)`.
@@ -33,6 +34,7 @@ class Scatter:
 
     means: FeatureMeans
     pooled: Tensor
+    weights: Tensor
     errors: Tensor
     places: Tensor
     patterns: Tensor
@@ -46,7 +48,9 @@ class Scatter:
         parts = [table.take(slice(first, first + CHUNK_ROWS)) for first in range(0, len(table), CHUNK_ROWS)]
         errors = torch.cat([pooled[:0], *(means.errors(part) @ weights for part in parts)])
         places = means.window.coordinates(table.theta, table.patterns)
-        return cls(means, pooled + torch.diag(1e-9 * pooled.diagonal() + 1e-30), errors, places, table.patterns)
+        return cls(
+            means, pooled + torch.diag(1e-9 * pooled.diagonal() + 1e-30), weights, errors, places, table.patterns
+        )
 
     @cached_property
     def relative(self) -> Tensor:
@@ -76,7 +80,10 @@ class Scatter:
             - (group_sums(self.places, self.patterns, len(shares)) / self._sizes[:, 0].clamp(min=1))[self.patterns]
         )
         levers = centred @ inverse(centred.T @ centred / len(centred))
-        excess = self.errors - ((slopes - pooled)[self.patterns] @ centred[:, :, None])[:, :, 0]
+        excess = (
+            self.errors
+            - ((slopes - pooled - self.means.tilts(self.weights))[self.patterns] @ centred[:, :, None])[:, :, 0]
+        )
         first, second = (window.total(2 * self._means(excess, levers, slice(half, None, 2)), shares) for half in (0, 1))
         whiten = inverse(cholesky(window.total(self.like(self.pooled), shares)))
         one, other = whiten @ first @ whiten.T, whiten @ second @ whiten.T

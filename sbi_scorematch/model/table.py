@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -61,21 +62,27 @@ class PatternTable(Table):
     Attributes:
         patterns: `(N,)`.
         others: If stored rows stand in for the patterns' own, whatever else `(N, q)` differs between them.
-        reuse: The number of patterns that each of those serves.
+        sources: The numbers `(N,)` of those rows, each of which may serve several patterns.
     """
 
     patterns: Tensor
     others: Tensor | None = None
-    reuse: float = 1.0
+    sources: Tensor | None = None
 
     @property
     def mismatch(self) -> Tensor:
         """The `others`, or no columns."""
         return self.theta[:, :0] if self.others is None else self.others
 
+    @cached_property
+    def reuse(self) -> float:
+        """The factor by which rows that repeat raise the variance of a mean."""
+        return 1.0 if self.sources is None else float(torch.bincount(self.sources).square().sum() / max(len(self), 1))
+
     def take(self, rows: Tensor | slice) -> Self:
         """The table of the given rows."""
-        return type(self)(self.theta[rows], self.x[rows], self.patterns[rows], self.mismatch[rows], self.reuse)
+        sources = None if self.sources is None else self.sources[rows]
+        return type(self)(self.theta[rows], self.x[rows], self.patterns[rows], self.mismatch[rows], sources)
 
     def plus(self, other: PatternTable) -> PatternTable:
         """This table, then `other`."""
@@ -83,7 +90,8 @@ class PatternTable(Table):
             return self if len(self) else other
         fields = ((table.theta, table.x, table.patterns, table.mismatch) for table in (self, other))
         theta, x, patterns, others = map(torch.cat, zip(*fields, strict=True))
-        return PatternTable(theta, x, patterns, others)
+        sources = None if self.sources is None or other.sources is None else torch.cat([self.sources, other.sources])
+        return PatternTable(theta, x, patterns, others, sources)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from scipy import stats
 from torch import Tensor
 
 from sbi_scorematch._common import covariance_of, host, inverse, quadratic_form
@@ -21,7 +20,7 @@ class ConfidenceRegion:
     Attributes:
         centre: The estimate, `(d,)`.
         covariance: `(d, d)`.
-        threshold: A chi-squared quantile, or the bootstrap's own.
+        threshold: A quantile of chi-squared or of F, or the bootstrap's own.
         level: The confidence level.
     """
 
@@ -31,9 +30,9 @@ class ConfidenceRegion:
     level: float
 
     @classmethod
-    def normal(cls, centre: Tensor, covariance: Tensor, level: float) -> ConfidenceRegion:
+    def normal(cls, centre: Tensor, covariance: Tensor, threshold: float, level: float) -> ConfidenceRegion:
         """The region of a normal estimate."""
-        return cls(centre, covariance, float(stats.chi2.ppf(level, len(centre))), level)._checked()
+        return cls(centre, covariance, threshold, level)._checked()
 
     @classmethod
     def from_draws(cls, centre: Tensor, draws: Tensor, level: float) -> ConfidenceRegion:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -11,14 +12,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
+from tqdm.auto import tqdm
 
 from sbi_scorematch._checks import check_count, check_range
 from sbi_scorematch._common import host, inverse, warn
 from sbi_scorematch._limits import check_limit
 from sbi_scorematch.fitting.plan import design_spread
-from sbi_scorematch.fitting.solve import Solution
 from sbi_scorematch.model.inputs import as_generator, as_parameter, positive_integer
-from sbi_scorematch.model.model import Model
 from sbi_scorematch.model.priors.prior import validated_names
 from sbi_scorematch.model.priors.proposal import TruncatedNormal, capped_covariance
 from sbi_scorematch.model.simulators.simulator import Simulator
@@ -26,8 +26,9 @@ from sbi_scorematch.model.tables.fields import row_labels
 from sbi_scorematch.results import delta, fit_plots, plots, predictions
 from sbi_scorematch.results.coverage import CoverageReport, check_coverage
 from sbi_scorematch.results.diagnostics import Diagnostics
+from sbi_scorematch.results.origin import Origin
+from sbi_scorematch.results.profile import Profile, trace_profile
 from sbi_scorematch.results.summary import Notes, Summary
-from sbi_scorematch.score.training import History
 from sbi_scorematch.uncertainty.bootstrap import bootstrap_roots
 from sbi_scorematch.uncertainty.conditional_goodness import conditional_goodness
 from sbi_scorematch.uncertainty.goodness import goodness_of_fit
@@ -37,23 +38,12 @@ from sbi_scorematch.uncertainty.simulated import pool_size, simulate_like
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["Origin", "Result"]
+__all__ = ["Result"]
 
 PROPOSAL_ROWS = 30_000  # The size of the next round that `proposal` plans for.
 PRIOR_CAP = 1.5  # A proposal spreads at most this many prior scales: nearly flat on a uniform prior.
 TOLERATED_FAILURES = 0.05
 PLOTTED_DATASETS, PLOTTED_VALUES = 200, 2_000_000
-
-
-@dataclass(frozen=True)
-class Origin:
-    """What an estimate came from. A transformed estimate has none."""
-
-    solution: Solution
-    model: Model
-    seed: int
-    num_bootstrap: int
-    histories: list[History]
 
 
 class Result(Summary):
@@ -79,6 +69,7 @@ class Result(Summary):
         )
         self._draws, self._origin, self._notes = draws, origin, notes or Notes()
         self._inverted: dict[float, Tensor] = {}
+        self._profiles: list[Profile] = []
 
     def bootstrap_draws(self) -> Tensor:
         """The roots `(B, d)` of the equation under Exp(1) weights. They are solved at the first call.
@@ -130,7 +121,8 @@ class Result(Summary):
             return draws[finite]
 
         covariances = {method: slope @ matrix @ slope.T for method, matrix in self._covariances.items()}
-        counts, notes = (self.num_observations, self.num_simulations), replace(self._notes, fixed={})
+        shape = self._notes.shape and self._notes.shape.mapped(slope, self.standard_errors())
+        counts, notes = (self.num_observations, self.num_simulations), replace(self._notes, fixed={}, shape=shape)
         return type(self)(value, covariances, names, *counts, self.diagnostics, mapped, notes=notes)
 
     def proposal(self) -> Distribution:
@@ -180,6 +172,41 @@ class Result(Summary):
                     f"[{domain.lower[index]:g}, {domain.upper[index]:g}]. Widen the prior to test it."
                 )
         return self._score_test(seed).test(null)
+
+    def profile(
+        self,
+        quantity: str | Callable[[Tensor], Any],
+        *,
+        name: str | None = None,
+        seed: int | None = None,
+        show_progress_bars: bool = True,
+    ) -> Profile:
+        """The profile likelihood of a parameter or of a function of them. It simulates about as much as the fit did.
+
+        The curve goes on until it has fallen by 4, or to the prior's bounds. It includes any other mode that the fit found.
+
+        Args:
+            quantity: A name, or a function that maps a tensor `(d,)` to one number.
+            name: Labels a function's profile.
+            seed: For the simulations.
+            show_progress_bars: Whether to show one.
+
+        Example:
+            ```python
+            result.profile("sd").interval()
+            result.profile(lambda beta: beta[1] / beta[2], name="effect size").plot()
+            ```
+        """
+        if isinstance(quantity, str):
+            (index,) = as_parameter({quantity: 0.0}, self.parameter_names)
+            name, quantity = name or quantity, operator.itemgetter(index)
+        elif not callable(quantity):
+            raise TypeError(f"profile takes one of {', '.join(self.parameter_names)}, or a function; got {quantity!r}.")
+        origin = self._source("profile")
+        widened = origin.solution.data.dependent or origin.solution.equation.excess_variance.any()
+        covariance = self._covariances["adaptive" if widened else "curvature"]
+        with tqdm(desc="profile", unit=" places", disable=not show_progress_bars) as bar:
+            return trace_profile(origin, quantity, name or "f", covariance, self.num_simulations, self._rng(seed), bar)
 
     def goodness_of_fit(self, *, seed: int | None = None) -> TestResult:
         """Test whether the model can produce these data at all. A small `p_value` says that it cannot.
@@ -305,6 +332,11 @@ class Result(Summary):
             self._inverted[float(level)] = self._score_test(None).intervals(level)
         return self._inverted[level].clone()
 
+    def _profile_intervals(self, level: float) -> Tensor:
+        for name in self.parameter_names[len(self._profiles) :]:
+            self._profiles.append(self.profile(name, show_progress_bars=False))
+        return torch.stack([profile.interval(level) for profile in self._profiles])
+
     def _score_test(self, seed: int | None) -> ScoreTest:
         origin = self._source("the score test")
         if origin.model.lost_simulator and not origin.solution.data.dependent:
@@ -316,10 +348,7 @@ class Result(Summary):
         return ScoreTest(origin.solution, simulator, int(self._rng(seed).integers(2**32)))
 
     def _simulator(self, purpose: str) -> Simulator:
-        origin = self._source(purpose)
-        simulator = origin.model.require_simulator(purpose)
-        origin.solution.data.prepare(simulator)
-        return simulator
+        return self._source(purpose).simulator(purpose)
 
     def _beside_simulations(
         self, purpose: str, column: int, copies: int | None, seed: int | None, *, along_time: bool = False

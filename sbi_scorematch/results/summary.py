@@ -21,6 +21,7 @@ from sbi_scorematch.results import plots
 from sbi_scorematch.results.diagnostics import Diagnostics
 from sbi_scorematch.results.region import ConfidenceRegion
 from sbi_scorematch.results.to_arviz import draws_to_arviz
+from sbi_scorematch.uncertainty.adaptive import IntervalShape
 from sbi_scorematch.uncertainty.covariance import METHODS
 
 __all__ = ["Notes", "Summary"]
@@ -34,13 +35,15 @@ class Notes:
 
     Attributes:
         fixed: The values of the parameters that were not estimated.
-        variance: Where the sandwich's variance comes from, unless from independent rows.
+        variance: Where the variance comes from, unless from independent rows.
         invalid: Why a method's variance does not hold, for each method to which that applies.
+        shape: Of the adaptive intervals. A file of format 1 or 5 has none, and its sandwich stands in for them.
     """
 
     fixed: dict[str, float] = field(default_factory=dict)
     variance: str = ""
     invalid: dict[str, str] = field(default_factory=dict)
+    shape: IntervalShape | None = None
 
     @classmethod
     def about(cls, solution: Solution) -> Notes:
@@ -78,6 +81,9 @@ class Summary(ABC):
     @abstractmethod
     def _score_intervals(self, level: float) -> Tensor: ...
 
+    @abstractmethod
+    def _profile_intervals(self, level: float) -> Tensor: ...
+
     @property
     def theta(self) -> Tensor:
         """The estimate: a float64 CPU tensor `(d,)` in the user's units."""
@@ -85,7 +91,7 @@ class Summary(ABC):
 
     @property
     def converged(self) -> bool:
-        """Whether the solver found a root inside the prior's support."""
+        """Whether the solver found a root, or a maximum on a bound that the data do not clearly reject."""
         return self.diagnostics.converged
 
     @property
@@ -93,24 +99,25 @@ class Summary(ABC):
         """The parameters that were held at given values, and so are not in `theta`."""
         return dict(self._notes.fixed)
 
-    def covariance(self, method: str = "sandwich") -> Tensor:
+    def covariance(self, method: str = "adaptive") -> Tensor:
         """The estimate's covariance `(d, d)`, simulation error included.
 
         Args:
-            method: `"sandwich"`, `"curvature"`, `"outer_product"` or `"bootstrap"`. Only the first and the
-                last remain valid when the model is wrong.
+            method: `"adaptive"`, a sandwich that leans on the model's own variance where the data are too few to
+                measure theirs. Or one of the paper's: `"sandwich"`, `"curvature"`, `"outer_product"` and
+                `"bootstrap"`. The second and third of those need the model to be right.
 
         Example:
             ```python
             result.covariance("bootstrap")
             ```
         """
-        check_choice("method", method, METHODS)
+        check_choice("method", method, ("adaptive", *METHODS))
         if method in self._notes.invalid:
-            warn(f'The {method} variance is not valid here: {self._notes.invalid[method]}. Use "sandwich" or "score".')
+            warn(f"The {method} variance is not valid here: {self._notes.invalid[method]}. Use the default.")
         return covariance_of(self.bootstrap_draws()) if method == "bootstrap" else self._covariances[method].clone()
 
-    def standard_errors(self, method: str = "sandwich") -> Tensor:
+    def standard_errors(self, method: str = "adaptive") -> Tensor:
         """The square roots `(d,)` of the diagonal of `covariance(method)`.
 
         Example:
@@ -120,13 +127,14 @@ class Summary(ABC):
         """
         return self.covariance(method).diagonal().sqrt()
 
-    def confidence_intervals(self, level: float = 0.95, method: str = "sandwich") -> Tensor:
+    def confidence_intervals(self, level: float = 0.95, method: str = "adaptive") -> Tensor:
         """Each parameter's lower and upper limit, `(d, 2)`.
 
         Args:
             level: The coverage to aim at, between 0 and 1.
-            method: A method of `covariance`, or `"score"`, which inverts `test`. Score intervals may be
-                asymmetric and stay inside the prior's support. They run the simulator, if there is one.
+            method: A method of `covariance`, or `"score"`, which inverts `test`, or `"profile"`, which traces each
+                parameter's `profile`. Those two run the simulator. They and the default may be asymmetric, and stay
+                inside the prior's support.
 
         Example:
             ```python
@@ -134,18 +142,22 @@ class Summary(ABC):
             ```
         """
         check_range("level", level, below=1)
-        check_choice("method", method, (*METHODS, "score"))
+        check_choice("method", method, ("adaptive", *METHODS, "score", "profile"))
         if level <= USUAL_ALPHA:
             warn(f"level is the coverage, so these are {level:.0%} intervals. Did you mean level={1 - level:g}?")
         if method == "score":
             return self._score_intervals(level)
+        if method == "profile":
+            return self._profile_intervals(level)
+        if shape := self._shape(method):
+            return shape.limits(self._theta, self.standard_errors(), level)
         tails = self._theta.new_tensor([(1 - level) / 2, (1 + level) / 2])
         if method == "bootstrap":
             return self.bootstrap_draws().quantile(tails, dim=0).T
         normal = torch.from_numpy(stats.norm.ppf(tails.numpy()))
         return self._theta[:, None] + self.standard_errors(method)[:, None] * normal
 
-    def confidence_region(self, level: float = 0.95, method: str = "sandwich") -> ConfidenceRegion:
+    def confidence_region(self, level: float = 0.95, method: str = "adaptive") -> ConfidenceRegion:
         """The joint ellipsoid, with `.contains(theta)`; `method` is one of `covariance`'s.
 
         Example:
@@ -155,7 +167,7 @@ class Summary(ABC):
         """
         return self._region(list(range(len(self._theta))), level, method)
 
-    def summary(self, level: float = 0.95, method: str = "sandwich", *, tests: bool = False) -> pd.DataFrame:
+    def summary(self, level: float = 0.95, method: str = "adaptive", *, tests: bool = False) -> pd.DataFrame:
         """A table by parameter of `estimate`, `std_error`, and the interval's `lower` and `upper` limits.
 
         Fixed parameters come last, with only their values. With `tests` it adds `z`, the estimate over its standard
@@ -167,7 +179,7 @@ class Summary(ABC):
             ```
         """
         lower, upper = self.confidence_intervals(level, method).T.numpy()
-        errors = self.standard_errors("sandwich" if method == "score" else method)
+        errors = self.standard_errors("adaptive" if method in ("score", "profile") else method)
         columns = {
             "estimate": self.theta.numpy(),
             "std_error": errors.numpy(),
@@ -175,8 +187,8 @@ class Summary(ABC):
             "upper": upper,
         }
         if tests:
-            z = (self._theta / errors).numpy()
-            columns |= {"z": z, "p_value": 2 * stats.norm.sf(np.abs(z))}
+            z, shape = self._theta / errors, self._shape(method)
+            columns |= {"z": z.numpy(), "p_value": shape.p_values(z).numpy() if shape else 2 * stats.norm.sf(z.abs())}
         table = pd.DataFrame(columns, index=pd.Index(self.parameter_names, name="parameter"))
         for name, value in self._notes.fixed.items():
             table.loc[name, "estimate"] = value
@@ -204,7 +216,7 @@ class Summary(ABC):
         }
         return draws_to_arviz(self.bootstrap_draws().numpy(), self.parameter_names, attributes)
 
-    def plot_intervals(self, level: float = 0.95, methods: Sequence[str] = METHODS, axes: Any = None) -> np.ndarray:
+    def plot_intervals(self, level: float = 0.95, methods: Sequence[str] | None = None, axes: Any = None) -> np.ndarray:
         """Plot each parameter's intervals by each of `methods`, by default all the valid ones; return the d axes.
 
         Example:
@@ -212,12 +224,12 @@ class Summary(ABC):
             result.plot_intervals(methods=["sandwich", "bootstrap"])
             ```
         """
-        methods = [method for method in METHODS if method not in self._notes.invalid] if methods is METHODS else methods
+        methods = methods or [method for method in ("adaptive", *METHODS) if method not in self._notes.invalid]
         methods = [methods] if isinstance(methods, str) else methods
         bounds = {method: self.confidence_intervals(level, method) for method in methods}
         return plots.intervals(self._theta, bounds, self.parameter_names, level, axes)
 
-    def plot_regions(self, level: float = 0.95, method: str = "sandwich", axes: Any = None) -> np.ndarray:
+    def plot_regions(self, level: float = 0.95, method: str = "adaptive", axes: Any = None) -> np.ndarray:
         """Plot the joint region of each pair of parameters; return the `(d - 1, d - 1)` axes.
 
         Example:
@@ -234,12 +246,17 @@ class Summary(ABC):
         check_range("level", level, below=1)
         if method == "bootstrap":
             return ConfidenceRegion.from_draws(self._theta[chosen], self.bootstrap_draws()[:, chosen], level)
-        return ConfidenceRegion.normal(self._theta[chosen], self.covariance(method)[chosen][:, chosen], level)
+        covariance, shape = self.covariance(method)[chosen][:, chosen], self._shape(method)
+        threshold = shape.threshold(chosen, level) if shape else float(stats.chi2.ppf(level, len(chosen)))
+        return ConfidenceRegion.normal(self._theta[chosen], covariance, threshold, level)
+
+    def _shape(self, method: str) -> IntervalShape | None:
+        return self._notes.shape if method == "adaptive" else None
 
     def _heading(self) -> str:
         return (
             f"Estimate from {counted(self.num_observations, 'observation')} and "
-            f"{self.num_simulations:,} simulations, with 95% sandwich intervals {self._notes.variance}"
+            f"{self.num_simulations:,} simulations, with 95% {'adaptive' if self._notes.shape else 'sandwich'} intervals {self._notes.variance}"
         ).rstrip()
 
     def _rounded(self) -> pd.DataFrame:

@@ -86,7 +86,14 @@ def _from_5(kind: str, tree: Tree) -> Tree:
     """Format 5 has no seeds of simulations and no offsets, and does not say which covariates a fit used."""
     if kind == "StructuredScoreInference":
         return {**tree, "batches": [{**batch, "replay": None} for batch in tree["batches"]]}
-    solution = tree["origin"] and tree["origin"]["solution"] if kind == "Estimate" else None
+    if kind != "Estimate":
+        return tree
+    # Its default intervals were the sandwich's, and they stay so.
+    tree["covariances"]["adaptive"], tree["notes"]["shape"] = tree["covariances"]["sandwich"], None
+    tree["diagnostics"] |= {"fit_p_value": None, "on_bound": ()}
+    solution = tree["origin"] and tree["origin"]["solution"]
+    if solution:
+        tree["origin"]["other_roots"] = []
     if solution and "basis" in (score := solution["equation"]["score"]):
         solution["equation"]["score"] = _one_pattern(score)
     if solution and (design := solution["data"]["design"]):

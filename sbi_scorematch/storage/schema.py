@@ -30,7 +30,7 @@ from sbi_scorematch.model.store import Batch, Replay
 from sbi_scorematch.model.table import Table, TrainingTable
 from sbi_scorematch.model.tables.columns import Columns
 from sbi_scorematch.results.diagnostics import Diagnostics
-from sbi_scorematch.results.result import Origin
+from sbi_scorematch.results.origin import Origin
 from sbi_scorematch.results.summary import Notes
 from sbi_scorematch.score.config import NetworkConfig
 from sbi_scorematch.score.debias import MeanRegression
@@ -51,6 +51,7 @@ from sbi_scorematch.storage.networks import describe_body, rebuild_body
 from sbi_scorematch.surface.layout import Layout
 from sbi_scorematch.surface.network import Surface
 from sbi_scorematch.surface.ruler import Ruler
+from sbi_scorematch.uncertainty.adaptive import IntervalShape
 
 __all__ = ["Supplied", "append_chunk", "load", "save"]
 
@@ -190,7 +191,7 @@ _SOLUTION = _record(
 _DIAGNOSTICS = _record(
     Diagnostics,
     "mean_residual curvature_residual simulation_share recommended_simulations converged iterations root_residual "
-    "warnings score_doubt",
+    "warnings score_doubt fit_p_value on_bound",
 )
 _TRAINED = _record(TrainedScore, "low high radius rows", network=_NETWORK, held_out=_TABLE, history=_HISTORY)
 _TRAINING_TABLE = _record(TrainingTable, "theta x gradient failed", support=_DOMAIN)
@@ -206,8 +207,12 @@ _KINDS = {
         dict,
         "theta covariances parameter_names num_observations num_simulations draws score_intervals",
         diagnostics=_DIAGNOSTICS,
-        notes=_record(Notes, "fixed variance invalid"),
-        origin=_record(Origin, "seed num_bootstrap", solution=_SOLUTION, model=_MODEL, histories=_list(_HISTORY)),
+        notes=_record(
+            Notes, "fixed variance invalid", shape=_record(IntervalShape, "freedom inflation growth lower upper")
+        ),
+        origin=_record(
+            Origin, "seed num_bootstrap other_roots", solution=_SOLUTION, model=_MODEL, histories=_list(_HISTORY)
+        ),
     ),
     "ScoreEstimator": _record(dict, "num_simulations", trained=_TRAINED, table=_TABLE, model=_MODEL, form=_FORM),
     "StructuredScoreInference": _record(

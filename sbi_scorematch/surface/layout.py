@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-__all__ = ["CURVES", "Layout", "cosines"]
+__all__ = ["CURVES", "MAX_CHANNELS", "Layout", "cosines"]
 
 MAX_COLUMNS = 40  # A longer row is a curve or an image, whose values are of one kind.
 MAX_CHANNELS = 4  # A last axis that is no longer holds the colours of an image, or the columns of a curve.
@@ -56,8 +56,8 @@ class Layout:
         """Each value's channel and place, as numbers `(V, m)`."""
         points, axes = math.prod(self.grid), [length for length in self.grid if length > 1]
         parts = [torch.eye(self.channels, device="cpu")[:, 1:].repeat(points, 1)]
-        for length, steps in zip(axes, np.indices(axes).reshape(len(axes), points), strict=True):
-            steps = torch.from_numpy(steps).float().repeat_interleave(self.channels)
+        for length, numbers in zip(axes, np.indices(axes).reshape(len(axes), points), strict=True):
+            steps = torch.from_numpy(numbers).float().repeat_interleave(self.channels)
             count = min(CURVES // len(axes) ** 2, length - 1) * (self.structure != "set")
             parts += [(steps[:, None] + 1).rsqrt(), cosines((steps + 0.5) / length, count)]
             parts += [3 * (steps[:, None] / length - 0.5)] * (self.structure != "set")

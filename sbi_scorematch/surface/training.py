@@ -55,11 +55,12 @@ class _Examples:
 
 
 def train_surface(
-    surface: Surface, table: Table, conditions: Tensor, rng: np.random.Generator
+    surface: Surface, table: Table, conditions: Tensor, rng: np.random.Generator, patience: int = 0
 ) -> tuple[Surface, History]:
     """Go on from `surface` with the rows of `table` that are in its focus, made under `conditions` `(N, q)`.
 
-    The weights that count are the means over an epoch, which have little of the optimiser's noise.
+    The weights that count are the means over an epoch, which have little of the optimiser's noise. With
+    `patience`, so many more epochs may pass without a gain.
     """
     width = table.x[0].numel()
     rows = (surface.coordinates(table.theta)[0].abs().amax(1) < MAX_DISTANCE).nonzero()[:, 0]
@@ -74,7 +75,7 @@ def train_surface(
     epoch = int(EPOCH * training.z.numel() ** (1 / 3))
 
     layers = tuple(layer.clone() for layer in surface.layers)
-    optimizer, history, done, stalls = Optimizer([*layers], []), History(), 0, 0
+    optimizer, history, done, stalls = Optimizer([*layers], []), History(), 0, -patience
     best = host(Mixture(layers, *check).log_density)
     with one_thread():
         while stalls < STALLS:
@@ -84,7 +85,7 @@ def train_surface(
                 mixture = Mixture(layers, *training.batch(*draws))
                 for layer, gradient in zip(layers, mixture.weight_gradients(), strict=True):
                     layer.grad = gradient.div_(-size)
-                rate = RATE * SLOWING**stalls * min((done := done + 1) / WARM_UP, 1)
+                rate = RATE * SLOWING ** max(stalls, 0) * min((done := done + 1) / WARM_UP, 1)
                 optimizer.step(rate, rate, MAX_NORM)
                 total -= mixture.log_density.mean()
                 for mean, layer in zip(means, layers, strict=True):
@@ -95,7 +96,7 @@ def train_surface(
             if gains.mean() > 0:
                 surface, best = replace(surface, layers=means), values
             clear = gains.mean() > max(CLEAR_T * gains.std() / len(gains) ** 0.5, LEAST_GAIN / width)
-            stalls += not clear or done > MAX_EPOCHS * epoch
+            stalls = max(stalls + 1, 1) if done > MAX_EPOCHS * epoch else stalls + (not clear)
     return surface, replace(history, curve=list(zip(history.epoch_steps, history.training_loss, strict=True)))
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -12,6 +12,9 @@ from scipy import optimize, stats
 from torch import Tensor
 
 from sbi_scorematch._common import HOST, covariance_of, identity, inverse, normal_draws, quadratic_form, warn
+from sbi_scorematch.fitting.equation import Equation
+from sbi_scorematch.fitting.frozen import FrozenScore
+from sbi_scorematch.fitting.rematch import Rematcher
 from sbi_scorematch.fitting.solve import Solution
 from sbi_scorematch.model.simulators.simulator import Simulator
 from sbi_scorematch.uncertainty.covariance import propagate, term_covariance
@@ -25,6 +28,9 @@ MAX_ATTEMPTS = 6  # An end that is not bracketed by then is put at the prior's b
 END_TOLERANCE = 0.04  # In standard errors.
 # Of the information. Where the null allows one outcome only, as on a bound, rounding must not decide the test.
 LEAST_VARIANCE = 1e-4
+# In deviations of one observation's estimate. So far from the root a frozen score has lost its shape, and is matched
+# again. A simulator's rare outcomes may otherwise dominate the null distribution, and nothing is rejected.
+NEAR = 0.6
 FAR_P_VALUE, CLEAR_P_VALUE = 1e-6, 0.01  # What Wald's test rejects at the first, this one should at the second.
 
 
@@ -70,6 +76,7 @@ class ScoreTest:
         variance = equation.information / size + equation.simulation_variance(solution.theta)
         self.covariance = propagate(equation.information, variance)
         self.equation, self.encoded = solution.equation, solution.encoded()
+        self._matched: dict[tuple[float, ...], tuple[Equation, Tensor]] = {(): (self.equation, self.encoded)}
 
     def test(self, null: dict[int, float]) -> TestResult:
         """Test that the parameters with these numbers have these values."""
@@ -128,14 +135,14 @@ class ScoreTest:
 
     def _efficient_score(self, null: dict[int, float]) -> tuple[Tensor, Tensor, Tensor | None]:
         """The tested parameters' mean score `(k,)`, and its covariance and draws `(B, k)` under the null."""
-        equation, data, size, tested = self.equation, self.solution.data, len(self.encoded), list(null)
-        theta = self._restricted(null)
+        (equation, encoded), data, size, tested = self._near(null), self.solution.data, len(self.encoded), list(null)
+        theta = self._restricted(null, equation, encoded)
         free = [j for j in range(len(theta)) if j not in null]
-        observed = equation.moments(theta[None], self.encoded[None], derivatives=self.simulator is None)
+        observed = equation.moments(theta[None], encoded[None], derivatives=self.simulator is None)
         floor = LEAST_VARIANCE * equation.information
         if self.simulator is None:
             projection = _projection(observed.jacobian[0], tested, free)
-            covariance = term_covariance(equation, Terms(equation.terms(theta, self.encoded), data))
+            covariance = term_covariance(equation, Terms(equation.terms(theta, encoded), data))
             variance = (covariance + floor) / size + equation.added_variance(theta)
             return projection @ observed.mean[0], projection @ variance @ projection.T, None
         rng = np.random.default_rng(self.seed)
@@ -148,7 +155,32 @@ class ScoreTest:
         variance = covariance_of(efficient) * (1 / size + 1 / len(pool))
         return projection @ observed.mean[0] - efficient.mean(0), variance, null_means(efficient, data, rng)
 
-    def _restricted(self, null: dict[int, float]) -> Tensor:
+    def _near(self, null: dict[int, float]) -> tuple[Equation, Tensor]:
+        """An equation that holds near the hypothesis, and the data as it reads them."""
+        solution, tested, data = self.solution, list(null), self.solution.data
+        errors = self.covariance.diagonal().sqrt()[tested]
+        offsets = (torch.tensor(list(null.values()), **HOST) - solution.theta[tested]) / errors
+        grid = max(NEAR * 2 * len(data) ** 0.5, 1.0)
+        offsets = (offsets / grid).round() * grid if offsets.norm() > NEAR * len(data) ** 0.5 else 0 * offsets
+        # Only few observations put an interval's ends that far away. Beyond those, power hardly matters.
+        if (
+            self.simulator is None
+            or not isinstance(self.equation.score, FrozenScore)
+            or self.equation.anchor.any()
+            or grid > 5
+        ):
+            offsets = 0 * offsets
+        key = (*tested, *offsets.tolist()) if offsets.any() else ()
+        if key not in self._matched:
+            assert self.simulator is not None
+            place = dict(zip(tested, (solution.theta[tested] + offsets * errors).tolist(), strict=True))
+            rng, theta = np.random.default_rng([self.seed, 1]), self._restricted(place, self.equation, self.encoded)
+            equation = Rematcher(solution, self.covariance, self.simulator, pool_size(data), rng)(theta)
+            equation = replace(equation, excess_variance=self.equation.excess_variance)
+            self._matched[key] = equation, equation.score.encode(data.x)
+        return self._matched[key]
+
+    def _restricted(self, null: dict[int, float], equation: Equation, encoded: Tensor) -> Tensor:
         """The estimate under the hypothesis."""
         tested, values = list(null), torch.tensor(list(null.values()), **HOST)
         estimate, across = self.solution.theta, self.covariance[:, tested]
@@ -156,11 +188,11 @@ class ScoreTest:
         start[tested] = values
         fixed = torch.zeros_like(start, dtype=torch.bool)
         fixed[tested] = True
-        roots = self.equation.solve(
-            self.encoded[None],
+        roots = equation.solve(
+            encoded[None],
             start[None],
             solver="quasi_newton",
-            jacobian=-self.equation.information,
+            jacobian=-equation.information,
             fixed=fixed,
             tolerance=0.02,
             max_iterations=20,

@@ -1,0 +1,93 @@
+"""What the features' residual says: whether the model fits the data, and their own slope if it does not."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import identity, inverse, normal_draws, quadratic_form, symmetric, thinned
+from sbi_scorematch.fitting.centre import Centring
+from sbi_scorematch.fitting.copies import Copies
+from sbi_scorematch.fitting.problem import Problem
+from sbi_scorematch.fitting.quadratic import pairs
+from sbi_scorematch.fitting.solve import Matched, Solution
+from sbi_scorematch.score.whitening import least_squares
+from sbi_scorematch.uncertainty.terms import multipliers
+
+__all__ = ["fit_p_value", "observed_jacobian"]
+
+DRAWS, MAX_RESAMPLED = 999, 2000  # Of the null distribution. A mean of more rows is drawn from its normal limit.
+RIDGE = 0.05  # Of a feature's variance. What the others nearly determine shows rounding and the window's bend.
+SLACK = 0.1  # The share of that ridge that counts as noise, so that a model with nothing left to test passes.
+DEPENDENT_ROWS = 20_000
+SLOPE_ROWS = 40_000
+PLAUSIBLE = 0.3  # The typical share by which a wrong model's slope differs from its information.
+LIMITS = (-2.0, 0.6)  # Of that share.
+
+
+def fit_p_value(problem: Problem, centring: Centring, solution: Solution, copies: Copies) -> float | None:
+    """The p-value of the features' residual, less what estimation removes. It is None if the data have gaps.
+
+    Values that are missing at random leave a residual under the right model too.
+    """
+    if problem.patterns.gaps is not None:
+        return None
+    data, means, equation, rng = solution.data, centring.means, solution.equation, problem.rng
+    shares, root = centring.observed.shares, copies.shares.sqrt()[:, None]
+    explained = least_squares(root * copies.terms, root * copies.features).double()
+    errors = copies.features - copies.terms @ explained
+    errors -= copies.shares @ errors
+    terms = equation.terms(equation.origin, solution.encoded())
+    residual = shares @ means.residuals(centring.observed, means.cubic) - terms.mean(0) @ explained
+    covariance = errors.T * copies.shares @ errors
+    ridge = RIDGE * means.covariance.diagonal().diag() + 1e-4 * identity(len(residual))
+    weight = inverse(covariance + ridge)
+
+    level = float(means.level_variances(means.cubic, shares).sum())
+    if data.dependent and len(data) <= DEPENDENT_ROWS:
+        own = means.standardised(data.x, problem.patterns.rows) - means.levels(means.quadratic)[problem.patterns.rows]
+        own -= terms @ explained
+        null = multipliers(data, rng, DRAWS) @ (own - own.mean(0))
+    elif data.dependent:
+        return None
+    elif len(data) > MAX_RESAMPLED:
+        null = normal_draws(rng, covariance / len(data), DRAWS)
+    else:
+        picks = torch.searchsorted(copies.shares.cumsum(0), torch.from_numpy(rng.random((DRAWS, len(data)))))
+        picks = picks.clamp(max=len(errors) - 1)
+        null = torch.nn.functional.embedding_bag(picks, errors.float().contiguous(), mode="mean").double()
+    null += normal_draws(rng, level * covariance + SLACK * (level + 1 / len(data)) * ridge, DRAWS)
+    return (1 + int((quadratic_form(null, weight) >= quadratic_form(residual, weight)).sum())) / (1 + DRAWS)
+
+
+def observed_jacobian(problem: Problem, centring: Centring, matched: Matched, solution: Solution) -> Tensor:
+    """The Jacobian `(k, k)` of the score over the data. A frozen score's own is its mean under the model.
+
+    Write the data's density as the model's times `1 + h`, with h in the span of the features. The two Jacobians then
+    differ by the curvature of h's mean, less h's covariance with the score's squares.
+    """
+    means, local, dim, equation = centring.means, matched.local, problem.domain.dim, solution.equation
+    excess = problem.excess_misfit(centring.step.misfit, centring.step.features)
+    if excess <= 0 or equation.anchor.any() or len(problem.patterns) > 1 or equation.network is equation.score:
+        return solution.jacobian
+    residual, slopes = centring.observed.shares @ means.residuals(centring.observed), means.cubic.slopes
+    residual = residual - slopes @ torch.linalg.pinv(local.weights.T @ slopes) @ (residual @ local.weights)
+    tilt = inverse(means.covariance + 1e-3 * identity(len(residual))) @ residual * excess / centring.step.misfit
+
+    order = means.window.distance(means.table).argsort()
+    rows = means.table.take(thinned(order[: len(order) // 3], problem.rows_within(SLOPE_ROWS)))
+    calibration = inverse(local.covariance) @ local.central_slope
+    h, scores = (means.errors(rows) @ torch.cat([tilt[:, None], local.weights @ calibration], 1)).split([1, dim], 1)
+    curvature, products = residual.new_zeros(dim, dim), slice(1 + dim, None)
+    curvature[tuple(pairs(dim))] = means.cubic.coefficients[products] @ tilt
+    change = curvature + curvature.T - scores.T @ ((h - h.mean()) * scores) / len(h)
+
+    # In units of the information, each entry is shrunk by its noise. A faint direction's is large.
+    strengths, axes = torch.linalg.eigh(symmetric(local.central_slope.T @ calibration))
+    frame, variance = axes * strengths.clamp(min=1e-12).sqrt(), float(tilt @ means.covariance @ tilt)
+    white = scores @ inverse(frame).T
+    noise = variance * 2 * means.cubic.uncertainty.diagonal()[products].mean() / torch.outer(strengths, strengths).abs()
+    noise += white.square().T @ (h * white).square() / len(h) ** 2
+    shares, turn = torch.linalg.eigh(inverse(frame) @ change @ inverse(frame).T / (1 + noise / PLAUSIBLE**2))
+    change = frame @ (turn * shares.clamp(*LIMITS)) @ turn.T @ frame.T
+    return solution.jacobian + means.window.total(change, problem.patterns.shares)
