@@ -9,12 +9,14 @@ nav:
   - limits.md
   - warnings.md
   - checks.md
+  - likelihood.md
   - reporting.md
   - sbi.md
   - pyro.md
   - clusters.md
   - saving.md
   - method.md
+  - paper.md
   - benchmarks.md
   - frontier.md
   - architecture.md

@@ -26,7 +26,7 @@ LEAST_ROWS = 10  # Fewer observations cannot show the variance that Vuong's test
 def compare(results: Mapping[str, Estimate], *, seed: int | None = None) -> pd.DataFrame:
     """Rank models of the same data by their maximised likelihoods. They may come from different simulators.
 
-    Each simulator makes about as many simulations as the largest fit did, and at most 300,000 unless n is large.
+    Each simulator makes half as many simulations again as the largest fit did, and at most 500,000 unless n is large.
 
     Args:
         results: Two or more, by name. Each needs its simulator.

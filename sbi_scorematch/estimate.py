@@ -141,9 +141,11 @@ def build_estimate(fit: Fit, model: Model, num_simulations: int, seed: int, num_
     if data.dependent:  # The plain outer product would otherwise shrink as the dependence grows.
         plain = Terms(terms.values, Data(data.x)).covariance()
         covariances["outer_product"] = plug_in_covariances(equation, solution.theta, plain, jacobian)["outer_product"]
-    observed = observed_jacobian(fit.problem, fit.centring, fit.matched, solution)
-    covariances["adaptive"], shape = adaptive_variance(solution, terms, fit.problem.patterns, fit.copies, observed)
     p_value = fit_p_value(fit.problem, fit.centring, solution, fit.copies)
+    observed = observed_jacobian(fit.problem, fit.centring, fit.matched, solution)
+    covariances["adaptive"], shape = adaptive_variance(
+        solution, terms, fit.problem.patterns, fit.copies, observed, p_value
+    )
     diagnostics = diagnose(solution, fit.evidence, terms, covariances["adaptive"], p_value, names, num_simulations)
     for message in diagnostics.warnings:
         warn(message)

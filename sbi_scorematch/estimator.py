@@ -54,7 +54,7 @@ class ScoreEstimator:
     def score(self) -> nn.Module:
         """The network: `score(theta, x)` gives `(n, d)`."""
         if self._trained is None:
-            raise ValueError("The fit behind this estimator matched its score in closed form, with no network.")
+            raise ValueError("A fit of series or sets trains no score network, unless it is given a score_estimator.")
         return self._trained.network
 
     def estimate(

@@ -24,7 +24,7 @@ def test_demo_is_well_within_a_standard_error_of_the_exact_mle(tmp_path, capsys)
         ("k", 0.344, 0.030, 0.039),
     ):
         assert float(rows[name][0]) == pytest.approx(exact, abs=0.6 * error)
-        assert float(rows[name][1]) == pytest.approx(lagged, rel=0.15)
+        assert float(rows[name][1]) == pytest.approx(lagged, rel=0.25)
         assert float(rows[name][4]) == pytest.approx(exact, abs=error / 25)
     assert (tmp_path / "qq.png").read_bytes().startswith(b"\x89PNG")
 

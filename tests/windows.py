@@ -23,7 +23,7 @@ def rows_of(theta, x):
 
 
 class Columns:
-    context = torch.empty(1, 0)
+    context, leading = torch.empty(1, 0), None
 
     def __call__(self, x, patterns):
         return x.float().clone()

@@ -67,8 +67,10 @@ PAIRS: dict[str, tuple[Any, Any]] = {
     "sepals: gamma, normal": (replace(GAMMA, real=lambda: datasets.load_iris().data[:, 0]), NORMAL),
     "wine: lognormal, weibull": (replace(LOGNORMAL, real=lambda: datasets.load_wine().data[:, 9]), WEIBULL),
     "nile: lognormal, normal": (replace(LOGNORMAL, real=lambda: _public("nile", "volume")() / 100), NORMAL),
-    "logistic, less a term": (_LOGISTIC, replace(_LOGISTIC, formulas={"chance": "age + dose"}, truth=[-2.5, 0.04, 0.5])),
-    "votes, less two terms": (PANEL["votes"], replace(PANEL["votes"], formulas={"chance": "selfLR + age"}, truth=[-6, 1, 0])),
+    "logistic, less a term": (
+        _LOGISTIC, replace(_LOGISTIC, formulas={"chance": "age + dose"}, truth=[-2.5, 0.04, 0.5])),
+    "votes, less two terms": (
+        PANEL["votes"], replace(PANEL["votes"], formulas={"chance": "selfLR + age"}, truth=[-6, 1, 0])),
     "negative binomial, poisson regression": (
         replace(_NEGATIVE_BINOMIAL, truth=[*_NEGATIVE_BINOMIAL.truth[:-1], 14], size=300), _POISSON_REGRESSION),
     "moving averages of order 2 and 1": (_AVERAGE, {"theta_2": 0.0}),

@@ -20,7 +20,7 @@ __all__ = ["CHUNK_ROWS", "MAX_RESIDUALS", "Basis", "Learned"]
 
 CHUNK_ROWS = 4096  # Rows whose features are held at once.
 MAX_RESIDUALS = 8  # Values in an observation.
-MAX_PRODUCTS, LEAST_CROSSED = 200, 2
+MAX_PRODUCTS, LEAST_CROSSED = 200, 3
 
 
 class Learned(NamedTuple):
@@ -63,14 +63,22 @@ class Basis:
 
     @classmethod
     def fit(
-        cls, features: AnyFeatures, window: Window, sample: PatternTable, learned: Learned, most: int, *, rough: bool
+        cls,
+        features: AnyFeatures,
+        window: Window,
+        sample: PatternTable,
+        learned: Learned,
+        most: int,
+        products: int,
+        *,
+        rough: bool,
     ) -> Basis:
-        """Add to about `most` fixed `features` what suits a `sample` of the rows near `window`."""
+        """Add to about `most` fixed `features` what suits a `sample` of the rows near `window`, and so many `products`."""
         patterns, theta, residuals = window.patterns, window.chart.centre, None
         context = patterns.context(theta, curved=not rough and most >= 50)
         if context.shape[1] and sample.x[0].numel() <= MAX_RESIDUALS:
             residuals = Residuals.fit(sample.x, context[sample.patterns], max(most // 2, 10), rough=rough)
-        crossed = max(min(3 * most, MAX_PRODUCTS) // max(context.shape[1], 1), LEAST_CROSSED)
+        crossed = max(min(products, MAX_PRODUCTS) // max(context.shape[1], 1), LEAST_CROSSED)
         frozen, shapes = (theta, window.scales, window.root, patterns.conditions), window.everyone[:0]
         basis = cls(features, residuals, context, crossed, *frozen, learned.network, learned.surface, shapes)
         if rough or learned.surface is None:
@@ -82,6 +90,13 @@ class Basis:
     def learned(self) -> int:
         """The number of learned features. The last d of them are a score."""
         return len(self.shapes) + len(self.mixing) * ((self.network is not None) + (self.surface is not None))
+
+    @property
+    def leading(self) -> int | None:
+        """The number of features of the residual, if there is one. They come first, and say the most."""
+        if self.residuals is None:
+            return None
+        return self.residuals.size
 
     def __call__(self, x: Tensor, patterns: Tensor) -> Tensor:
         """The values `(N, K)` for a chunk `x` `(N, ...)` of these `patterns`, in float32 on the CPU."""

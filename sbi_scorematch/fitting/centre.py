@@ -17,19 +17,19 @@ from sbi_scorematch.fitting.window import Window
 from sbi_scorematch.model.table import PatternTable
 from sbi_scorematch.score.closed_form import sparse_weights
 
-__all__ = ["STILL", "Centring", "centre", "centring_spread", "least_rows", "refit"]
+__all__ = ["STILL", "Centring", "centre", "centring_spread", "is_idle", "least_rows", "refit"]
 
 EXTRA_STEPS, STILL = 3, 0.7  # On the same rows, while the root moves by more than this many deviations of the window.
 LEAST_SPREAD_SHARE = 0.4  # However large n is, the intervals need the slope.
 FEW_WIDTH = 1.4  # Of a window on stored rows. It holds more, and few observations do not feel its level's bias.
 LONG_SERIES, MAX_NARROWING = 400, 2.5  # In steps; and of a window's variance.
-ROWS_PER_FEATURE = 50
+ROWS_PER_FEATURE, ROWS_PER_PRODUCT = 50, 250  # The latter is of a feature with the patterns' context.
 USUAL_FEATURES, FINE_FEATURES = 70, 140  # Beside 8 for each parameter. The finer ones show edges, but are slow.
 FEATURE_ROWS, STEP_ROWS = 5000, 20_000
 STEP_THINNING = 3  # At most. A step's noise places the next centre, and a wrong model's root follows that part way.
 # The surface stays among the features if it multiplies the information in some direction by this, beyond the squared
-# t statistic that chance gives its features.
-USEFUL_GAIN, CHANCE = 1.04, 20.0
+# t statistic that chance gives its features. On short rows it is cheap, and gets the benefit of that doubt.
+USEFUL_GAIN, CHANCE, COSTLY_VALUES = 1.04, 20.0, 6
 
 
 class Centring(NamedTuple):
@@ -54,7 +54,7 @@ def centre(problem: Problem, table: PatternTable, seen: PatternTable, window: Wi
         table = problem.source.extend(table, window, int(batch * problem.remaining), spread_share)
         centring = refit(problem, table, window, learned, spread, narrowing, final=batch == 1)
         window = centring.step.window
-        if batch == batches[-3] and learned.surface and not learned.network and _gain(centring.means) < USEFUL_GAIN:
+        if batch in batches[-3:-1] and is_idle(centring):
             table, learned = seen.plus(table), learned._replace(surface=None)
     for _ in range(EXTRA_STEPS):
         last = centring.means.window
@@ -98,21 +98,28 @@ def refit(
     sample, rows = table.sample(problem.rows_within(FEATURE_ROWS), rng), len(table) / table.reuse
     affordable = min(max(final * rows**0.5 / 4, USUAL_FEATURES), FINE_FEATURES) + 8 * dim
     most = int(min(problem.stretch * rows / ROWS_PER_FEATURE, problem.stretch**0.5 * affordable))
-    basis = Basis.fit(problem.features(sample.x, most), window, sample, learned, most, rough=False)
+    basis = Basis.fit(
+        problem.features(sample.x, most), window, sample, learned, most, int(rows) // ROWS_PER_PRODUCT, rough=False
+    )
     means = regress(basis, window, table, rng, folds=FOLDS if final else 1, stored=not problem.plan.budget)
     observed = observe(basis, data.x, problem.patterns, table, len(data) if final else STEP_ROWS)
     return Centring(means, observed, scoring_step(problem, means, observed, spread, narrowing, learned.bend))
 
 
-def _gain(means: FeatureMeans) -> float:
-    """The most by which the learned features multiply the information in any direction."""
+def is_idle(centring: Centring) -> bool:
+    """Whether the basis has a surface, and its learned features add nothing clear to the information."""
+    means = centring.means
+    if means.basis.surface is None:
+        return False
+    values = means.table.x[0].numel()
+    chance = CHANCE * values / (values + COSTLY_VALUES)
     slopes, leverages, informations = means.quadratic.slopes, means.quadratic.slope_uncertainty.diagonal(), []
     for part in (slice(None), slice(-means.basis.learned)):
         weights = sparse_weights(means.covariance[part, part], slopes[part], leverages)[0]
         informations.append(
-            symmetric(weights.T @ slopes[part]) + torch.diag(CHANCE * leverages) * (part != slice(None))
+            symmetric(weights.T @ slopes[part]) + torch.diag(chance * leverages) * (part != slice(None))
         )
-    return float(relative_eigh(*informations)[1].max())
+    return bool(relative_eigh(*informations)[1].max() < USEFUL_GAIN)
 
 
 def _narrowing(problem: Problem) -> float:

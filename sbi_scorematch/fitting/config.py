@@ -19,15 +19,15 @@ class FitConfig:
     """The settings of `fit`. The defaults serve every model.
 
     Attributes:
-        pilot_share: The share planned for the search that locates the estimate. A small budget, or a prior that
-            is far too wide, raises it up to about a half. With 0, the first round draws from the prior.
-        early_share: The share of each round but the last. Those rounds only place the next proposal.
+        pilot_share: The share of the search's first two rounds. A hard model, a small budget or a prior that is
+            far too wide raise it up to about a half. With 0, the paper's first round draws from the prior.
+        early_share: The share of each of the paper's rounds but the last. Those only place the next proposal.
         centring_share: The share kept for fitting and centring the score at the root. The last round takes what
             the network can use of the rest, and centring gets that remainder too. With 0, as in the paper, the
             estimate is the root of the debiased network, and the intervals leave the simulation error out.
         grouped_share: The share of each round's rows that form the paper's second table.
         group_size: The rows that share a parameter in that table.
-        training: How each round's network is trained.
+        training: How the paper's network is trained. If it is given, that network joins the features.
         solver: `"newton"`, `"quasi_newton"` or `"gradient"`.
         num_bootstrap: The number of bootstrap replicates.
         quasi_random: Whether the simulations at a root may use Sobol points as their noise, if the simulator is

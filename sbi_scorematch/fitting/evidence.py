@@ -30,7 +30,7 @@ class Evidence:
     """Measurements at the root.
 
     Attributes:
-        unidentified: The parameters `(d,)` of directions that the data could not narrow on any budget.
+        unidentified: The parameters `(d,)` of directions along which the parameters' effects cancel.
         unseen: Those that showed no effect at all, though the simulations were ample.
         unresolved: Those of the other directions whose slope the simulations have not shown clearly.
         extrapolated: Those in which the root lies beyond what was simulated or trained on.
@@ -117,18 +117,18 @@ def gather_evidence(
 def _identification(
     problem: Problem, theta: Tensor, statistics: Tensor, directions: Tensor, *, stalled: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The `unidentified`, `unseen` and `unresolved` parameters, given the t `statistics` of the slope's `directions`."""
+    """The `unidentified`, `unseen` and `unresolved` parameters, by the t `statistics` of the slope's `directions`."""
     # Each direction's standard errors, were its slope as large as the simulations allow.
     least_errors = directions.abs() / (statistics + HIDDEN_T) / len(problem.data) ** 0.5
     least_errors = least_errors / problem.patterns.coefficient_domain.reach(theta)[:, None]
     worst, faint = least_errors.amax(0), statistics < CLEAR_T
-    hopeless, involved = worst > torch.where(faint & (problem.ampleness > 1), 0.25, 0.6), least_errors > 0.15 * worst
+    hopeless, involved = worst > (0.25 if problem.ampleness > 1 else 0.6), least_errors > 0.15 * worst
     # Along a curved ridge, a parameter may move little and yet far more than the clear directions would let it.
     involved |= faint & (least_errors > 10 * least_errors[:, ~faint].norm(dim=1, keepdim=True))
-    hopeless &= ~faint | (not stalled)  # A search that stalled short of the data says nothing about the model.
-    # Parameters whose effects cancel, or a slope that was measured, say something about the model. A parameter with
+    hopeless &= faint & (not stalled)  # A search that stalled short of the data says nothing about the model.
+    # Parameters whose effects cancel say something about the model. A parameter with
     # no visible effect may have one where neither the features nor the surface looked.
-    blind = hopeless & faint & (involved.sum(0) == 1)
+    blind = hopeless & (involved.sum(0) == 1)
     return involved[:, hopeless & ~blind].any(1), involved[:, blind].any(1), involved[:, ~hopeless & faint].any(1)
 
 

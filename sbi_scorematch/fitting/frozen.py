@@ -55,7 +55,7 @@ class FrozenScore(ConstantScore):
         levels: Of the patterns, `(P, d)`.
         factors: The derivatives `(P, d)` of the scores' parameters in the patterns' predictors.
         mapping: From the coefficients to the patterns' parameters.
-        patterns: Of the observations, `(n,)`. If there is only one, any number of rows is a data set, and this is `(1,)`.
+        patterns: Of the observations, `(n,)`. With only one it is `(1,)`, and any number of rows is a data set.
     """
 
     basis: Basis

@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import cholesky, inverse, relative_eigh
-from sbi_scorematch.fitting.bend import Bend
 from sbi_scorematch.fitting.means import FeatureMeans
-from sbi_scorematch.score.closed_form import pool_faint_directions, sparse_weights
+from sbi_scorematch.score.closed_form import MAX_DENSE, pool_faint_directions, sparse_weights
 
 __all__ = ["FOLDS", "LocalScore", "match_score"]
 
@@ -80,11 +79,16 @@ def match_score(means: FeatureMeans, gain: float, chosen: slice = slice(None), *
     measured, covariance = means.quadratic.partial_slopes, means.covariance[chosen, chosen]
     leverages = means.quadratic.slope_uncertainty.diagonal() * len(measured) / (len(measured) - 1) / gain
     folds, priorities = torch.zeros_like(measured), np.ones(len(covariance))
+    plain = min(means.basis.leading or len(covariance), len(covariance))
     priorities[len(covariance) - learned :] = NETWORK_PRIORITY
     for weights, slopes in zip(folds, measured[:, chosen], strict=True):
         selected = sparse_weights(covariance, slopes, leverages, priorities)[0]
         # Sobol noise hardly helps a faint direction, which the others' slopes drown.
-        weights[chosen] = pool_faint_directions(selected, covariance, slopes, leverages * max(gain, 1))
+        weights[chosen] = (
+            pool_faint_directions(selected, covariance, slopes, leverages * max(gain, 1), plain)
+            if plain < MAX_DENSE
+            else selected
+        )
     return LocalScore(means, folds)
 
 

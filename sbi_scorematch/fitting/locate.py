@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sbi_scorematch._common import thinned
 from sbi_scorematch.fitting.basis import Basis, Learned
-from sbi_scorematch.fitting.centre import centring_spread, refit
+from sbi_scorematch.fitting.centre import centring_spread, is_idle, refit
 from sbi_scorematch.fitting.means import observe, regress
 from sbi_scorematch.fitting.peaks import Landscape
 from sbi_scorematch.fitting.plan import training_spread
@@ -70,7 +70,7 @@ def locate(problem: Problem, found: Search, table: PatternTable) -> Location:
     # Stored rows are too few to do without those that trained the surface.
     seen = found.seen if learned.surface and plan.budget else found.seen.take(slice(0))
     table = table.take(slice(first, None)) if len(seen) else table.plus(found.seen.take(slice(first, None)))
-    table, window = _approach(problem, table, seen, best, learned)
+    table, window, learned = _approach(problem, table, seen, best, learned)
     roots = [end.window.coefficients for end in others if end.settled and not end.pinned]
     return Location(window, learned, table, seen, roots, found.histories)
 
@@ -91,7 +91,7 @@ def _contenders(problem: Problem, found: Search, ends: list[Step]) -> list[Step]
 
 def _approach(
     problem: Problem, table: PatternTable, seen: PatternTable, step: Step, learned: Learned
-) -> tuple[PatternTable, Window]:
+) -> tuple[PatternTable, Window, Learned]:
     """Go on from the last rough `step` with all features, until it settles or has the next stage's width."""
     plan = problem.plan
     for _ in range(APPROACH_STEPS):
@@ -99,8 +99,12 @@ def _approach(
             break
         table = problem.source.extend(table, step.window, plan.approach, SPREAD_SHARE)
         spread = training_spread(plan.total) if plan.rounds or not plan.budget else centring_spread(problem)
-        step = refit(problem, seen.plus(table), step.window, learned, spread).step
-    return table, step.window
+        centring = refit(problem, seen.plus(table), step.window, learned, spread)
+        step, learned = (
+            centring.step,
+            learned._replace(surface=None) if not plan.budget and is_idle(centring) else learned,
+        )
+    return table, step.window, learned
 
 
 def _room(problem: Problem) -> int:
@@ -126,7 +130,7 @@ def _climb(
         near = near.sample(problem.rows_within(MAX_GROWTH * plan.generation), problem.rng)
         sample = near.take(slice(SAMPLE_ROWS))
         basis = Basis.fit(
-            own or problem.features(near.x, most, rough=True), window, sample, learned, min(most, 15), rough=True
+            own or problem.features(near.x, most, rough=True), window, sample, learned, min(most, 15), 0, rough=True
         )
         observed = observe(basis, problem.data.x, problem.patterns, near, problem.rows_within(DATA_ROWS))
         means = regress(

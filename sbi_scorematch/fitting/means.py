@@ -97,7 +97,8 @@ class Observed(NamedTuple):
 class FeatureMeans:
     """The standardised features `(basis(x) - offset) / scale` over a `window`.
 
-    Each pattern has its own level. The rest is shared, or linear in the context, and only differences within a pattern measure it.
+    Each pattern has its own level. The rest is shared, or linear in the context, and only differences within a
+    pattern measure it.
 
     Attributes:
         basis: K functions of an observation.

@@ -122,7 +122,7 @@ class Patterns:
 
 
 def decorrelated(values: Tensor, weights: Tensor) -> Tensor:
-    """Uncorrelated columns that span `values` `(P, q)`. They stay close to those, which keeps weights on them sparse."""
+    """Uncorrelated columns that span `values` `(P, q)`. They stay close to those, to keep weights sparse."""
     values = standardised(values, weights)
     variances, axes = torch.linalg.eigh(values.T * weights @ values)
     kept = variances > 1e-3

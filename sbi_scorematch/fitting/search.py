@@ -72,8 +72,9 @@ class Search:
 
 
 def search(problem: Problem, table: PatternTable, start: dict[int, float]) -> tuple[Search, PatternTable]:
-    """Train in rounds until the second confirms the first, or else two in a row confirm the last; on the first rows of `table` while it has enough.
+    """Train in rounds until the second confirms the first, or else two in a row confirm those before.
 
+    They take the first rows of `table` while it has enough.
     Without a sharp peak, the surface may yet have to discover how a parameter acts. The next round is then larger,
     and half of it comes from the prior again. A `start` gives some of the coefficients by their numbers.
 

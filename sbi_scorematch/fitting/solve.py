@@ -151,7 +151,7 @@ def _straight_mean(matched: Matched) -> Quadratic:
 
 
 def _curved_mean(local: LocalScore) -> Quadratic:
-    """Expand the mean of one pattern's score, which is a quadratic in the window's curved coordinates, in the parameters."""
+    """Expand one pattern's mean score, a quadratic in the window's curved coordinates, in the parameters."""
     window, means = local.means.window, local.means.cubic
     dim, back = window.domain.dim, window.whitening
     coefficients = means.coefficients @ local.weights

@@ -87,7 +87,8 @@ def scoring_step(
     """Step from the window of `means` towards where they match the `observed` ones.
 
     The next window aims at `spread` deviations of one observation's estimate, and keeps to where the means are
-    straight, by their own curvature and by any `bend` `(d, d)` of the surface. Unless a faint slope needs it, its variance is divided by `narrowing`.
+    straight, by their own curvature and by any `bend` `(d, d)` of the surface. Unless a faint slope needs it,
+    its variance is divided by `narrowing`.
     """
     window, shares, count = means.window, observed.shares, len(means.offset)
     residuals, noise = means.residuals(observed), float(means.level_variances(means.quadratic, shares).sum())
@@ -107,8 +108,7 @@ def scoring_step(
     far, moves = problem.is_far(misfit, count), window.moves(step)
     lengths = (window.root / window.lengths[:, None]).T @ (window.root / window.lengths[:, None])
     moved = Window.around(window.patterns, window.after(step), _room(problem, window, information, lengths, step, far))
-    measured = _measured_bend(means, information)
-    bend = (measured if bend is None else measured + window.root.T @ bend @ window.root) * (not far)
+    bend = _bend(means, information, bend) * (not far and not pinned)
     # Where many parameters add to one variance, as a regression's slopes do, a wide window would hide their
     # information and so stay wide. The information at its centre is what counts.
     narrowing *= means.swelling(information.weights)
@@ -142,10 +142,11 @@ def _information(means: FeatureMeans, residual: Tensor, gain: float | None) -> _
     )
 
 
-def _measured_bend(means: FeatureMeans, information: _Information) -> Tensor:
+def _bend(means: FeatureMeans, information: _Information, learned: Tensor | None) -> Tensor:
     """The metric `(d, d)` of the distances over which the score's slope changes, as far as that slope is clear."""
-    weights, quadratic = information.weights, means.quadratic
+    weights, quadratic, root = information.weights, means.quadratic, means.window.root
     metric = means.bend(quadratic, weights, weights.T @ quadratic.slopes).metric
+    metric = metric if learned is None else metric + root.T @ learned @ root
     clear = information.known / quadratic.slope_uncertainty.diagonal().mean() / CLEAR_SQUARE
     return symmetric(metric @ inverse(metric + clear + 1e-9 * identity(len(clear))) @ clear)
 

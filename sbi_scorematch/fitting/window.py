@@ -147,7 +147,7 @@ class Window:
         return self.patterns.mapping.pull_back(scores @ self.whitening * self.factors).sum(0)
 
     def total(self, matrices: Tensor, weights: Tensor) -> Tensor:
-        """Likewise the sum `(k, k)` of `matrices` `(P, d, d)` or `(d, d)`, such as informations, by `weights` `(P,)`."""
+        """Likewise the sum `(k, k)` of `matrices` `(P, d, d)` or `(d, d)`, by `weights` `(P,)`."""
         outer = (weights[:, None] * self.factors)[:, :, None] * self.factors[:, None]
         return self.patterns.mapping.total(self.whitening.T @ matrices @ self.whitening * outer)
 

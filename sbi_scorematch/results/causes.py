@@ -1,4 +1,4 @@
-"""The reasons to doubt a result, from the most basic on. One fault shows in many ways, so a fit names only the first."""
+"""Reasons to doubt a result, from the most basic on. One fault shows in many ways, so only the first is named."""
 
 from __future__ import annotations
 
@@ -82,7 +82,10 @@ def _in_the_setup(found: Findings) -> Iterator[str]:
             "hardly produce them. Check their units and values against the simulator and its ranges."
         )
     if (beyond := beyond_the_prior(found)).any():
-        yield f"The root lies well beyond the prior's boundary in {found.listed(beyond)}. The estimate stops there. Widen the prior."
+        yield (
+            f"The root lies well beyond the prior's boundary in {found.listed(beyond)}. The estimate stops "
+            "there. Widen the prior."
+        )
     gross = evidence.misfit > GROSS_MISFIT * (data.x.shape[1] if data.structure else 1)
     if gross and (found.fit_p_value or 0) <= GROSS_LEVEL:
         yield (
@@ -96,7 +99,7 @@ def _in_the_setup(found: Findings) -> Iterator[str]:
             yield (
                 f"The fitted {design.free_names[j]} leaves the prior, [{box.lower[j]:g}, {box.upper[j]:g}], in "
                 f"{int(design.counts[outside[:, j]].sum()):,} of {size:,} rows: it ranges from {theta[:, j].min():.3g} "
-                f"to {theta[:, j].max():.3g}. Their scores are extrapolated. Widen the prior, or keep them inside by a link."
+                f"to {theta[:, j].max():.3g}. Their scores are extrapolated. Widen the prior, or use a link."
             )
 
 
@@ -122,9 +125,10 @@ def _in_the_root(found: Findings) -> Iterator[str]:
         apart = (other - theta).abs() > DISTANT_ERRORS * found.covariance.diagonal().sqrt()
         if apart.any() and quadratic_form(other - theta, inverse(found.covariance)) > DISTANT_ERRORS**2:
             values = itertools.compress(zip(found.names, other, strict=True), apart.tolist())
+            place = ", ".join(f"{name} = {value:.3g}" for name, value in values)
             yield (
-                f"A second, distant root fits the data as well, near {', '.join(f'{name} = {value:.3g}' for name, value in values)}. "
-                "The intervals describe only the root reported. Narrow the prior to the region that you mean."
+                f"A second, distant root fits the data as well, near {place}. The intervals describe only the root "
+                "reported. Narrow the prior to the region that you mean."
             )
     if evidence.extrapolated.any():
         yield (
@@ -156,15 +160,15 @@ def _in_the_precision(found: Findings) -> Iterator[str]:
             "maximum-likelihood estimate then rests on the most extreme observations. This estimate is less precise, "
             'and may leave some of them outside its support. Prefer confidence_intervals(method="score").'
         )
-    if evidence.unstructured:
-        yield (
-            f"Each row's {data.x.shape[1]} values look like steps of a series, or trials of a set. If they "
-            'are, give StructuredScoreInference structure="series" or structure="set" for a more precise estimate.'
-        )
     if found.doubt > POOR_SCORE:
         yield (
             f"The learned score is poor: {found.doubt:.0%} of its information is in doubt. The intervals allow for "
             f"that, but the estimate may be far from the maximum-likelihood one. {advice}"
+        )
+    if evidence.unstructured:
+        yield (
+            f"Each row's {data.x.shape[1]} values look like steps of a series, or trials of a set. If they "
+            'are, give StructuredScoreInference structure="series" or structure="set" for a more precise estimate.'
         )
     if (coarse := found.share > COARSE_SHARE).any():
         yield (

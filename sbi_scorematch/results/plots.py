@@ -70,7 +70,7 @@ def training(histories: Sequence[History], axes: Any) -> np.ndarray:
     for number, (ax, history) in enumerate(zip(axes, histories, strict=True), 1):
         ax.plot(*np.array(history.curve).reshape(-1, 2).T, label="training")
         ax.plot(history.epoch_steps, history.validation_loss, "o-", label="validation")
-        ax.set(xlabel="step", ylabel="score-matching loss", title=f"round {number}")
+        ax.set(xlabel="step", ylabel="loss", title=f"round {number}")
     axes[0].legend()
     return axes
 

@@ -64,7 +64,7 @@ class Profile:
         return cls(name, torch.from_numpy(values), torch.from_numpy(heights), scale, tuple(branches))
 
     def interval(self, level: float = 0.95) -> Tensor:
-        """The least and the greatest value `(2,)` that the likelihood ratio accepts. They may lie in different modes."""
+        """The least and the greatest value `(2,)` that the likelihood ratio accepts, in whichever modes."""
         check_range("level", level, below=1)
         cut, ends = self._cut(level), []
         for branch in self._branches:
@@ -109,7 +109,7 @@ def trace_profile(
     rng: np.random.Generator,
     bar: Any,
 ) -> Profile:
-    """Follow the ridge of `function` from each root, on about `budget` simulations for each.
+    """Follow the ridge of `function` from each root, on about twice `budget` simulations for each.
 
     The curve's `scale` is the function's variance by `covariance`, over its variance by the model's information.
     """
@@ -131,7 +131,7 @@ def trace_profile(
     if not (math.isfinite(value) and slope.isfinite().all() and slope.any()):
         raise ValueError(f"The function must be finite at the estimate {theta.tolist()}, and vary there.")
     scale = max(float(slope @ covariance @ slope / (slope @ inverse(len(x) * equation.information) @ slope)), 1.0)
-    rematch = Rematcher(solution, covariance, simulator, budget // PLACES, rng)
+    rematch = Rematcher(solution, covariance, simulator, 2 * budget // PLACES, rng)
     ridge = Ridge(x, equation.domain, quantity, equation_at, scale)
     branches = [ridge.follow(equation, theta, 0.0)]
     for root in origin.other_roots:

@@ -181,9 +181,9 @@ class Result(Summary):
         seed: int | None = None,
         show_progress_bars: bool = True,
     ) -> Profile:
-        """The profile likelihood of a parameter or of a function of them. It simulates about as much as the fit did.
+        """The profile likelihood of a parameter or of a function of them. It takes about twice the fit's simulations.
 
-        The curve goes on until it has fallen by 4, or to the prior's bounds. It includes any other mode that the fit found.
+        The curve goes on until it has fallen by 4, or to the prior's bounds. It includes any other mode of the fit.
 
         Args:
             quantity: A name, or a function that maps a tensor `(d,)` to one number.
@@ -309,7 +309,7 @@ class Result(Summary):
     def plot_training(self, axes: Any = None) -> np.ndarray:
         """Plot each round's training and validation loss; return one axes a round."""
         if not (histories := self._source("plot_training").histories):
-            raise ValueError("This fit matched its score in closed form, and so has no training curves.")
+            raise ValueError("This estimate has no training curves.")
         return plots.training(histories, axes)
 
     @property

@@ -254,9 +254,10 @@ class Summary(ABC):
         return self._notes.shape if method == "adaptive" else None
 
     def _heading(self) -> str:
+        kind = "adaptive" if self._notes.shape else "sandwich"
         return (
             f"Estimate from {counted(self.num_observations, 'observation')} and "
-            f"{self.num_simulations:,} simulations, with 95% {'adaptive' if self._notes.shape else 'sandwich'} intervals {self._notes.variance}"
+            f"{self.num_simulations:,} simulations, with 95% {kind} intervals {self._notes.variance}"
         ).rstrip()
 
     def _rounded(self) -> pd.DataFrame:

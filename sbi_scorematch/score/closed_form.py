@@ -71,14 +71,13 @@ def sparse_weights(
     return torch.from_numpy(weights), used
 
 
-def pool_faint_directions(weights: Tensor, covariance: Tensor, slopes: Tensor, leverages: Tensor) -> Tensor:
-    """Spread the `weights` of `sparse_weights` over all features, in the directions too faint to select them well."""
-    if len(covariance) >= MAX_DENSE:
-        return weights
+def pool_faint_directions(weights: Tensor, covariance: Tensor, slopes: Tensor, leverages: Tensor, count: int) -> Tensor:
+    """Spread the `weights` of `sparse_weights` over `count` features, in directions too faint to select them."""
     units = leverages.sqrt()
     squares, axes = torch.linalg.eigh(symmetric(weights.T @ slopes) / torch.outer(units, units))
     faint = axes[:, squares < FAINT]
-    pooled, _ = _ridge_weights(covariance, slopes, POOLING_RIDGE * covariance.diagonal())
+    pooled, first = torch.zeros_like(weights), covariance[:count, :count]
+    pooled[:count] = _ridge_weights(first, slopes[:count], POOLING_RIDGE * first.diagonal())[0]
     return weights + (pooled - (1 - SELECTED_SHARE) * weights) / units @ faint @ faint.T * units
 
 

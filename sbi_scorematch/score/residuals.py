@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -43,6 +44,11 @@ class Residuals:
             return None
         log_scale = least_squares(terms, (sizes + 0.3 * sizes.median(0).values + 1e-300).log()).double()
         return cls(row_features(_residuals(x, context, location, log_scale), most, rough=rough), location, log_scale)
+
+    @cached_property
+    def size(self) -> int:
+        """K."""
+        return self.features(self.location[:1]).shape[1]
 
     def __call__(self, x: Tensor, context: Tensor) -> Tensor:
         """The features `(N, K)`, in float32 on the CPU."""

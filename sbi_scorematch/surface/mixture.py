@@ -26,7 +26,7 @@ Layers = tuple[Tensor, ...]
 
 
 def first_layers(inputs: int, distant: int, parameters: int, rng: np.random.Generator) -> Layers:
-    """Untrained weights. Of the `inputs`, the first describe the `parameters`, the next is one, and the last are `distant`."""
+    """Untrained weights. The first `inputs` describe the `parameters`, the next is one, and the last are `distant`."""
     read = inputs - distant
     hidden, direct = standard_normal(rng, WIDTH, read) / read**0.5, 0 * standard_normal(rng, 3 * COMPONENTS + 2, read)
     hidden[:, :parameters] = standard_normal(rng, WIDTH, parameters) / (2 * parameters) ** 0.5
@@ -38,7 +38,7 @@ def first_layers(inputs: int, distant: int, parameters: int, rng: np.random.Gene
 
 
 def rescaled(layers: Layers, factors: Tensor, shifts: Tensor) -> Layers:
-    """The same function of new inputs for the parameters, where the old ones are `factors` times those plus `shifts`."""
+    """The same function of new inputs for the parameters. The old ones are `factors` times those plus `shifts`."""
     count, changed = len(factors), [layer.clone() for layer in layers[:2]]
     for layer in changed:
         layer[:, count] += layer[:, :count] @ shifts.float().to(layer.device)
@@ -47,7 +47,7 @@ def rescaled(layers: Layers, factors: Tensor, shifts: Tensor) -> Layers:
 
 
 class Mixture:
-    """The `log_density` `(B,)` of values `z` `(B,)`, given the `layers` and their `inputs` `(I, B)`. That of NaN is zero.
+    """The `log_density` `(B,)` of values `z` `(B,)`, given the `layers` and their `inputs` `(I, B)`; zero for NaN.
 
     Two hidden layers give the components' weights, means and deviations, and a shift and a stretch of them all. They
     also weigh linear filters of the inputs, which add to the shift, as a long memory or a season needs.

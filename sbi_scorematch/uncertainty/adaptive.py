@@ -24,7 +24,8 @@ from sbi_scorematch.uncertainty.terms import Terms
 
 __all__ = ["IntervalShape", "adaptive_variance"]
 
-MODEL_ROWS = 8.0  # The model's variance counts as much as that of so many rows with normal terms.
+MODEL_ROWS = 20.0  # The model's variance counts as much as that of so many rows with normal terms.
+DOUBTFUL, LEAST_FAITH = 0.05, 0.15  # Below this p-value of the test of fit it counts less, down to this share.
 MAX_TAILS = 8.0  # Heavy tails make a row's square a poorer measure, by at most this factor.
 POOLED_COPIES = 2.0  # A pattern's variance borrows so many rows from all.
 
@@ -73,9 +74,12 @@ class IntervalShape:
 
 
 def adaptive_variance(
-    solution: Solution, terms: Terms, patterns: Patterns, copies: Copies, jacobian: Tensor
+    solution: Solution, terms: Terms, patterns: Patterns, copies: Copies, jacobian: Tensor, p_value: float | None
 ) -> tuple[Tensor, IntervalShape]:
-    """The estimate's covariance `(k, k)` and its intervals' shape, given the `jacobian` of the data's own score."""
+    """The estimate's covariance `(k, k)` and its intervals' shape.
+
+    The `jacobian` is that of the data's own score, and the `p_value` that of the test of fit.
+    """
     equation, data, size, own = solution.equation, solution.data, len(solution.data), copies.table.patterns
     # Each copy's influence on each estimate, in units in which the n observations' variances add up to one.
     influence = copies.terms @ inverse(solution.jacobian).T
@@ -85,25 +89,27 @@ def adaptive_variance(
     added = equation.added_variance(solution.theta)
     if data.dependent:
         variance, inverse_freedom = terms.covariance(), _dependent_noise(terms, parts[patterns.rows])
-        estimated = torch.zeros_like(concentration)
+        # A cluster pulls the fit towards itself, by its share of the variance.
+        hidden = (data.groups is not None) * inverse_freedom / (1 + inverse_freedom)
     else:
         tails = (size * copies.shares @ influence**4 / concentration - 1).nan_to_num(2.0).div(2).clamp(1, MAX_TAILS)
+        faith = min(max((DOUBTFUL / 2 if p_value is None else p_value) / DOUBTFUL, LEAST_FAITH), 1.0)
         left = (1 - _leverages(patterns, copies)).clamp(min=0)
-        weights = 1 / (left + MODEL_ROWS * (parts * tails).amax(1)).clamp(min=1e-6)
+        weights = 1 / (left + faith * MODEL_ROWS * (parts * tails).amax(1)).clamp(min=1e-6)
         trust, centred = left * weights, terms.values - terms.values.mean(0)
         variance = centred.T * weights[patterns.rows] @ centred / size
         variance += copies.terms.T * (copies.shares * (1 - trust[own])) @ copies.terms
         added = added - (patterns.shares @ trust) * equation.excess_variance
         estimated = _estimated_noise(influence, copies, size).minimum(concentration)
         inverse_freedom = estimated.maximum(size * (patterns.shares * trust.square()) @ parts.square())
+        # A variance that is estimated along with the means is too small, as that of n normal values is by (n - 1) / n.
+        hidden = (estimated / concentration).nan_to_num(0.0) * min((len(jacobian) - 1) / data.x.numel(), 2 / 3)
+        inverse_freedom = inverse_freedom / (1 - hidden)
 
-    # A variance that is estimated along with the means is too small, as that of n normal values is by (n - 1) / n.
-    values = size * data.x[0].numel()
-    hidden = (estimated / concentration).nan_to_num(0.0) * min((len(jacobian) - 1) / values, 2 / 3)
     covariance = propagate(jacobian, variance / size + added)
-    skewness = size * copies.shares @ influence**3
+    skewness = size * copies.shares @ influence**3 * (size / data.units) ** 0.5
     growth = _growth(solution.theta, covariance.diagonal().sqrt(), skewness, patterns)
-    box, freedom = equation.domain, ((1 - hidden) / inverse_freedom).nan_to_num(1e9).clamp(1, 1e9)
+    box, freedom = equation.domain, (1 / inverse_freedom).nan_to_num(1e9).clamp(1, 1e9)
     return covariance, IntervalShape(freedom, (1 - hidden).rsqrt(), growth, box.lower, box.upper)
 
 

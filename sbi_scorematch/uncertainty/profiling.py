@@ -13,6 +13,7 @@ from torch import Tensor
 
 from sbi_scorematch._common import cholesky, inverse
 from sbi_scorematch.fitting.equation import Equation
+from sbi_scorematch.model.priors.chart import Chart
 from sbi_scorematch.model.priors.domain import Domain
 
 __all__ = ["PLACES", "Branch", "Ridge"]
@@ -22,7 +23,7 @@ DEPTH = 4.0  # A fall of the log-likelihood that holds a 99.5% interval.
 MAX_STEPS, PLACES = 20, 10  # On one side; and about how many there are in all.
 STUCK = 0.05  # A step that gets no further than this share of its way has met the prior's bounds.
 POINTS = 201
-STIFFNESS = 1e3  # Of the constraint on the quantity, in its standard errors.
+STIFFNESS, NUDGE = 1e3, 0.01  # In the quantity's standard errors: of the constraint on it, and of a difference.
 
 
 class Branch(NamedTuple):
@@ -34,14 +35,16 @@ class Branch(NamedTuple):
 
 
 class _Place(NamedTuple):
-    """The log-likelihood's `height`, `gradient` and `information` at `theta`, and the quantity's `value` and `slope`."""
+    """At `theta`: the log-likelihood's `gradient` and `information`; the quantity's `value`, `slope` and standard
+    `error`; and the `tilt` of its profile."""
 
     theta: Tensor
-    height: float
     gradient: Tensor
     information: Tensor
     value: float
     slope: Tensor
+    error: float
+    tilt: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -64,51 +67,49 @@ class Ridge:
 
     def follow(self, equation: Equation, root: Tensor, height: float) -> Branch:
         """The profile on both sides of a `root` of `equation`, whose log-likelihood is `height`."""
-        first = self._place(equation, root, height)
+        first = self._place(equation, root)
         (left, low), (right, high) = (self._side(first, side) for side in (-1, 1))
-        values, heights, slopes = np.array([self._point(place) for place in (*left[::-1], first, *right)]).T
+        values, slopes = np.array([(place.value, place.tilt) for place in (*left[::-1], first, *right)]).T
         if len(values) == 1:
-            return Branch(values, heights, (low, high))
+            return Branch(values, np.array([height]), (low, high))
         grid = np.interp(np.linspace(0, len(values) - 1, POINTS), np.arange(len(values)), values)
-        return Branch(grid, interpolate.CubicHermiteSpline(values, heights, slopes)(grid), (low, high))
+        curve = interpolate.PchipInterpolator(values, slopes).antiderivative()
+        return Branch(grid, height + curve(grid) - curve(first.value), (low, high))
 
     def _side(self, place: _Place, side: int) -> tuple[list[_Place], bool]:
         """The places on one `side`, and whether a bound ended them."""
-        places, top = list[_Place](), place.height
+        places, fall = list[_Place](), 0.0
         for _ in range(MAX_STEPS):
-            error = float(place.slope @ inverse(place.information) @ place.slope) ** 0.5
-            step = self._step(place, side * STRIDE * error)
+            step = self._step(place, side * STRIDE * place.error)
             share = 1 / max(float((step / self.domain.reach(place.theta)).abs().max()) / MAX_REACH, 1)
-            theta = self.domain.clamp(place.theta + share * step)
-            if not side * (self.quantity(theta)[0] - place.value) > STUCK * share * STRIDE * error:
-                return places, True
-            ahead = self._place(self.equation_at(theta), theta, place.height)
-            place = ahead._replace(
-                height=place.height + float((place.gradient + ahead.gradient) @ (theta - place.theta)) / 2
+            # Ridges are straighter in the chart, whose walls give way just enough to let a step reach a bound.
+            theta = self.domain.clamp(
+                Chart.around(place.theta, self.domain, 2 * share * step.abs()).parameters(share * step)
             )
-            places, top = [*places, place], max(top, place.height)
-            if top - self._point(place)[1] > self.depth * DEPTH:
+            if not side * (self.quantity(theta)[0] - place.value) > STUCK * share * STRIDE * place.error:
+                return places, True
+            ahead = self._place(self.equation_at(theta), theta)
+            fall = max(fall - (place.tilt + ahead.tilt) / 2 * (ahead.value - place.value), 0)
+            places, place = [*places, ahead], ahead
+            if fall > self.depth * DEPTH:
                 break
         return places, False
 
-    def _place(self, equation: Equation, theta: Tensor, height: float) -> _Place:
-        gradient = equation.terms(theta, equation.score.encode(self.x)).sum(0)
-        return _Place(theta, height, gradient, len(self.x) * equation.information, *self.quantity(theta))
-
-    def _point(self, place: _Place) -> tuple[float, float, float]:
-        """The profile's value, height and slope there, after a last step onto the ridge."""
-        error = float(place.slope @ inverse(place.information) @ place.slope) ** 0.5
-        moves = [0.0, -0.01 * error, 0.01 * error]
-        steps = [self._step(place, move) for move in moves]
-        gains = [float(step @ (place.gradient - place.information @ step / 2)) for step in steps]
-        span = float(place.slope @ (steps[2] - steps[1]))
-        return place.value, place.height + gains[0], (gains[2] - gains[1]) / span if span > 0 else 0.0
+    def _place(self, equation: Equation, theta: Tensor) -> _Place:
+        gradient, (value, slope) = equation.terms(theta, equation.score.encode(self.x)).sum(0), self.quantity(theta)
+        information = len(self.x) * equation.information
+        place = _Place(theta, gradient, information, value, slope, float(slope @ inverse(information) @ slope) ** 0.5)
+        # The slope of the top of the local parabola hardly depends on how close to the ridge the place is.
+        steps = [self._step(place, side * NUDGE * place.error) for side in (-1, 1)]
+        below, above = (float(step @ (gradient - information @ step / 2)) for step in steps)
+        span = float(slope @ (steps[1] - steps[0]))
+        return place._replace(tilt=(above - below) / span if span > 0 else 0.0)
 
     def _step(self, place: _Place, move: float) -> Tensor:
         """The step to the top of the local parabola that changes the quantity by `move`, within the prior."""
         scale = place.information.diagonal().rsqrt()
         factor = cholesky(scale[:, None] * place.information * scale)
-        weight = STIFFNESS / float(place.slope @ inverse(place.information) @ place.slope) ** 0.5
+        weight = STIFFNESS / place.error
         design = torch.cat([factor.T, weight * (place.slope * scale)[None]])
         target = torch.cat([inverse(factor) @ (scale * place.gradient), scale.new_tensor([weight * move])])
         bounds = ((torch.stack([self.domain.lower, self.domain.upper]) - place.theta) / scale).numpy()

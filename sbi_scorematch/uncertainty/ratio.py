@@ -27,11 +27,12 @@ from sbi_scorematch.uncertainty.simulated import simulate_like
 
 __all__ = ["Candidate", "LogRatio", "log_ratio", "num_copies"]
 
-MAX_ROWS, LEAST_ROWS, LEAST_COPIES = 300_000, 4000, 20  # Simulations of each model, and of each observation.
+MAX_ROWS, LEAST_ROWS, LEAST_COPIES = 500_000, 4000, 20  # Simulations of each model, and of each observation.
 FEATURE_ROWS, FEATURES, MAX_PRODUCTS = 8000, 70, 100
 ROWS_PER_FEATURE = 100
 MAX_ITERATIONS, TOLERANCE = 15, 1e-5  # The latter is a gain in the mean log-likelihood.
 SELECTION_GAIN = 2.0  # A feature that is left out biases the ratio, so it needs less evidence than in a score.
+RIDGE = 1e-3
 LEAST_OVERLAP = 5.0  # The rows that must be hard to tell apart. With fewer, the log odds only bound the ratio.
 
 
@@ -47,7 +48,7 @@ class LogRatio(NamedTuple):
 
 def num_copies(solution: Solution, budget: int) -> int:
     """How many data sets to simulate, for a fit that had this `budget`."""
-    return max(min(max(budget, LEAST_ROWS), MAX_ROWS) // len(solution.data), LEAST_COPIES)
+    return max(min(max(3 * budget // 2, LEAST_ROWS), MAX_ROWS) // len(solution.data), LEAST_COPIES)
 
 
 @dataclass(frozen=True)
@@ -96,15 +97,15 @@ def log_ratio(first: Candidate, second: Candidate, rng: np.random.Generator) -> 
 
     weights, hessian = _logistic(simulated, labels)
     odds, terms = simulated @ weights.float(), observed @ weights
-    chosen = weights != 0
-    lever = torch.zeros_like(weights)
-    lever[chosen] = inverse(hessian[chosen][:, chosen]) @ observed[:, chosen].sum(0)
-    # Each model simulates every observation equally often, so only the variance within those counts.
-    influence, strata = (
-        ((labels - odds.sigmoid()) * (simulated @ lever.float())).double(),
-        2 * rows[:count] + labels.long(),
-    )
-    error = float((influence - group_means(influence[:, None], strata)[0][strata, 0]).norm())
+    strata, variances = 2 * rows[:count] + labels.long(), []
+    for chosen, ridge in ((weights != 0, 0.0), (weights.isfinite(), RIDGE)):
+        lever, own = torch.zeros_like(weights), hessian[chosen][:, chosen]
+        lever[chosen] = inverse(own + ridge * own.diagonal().diag()) @ observed[:, chosen].sum(0)
+        # Each model simulates every observation equally often, so only the variance within those counts.
+        influence = ((labels - odds.sigmoid()) * (simulated @ lever.float())).double()
+        variances.append(float((influence - group_means(influence[:, None], strata)[0][strata, 0]).square().sum()))
+    # A feature that was left out may still have a weight of about its own noise.
+    error = max(variances[0], (variances[0] + variances[1]) / 2) ** 0.5
     # Beyond all simulations the log odds are extrapolated, and they are cut off there.
     kept = terms.clamp(float(odds.min()), float(odds.max()))
     variance = float(odds.view(2, -1, len(data)).sum(2).var(1).mean())

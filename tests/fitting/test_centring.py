@@ -68,10 +68,10 @@ def test_a_wiggle_at_the_root_changes_neither_the_estimate_nor_its_error(monkeyp
 def test_a_scale_near_its_bound_gets_the_exact_sandwich_error_on_average():
     task = Task("exponential", box([0.05], [8]), lambda theta: -theta * torch.rand_like(theta).log(), [1.5], 12)
     ratios = []
-    for seed in range(8):
+    for seed in range(6):
         x = task.observe(seed)
-        result = inference_for(task).fit(x, seed=seed, num_simulations=150_000)
-        ratios.append(float(result.standard_errors() / x.std(correction=0)) * 12**0.5)
+        result = inference_for(task).fit(x, seed=seed, num_simulations=60_000)
+        ratios.append(float(result.standard_errors("sandwich") / x.std(correction=0)) * 12**0.5)
     assert sum(ratios) / len(ratios) == pytest.approx(1, abs=0.1)
 
 
@@ -149,7 +149,7 @@ def test_pooling_sharpens_a_faint_slope_that_many_features_share_and_leaves_a_cl
     for _ in range(200):
         slopes = truth + torch.linalg.cholesky(covariance) @ standard_normal(random, 20, 2)
         selected = sparse_weights(covariance, slopes, leverages)[0]
-        pooled = pool_faint_directions(selected, covariance, slopes, leverages)
+        pooled = pool_faint_directions(selected, covariance, slopes, leverages, 20)
         shares.append([(w @ truth[:, 0]) ** 2 / (w @ covariance @ w) for w in (selected[:, 0], pooled[:, 0])])
         assert (pooled - selected)[:, 1].norm() < 0.01 * selected[:, 1].norm()
     alone, together = torch.tensor(shares).mean(0) / best

@@ -36,7 +36,7 @@ def test_is_close_to_the_exact_mle(name):
 def test_many_parameters():
     task = Task("shift", Normal(torch.zeros(12), 3.0), shift_simulator, torch.linspace(-4, 4, 12), 100)
     x = task.observe(0)
-    assert (10 * (fit(task, x, num_simulations=200_000).theta - x.mean(0))).square().mean().sqrt() < 0.3
+    assert (10 * (fit(task, x, num_simulations=40_000).theta - x.mean(0))).square().mean().sqrt() < 0.3
 
 
 def test_a_prior_thousands_of_times_too_wide():
@@ -96,7 +96,7 @@ def test_a_small_budget_gives_wider_intervals_not_wrong_ones(quasi_random, least
         x = SHIFT.observe(seed, 25_000)
         with pytest.warns(ScoreMatchWarning, match="centred too coarsely"):
             result = inference_for(SHIFT).fit(x, seed=seed, num_simulations=5000, config=config)
-        assert result.standard_errors() > 2.5 / 25_000**0.5
+        assert result.standard_errors() > 2.2 / 25_000**0.5
         errors.append((result.theta - 1) / result.standard_errors())
     assert least < torch.cat(errors).square().mean().sqrt() < most
 
@@ -138,10 +138,9 @@ def test_progress_is_shown(capsys):
     inference._show_progress_bars = True
     inference.fit(SHIFT.observe(0), seed=0, num_simulations=10_000)
     shown = capsys.readouterr().err
-    assert all(word in shown for word in ("pilot", "round 1", "centring", "100%"))
+    assert all(word in shown for word in ("search", "locating", "centring", "100%"))
 
 
-@pytest.mark.filterwarnings("ignore:Each row's 42 values")
 def test_more_than_forty_means_are_told_apart_and_saved(tmp_path):
     prior = torch.distributions.Uniform(-5 * torch.ones(42), 5 * torch.ones(42))
     torch.manual_seed(0)

@@ -108,7 +108,13 @@ def test_a_search_that_starts_near_normality_finds_the_heavy_tails():
 
 @pytest.mark.parametrize("seed", [2, 5])
 def test_a_curved_ridge_is_named_wherever_the_search_meets_it(seed):
-    result = fit(lambda a, b: np.random.normal(a * b), box([0.1, 0.1], [5, 5]), rng().normal(2, 1, 300), seed=seed)
+    result = fit(
+        lambda a, b: np.random.normal(a * b),
+        box([0.1, 0.1], [5, 5]),
+        rng().normal(2, 1, 300),
+        seed=seed,
+        num_simulations=100_000,
+    )
     assert any("theta_1, theta_2 is not identified" in message for message in result.diagnostics.warnings)
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from models import rng
 
 from sbi_scorematch._common import identity, standard_normal
-from sbi_scorematch.fitting.bend import Bend
+from sbi_scorematch.fitting.bend import MILD, Bend
 from sbi_scorematch.fitting.local_score import _denoised
 from sbi_scorematch.fitting.quadratic import monomials
 
@@ -33,18 +33,19 @@ def test_exponential_growth_in_any_direction_is_undone(seed, rate):
         return torch.cat([(rate * turned[:, :1]).exp() / rate, turned[:, 1:]], 1) @ mixing.T
 
     slope, bend = measured_bend(mean, 3)
-    torch.testing.assert_close(slope @ bend.flattening(whole=True), mixing @ axes.T, atol=1e-4, rtol=0)
+    left = torch.tensor([min(rate**2, MILD) / 2, 0, 0]).double().exp()  # Mild growth is left as it is.
+    torch.testing.assert_close(slope @ bend.flattening(), mixing * left @ axes.T, atol=1e-4, rtol=0)
     torch.testing.assert_close(bend.metric, rate**2 * torch.outer(axes[:, 0], axes[:, 0]), atol=1e-4, rtol=0)
 
 
 def test_a_mean_that_curves_off_a_ridge_keeps_its_slope():
     slope, bend = measured_bend(lambda z: torch.stack([z[:, 0], z[:, 1] + 2 * z[:, 0] ** 2], 1), 2)
-    torch.testing.assert_close(slope @ bend.flattening(whole=True), identity(2), atol=1e-6, rtol=0)
+    torch.testing.assert_close(slope @ bend.flattening(), identity(2), atol=1e-6, rtol=0)
 
 
 def test_a_curvature_within_its_noise_is_no_growth():
     bend = Bend(identity(1), 0.4 * identity(1), identity(1), torch.tensor([0.5**2]).double())
-    assert (float(bend.flattening(whole=True)), float(bend.metric)) == (1, 0)
+    assert (float(bend.flattening()), float(bend.metric)) == (1, 0)
 
 
 @pytest.mark.parametrize(("crossing", "most_error"), [(0.0, 0.45), (0.5, 1.02)])

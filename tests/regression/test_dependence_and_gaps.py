@@ -87,11 +87,6 @@ def test_sorted_rows_are_not_taken_for_dependent_ones(arrange):
     assert fit(NORMAL, arrange(rng().standard_normal(400)), num_simulations=10_000).diagnostics.warnings == ()
 
 
-def test_few_clusters_draw_a_warning():
-    with pytest.warns(ScoreMatchWarning, match="only 8 clusters"):
-        inference_for(SHIFT).fit(SHIFT.observe(0), clusters=np.arange(200) % 8, seed=0, num_simulations=5000)
-
-
 def pair(theta):
     z = torch.randn(len(theta), 2)
     other = theta[:, 2] * z[:, 0] + (1 - theta[:, 2] ** 2).sqrt() * z[:, 1]

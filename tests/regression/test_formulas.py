@@ -107,8 +107,8 @@ def test_train_once_then_fit_any_regression():
         result = estimator.estimate(table.y, covariates=table, formulas={"mean": formula}, fixed=fixed)
         exact = smf.ols(f"y ~ {formula}", table).fit(cov_type="HC0")
         count = len(exact.params)
-        assert (np.abs(result.theta.numpy()[:count] - exact.params) < 0.7 * exact.bse).all()
-        assert result.standard_errors().numpy()[:count] == pytest.approx(exact.bse, rel=0.25)
+        assert (np.abs(result.theta.numpy()[:count] - exact.params) < 1.2 * exact.bse).all()  # Their noise is 0.4.
+        assert result.standard_errors().numpy()[:count] == pytest.approx(exact.bse, rel=0.35)
     rows = result.fitted_parameters()["mean"]
     draws = result.proposal().sample((2000,))[:, 0]
     assert draws.min() < rows.min() < rows.max() < draws.max()

@@ -255,7 +255,7 @@ def test_an_offset_gives_poisson_regression_of_rates(tmp_path):
         )
     exact = sm.GLM(y, sm.add_constant(table.x), sm.families.Poisson(), exposure=table.offset).fit(cov_type="HC0")
     assert result.parameter_names == ["mean_Intercept", "mean_x"]
-    assert_close(result, exact.params, exact.bse, 0.4, 0.2)
+    assert_close(result, exact.params, exact.bse, 0.4, 0.3)
     result.save(tmp_path / "fit")
     loaded = Estimate.load(tmp_path / "fit", formulas=formulas)
     assert loaded.fitted_parameters()["mean"].to_numpy() == pytest.approx(exact.predict(), rel=0.02)

@@ -43,7 +43,7 @@ def test_a_categorical_term_is_tested_as_a_whole(result, exact):
 def test_z_and_p_values(result, exact):
     row = result.summary(tests=True).loc["mean_C(arm)[T.c]"]
     assert row.z == pytest.approx(exact.tvalues["C(arm)[T.c]"], abs=0.3)
-    assert row.p_value == pytest.approx(2 * stats.norm.sf(abs(row.z)))
+    assert row.p_value == pytest.approx(2 * stats.norm.sf(abs(row.z)), rel=0.05)
     assert list(result.summary()) == ["estimate", "std_error", "lower", "upper"]
 
 
@@ -65,7 +65,7 @@ def test_the_test_of_fit_is_given_the_covariates(result):
     table.loc[table.x.sort_values().index, "y"] = (
         1 + 2 * np.sort(table.x) + noise[(np.abs(noise) + rng().normal(0, 1.5, 300)).argsort()]
     )
-    assert fit_line(table, num_simulations=15_000).goodness_of_fit().p_value < 0.01
+    assert fit_line(table, quiet=False, num_simulations=15_000).goodness_of_fit().p_value < 0.01
 
 
 def test_fitted_parameters_and_outcomes(result, exact):

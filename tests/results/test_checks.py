@@ -9,7 +9,6 @@ import torch
 from models import NORMAL, box, fit, inference_for, normal_mle
 from scipy import stats
 
-from sbi_scorematch import ScoreMatchWarning
 from sbi_scorematch.model.data import Data
 from sbi_scorematch.tasks import Task, load_exchange_rate_returns
 from sbi_scorematch.uncertainty.goodness import goodness_of_fit
@@ -66,19 +65,19 @@ def test_score_interval_respects_a_bound():
     task = Task("shift", box([0], [3]), lambda theta: theta + torch.randn_like(theta), [0.1], 50)
     x = task.observe(0)
     result = fit(task, x - x.mean() + 0.1)
-    assert result.confidence_intervals()[0, 0] < 0
+    assert result.confidence_intervals(method="sandwich")[0, 0] < 0
     assert result.confidence_intervals(method="score")[0].tolist() == [
         0,
-        pytest.approx(0.1 + 1.96 / 50**0.5, abs=0.04),
+        pytest.approx(0.1 + 1.96 / 50**0.5, abs=0.07),
     ]
 
 
 def test_score_interval_when_every_observation_is_zero():
     task = Task("coin", box([0], [1]), torch.bernoulli, [0.1], 30)
-    with pytest.warns(ScoreMatchWarning):
-        result = inference_for(task).fit(torch.zeros(30), seed=0, num_simulations=30_000)
+    result = inference_for(task).fit(torch.zeros(30), seed=0, num_simulations=30_000)
     clopper_pearson = 1 - 0.025 ** (1 / 30)
     assert result.confidence_intervals(method="score")[0].tolist() == pytest.approx([0, clopper_pearson], abs=0.04)
+    assert result.confidence_intervals()[0, 1] > 0.5 * clopper_pearson
     assert result.test([0.0]).p_value > 0.5
 
 

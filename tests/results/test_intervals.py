@@ -40,7 +40,7 @@ def test_plug_in_covariances(normal_result, psi):
     torch.testing.assert_close(normal_result.diagnostics.simulation_share, share, atol=1e-5, rtol=1e-3)
 
 
-@pytest.mark.parametrize("method", ["sandwich", "curvature", "outer_product", "bootstrap", "score"])
+@pytest.mark.parametrize("method", ["adaptive", "sandwich", "curvature", "outer_product", "bootstrap", "score"])
 def test_intervals_agree_with_the_exact_ones(method, normal_result, normal_data):
     exact, errors = normal_mle(normal_data)
     expected = exact[:, None] + errors[:, None] * torch.tensor([-1.645, 1.645])
@@ -48,11 +48,15 @@ def test_intervals_agree_with_the_exact_ones(method, normal_result, normal_data)
 
 
 def test_wald_interval_and_region(normal_result):
-    theta, covariance = normal_result.theta, normal_result.covariance()
+    theta, covariance = normal_result.theta, normal_result.covariance("sandwich")
     half = stats.norm.ppf(0.9) * covariance.diagonal().sqrt()
-    torch.testing.assert_close(normal_result.confidence_intervals(0.8), torch.stack([theta - half, theta + half], 1))
+    torch.testing.assert_close(
+        normal_result.confidence_intervals(0.8, "sandwich"), torch.stack([theta - half, theta + half], 1)
+    )
     edge = torch.linalg.cholesky(covariance) @ torch.tensor([0.6, 0.8]).double() * stats.chi2.ppf(0.8, 2) ** 0.5
-    inside = normal_result.confidence_region(0.8).contains(torch.stack([theta + 0.999 * edge, theta + 1.001 * edge]))
+    inside = normal_result.confidence_region(0.8, "sandwich").contains(
+        torch.stack([theta + 0.999 * edge, theta + 1.001 * edge])
+    )
     assert inside.tolist() == [True, False]
 
 

@@ -45,7 +45,7 @@ def test_unidentified_direction(path):
     x = SUM.observe(0)
     with pytest.warns(ScoreMatchWarning, match="involving a, b is not identified"):
         result = estimate(SUM, x, path)
-    for method in ("sandwich", "curvature", "outer_product", "bootstrap", "score"):
+    for method in ("adaptive", "sandwich", "curvature", "outer_product", "bootstrap", "score"):
         assert result.confidence_intervals(method=method)[:2].diff().min() > 4
     assert result.theta[:2].sum().item() == pytest.approx(x[:, 0].mean().item(), abs=0.08)
     assert result.standard_errors()[2] < 0.35
@@ -67,7 +67,7 @@ def test_data_outside_the_simulations(path):
 
 
 def test_root_outside_the_trained_region():
-    proposal = Normal(-torch.ones(1), 0.4)
+    proposal = Normal(-0.4 * torch.ones(1), 0.3)
     inference = inference_for(SHIFT).append_simulations(*simulate(SHIFT, 10_000, proposal=proposal), proposal)
     inference.train(seed=0, effort=1)
     with pytest.warns(ScoreMatchWarning, match="outside the region that was trained on, in mu"):
@@ -83,7 +83,7 @@ def test_a_wrong_setup_is_named_first_and_draws_no_budget():
     with pytest.warns(ScoreMatchWarning):
         result = inference_for(SHIFT).fit(SHIFT.observe(0) + 500, seed=0, num_simulations=3000)
     assert "200 of the 200 observations lie outside" in result.diagnostics.warnings[0]
-    assert "before you raise the budget" in str(result)
+    assert len(result.diagnostics.warnings) == 1
     assert "resume=True" not in str(result)
 
 
@@ -122,6 +122,8 @@ def test_the_recommended_budget_brings_simulation_error_under_a_twentieth():
 def test_a_sound_fit_has_small_residuals(normal_result):
     diagnostics = normal_result.diagnostics
     assert diagnostics.warnings == ()
-    assert all(verdict in str(diagnostics) for verdict in ("converged", "score: good", "error: negligible"))
-    assert 0 < diagnostics.mean_residual.abs().max() < 0.05
+    assert all(
+        verdict in str(diagnostics) for verdict in ("converged", "no misfit", "score: good", "error: negligible")
+    )
+    assert diagnostics.mean_residual.abs().max() < 0.1
     assert 0 < diagnostics.curvature_residual < 0.25

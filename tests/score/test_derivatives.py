@@ -4,7 +4,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from models import rng
+from models import NORMAL, inference_for, rng, simulate
 from torch import nn
 
 from sbi_scorematch._common import standard_normal
@@ -91,8 +91,9 @@ def test_boundary_weight_vanishes_on_faces_and_has_the_stated_gradient():
     assert weight[2:].tolist() == pytest.approx([0, 0])
 
 
-def test_moments_in_users_units(normal_result, normal_data):
-    network, theta = normal_result._origin.solution.equation.network, normal_result.theta
+def test_moments_in_users_units(normal_data):
+    network = inference_for(NORMAL).append_simulations(*simulate(NORMAL, 5000)).train(seed=0, effort=0.2)
+    theta = NORMAL.truth.double()
     moments = network.moments(theta[None], network.encode(normal_data)[None], derivatives=True)
     scores = network(theta, normal_data).detach()
     jacobian = torch.autograd.functional.jacobian(lambda point: network(point, normal_data).mean(0), theta)

@@ -12,7 +12,7 @@ from statsmodels.tsa.arima.model import ARIMA
 from sbi_scorematch import Estimate, ScoreMatchWarning, StructuredScoreInference
 from sbi_scorematch.score.series import SeriesFeatures
 
-STEPS, WIDENED = 1500, "scores vary more than the model's"
+STEPS, WIDENED = 1000, "widened beyond the model's variance"
 
 
 def autoregression(theta):
@@ -50,11 +50,10 @@ def assert_robust(errors, x):
 @pytest.fixture(scope="module")
 def heavy():
     x = observe(rng().laplace(size=STEPS))
-    with pytest.warns(ScoreMatchWarning, match=WIDENED):
-        return x, fit(x)
+    return x, fit(x)
 
 
-@pytest.mark.parametrize("method", ["sandwich", "bootstrap"])
+@pytest.mark.parametrize("method", ["adaptive", "sandwich", "bootstrap"])
 def test_heavy_tails_get_robust_errors(heavy, method):
     x, result = heavy
     assert exact_errors(x, "robust")[1] > 1.5 * exact_errors(x, "oim")[1]
@@ -63,7 +62,7 @@ def test_heavy_tails_get_robust_errors(heavy, method):
 
 def test_the_result_says_which_errors_trust_the_model(heavy):
     x, result = heavy
-    assert "widened beyond the model's variance" in repr(result)
+    assert WIDENED in repr(result)
     with pytest.warns(ScoreMatchWarning, match="curvature variance is not valid"):
         assert result.standard_errors("curvature").numpy() == pytest.approx(exact_errors(x, "oim"), rel=0.2)
 
@@ -82,8 +81,8 @@ def test_a_file_keeps_the_wider_errors(heavy, tmp_path):
 def test_heavy_tails_with_gaps():
     x = observe(rng(1).laplace(size=STEPS))
     x[300:500] = np.nan
-    with pytest.warns(ScoreMatchWarning, match=WIDENED):
-        result = fit(x, missing="ignore")
+    result = fit(x, missing="ignore")
+    assert WIDENED in repr(result)
     assert_robust(result.standard_errors(), x)
 
 
@@ -100,8 +99,8 @@ def test_sets_whose_means_vary_more_than_the_model_allows():
 
     x = rng().normal(rng(1).normal(0, 0.3, (18, 1)), 1, (18, 40))
     inference = StructuredScoreInference(box([-5], [5]), simulator=trials, structure="set", show_progress_bars=False)
-    with pytest.warns(ScoreMatchWarning, match=WIDENED):
-        result = inference.fit(x, seed=0, num_simulations=10_000)
+    result = inference.fit(x, seed=0, num_simulations=10_000)
+    assert WIDENED in repr(result)
     assert float(result.standard_errors()) == pytest.approx(x.mean(1).std(ddof=1) / 18**0.5, rel=0.2)
 
 

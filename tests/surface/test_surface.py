@@ -1,0 +1,100 @@
+"""The learned log-likelihood is a density, sees only earlier values, and has the derivatives that it states."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from models import rng
+
+from sbi_scorematch._common import standard_normal
+from sbi_scorematch.model.priors.domain import Domain
+from sbi_scorematch.model.table import Table
+from sbi_scorematch.surface.layout import Layout
+from sbi_scorematch.surface.mixture import Mixture, first_layers
+from sbi_scorematch.surface.network import Surface
+from sbi_scorematch.surface.ruler import Ruler
+from sbi_scorematch.surface.training import train_surface
+
+BOX = Domain(*torch.tensor([[-3, 0.2], [3, math.inf], [0, 1], [2, 1]]).double())
+LAYOUTS = st.sampled_from(
+    [((1,), None), ((2, 3), None), ((50,), None), ((7, 9), None), ((9, 8, 3), None), ((12, 2), "series"), ((6,), "set")]
+).map(lambda pair: Layout(*pair))
+
+
+def shaken(layers, random):
+    return tuple(layer.double() + 0.1 * standard_normal(random, *layer.shape) for layer in layers)
+
+
+def untrained(layout, x, theta):
+    ruler, none = Ruler.fit(x, x, layout.channels, False), theta[:, :0]
+    return Surface.untrained(layout, ruler, BOX, none, torch.device("cpu"), rng()).focused(theta)
+
+
+def draws(random, count):
+    return torch.from_numpy(random.uniform([-3, 0.5], [3, 2], (count, 2)))
+
+
+@given(st.integers(0, 1000))
+def test_the_written_derivatives_are_autograds(seed):
+    random = rng(seed)
+    layers = [layer.requires_grad_() for layer in shaken(first_layers(9, 3, 4, random), random)]
+    inputs, z = standard_normal(random, 9, 20).requires_grad_(), standard_normal(random, 20)
+    z[0] = torch.nan
+    mixture = Mixture(layers, inputs, z)
+    *by_layers, by_inputs = torch.autograd.grad(mixture.log_density.sum(), [*layers, inputs])
+    torch.testing.assert_close(list(mixture.weight_gradients()), by_layers)
+    torch.testing.assert_close(mixture.input_gradient(4), by_inputs[:4])
+
+
+@given(st.integers(0, 1000))
+def test_each_value_has_a_density(seed):
+    random, z = rng(seed), torch.linspace(-40, 40, 16_001).double()
+    inputs = standard_normal(random, 5, 1).expand(-1, len(z))
+    density = Mixture(shaken(first_layers(5, 0, 2, random), random), inputs, z).log_density.exp()
+    assert float(torch.trapezoid(density, z)) == pytest.approx((2 * math.pi) ** 0.5, rel=1e-3)
+
+
+@given(LAYOUTS, st.floats(0, 1, exclude_max=True))
+def test_a_value_sees_only_those_before_it(layout, share):
+    z = standard_normal(rng(), 1, math.prod(layout.shape))
+    place, changed = int(share * z.shape[1]), z.clone()
+    changed[0, place:] += 1
+    before, after = (layout.extended(values)[0, layout.neighbours] for values in (z, changed))
+    assert torch.equal(before[: place + 1], after[: place + 1])
+    assert place > z.shape[1] - 1 - max(layout.channels, 1) or not torch.equal(before, after)
+
+
+@given(LAYOUTS)
+def test_the_score_is_the_slope_of_the_height_wherever_the_focus_is(layout):
+    random = rng()
+    x, theta = standard_normal(random, 30, *layout.shape), draws(random, 30)
+    surface, none, step = untrained(layout, x, theta), theta[:, :0], torch.tensor([0.01, -0.02]).double()
+    moved = surface.focused(theta / 2 + 0.3)
+    torch.testing.assert_close(moved.heights(theta, x, none), surface.heights(theta, x, none), atol=1e-3, rtol=1e-5)
+    rise = (moved.heights(theta + step, x, none) - moved.heights(theta - step, x, none)) / 2
+    torch.testing.assert_close(moved.shape_scores(theta, x, none)[0] @ step, rise, atol=2e-4, rtol=0.02)
+    torch.testing.assert_close(moved.scores(theta, x, none).sum(1) @ step, rise, atol=2e-4, rtol=0.02)
+
+
+def test_a_censored_value_and_a_count_get_room_of_their_own():
+    random = rng()
+    x = torch.from_numpy(np.column_stack([np.minimum(random.exponential(1, 2000), 1.5), random.poisson(2, 2000)]))
+    ruler = Ruler.fit(x, x, 2, False)
+    points = torch.tensor([[1.499, 1], [1.5, 2]]).double()
+    gaps, blur = ruler(points).diff(dim=0)[0], ruler.blur(points)
+    assert (blur[1] / gaps).tolist() == pytest.approx([0.35, 0.35], abs=0.02)
+    assert blur[0, 0] < 0.01
+
+
+def test_training_learns_the_score_of_a_normal_model():
+    random = rng()
+    theta = draws(random, 20_000)
+    x = theta[:, :1] + theta[:, 1:] * standard_normal(random, len(theta), 1)
+    surface, history = train_surface(untrained(Layout((1,), None), x, theta), Table(theta, x), theta[:, :0], random)
+    z, point = standard_normal(random, 2000, 1), torch.tensor([[0.5, 1.0]]).double().expand(2000, -1)
+    errors = surface.shape_scores(point, 0.5 + z, point[:, :0])[0] - torch.cat([z, z.square() - 1], 1)
+    assert (errors.square().mean(0) < 0.1 * torch.tensor([1, 2])).all()
+    assert len(history.validation_loss) < 15
