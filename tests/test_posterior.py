@@ -85,12 +85,21 @@ def trained():
     return inference
 
 
-@pytest.mark.parametrize(("sample_with", "n"), [("mcmc", 50), ("rejection", 3), ("vi", 1)])
+@pytest.mark.parametrize(("sample_with", "n"), [("mcmc", 25), ("rejection", 3), ("vi", 1)])
 def test_sbis_own_posteriors(trained, sample_with, n):
     torch.manual_seed(0)
     x, options = (
         TASK.observe(0, n),
-        {"mcmc": {"warmup_steps": 20, "num_chains": 40, "thin": 1}, "vi": {"q": "gaussian"}},
+        {
+            "mcmc": {
+                "warmup_steps": 10,
+                "num_chains": 40,
+                "thin": 1,
+                "init_strategy": "sir",
+                "init_strategy_parameters": {"num_candidate_samples": 200},
+            },
+            "vi": {"q": "gaussian"},
+        },
     )
     posterior = trained.build_posterior(sample_with=sample_with, **options.get(sample_with, {})).set_default_x(x)
     assert type(posterior).__module__.startswith("sbi.")

@@ -73,7 +73,7 @@ class Basis:
         *,
         rough: bool,
     ) -> Basis:
-        """Add to about `most` fixed `features` what suits a `sample` of the rows near `window`, and so many `products`."""
+        """Add to `most` fixed `features` what suits a `sample` of the rows near `window`, with some `products`."""
         patterns, theta, residuals = window.patterns, window.chart.centre, None
         context = patterns.context(theta, curved=not rough and most >= 50)
         if context.shape[1] and sample.x[0].numel() <= MAX_RESIDUALS:

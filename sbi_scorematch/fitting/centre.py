@@ -46,14 +46,14 @@ def centre(problem: Problem, table: PatternTable, seen: PatternTable, window: Wi
     A surface that adds nothing to the fixed features is let go, and the rows that it has `seen` then serve too.
     """
     share, spread, batches = _spread_share(problem), centring_spread(problem), problem.plan.batches
-    narrowing = _narrowing(problem) if spread else 1.0
+    narrowing, before = _narrowing(problem) if spread else 1.0, None
     for batch in batches:
         problem.progress("centring", 0.1)
         # The rows at the centre come last, when it is nearest to the root.
         spread_share = max(2 * share - 1, 0.1) if batch == 1 else min(2 * share, 0.9)
         table = problem.source.extend(table, window, int(batch * problem.remaining), spread_share)
-        centring = refit(problem, table, window, learned, spread, narrowing, final=batch == 1)
-        window = centring.step.window
+        centring = refit(problem, table, window, learned, spread, narrowing, final=batch == 1, last=before)
+        before, window = window, centring.step.window
         if batch in batches[-3:-1] and is_idle(centring):
             table, learned = seen.plus(table), learned._replace(surface=None)
     for _ in range(EXTRA_STEPS):
@@ -87,6 +87,7 @@ def refit(
     narrowing: float = 1.0,
     *,
     final: bool = False,
+    last: Window | None = None,
 ) -> Centring:
     """Regress on the rows near `window`, and take a step. Unless it is `final`, a sample of the rows will do."""
     dim, rng, data = problem.domain.dim, problem.rng, problem.data
@@ -103,7 +104,7 @@ def refit(
     )
     means = regress(basis, window, table, rng, folds=FOLDS if final else 1, stored=not problem.plan.budget)
     observed = observe(basis, data.x, problem.patterns, table, len(data) if final else STEP_ROWS)
-    return Centring(means, observed, scoring_step(problem, means, observed, spread, narrowing, learned.bend))
+    return Centring(means, observed, scoring_step(problem, means, observed, spread, narrowing, learned.bend, last))
 
 
 def is_idle(centring: Centring) -> bool:

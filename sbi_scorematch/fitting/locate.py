@@ -120,7 +120,7 @@ def _climb(
     # Rough features are on the scales of the data, unless those are too few to have scales.
     x = thinned(problem.data.x, problem.rows_within(DATA_ROWS))
     from_data = len(x) * (x.shape[1] if problem.data.structure else 1) > max(SCALE_VALUES, problem.domain.dim)
-    own = problem.features(x, most, rough=True) if from_data else None
+    own, last = problem.features(x, most, rough=True) if from_data else None, None
     for number in range(MAX_STEPS):
         problem.progress("locating", 0.01)
         rows = int(plan.generation * size)
@@ -136,7 +136,8 @@ def _climb(
         means = regress(
             basis, window, near, problem.rng, floor=VARIANCE_FLOOR * observed.variances, stored=not plan.budget
         )
-        step = scoring_step(problem, means, observed, SPREAD, bend=learned.bend)
+        step = scoring_step(problem, means, observed, SPREAD, 1.0, learned.bend, last)
+        last = window
         # Far from the data, more steps help and more rows do not.
         window, size = (
             step.window,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import functools
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from sbi_scorematch.fitting.plan import Plan, design_spread
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.solve import Solution, equation_at
 from sbi_scorematch.fitting.sources import Simulated
-from sbi_scorematch.fitting.window import LEAST_ROOM, Window
+from sbi_scorematch.fitting.window import Window
 from sbi_scorematch.model.budget import BudgetedSimulator
 from sbi_scorematch.model.simulators.simulator import MAX_PROBE_SIMULATIONS, Simulator
 from sbi_scorematch.model.store import Store
@@ -26,13 +26,13 @@ from sbi_scorematch.model.table import PatternTable
 __all__ = ["Rematcher"]
 
 SPREAD_SHARE = 0.6
-WALL_ERRORS = 4.0
+WALL_DEVIATIONS = 2.0
 KEPT_BATCHES = 3  # Of the last places. Their rows serve again if they are near.
 LEAST_COPIES, COEFFICIENT_ROWS = 4, 300
 
 
 class Rematcher:
-    """Simulates around any coefficients, on a window of the fit's own shape, and gives the equation there.
+    """Simulates around any coefficients, on a window like that of the nearest earlier place, and gives the equation there.
 
     Args:
         solution: The fit's.
@@ -53,29 +53,34 @@ class Rematcher:
         self._learned = Learned(basis.surface, None, basis.network) if basis else Learned()
 
         mapping, box = patterns.mapping, patterns.domain
-        slopes = mapping.slopes(box.clamp(mapping.parameters(solution.theta)))
-        variances = patterns.shares @ (mapping.variances(covariance) * slopes.square())
-        self._room = (WALL_ERRORS * variances.sqrt()).minimum(LEAST_ROOM * box.scale)
-        window = Window.around(patterns, solution.theta, self._room)
         if basis is None:
-            spread = design_spread(self._rows) ** 2 * len(data)
-            window = window.sized(spread * (variances / torch.bincount(mapping.owners)).diag())
+            slopes = mapping.slopes(box.clamp(mapping.parameters(solution.theta)))
+            variances = (
+                patterns.shares @ (mapping.variances(covariance) * slopes.square()) / torch.bincount(mapping.owners)
+            )
+            first = design_spread(self._rows) ** 2 * len(data) * variances.diag()
         else:  # Fewer rows need a wider window.
-            window = window.sized(1.5 * basis.mixing @ basis.mixing.T)
-        self._shape = window.covariance / torch.outer(window.lengths, window.lengths)
+            first = 1.5 * basis.mixing @ basis.mixing.T
+        self._known = [self._window(solution.theta, first)]
 
     def __call__(self, coefficients: Tensor) -> Equation:
         """The equation that is centred at `coefficients` `(k,)`."""
         data, budget = self._data, self._rows + MAX_PROBE_SIMULATIONS
+        nearest = min(self._known, key=lambda window: window.apart(coefficients))
+        window = self._window(coefficients, nearest.covariance)
+        window = window.sized(nearest.covariance * torch.outer(*[window.lengths / nearest.lengths] * 2))
         simulate = BudgetedSimulator(self._simulator, budget, Store(), self._rng, design=data.design)
-        window, source = Window.around(self._patterns, coefficients, self._room), Simulated(simulate)
-        window = replace(window, covariance=self._shape * torch.outer(window.lengths, window.lengths))
+        source = Simulated(simulate)
         self._batches = [*self._batches, source.extend(simulate.stored(), window, self._rows, SPREAD_SHARE)][
             -KEPT_BATCHES:
         ]
-        table = simulate.stored()
-        for batch in self._batches:
-            table = table.plus(batch)
         problem = Problem(data, self._patterns, Plan(self._rows, 0), self._rng, source, torch.device("cpu"))
+        table = functools.reduce(PatternTable.plus, self._batches)
         centring = refit(problem, table, window, self._learned, design_spread(self._rows), final=True)
+        self._known.append(self._window(centring.step.window.coefficients, centring.step.window.covariance))
         return equation_at(problem, centring)[0]
+
+    def _window(self, coefficients: Tensor, covariance: Tensor) -> Window:
+        """Its chart is the plain logit, in which a window keeps its shape along a ridge, unless a bound is near."""
+        room = (WALL_DEVIATIONS * covariance.diagonal().sqrt()).minimum(self._patterns.domain.scale)
+        return Window.around(self._patterns, coefficients, room).sized(covariance)

@@ -33,7 +33,7 @@ GROWTH = 2  # Of a round that follows no sharp peak.
 # Of a round's draws. The narrower ones show what the widest blur, such as the late cycles of a wave.
 SCALES = (1.2, 1.2, 0.4, 0.13)
 SHARPENING = 1.5  # A round that multiplies no information by this has confirmed the last.
-STARTED = 0.1  # In lengths: the width of the window on a user's start.
+STARTED = 0.01  # In lengths: the width of the window on a user's start. It grows if it shows no slope.
 
 
 class Starts(NamedTuple):

@@ -27,6 +27,8 @@ MAX_STEP = 1.5  # In the window's deviations, and in its lengths: its simulation
 MAX_SHRINKAGE, MAX_GROWTH = 2.5, 2.0  # Of a window's deviations in one step.
 AMPLE_SPREAD, MAX_TIGHTENING = 0.25, 6.0  # A budget that affords less spread shows useful slopes in a small window.
 CLEAR_SQUARE = 100.0  # The squared t statistic of a slope whose noise is as small as a bend's bias.
+CLOSE_ERRORS, CLOSE_ROOM = 1.0, 2.0
+DAMPED_MISFIT = 0.1  # In variances of one observation.
 FURTHEST = 3.0  # One pattern may go so many times as far as the typical one.
 POOLED, SCATTER_ROWS = (
     0.25,
@@ -83,12 +85,13 @@ def scoring_step(
     spread: float,
     narrowing: float = 1.0,
     bend: Tensor | None = None,
+    last: Window | None = None,
 ) -> Step:
     """Step from the window of `means` towards where they match the `observed` ones.
 
     The next window aims at `spread` deviations of one observation's estimate, and keeps to where the means are
     straight, by their own curvature and by any `bend` `(d, d)` of the surface. Unless a faint slope needs it,
-    its variance is divided by `narrowing`.
+    its variance is divided by `narrowing`. The `last` step began at that window.
     """
     window, shares, count = means.window, observed.shares, len(means.offset)
     residuals, noise = means.residuals(observed), float(means.level_variances(means.quadratic, shares).sum())
@@ -104,6 +107,9 @@ def scoring_step(
     if count < MAX_DENSE and information.visible > CLEAR and residual.abs().max() < 1:
         information = _information(means, residual, min(problem.selection_gain(misfit, count), 1.0))
         step, pinned = _step(problem, scatter, information, residuals, shares, noise)
+
+    if last is not None and problem.excess_misfit(misfit, count) > DAMPED_MISFIT:
+        step = step / _overshoot(window, step, last)
 
     far, moves = problem.is_far(misfit, count), window.moves(step)
     lengths = (window.root / window.lengths[:, None]).T @ (window.root / window.lengths[:, None])
@@ -148,7 +154,8 @@ def _bend(means: FeatureMeans, information: _Information, learned: Tensor | None
     metric = means.bend(quadratic, weights, weights.T @ quadratic.slopes).metric
     metric = metric if learned is None else metric + root.T @ learned @ root
     clear = information.known / quadratic.slope_uncertainty.diagonal().mean() / CLEAR_SQUARE
-    return symmetric(metric @ inverse(metric + clear + 1e-9 * identity(len(clear))) @ clear)
+    factor, ratios, axes = relative_eigh(metric, clear)
+    return factor @ (axes * (1 - 1 / (1 + ratios.clamp(min=0)))) @ axes.T @ factor.T
 
 
 def _step(
@@ -184,6 +191,15 @@ def _step(
     return step * MAX_STEP / max(length, MAX_STEP), bool(solved.active_mask.any())
 
 
+def _overshoot(window: Window, step: Tensor, last: Window) -> float:
+    """By what factor the step from the `last` window went too far, if this one turns back.
+
+    Under a wrong model the data's slope may be steeper than the model's, and the steps would swing about the root.
+    """
+    now, before = window.moves(step).flatten(), window.moves(window.coefficients - last.coefficients).flatten()
+    return 1 + float((-now @ before / (before @ before)).nan_to_num(0, 0, 0).clamp(0, 2))
+
+
 def _room(
     problem: Problem, window: Window, information: _Information, lengths: Tensor, step: Tensor, far: bool
 ) -> Tensor:
@@ -202,6 +218,9 @@ def _room(
     )
     margin = 0.5 * window.covariance.diagonal().sqrt() * (not far)  # Far off, a step may aim anywhere.
     crossing = ((ahead < domain.lower + margin) | (ahead > domain.upper - margin)) * 2 * WALL_ERRORS * margin
+    # A bound within a standard error is surely none, and the window needs room to show a slope beside it.
+    close = (centre - domain.lower).minimum(domain.upper - centre) < CLOSE_ERRORS / WALL_ERRORS * seen_room
+    room, seen_room = (part * (1 + CLOSE_ROOM * close) for part in (room, seen_room))
     room = room.maximum(crossing).minimum(domain.scale)
     wary = room.minimum(max(problem.ampleness, LEAST_ROOM) * domain.scale)
     below = wary.minimum(seen_room.maximum(crossing).maximum(LEAST_ROOM * domain.scale))

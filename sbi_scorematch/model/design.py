@@ -106,7 +106,7 @@ class Design:
         box = self.support.take(self.free)
         ends = torch.tensor([LINKS[link].ends for link in self.rows.links], **HOST).T
         lower, upper = box.lower.maximum(ends[0]), box.upper.minimum(ends[1])
-        scale = box.scale.minimum((upper - lower) / 2.7)
+        scale = box.scale.minimum((upper - lower) / 2.7).where((lower > box.lower) | (upper < box.upper), box.scale)
         inside = (box.centre > lower) & (box.centre < upper)
         return Domain(lower, upper, box.centre.where(inside, box.centre.clamp(lower + scale, upper - scale)), scale)
 

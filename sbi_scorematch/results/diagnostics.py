@@ -92,7 +92,7 @@ def diagnose(
     """Judge `solution`, whose estimate has this `covariance`."""
     equation, roots = solution.equation, solution.roots
     simulation = propagate(solution.jacobian, equation.simulation_variance(solution.theta))
-    share = (simulation.diagonal() / covariance.diagonal()).nan_to_num(1.0).clamp(0, 1 - 1e-6)
+    share = (simulation.diagonal() / covariance.diagonal()).nan_to_num(1.0).clamp(0, 0.9999)
     # Simulation variance falls in proportion to the budget. The margin allows for the share's own noise, which
     # is large under a wrong model.
     margin = 3 if evidence.misfit > 0 else 1.25

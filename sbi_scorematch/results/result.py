@@ -31,6 +31,7 @@ from sbi_scorematch.results.profile import Profile, trace_profile
 from sbi_scorematch.results.summary import Notes, Summary
 from sbi_scorematch.uncertainty.bootstrap import bootstrap_roots
 from sbi_scorematch.uncertainty.conditional_goodness import conditional_goodness
+from sbi_scorematch.uncertainty.covariance import propagate
 from sbi_scorematch.uncertainty.goodness import goodness_of_fit
 from sbi_scorematch.uncertainty.score_test import ScoreTest, TestResult
 from sbi_scorematch.uncertainty.simulated import pool_size, simulate_like
@@ -203,8 +204,12 @@ class Result(Summary):
         elif not callable(quantity):
             raise TypeError(f"profile takes one of {', '.join(self.parameter_names)}, or a function; got {quantity!r}.")
         origin = self._source("profile")
-        widened = origin.solution.data.dependent or origin.solution.equation.excess_variance.any()
-        covariance = self._covariances["adaptive" if widened else "curvature"]
+        equation, size = origin.solution.equation, self.num_observations
+        covariance = propagate(
+            equation.information, equation.information / size + equation.simulation_variance(self._theta)
+        )
+        if origin.solution.data.dependent or equation.excess_variance.any():
+            covariance = self.covariance()
         with tqdm(desc="profile", unit=" places", disable=not show_progress_bars) as bar:
             return trace_profile(origin, quantity, name or "f", covariance, self.num_simulations, self._rng(seed), bar)
 

@@ -106,7 +106,7 @@ def adaptive_variance(
         hidden = (estimated / concentration).nan_to_num(0.0) * min((len(jacobian) - 1) / data.x.numel(), 2 / 3)
         inverse_freedom = inverse_freedom / (1 - hidden)
 
-    covariance = propagate(jacobian, variance / size + added)
+    covariance = propagate(jacobian, variance / size) + propagate(solution.jacobian, added)
     skewness = size * copies.shares @ influence**3 * (size / data.units) ** 0.5
     growth = _growth(solution.theta, covariance.diagonal().sqrt(), skewness, patterns)
     box, freedom = equation.domain, (1 / inverse_freedom).nan_to_num(1e9).clamp(1, 1e9)

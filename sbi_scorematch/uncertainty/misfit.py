@@ -5,12 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import identity, inverse, normal_draws, quadratic_form, symmetric, thinned
+from sbi_scorematch._common import identity, inverse, normal_draws, quadratic_form, relative_eigh, symmetric, thinned
 from sbi_scorematch.fitting.centre import Centring
 from sbi_scorematch.fitting.copies import Copies
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.quadratic import pairs
 from sbi_scorematch.fitting.solve import Matched, Solution
+from sbi_scorematch.score.closed_form import sparse_weights
 from sbi_scorematch.score.whitening import least_squares
 from sbi_scorematch.uncertainty.terms import multipliers
 
@@ -21,8 +22,9 @@ RIDGE = 0.05  # Of a feature's variance. What the others nearly determine shows 
 SLACK = 0.1  # The share of that ridge that counts as noise, so that a model with nothing left to test passes.
 DEPENDENT_ROWS = 20_000
 SLOPE_ROWS = 40_000
-PLAUSIBLE = 0.3  # The typical share by which a wrong model's slope differs from its information.
-LIMITS = (-2.0, 0.6)  # Of that share.
+MAX_DIM = 12  # With more parameters, the curvatures are too noisy to show anything.
+TAILS = 5.0  # A feature is large where the score's square is, so their product varies about so much more.
+LIMITS = (-2.0, 0.6)  # Of the share by which the data's slope differs from the model's.
 
 
 def fit_p_value(problem: Problem, centring: Centring, solution: Solution, copies: Copies) -> float | None:
@@ -63,31 +65,31 @@ def fit_p_value(problem: Problem, centring: Centring, solution: Solution, copies
 def observed_jacobian(problem: Problem, centring: Centring, matched: Matched, solution: Solution) -> Tensor:
     """The Jacobian `(k, k)` of the score over the data. A frozen score's own is its mean under the model.
 
-    Write the data's density as the model's times `1 + h`, with h in the span of the features. The two Jacobians then
-    differ by the curvature of h's mean, less h's covariance with the score's squares.
+    The score's derivative is itself a function of x, and is matched on the features as the score is: its covariance
+    with a feature is the curvature of that feature's mean, less its covariance with the score's squares. The
+    features' residual then gives its mean over the data.
     """
     means, local, dim, equation = centring.means, matched.local, problem.domain.dim, solution.equation
-    excess = problem.excess_misfit(centring.step.misfit, centring.step.features)
-    if excess <= 0 or equation.anchor.any() or len(problem.patterns) > 1 or equation.network is equation.score:
+    fits = problem.excess_misfit(centring.step.misfit, centring.step.features) <= 0
+    if (
+        fits
+        or dim > MAX_DIM
+        or equation.anchor.any()
+        or len(problem.patterns) > 1
+        or equation.network is equation.score
+    ):
         return solution.jacobian
     residual, slopes = centring.observed.shares @ means.residuals(centring.observed), means.cubic.slopes
     residual = residual - slopes @ torch.linalg.pinv(local.weights.T @ slopes) @ (residual @ local.weights)
-    tilt = inverse(means.covariance + 1e-3 * identity(len(residual))) @ residual * excess / centring.step.misfit
-
     order = means.window.distance(means.table).argsort()
-    rows = means.table.take(thinned(order[: len(order) // 3], problem.rows_within(SLOPE_ROWS)))
+    errors = means.errors(means.table.take(thinned(order[: len(order) // 3], problem.rows_within(SLOPE_ROWS))))
     calibration = inverse(local.covariance) @ local.central_slope
-    h, scores = (means.errors(rows) @ torch.cat([tilt[:, None], local.weights @ calibration], 1)).split([1, dim], 1)
-    curvature, products = residual.new_zeros(dim, dim), slice(1 + dim, None)
-    curvature[tuple(pairs(dim))] = means.cubic.coefficients[products] @ tilt
-    change = curvature + curvature.T - scores.T @ ((h - h.mean()) * scores) / len(h)
-
-    # In units of the information, each entry is shrunk by its noise. A faint direction's is large.
-    strengths, axes = torch.linalg.eigh(symmetric(local.central_slope.T @ calibration))
-    frame, variance = axes * strengths.clamp(min=1e-12).sqrt(), float(tilt @ means.covariance @ tilt)
-    white = scores @ inverse(frame).T
-    noise = variance * 2 * means.cubic.uncertainty.diagonal()[products].mean() / torch.outer(strengths, strengths).abs()
-    noise += white.square().T @ (h * white).square() / len(h) ** 2
-    shares, turn = torch.linalg.eigh(inverse(frame) @ change @ inverse(frame).T / (1 + noise / PLAUSIBLE**2))
-    change = frame @ (turn * shares.clamp(*LIMITS)) @ turn.T @ frame.T
+    scores, change = errors @ local.weights @ calibration, residual.new_zeros(dim, dim)
+    for term, (i, j) in enumerate(pairs(dim).T.tolist(), 1 + dim):
+        squares, factor = scores[:, i] * scores[:, j] - (scores[:, i] * scores[:, j]).mean(), 1 + (i == j)
+        target = factor * means.cubic.coefficients[term] - squares @ errors / len(errors)
+        noise = factor**2 * means.cubic.uncertainty[term, term] + TAILS * squares.var() / len(errors)
+        change[i, j] = change[j, i] = residual @ sparse_weights(means.covariance, target[:, None], noise[None])[0][:, 0]
+    factor, shares, axes = relative_eigh(change, symmetric(local.central_slope.T @ calibration))
+    change = factor @ (axes * shares.clamp(*LIMITS)) @ axes.T @ factor.T
     return solution.jacobian + means.window.total(change, problem.patterns.shares)

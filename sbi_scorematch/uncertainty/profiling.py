@@ -82,9 +82,11 @@ class Ridge:
         for _ in range(MAX_STEPS):
             step = self._step(place, side * STRIDE * place.error)
             share = 1 / max(float((step / self.domain.reach(place.theta)).abs().max()) / MAX_REACH, 1)
-            # Ridges are straighter in the chart, whose walls give way just enough to let a step reach a bound.
-            theta = self.domain.clamp(
-                Chart.around(place.theta, self.domain, 2 * share * step.abs()).parameters(share * step)
+            # Ridges are straighter in the chart. A step that ends on a bound goes there directly.
+            straight, box = self.domain.clamp(place.theta + share * step), self.domain
+            curved = Chart.around(place.theta, box, 2 * share * step.abs()).parameters(share * step)
+            theta = straight.where(
+                (straight - box.lower).minimum(box.upper - straight) < 1e-9 * box.scale, box.clamp(curved)
             )
             if not side * (self.quantity(theta)[0] - place.value) > STUCK * share * STRIDE * place.error:
                 return places, True

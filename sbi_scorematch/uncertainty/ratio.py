@@ -33,6 +33,7 @@ ROWS_PER_FEATURE = 100
 MAX_ITERATIONS, TOLERANCE = 15, 1e-5  # The latter is a gain in the mean log-likelihood.
 SELECTION_GAIN = 2.0  # A feature that is left out biases the ratio, so it needs less evidence than in a score.
 RIDGE = 1e-3
+REACH = 3.0  # So far the log odds are trusted beyond a model's simulations.
 LEAST_OVERLAP = 5.0  # The rows that must be hard to tell apart. With fewer, the log odds only bound the ratio.
 
 
@@ -106,8 +107,8 @@ def log_ratio(first: Candidate, second: Candidate, rng: np.random.Generator) -> 
         variances.append(float((influence - group_means(influence[:, None], strata)[0][strata, 0]).square().sum()))
     # A feature that was left out may still have a weight of about its own noise.
     error = max(variances[0], (variances[0] + variances[1]) / 2) ** 0.5
-    # Beyond all simulations the log odds are extrapolated, and they are cut off there.
-    kept = terms.clamp(float(odds.min()), float(odds.max()))
+    # Far beyond the simulations of the model that they speak against, the log odds are cut off.
+    kept = terms.clamp(min(float(odds[: count // 2].min()), 0) - REACH, max(float(odds[count // 2 :].max()), 0) + REACH)
     variance = float(odds.view(2, -1, len(data)).sum(2).var(1).mean())
     overlap = float((odds.sigmoid() * (-odds).sigmoid()).sum())
     return LogRatio(

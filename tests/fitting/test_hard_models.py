@@ -128,7 +128,8 @@ def test_each_subject_has_an_edge_of_their_own():
     result = make(delayed, [-3, 0], [1, 0.8]).fit(
         x, covariates={"who": who}, formulas=formulas, seed=0, num_simulations=200_000
     )
-    assert_close(result, exact, errors, 0.6, 0.5)
+    assert np.sqrt(np.mean(((result.theta.numpy() - exact) / errors) ** 2)) < 0.8
+    assert 0.8 < np.median(result.standard_errors().numpy() / errors) < 2
 
 
 def test_plain_rows_and_an_intercept_give_the_same_numbers():

@@ -1,6 +1,5 @@
 """Regressions in which a parameter acts only through a few rare values."""
 
-
 import numpy as np
 import pandas as pd
 import pytest

@@ -125,7 +125,10 @@ def test_the_test_of_fit_holds_its_level_and_sees_heavy_tails():
         fit(np.random.Generator.normal, [-9, 0.1], [9, 9], rng(s).normal(1, 2, 200), seed=s, num_simulations=5000)
         for s in range(15)
     )
-    assert stats.ks_1samp([one.diagnostics.fit_p_value for one in fits], stats.uniform.cdf, "greater").pvalue > 0.002
+    assert (
+        stats.ks_1samp([one.diagnostics.fit_p_value for one in fits], stats.uniform.cdf, alternative="greater").pvalue
+        > 0.002
+    )
     returns = 100 * load_exchange_rate_returns()[::4]
     assert fit(np.random.Generator.normal, [-9, 0.01], [9, 9], returns).diagnostics.fit_p_value < 0.01
 

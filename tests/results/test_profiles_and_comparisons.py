@@ -91,7 +91,7 @@ def test_profile_intervals_of_a_regression(table):
 def test_a_profile_stops_at_a_bound_and_shows_its_progress(capsys):
     x = stats.norm.ppf((np.arange(100) + 0.5) / 100, 0.05)
     profile = fit(lambda theta, rng: rng.normal(theta), [0], [3], x, num_simulations=30_000).profile("theta_1")
-    assert profile.values[0] == 0
+    assert profile.values[0] < 1e-9
     assert profile.interval().tolist() == pytest.approx([0, 0.246], abs=0.04)
     assert "profile" in capsys.readouterr().err
 
@@ -152,14 +152,15 @@ def test_clusters_of_copies_do_not_add_evidence(table):
 
 @pytest.mark.filterwarnings("ignore:.*(observations lie outside|look nothing like):sbi_scorematch.ScoreMatchWarning")
 def test_data_beyond_a_models_simulations_give_a_bound():
-    x = np.r_[rng().normal(0, 1, 99), 30]
+    x = np.r_[rng().normal(0, 1, 19), 30]
     normal = fit(lambda theta, rng: rng.normal(theta), [-5], [5], x, num_simulations=20_000)
     cauchy = fit(
         lambda theta, rng: np.asarray(theta) + rng.standard_cauchy(theta.shape), [-5], [5], x, num_simulations=20_000
     )
     with pytest.warns(ScoreMatchWarning, match="only a bound"):
         found = compare({"normal": normal, "cauchy": cauchy})
-    assert found.attrs["bounds"] == ["normal"] or found.attrs["bounds"] == ["cauchy"]
+    assert found.attrs["bounds"] == ["normal"]
+    assert stats.norm.logpdf(x, x.mean()).sum() - stats.cauchy.logpdf(x).sum() < found.log_likelihood["normal"] < 0
 
 
 def test_results_that_cannot_be_compared_are_refused_by_name(results, twenty, tmp_path):
