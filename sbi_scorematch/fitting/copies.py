@@ -68,6 +68,11 @@ class Copies:
         """That `(k, k)` of an observation's term under the model, on average over the data."""
         return self.terms.T * self.shares @ self.terms
 
+    def calibration(self, equation: Equation) -> Tensor:
+        """The factor `(k, k)` on the terms of `equation` that makes their variance here equal their slope."""
+        whiten = inverse(factor := cholesky(equation.information))
+        return factor @ inverse(_bounded(whiten @ (self.covariance + equation.anchor) @ whiten.T)) @ whiten
+
     def data_sets(self, patterns: Tensor, count: int, rng: np.random.Generator) -> Tensor:
         """The rows `(count, n)` of so many data sets, whose observations have these `patterns` `(n,)`."""
         sizes = torch.bincount(self.table.patterns)

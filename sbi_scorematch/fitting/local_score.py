@@ -85,7 +85,7 @@ def match_score(means: FeatureMeans, gain: float, chosen: slice = slice(None), *
         selected = sparse_weights(covariance, slopes, leverages, priorities)[0]
         # Sobol noise hardly helps a faint direction, which the others' slopes drown.
         weights[chosen] = (
-            pool_faint_directions(selected, covariance, slopes, leverages * max(gain, 1), plain)
+            pool_faint_directions(selected, covariance, slopes, leverages * gain, plain)
             if plain < MAX_DENSE
             else selected
         )

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from sbi_scorematch.fitting.basis import Learned
 from sbi_scorematch.fitting.centre import refit
+from sbi_scorematch.fitting.copies import Copies
 from sbi_scorematch.fitting.equation import Equation
 from sbi_scorematch.fitting.frozen import FrozenScore
 from sbi_scorematch.fitting.patterns import Patterns
@@ -32,7 +33,7 @@ LEAST_COPIES, COEFFICIENT_ROWS = 4, 300
 
 
 class Rematcher:
-    """Simulates around any coefficients, on a window like that of the nearest earlier place, and gives the equation there.
+    """Gives the equation at any coefficients, from simulations on a window like that of the nearest earlier place.
 
     Args:
         solution: The fit's.
@@ -78,7 +79,8 @@ class Rematcher:
         table = functools.reduce(PatternTable.plus, self._batches)
         centring = refit(problem, table, window, self._learned, design_spread(self._rows), final=True)
         self._known.append(self._window(centring.step.window.coefficients, centring.step.window.covariance))
-        return equation_at(problem, centring)[0]
+        equation = equation_at(problem, centring)[0]
+        return equation.premultiplied(Copies.nearest(problem, centring.means, equation).calibration(equation))
 
     def _window(self, coefficients: Tensor, covariance: Tensor) -> Window:
         """Its chart is the plain logit, in which a window keeps its shape along a ridge, unless a bound is near."""

@@ -130,8 +130,10 @@ def trace_profile(
     value, slope = quantity(theta)
     if not (math.isfinite(value) and slope.isfinite().all() and slope.any()):
         raise ValueError(f"The function must be finite at the estimate {theta.tolist()}, and vary there.")
-    scale = max(float(slope @ covariance @ slope / (slope @ inverse(len(x) * equation.information) @ slope)), 1.0)
     rematch = Rematcher(solution, covariance, simulator, 2 * budget // PLACES, rng)
+    # The fit's own equation keeps the top at the estimate, but its information is that of a whole window.
+    equation = equation.premultiplied(equation_at(theta).information @ inverse(equation.information))
+    scale = max(float(slope @ covariance @ slope / (slope @ inverse(len(x) * equation.information) @ slope)), 1.0)
     ridge = Ridge(x, equation.domain, quantity, equation_at, scale)
     branches = [ridge.follow(equation, theta, 0.0)]
     for root in origin.other_roots:
