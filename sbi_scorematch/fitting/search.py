@@ -167,7 +167,7 @@ def _window(problem: Problem, landscape: Landscape, peak: Peak, earlier: Sequenc
     wanted = inverse(information / (SPREAD * _breadth(problem)) ** 2 + bend + inverse(PRIOR_SPREAD**2 * lengths))
     if earlier:
         nearest = min(earlier, key=lambda other: other.apart(peak.coefficients))
-        before = nearest.covariance * torch.outer(*[nearest.stretch(window)] * 2)
+        before = nearest.covariance * torch.outer(*[window.lengths / nearest.lengths] * 2)
     factor, ratios, axes = relative_eigh(wanted, before)
     covariance = factor @ (axes * ratios.clamp(SHRINKAGE**-2, 4)) @ axes.T @ factor.T
     return window.sized(covariance), information.diagonal() * window.lengths.square() * max(
