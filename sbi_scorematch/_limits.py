@@ -16,6 +16,8 @@ LIMITS = {
     "observed values": (200_000_000, "Fit a random sample of the rows, or summarise each."),
     "parameters": (100, "For a regression, give the simulator few parameters and use formulas=."),
     "coefficients": (1000, "Merge categories, or use clusters= for a label with many values."),
+    "random effects": (6, "Drop some random terms, or give those fixed effects."),
+    "groups": (100_000, "Fit a random sample of the groups."),
     "values in a design matrix": (200_000_000, "Fit a random sample of the rows, or use fewer terms."),
     "replicates": (1_000_000, "A few thousand are enough for any interval."),
 }

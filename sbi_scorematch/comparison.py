@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import pandas as pd
 import torch
@@ -11,16 +13,17 @@ from scipy import stats
 
 from sbi_scorematch._common import warn
 from sbi_scorematch.estimate import Estimate
-from sbi_scorematch.fitting.patterns import Patterns
+from sbi_scorematch.mixed.origin import MixedOrigin, boundary_p_value
 from sbi_scorematch.model.data import Data
 from sbi_scorematch.model.inputs import as_generator
-from sbi_scorematch.results.origin import Origin
+from sbi_scorematch.results.origin import Provenance
 from sbi_scorematch.uncertainty.ratio import Candidate, LogRatio, log_ratio, num_copies
 from sbi_scorematch.uncertainty.terms import Terms
 
 __all__ = ["compare"]
 
 LEAST_ROWS = 10  # Fewer observations cannot show the variance that Vuong's test needs.
+CURVATURE_ERROR = 0.01  # The share of a surface's penalties for random effects that is in doubt.
 
 
 def compare(results: Mapping[str, Estimate], *, seed: int | None = None) -> pd.DataFrame:
@@ -49,10 +52,10 @@ def compare(results: Mapping[str, Estimate], *, seed: int | None = None) -> pd.D
     """
     origins = _origins(results)
     first = next(iter(origins))
-    rng, size = as_generator(origins[first].seed if seed is None else seed), len(origins[first].solution.data)
-    copies = num_copies(origins[first].solution, max(result.num_simulations for result in results.values()))
+    rng, size = as_generator(origins[first].seed if seed is None else seed), len(origins[first].data)
+    copies = num_copies(size, max(result.num_simulations for result in results.values()))
     candidates = {
-        name: Candidate.simulate(origin.solution, origin.solution.theta, origin.simulator("compare"), copies, rng)
+        name: Candidate.simulate(origin.fitted, origin.simulator("compare"), copies, rng)
         for name, origin in origins.items()
     }
     counts, none = (
@@ -62,6 +65,7 @@ def compare(results: Mapping[str, Estimate], *, seed: int | None = None) -> pd.D
 
     def against(base: str) -> dict[str, LogRatio]:
         others = {name: log_ratio(one, candidates[base], rng) for name, one in candidates.items() if name != base}
+        others = {name: _marginal(ratio, origins[name], origins[base]) for name, ratio in others.items()}
         return {name: others.get(name, LogRatio(none, 0.0, 0.0, False)) for name in candidates}
 
     ratios = against(first)
@@ -76,12 +80,16 @@ def compare(results: Mapping[str, Estimate], *, seed: int | None = None) -> pd.D
         pd.Series({name: ratio.error for name, ratio in ratios.items()}),
         counts,
     )
-    data = origins[best].solution.data
+    data = origins[best].data
     # As in statsmodels, each step of a series counts as an observation.
     for column, cost in (("aic", 2), ("bic", math.log(size * (data.x.shape[1] if data.structure == "series" else 1)))):
         table[column] = (values := cost * table["parameters"] - 2 * table["log_likelihood"]) - values.min()
     table["p_value"] = pd.Series(
-        {name: _p_value(origins[name], origins[best], ratio) for name, ratio in ratios.items() if name != best}
+        {
+            name: _p_value(origins[name], origins[best], ratio, counts[name] - counts[best])
+            for name, ratio in ratios.items()
+            if name != best
+        }
     )
     table = table.loc[[best, *table.drop(best).sort_values("aic").index]].rename_axis("model")
     table.attrs["bounds"] = [name for name, ratio in ratios.items() if ratio.bound]
@@ -93,20 +101,27 @@ def compare(results: Mapping[str, Estimate], *, seed: int | None = None) -> pd.D
     return table
 
 
-def _origins(results: Mapping[str, Estimate]) -> dict[str, Origin]:
+def _origins(results: Mapping[str, Estimate]) -> dict[str, Provenance]:
     if not isinstance(results, Mapping) or not all(isinstance(result, Estimate) for result in results.values()):
         raise TypeError('compare takes a dict of results by name, such as {"gamma": first, "lognormal": second}.')
     if len(results) < 2:
         raise ValueError(f"compare needs two or more results; got {len(results)}.")
-    origins: dict[str, Origin] = {}
+    origins: dict[str, Provenance] = {}
     for name, result in results.items():
         if (origin := result._origin) is None:
             raise ValueError(f"{name!r} is a transformed estimate. Pass the estimate that it came from.")
         if origin.model.simulator is None:
             raise ValueError(f"{name!r} has no simulator. Pass simulator= to StructuredScoreInference, or to load.")
         for other, earlier in list(origins.items())[:1]:
-            if difference := _difference(origin.solution.data, earlier.solution.data):
+            if difference := _difference(origin.data, earlier.data):
                 raise ValueError(f"{name!r} and {other!r} were fitted {difference}")
+        for other, earlier in origins.items():
+            if (
+                isinstance(origin, MixedOrigin)
+                and isinstance(earlier, MixedOrigin)
+                and not origin.marginal.labels.equal(earlier.marginal.labels)
+            ):
+                raise ValueError(f"{name!r} and {other!r} have random effects of different groups. Give both the same.")
         origins[name] = origin
     return origins
 
@@ -126,35 +141,58 @@ def _difference(one: Data, other: Data) -> str | None:
     return None
 
 
-def _p_value(one: Origin, best: Origin, ratio: LogRatio) -> float:
-    data, total = best.solution.data, float(ratio.terms.sum())
-    variance = len(data) * float(Terms(ratio.terms[:, None], data).covariance())
-    small, large = sorted((one, best), key=lambda origin: len(origin.solution.theta))
-    if (freedom := len(large.solution.theta) - len(small.solution.theta)) and _is_within(small, large):
+def _marginal(ratio: LogRatio, one: Provenance, base: Provenance) -> LogRatio:
+    """Turn a `ratio` in which the groups have their estimated effects into one that integrates over those."""
+    for sign, origin in ((1, one), (-1, base)):
+        if isinstance(origin, MixedOrigin):
+            labels, penalties = origin.marginal.labels, origin.penalties()
+            error = math.hypot(ratio.error, CURVATURE_ERROR * float(penalties.sum()))
+            ratio = ratio._replace(terms=ratio.terms + sign * (penalties / torch.bincount(labels))[labels], error=error)
+    return ratio
+
+
+def _p_value(one: Provenance, best: Provenance, ratio: LogRatio, extra: int) -> float:
+    """`one` has so many `extra` estimates."""
+    data, total, (small, large) = best.data, float(ratio.terms.sum()), (best, one) if extra > 0 else (one, best)
+    groups = [origin.marginal.labels for origin in (one, best) if isinstance(origin, MixedOrigin)]
+    variance = len(data) * float(
+        Terms(ratio.terms[:, None], replace(data, groups=groups[0]) if groups else data).covariance()
+    )
+    if extra and _is_within(small, large):
         # Dependent rows inflate the statistic as they do the variance of its terms.
         inflation = variance / (len(data) * float(ratio.terms.var(correction=0))) if data.dependent else 1.0
-        return float(stats.chi2.sf(2 * (total if large is one else -total) / inflation, freedom))
+        statistic = max(2 * (total if large is one else -total) / inflation, 0)
+        return boundary_p_value(statistic, abs(extra), len(_effects(large)) > len(_effects(small)))
     if len(data) < LEAST_ROWS:
         variance = ratio.variance
     return float(2 * stats.norm.sf(abs(total) / (variance + ratio.error**2) ** 0.5))
 
 
-def _is_within(small: Origin, large: Origin) -> bool:
-    """Whether the `large` model has the `small` one's simulator, and can give every row the same parameters."""
+def _is_within(small: Provenance, large: Provenance) -> bool:
+    """Whether the `large` model has the `small` one's simulator and effects, and can give every row its parameters."""
     assert small.model.simulator is not None and large.model.simulator is not None
     if small.model.simulator.function != large.model.simulator.function or small.model.names != large.model.names:
         return False
-    data = large.solution.data
-    theta, patterns = _row_parameters(small), Patterns.of(data, large.model.domain)
-    free = list(range(theta.shape[1])) if data.design is None else data.design.free
+    if not all(any(block <= other for other in _effects(large).values()) for block in _effects(small).values()):
+        return False
+    (patterns, theta), design = small.fitted._replace(data=small.data).parameters(), large.data.design
+    theta = (theta if small.data.design is None else small.data.design.complete(theta))[patterns.rows]
+    patterns = large.fitted._replace(data=large.data).parameters()[0]
     mapping = patterns.mapping.take(patterns.rows)
-    reached = mapping.parameters(mapping.nearest(theta[:, free]))
-    reached = reached if data.design is None else data.design.complete(reached)
+    reached = mapping.parameters(mapping.nearest(theta[:, design.free] if design else theta))
+    reached = reached if design is None else design.complete(reached)
     return bool(((reached - theta).abs() <= 1e-6 * large.model.domain.scale).all())
 
 
-def _row_parameters(origin: Origin) -> torch.Tensor:
-    data = origin.solution.data
-    patterns = Patterns.of(data, origin.model.domain)
-    theta = patterns.mapping.parameters(origin.solution.theta)[patterns.rows]
-    return theta if data.design is None else data.design.complete(theta)
+def _effects(origin: Provenance) -> dict[tuple[str, ...], set[tuple[str, ...]]]:
+    """Each random effect, as its parameter, link and term, and those that it is correlated with."""
+    if (design := origin.data.design) is None or (effects := design.effects) is None:
+        return {}
+    keys = [
+        (design.free_names[j], design.rows.links[j], term)
+        for j, term in zip(effects.owners, effects.terms, strict=True)
+    ]
+    return {
+        key: set(itertools.compress(keys, effects.blocks == block))
+        for key, block in zip(keys, effects.blocks, strict=True)
+    }

@@ -14,11 +14,17 @@ from torch import nn
 from sbi_scorematch._checks import resolve_device
 from sbi_scorematch._common import warn
 from sbi_scorematch.fitting.fit import Fit
+from sbi_scorematch.mixed.fit import MixedFit
+from sbi_scorematch.mixed.origin import MixedOrigin
+from sbi_scorematch.mixed.report import report
+from sbi_scorematch.mixed.result import MixedResult
 from sbi_scorematch.model.data import Data
 from sbi_scorematch.model.design import Design
+from sbi_scorematch.model.effects import Effects
 from sbi_scorematch.model.model import Model
 from sbi_scorematch.model.tables.covariates import Covariates
 from sbi_scorematch.model.tables.formulas import Formula, parameter_map
+from sbi_scorematch.model.tables.random_terms import split_formula
 from sbi_scorematch.results.diagnostics import diagnose
 from sbi_scorematch.results.origin import Origin
 from sbi_scorematch.results.result import Result
@@ -79,12 +85,12 @@ class Estimate(Result):
             ```
         """
         origin = self._origin
-        network = None if origin is None else origin.solution.equation.network
+        network = origin.solution.equation.network if isinstance(origin, Origin) else None
         if origin is None or (network is not None and has_users_code(network)):
             self.bootstrap_draws()  # The file alone could not compute them later.
-        if origin is not None and (design := origin.solution.data.design) and design.covariates:
+        if origin is not None and (design := origin.data.design) and design.covariates:
             used = design.covariates.select(design.used).without_unused_levels(but=design.read)
-            origin = _with_design(origin, replace(design, covariates=used))
+            origin = origin.with_data(replace(origin.data, design=replace(design, covariates=used)))
         fields = {
             "theta": self._theta,
             "covariances": self._covariances,
@@ -123,14 +129,27 @@ class Estimate(Result):
         )
         inverted = fields.pop("score_intervals")
         if formulas is not None and (origin := fields["origin"]) is not None:
-            fields["origin"] = _with_design(origin, _with_formulas(origin.solution.data.design, formulas))
-        estimate = cls(**fields)
+            fields["origin"] = origin.with_data(replace(origin.data, design=_with_formulas(origin.data, formulas)))
+        estimate = (MixedEstimate if isinstance(fields["origin"], MixedOrigin) else cls)(**fields)
         estimate._inverted = dict(inverted)
         return estimate
 
 
-def build_estimate(fit: Fit, model: Model, num_simulations: int, seed: int, num_bootstrap: int) -> Estimate:
+class MixedEstimate(MixedResult, Estimate):
+    """An `Estimate` whose formulas have random terms."""
+
+
+def build_estimate(fit: Fit | MixedFit, model: Model, num_simulations: int, seed: int, num_bootstrap: int) -> Estimate:
     """Present `fit`, and raise the warnings that it deserves."""
+    # A later fit may change the simulator's settings, so the result keeps its own.
+    given = replace(model, simulator=copy.copy(model.simulator)), num_simulations, seed, num_bootstrap
+    estimate = MixedEstimate(**report(fit, *given)) if isinstance(fit, MixedFit) else _plain_estimate(fit, *given)
+    for message in estimate.diagnostics.warnings:
+        warn(message)
+    return estimate
+
+
+def _plain_estimate(fit: Fit, model: Model, num_simulations: int, seed: int, num_bootstrap: int) -> Estimate:
     solution, data = fit.solution, fit.solution.data
     terms, names = Terms.at_root(solution), model.names if data.design is None else data.design.names
     if data.lags is None:
@@ -146,31 +165,35 @@ def build_estimate(fit: Fit, model: Model, num_simulations: int, seed: int, num_
     covariances["adaptive"], shape = adaptive_variance(
         solution, terms, fit.problem.patterns, fit.copies, observed, p_value
     )
-    diagnostics = diagnose(solution, fit.evidence, terms, covariances["adaptive"], p_value, names, num_simulations)
-    for message in diagnostics.warnings:
-        warn(message)
-    # A later fit may change the simulator's settings, so the result keeps its own.
-    model = replace(model, simulator=copy.copy(model.simulator))
-    origin = Origin(solution, model, seed, num_bootstrap, fit.histories, fit.evidence.other_roots)
+    diagnostics = diagnose(
+        solution, fit.evidence, terms, covariances["adaptive"], p_value, names, num_simulations, solution.fitted
+    )
+    origin = Origin(model, seed, fit.histories, solution, num_bootstrap, fit.evidence.other_roots)
     notes = replace(Notes.about(solution), shape=shape)
     return Estimate(solution.theta, covariances, names, len(data), num_simulations, diagnostics, None, origin, notes)
 
 
-def _with_formulas(design: Design | None, texts: Mapping[str, str]) -> Design:
+def _with_formulas(data: Data, texts: Mapping[str, str]) -> Design:
     """Read the caller's formulas again, and check that they give the saved design."""
-    if design is None or design.plain.all():
+    if (design := data.design) is None or design.plain.all():
         raise ValueError("The saved estimate has no formulas. Omit formulas=.")
     saved, size = design.rows, len(design.rows.offsets)
     covariates = design.covariates or Covariates(pd.DataFrame(index=range(size)))
-    formulas = tuple(Formula(name, text, covariates) for name, text in texts.items())
+    parts = {name: split_formula(name, text) for name, text in texts.items()}
+    formulas = tuple(Formula(name, text, covariates, may_be_empty=bool(own)) for name, (text, own) in parts.items())
+    random = {name: own for name, (_, own) in parts.items()}
+    effects = Effects.read(random, design.free_names, covariates, design.examples)
     given = parameter_map(formulas, design.free_names, saved.links, size)
-    pairs = zip((*given.designs, given.offsets), (*saved.designs, saved.offsets), strict=True)
+    columns = (own.columns if own else saved.offsets[:, :0] for own in (effects, design.effects))
+    pairs = zip(
+        (*given.designs, given.offsets, next(columns)), (*saved.designs, saved.offsets, next(columns)), strict=True
+    )
     if set(texts) != set(design.free_names) - set(design.names) or any(
         new.shape != old.shape or ((new - old).abs() > 1e-5 * old.abs().amax(0)).any() for new, old in pairs
     ):
         raise ValueError(f"These formulas are not those of the saved estimate, whose coefficients are {design.names}.")
-    return replace(design, formulas=formulas)
-
-
-def _with_design(origin: Origin, design: Design) -> Origin:
-    return replace(origin, solution=replace(origin.solution, data=replace(origin.solution.data, design=design)))
+    return replace(
+        design,
+        formulas=formulas,
+        effects=design.effects and effects and replace(design.effects, formulas=effects.formulas),
+    )

@@ -120,6 +120,8 @@ class ScoreEstimator:
             lags=lags,
             missing=missing,
         )
+        if arguments.random:
+            raise ValueError("Random effects need simulated copies of the groups. Use fit, with a simulator.")
         x = model.observations(x, form.event_shape or tuple(self._table.x.shape[1:]), missing)
         arguments.check_rows(len(x))
         if missing == "outcome" and x.isnan().any() and not self._table.x.isnan().any():

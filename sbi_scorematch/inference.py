@@ -19,8 +19,9 @@ from sbi_scorematch.checkpoint import Checkpoint, Training, journal
 from sbi_scorematch.estimate import Estimate, build_estimate
 from sbi_scorematch.estimator import ScoreEstimator
 from sbi_scorematch.fitting.config import FitConfig
-from sbi_scorematch.fitting.fit import StoredFitter, fit
+from sbi_scorematch.fitting.fit import Fit, StoredFitter, fit
 from sbi_scorematch.fitting.plan import check_budget
+from sbi_scorematch.mixed.fit import fit_mixed
 from sbi_scorematch.model.arguments import Arguments
 from sbi_scorematch.model.budget import BudgetedSimulator
 from sbi_scorematch.model.data import STRUCTURES, Form, check_structure
@@ -197,7 +198,8 @@ class StructuredScoreInference:
                 data by default.
             covariates: One row an observation. `formulas` read them, and so does a simulator with an argument of
                 this name, which gets the rows of its batch.
-            formulas: For some parameters by name, the right side of a formula, such as `"age + C(group)"`.
+            formulas: For some parameters by name, the right side of a formula, such as `"age + C(group)"`. Random
+                effects are written as in lme4: `"age + (1 + age | subject)"`.
             links: For parameters with a formula: `"identity"` (the default), `"log"` or `"logit"`.
             fixed: Values by name. Those parameters are not estimated.
             weights: Frequencies: a weight of 3 is three equal rows. Or the name of a column of `covariates`.
@@ -248,6 +250,10 @@ class StructuredScoreInference:
             lags=lags,
             missing=missing,
         )
+        if arguments.random and (
+            self._spec != NetworkConfig() or num_rounds or config.needs_network or config.trains_network
+        ):
+            raise ValueError("Random effects use no score network. Omit score_estimator, num_rounds and its config.")
         if resume and len(self._store):  # The same seed must not make the same simulations again.
             rng = np.random.default_rng([draw_seed(rng), len(self._store)])
 
@@ -266,13 +272,17 @@ class StructuredScoreInference:
             require_same_model(simulate)
             data, self._budget = find_columns_read(data, simulate), budget
             with journal(checkpoint, self._state, simulate):
-                outcome = fit(data, simulate, self._spec, self._device, config, num_rounds, place, progress)
+                outcome = (
+                    fit_mixed(data, simulate, self._device, config, place, progress)
+                    if arguments.random
+                    else fit(data, simulate, self._spec, self._device, config, num_rounds, place, progress)
+                )
                 if model.known_columns is not None:  # By now the simulator should have shown every label of the data.
                     model.observations(x, simulator.event_shape, missing)
                 for history in outcome.histories:
                     monitor.record(self._summary, history, self._tracker)
                 used = stored + simulator.num_calls - before
-                if data.design is None and self._form.covariates is None:
+                if isinstance(outcome, Fit) and data.design is None and self._form.covariates is None:
                     self._training = Training(outcome.last, self._store.batches[-1].round, len(self._store), used)
         return build_estimate(outcome, self._model, used, result_seed, config.num_bootstrap)
 

@@ -24,6 +24,11 @@ __all__ = ["choose_budget", "find_columns_read", "read_data", "read_start"]
 
 LEAST_COPIES, DEFAULT_COPIES = 4, 20  # Simulations for each pattern of a design.
 LEAST_PER_COEFFICIENT = 500
+MIXED_COPIES, LEAST_MIXED = (
+    (25, 80),
+    20_000,
+)  # With random effects: the least and the usual for each row; the least in all.
+MIXED_DIM = 4  # Their default budget is at least that of so many parameters.
 PROBE_ROWS, TRIAL_ROWS = 64, 32
 
 
@@ -95,7 +100,14 @@ def choose_budget(data: Data, dim: int, given: int | None, num_rounds: int, conf
     """The budget that was `given`, or else the default, if it suits these data of a simulator with `dim` parameters."""
     design, values = data.design, data.x[0].numel()
     dim, budget = dim if design is None else len(design.free), given or config.budget(len(data), dim, values)
-    if design is not None and not design.uniform:
+    if design is not None and design.effects:
+        budget = given or max(config.budget(len(data), max(dim, MIXED_DIM), values), MIXED_COPIES[1] * len(data))
+        if budget < (least := max(MIXED_COPIES[0] * len(data), LEAST_MIXED)):
+            raise ValueError(
+                f"num_simulations={budget:,} is too few for random effects, which need simulated copies of all "
+                f"{len(data):,} rows. Use at least {least:,}."
+            )
+    elif design is not None and not design.uniform:
         count = len(design.names)
         if given is None:
             wanted = config.budget(len(data), count, values)

@@ -17,6 +17,7 @@ from bent import BENT
 from dependent import DEPENDENT
 from hard import HARD, HARD_RESERVED, MANY
 from joblib import Parallel, delayed, parallel_config
+from mixed import MIXED
 from models import MODELS
 from regressions import REGRESSIONS, Regression
 from report import describe
@@ -26,13 +27,13 @@ from sbi_scorematch import Estimate, StructuredScoreInference
 
 DATA_SETS = {"default": 3, "20000": 6, "10000": 8, "2000": 12, "steps": 2}  # For each model, in a quick pass.
 GROUPS = {"steering": MODELS, "reserved": RESERVED, "regressions": REGRESSIONS, "dependent": DEPENDENT, "bent": BENT}
-GROUPS |= {"hard": HARD, "hard_reserved": HARD_RESERVED, "many": MANY}
+GROUPS |= {"hard": HARD, "hard_reserved": HARD_RESERVED, "many": MANY, "mixed": MIXED}
 STEP_ROWS = 20_000
 
 
 def applies(model: Any, budget: str) -> bool:
     """The small budgets are for small problems."""
-    if any(model is other for other in (*HARD, *HARD_RESERVED, *MANY)):
+    if any(model is other for other in (*HARD, *HARD_RESERVED, *MANY, *MIXED)):
         return budget == "default"
     if isinstance(model, Regression):
         return budget == "default" or (budget == "20000" and model.size <= 1000 and len(model.truth) <= 10)

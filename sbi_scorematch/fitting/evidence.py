@@ -17,7 +17,7 @@ from sbi_scorematch.model.table import Table
 from sbi_scorematch.score.trained import TrainedScore
 from sbi_scorematch.surface.layout import MAX_CHANNELS, Layout
 
-__all__ = ["Evidence", "gather_evidence"]
+__all__ = ["Evidence", "gather_evidence", "identification", "impossible", "outlying"]
 
 LONG_ROW = 16  # So many values may be the steps of a series. Fewer are more likely separate columns.
 HIDDEN_T = 3.0  # About the most that the features' noise can hide of a slope.
@@ -97,7 +97,7 @@ def gather_evidence(
     columns = not Layout(tuple(problem.data.x.shape[1:]), problem.data.structure).grid
     mean_residual, gap = _about_the_network(local)
     return Evidence(
-        *_identification(problem, solution.theta, matched.statistics, matched.directions, stalled=misfit > 0),
+        *identification(problem, solution.theta, matched.statistics, matched.directions, stalled=misfit > 0),
         extrapolated=(offsets > 0.7 * offsets.max()) & bool(outside),
         other_roots=other_roots,
         mean_residual=mean_residual[problem.patterns.mapping.owners],
@@ -105,8 +105,8 @@ def gather_evidence(
         score_noise=_share(local.shape_noise(means.covariance).trace(), local.covariance.trace()),
         score_gap=gap,
         misfit=misfit,
-        outlying=_outlying(problem.data.x, compared.x),
-        impossible=_impossible(problem.data.x, compared.x),
+        outlying=outlying(problem.data.x, compared.x),
+        impossible=impossible(problem.data.x, compared.x),
         num_compared=len(compared),
         moving_edges=_moving_edges(means.table) if problem.patterns.plain and columns else [],
         unstructured=problem.data.structure is None
@@ -114,7 +114,7 @@ def gather_evidence(
     )
 
 
-def _identification(
+def identification(
     problem: Problem, theta: Tensor, statistics: Tensor, directions: Tensor, *, stalled: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The `unidentified`, `unseen` and `unresolved` parameters, by the t `statistics` of the slope's `directions`."""
@@ -163,7 +163,7 @@ def _information(score: LocalScore) -> Tensor:
     return (score.slope.T @ inverse(score.covariance) @ score.slope).trace()
 
 
-def _outlying(observed: Tensor, simulated: Tensor) -> Tensor:
+def outlying(observed: Tensor, simulated: Tensor) -> Tensor:
     """`Evidence.outlying`."""
     observed, values = observed.flatten(1), simulated.flatten(1).numpy()
     least, most = host(np.fmin.reduce(values)), host(np.fmax.reduce(values))
@@ -175,7 +175,7 @@ def _outlying(observed: Tensor, simulated: Tensor) -> Tensor:
     return beyond[beyond > 0]
 
 
-def _impossible(observed: Tensor, simulated: Tensor) -> Tensor:
+def impossible(observed: Tensor, simulated: Tensor) -> Tensor:
     """Those that are fractions where all simulations are whole, or lie beyond an extreme that those often reach."""
     observed, values = (
         host(observed).flatten(1),

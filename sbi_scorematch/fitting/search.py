@@ -23,7 +23,7 @@ from sbi_scorematch.surface.network import Surface
 from sbi_scorematch.surface.ruler import Ruler
 from sbi_scorematch.surface.training import train_surface
 
-__all__ = ["Search", "Starts", "first_surface", "last_round", "search", "starts"]
+__all__ = ["Search", "Starts", "first_surface", "last_round", "peak_window", "search", "simulate_around", "starts"]
 
 SPREAD, LAST_SPREAD = 1.2, 2.0  # Of a round's windows: in one observation's deviations; and in those of a rough window.
 SHRINKAGE = 3.0  # The most by which a round narrows a window.
@@ -88,8 +88,8 @@ def search(problem: Problem, table: PatternTable, start: dict[int, float]) -> tu
         before = found.starts if found else Starts()
         if (missing := end + rows - len(table)) > 0:
             anywhere = missing // (1 + bool(found)) * (not before.sharp)
-            table = table.plus(_simulate(problem, [], anywhere)).plus(
-                _simulate(problem, before.windows, missing - anywhere)
+            table = table.plus(simulate_around(problem, [], anywhere)).plus(
+                simulate_around(problem, before.windows, missing - anywhere)
             )
         seen = table.take(slice(end + rows))
         surface = (found.surface if found else first_surface(problem, seen)).focused(seen.theta[end:])
@@ -119,7 +119,7 @@ def last_round(problem: Problem, found: Search, window: Window) -> Search:
         proposal, first = window.proposal(), allocate(problem.patterns, rows, problem.rng)
         fresh = source.simulate.patterns(source.simulate.draw(proposal, rows), first, proposal)
     else:
-        fresh = _simulate(problem, [window], rows)
+        fresh = simulate_around(problem, [window], rows)
     seen = found.seen.plus(fresh)
     conditions = source.conditions(seen, problem.patterns)
     surface, history = train_surface(found.surface.focused(fresh.theta), seen, conditions, problem.rng)
@@ -146,7 +146,9 @@ def starts(problem: Problem, surface: Surface, seen: PatternTable, before: Start
         theta = torch.cat([seen.theta[: count // 2], thinned(seen.theta[count // 2 :], count // 2)])
         candidates.append(patterns.pooled(problem.domain.clamp(theta)))
     peaks = landscape.peaks(torch.cat(candidates))
-    windows, sharpness = map(list, zip(*(_window(problem, landscape, peak, earlier) for peak in peaks), strict=True))
+    windows, sharpness = map(
+        list, zip(*(peak_window(problem, landscape, peak, earlier) for peak in peaks), strict=True)
+    )
     count = sum(peak.height > peaks[0].height - landscape.doubt for peak in peaks)
     if start:
         coefficients = peaks[0].coefficients.clone()
@@ -157,7 +159,7 @@ def starts(problem: Problem, surface: Surface, seen: PatternTable, before: Start
     return Starts(windows[: count + bool(start)], windows[count + bool(start) :], sharpness[0])
 
 
-def _window(problem: Problem, landscape: Landscape, peak: Peak, earlier: Sequence[Window]) -> tuple[Window, Tensor]:
+def peak_window(problem: Problem, landscape: Landscape, peak: Peak, earlier: Sequence[Window]) -> tuple[Window, Tensor]:
     """As wide as the surface needs to learn how the parameters act, and not much narrower than it has seen.
 
     Also its `Starts.sharpness`.
@@ -190,7 +192,7 @@ def _breadth(problem: Problem) -> float:
     return problem.data.x[0].numel() ** 0.25
 
 
-def _simulate(problem: Problem, windows: Sequence[Window], rows: int) -> PatternTable:
+def simulate_around(problem: Problem, windows: Sequence[Window], rows: int) -> PatternTable:
     """Share `rows` between `windows`; with none, draw from the prior."""
     assert isinstance(problem.source, Simulated)
     simulate, patterns = problem.source.simulate, allocate(problem.patterns, rows, problem.rng)

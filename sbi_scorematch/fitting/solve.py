@@ -15,19 +15,37 @@ from sbi_scorematch.fitting.copies import Copies, with_replicas
 from sbi_scorematch.fitting.equation import Equation, calibrate
 from sbi_scorematch.fitting.frozen import FrozenScore
 from sbi_scorematch.fitting.local_score import LocalScore, match_score
+from sbi_scorematch.fitting.patterns import Patterns
 from sbi_scorematch.fitting.problem import Problem
 from sbi_scorematch.fitting.quadratic import Quadratic, pairs
 from sbi_scorematch.fitting.roots import Roots
 from sbi_scorematch.fitting.totals import Scatter
 from sbi_scorematch.model.data import Data
+from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.score.network import ScoreNetwork
+from sbi_scorematch.surface.network import Surface
 
-__all__ = ["CLEAR_T", "Matched", "Solution", "equation_at", "matched_score", "solve"]
+__all__ = ["CLEAR_T", "FLAT_T", "Fitted", "Matched", "Solution", "equation_at", "matched_score", "solve"]
 
 CLEAR_T = 4.0  # A slope of fewer standard errors is uncertain. On an ample budget it is only the design's bend.
 FLAT_T = 2.0  # A slope of fewer standard errors than this cannot be told from none.
 SCATTER_ROWS = 100_000
 MAX_BEND = 0.35  # The centring curves only as far as its slope changes by about twice this share, so it has one root.
+
+
+class Fitted(NamedTuple):
+    """The model of each row of `data`: its `coefficients`, their `domain`, and any `surface` with its `conditions`."""
+
+    data: Data
+    coefficients: Tensor
+    domain: Domain
+    surface: Surface | None = None
+    conditions: Tensor | None = None
+
+    def parameters(self) -> tuple[Patterns, Tensor]:
+        """The patterns, and their free parameters `(P, d)` within the prior."""
+        patterns = Patterns.of(self.data, self.domain, self.conditions)
+        return patterns, patterns.domain.clamp(patterns.mapping.parameters(self.coefficients))
 
 
 @dataclass(frozen=True)
@@ -52,6 +70,13 @@ class Solution:
     def theta(self) -> Tensor:
         """The root, `(d,)`."""
         return self.roots.theta[0]
+
+    @property
+    def fitted(self) -> Fitted:
+        """The model at the root."""
+        if isinstance(score := self.equation.score, FrozenScore):
+            return Fitted(self.data, self.theta, self.equation.domain, score.basis.surface, score.basis.conditions)
+        return Fitted(self.data, self.theta, self.equation.domain)
 
     def encoded(self) -> Tensor:
         """The observations as the score reads them."""

@@ -18,12 +18,14 @@ from sbi_scorematch._limits import check_limit
 from sbi_scorematch.model.coefficients import LINKS
 from sbi_scorematch.model.data import Data
 from sbi_scorematch.model.design import Design
+from sbi_scorematch.model.effects import Effects
 from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.model.tables.arrays import as_column, as_real_array
 from sbi_scorematch.model.tables.covariates import Covariates
 from sbi_scorematch.model.tables.fields import row_labels, shared_labels
 from sbi_scorematch.model.tables.formulas import Formula, parameter_map
 from sbi_scorematch.model.tables.misreading import warn_of_spellings
+from sbi_scorematch.model.tables.random_terms import split_formula
 
 __all__ = ["Arguments"]
 
@@ -61,6 +63,11 @@ class Arguments:
         self.lags = None if isinstance(lags, str) else int(lags or 0)
         self.texts, self.links = _by_name("formulas", formulas, names), _by_name("links", links, names)
         self.fixed = _by_name("fixed", fixed, names)
+        parts = {name: split_formula(name, text) for name, text in self.texts.items()}
+        self.texts = {name: text for name, (text, _) in parts.items()}
+        self.random = {name: terms for name, (_, terms) in parts.items() if terms}
+        if self.random and (clusters is not None or self.lags != 0):
+            raise ValueError("Random effects take the groups to be independent. Omit clusters= and lags=.")
         self._check_parameters()
         self.covariates = None if covariates is None else Covariates.read(covariates, series_is_table=bool(self.texts))
         self.passed = passed and covariates is not None
@@ -181,7 +188,10 @@ class Arguments:
             return None
         free = [name for name in self.names if name not in self.fixed]
         covariates = self.covariates or Covariates(pd.DataFrame(index=range(len(x))))
-        formulas = {name: Formula(name, text, covariates) for name, text in self.texts.items()}
+        formulas = {
+            name: Formula(name, text, covariates, may_be_empty=name in self.random) for name, text in self.texts.items()
+        }
+        effects = Effects.read(self.random, free, covariates, kept)
         names = tuple(own for name in free for own in (formulas[name].names if name in formulas else [name]))
         check_limit("coefficients", len(names), "The regression")
         check_limit("values in a design matrix", len(names) * len(x), "The regression")
@@ -191,6 +201,7 @@ class Arguments:
         links = [self.links.get(name, "identity") if name in formulas else "identity" for name in free]
         rows = parameter_map(list(formulas.values()), free, links, len(x))
         apart = [*rows.designs, rows.offsets, *([covariates.codes()] if self.passed else [])]
+        apart += [effects.groups[:, None], effects.columns] if effects else []
         examples, patterns = _patterns([*apart, *([] if gaps is None else [gaps.flatten(1)])], kept)
         for name, formula in formulas.items():
             formula.require_rank(rows.designs[free.index(name)][examples])
@@ -204,10 +215,12 @@ class Arguments:
             covariates=self.covariates,
             passed=self.passed,
             read=[],
-            used=[name for formula in formulas.values() for name in formula.columns],
+            used=[name for formula in formulas.values() for name in formula.columns]
+            + (effects.used if effects else []),
             patterns=patterns,
             examples=examples,
             gaps=None if gaps is None else gaps[examples],
+            effects=effects,
             formulas=tuple(formulas.values()),
         )
 

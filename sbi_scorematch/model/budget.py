@@ -59,6 +59,7 @@ class BudgetedSimulator:
         self.prior = simulator.prior if design is None else PartialPrior(simulator.prior, design.free)
         self.earlier = store.of(design.digest if design else None) if resume else []
         stored = sum(len(batch.table) for batch in self.earlier)
+        self._requested, self._valid = 0, [_zeros(0)]  # The last request's size, and the numbers of its valid rows.
         self.on_chunk: Callable[[Batch], None] = lambda chunk: None
         self.remaining = max(budget - stored - MAX_PROBE_SIMULATIONS, 0)
         self.noise_columns = simulator.noise_columns if quasi_random and (design is None or len(design) == 1) else 0
@@ -88,7 +89,7 @@ class BudgetedSimulator:
         full, design, chunks, complete = self.complete(theta), self.design, list[Batch](), False
         digest, from_prior = (None, proposal is self.prior) if design is None else (design.digest, False)
         number = self.store.last_round
-        self.remaining -= len(theta)
+        self.remaining, self._requested, self._valid = self.remaining - len(theta), len(theta), [_zeros(0)]
 
         def keep(points: Tensor, x: Tensor, rows: Tensor, span: slice, seed: int) -> None:
             replay = None
@@ -96,6 +97,7 @@ class BudgetedSimulator:
                 noise = None if uniforms is None else uniforms[span].clone()
                 replay = Replay(full[span].clone(), patterns[span].clone(), seed, noise, rows - span.start)
             own = None if design is None else patterns[rows]
+            self._valid.append(rows)
             chunks.append(Batch(Table(points, x), number, from_prior, None, digest, own, replay))
             self.on_chunk(chunks[-1])
             self.on_rows(len(rows), self.remaining + len(theta) - int(rows[-1]) - 1)
@@ -110,6 +112,26 @@ class BudgetedSimulator:
                 chunks = [Batch.join(chunks)]
                 self._store(chunks[0], proposal, theta if complete else chunks[0].table.theta)
         return self._observed(chunks)
+
+    @property
+    def cost(self) -> float:
+        """Generously, the simulations that one valid row takes."""
+        valid = sum(map(len, self._valid))
+        return 1.0 if valid == self._requested else (self._requested / max(valid, 1)) ** 1.5
+
+    def every_row(self, theta: Tensor, patterns: Tensor) -> Tensor:
+        """As `patterns`, but only the observations `(N, ...)`. An invalid one is simulated again."""
+        missing, parts, numbers = torch.arange(len(theta), device="cpu"), [], []
+        while len(missing):
+            if len(missing) > self.remaining:
+                raise ValueError(
+                    "Too many simulations were invalid to complete copies of the groups within the budget. Raise "
+                    "num_simulations, or narrow the prior to where the simulator works."
+                )
+            parts.append(self.patterns(theta[missing], patterns[missing]).x)
+            numbers.append(missing[torch.cat(self._valid)])
+            missing = missing[~torch.isin(missing, numbers[-1])]
+        return torch.cat(parts)[torch.cat(numbers).argsort()]
 
     def complete(self, theta: Tensor) -> Tensor:
         """All the simulator's parameters, from the free ones `(N, d)`."""

@@ -69,7 +69,11 @@ class ParameterMap:
 
     def parameters(self, coefficients: Tensor) -> Tensor:
         """The rows' parameters `(..., n, d)` for `coefficients` `(..., k)`."""
-        return self._each("inverse", self.predictors(coefficients) + self.offsets)
+        return self.unlinked(self.predictors(coefficients) + self.offsets)
+
+    def unlinked(self, predictors: Tensor) -> Tensor:
+        """The inverse of `linked`."""
+        return self._each("inverse", predictors)
 
     def linked(self, theta: Tensor) -> Tensor:
         """Parameters `(n, d)` on the scales of their links."""

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from sbi_scorematch._common import HOST, inverse
 from sbi_scorematch.model.coefficients import LINKS, ParameterMap
+from sbi_scorematch.model.effects import Effects
 from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.model.tables.covariates import Covariates
 from sbi_scorematch.model.tables.formulas import Formula
@@ -39,6 +40,7 @@ class Design:
         patterns: The pattern `(n,)` of each observation, of which a row with a weight makes several.
         examples: One of the user's rows `(P,)` for each pattern.
         gaps: The values `(P, ...)` that each pattern lacks.
+        effects: Any random effects. The `rows` and the `names` leave them out.
         formulas: The formulas, which a file does not hold.
     """
 
@@ -55,6 +57,7 @@ class Design:
     patterns: Tensor
     examples: Tensor
     gaps: Tensor | None
+    effects: Effects | None = None
     formulas: tuple[Formula, ...] = ()
 
     def __len__(self) -> int:

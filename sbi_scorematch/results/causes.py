@@ -11,7 +11,7 @@ from torch import Tensor
 
 from sbi_scorematch._common import counted, inverse, quadratic_form
 from sbi_scorematch.fitting.evidence import Evidence
-from sbi_scorematch.fitting.solve import Solution
+from sbi_scorematch.fitting.solve import Fitted, Solution
 from sbi_scorematch.results.data_checks import dependence, separated
 from sbi_scorematch.uncertainty.terms import Terms
 
@@ -29,8 +29,10 @@ GROSS_MISFIT, GROSS_LEVEL = (
 
 
 class Findings(NamedTuple):
-    """All that bears on a result. The last three fields are those of `Diagnostics`."""
+    """All that bears on a result. With random effects, the `fitted` model is of the rows, and the `solution` of their
+    groups. The last three fields are those of `Diagnostics`."""
 
+    fitted: Fitted
     solution: Solution
     evidence: Evidence
     terms: Terms
@@ -58,10 +60,10 @@ def beyond_the_prior(found: Findings) -> Tensor:
 
 
 def _in_the_setup(found: Findings) -> Iterator[str]:
-    solution, evidence, data = found.solution, found.evidence, found.solution.data
+    evidence, data = found.evidence, found.fitted.data
     if (design := data.design) is not None and (columns := separated(data, design)):
         yield (
-            f"The data show separation: {', '.join(found.names[j] for j in columns)} can predict some outcomes "
+            f"The data show separation: {', '.join(design.names[j] for j in columns)} can predict some outcomes "
             "perfectly, so there is no finite maximum-likelihood estimate. Drop the term, or merge categories."
         )
     if len(rows := evidence.impossible):
@@ -93,7 +95,7 @@ def _in_the_setup(found: Findings) -> Iterator[str]:
             "See where they differ with plot_qq(), and change the model or its ranges."
         )
     if design is not None:
-        theta, box = design.mapping.parameters(solution.theta), design.domain
+        theta, box = design.mapping.parameters(found.fitted.coefficients), design.domain
         outside = (theta < box.lower) | (theta > box.upper)
         for j in (outside.any(0) & ~design.direct).nonzero()[:, 0].tolist():
             yield (
@@ -143,7 +145,7 @@ def _in_the_precision(found: Findings) -> Iterator[str]:
         f"Use about {found.recommended:,} simulations, keeping these with fit(..., resume=True); or fewer in another "
         "round drawn from result.proposal()."
     )
-    if not data.dependent and (ratio := dependence(solution, found.terms)):
+    if data is found.fitted.data and not data.dependent and (ratio := dependence(solution, found.terms)):
         yield (
             f"The rows' score terms are autocorrelated, so the variances may be {ratio:.1f} times those reported, or "
             'more. For rows in time order pass lags="auto"; for rows that come in groups, clusters=.'

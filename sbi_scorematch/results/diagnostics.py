@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from sbi_scorematch.fitting.evidence import Evidence
-from sbi_scorematch.fitting.solve import Solution
+from sbi_scorematch.fitting.solve import Fitted, Solution
 from sbi_scorematch.results.causes import COARSE_SHARE, POOR_SCORE, Findings, beyond_the_prior, first_cause
 from sbi_scorematch.uncertainty.covariance import propagate
 from sbi_scorematch.uncertainty.terms import Terms
@@ -62,7 +62,7 @@ class Diagnostics:
         advice = f"; {self.recommended_simulations:,} simulations (resume=True) would bring it under 5%" * (
             size == "noticeable"  # A large one draws a warning, which names a budget if that is the remedy.
         )
-        place = f" on the prior's bound for {', '.join(self.on_bound)}" if self.on_bound and self.converged else ""
+        place = f" on the bound for {', '.join(self.on_bound)}" if self.on_bound and self.converged else ""
         lines = [f"Solver: {'converged' if self.converged else 'NOT converged'}{place}."]
         if self.fit_p_value is not None:
             verdict = "no misfit found" if self.fit_p_value > FIT_LEVEL else "does NOT fit the data"
@@ -88,6 +88,7 @@ def diagnose(
     fit_p_value: float | None,
     names: Sequence[str],
     num_simulations: int,
+    fitted: Fitted,
 ) -> Diagnostics:
     """Judge `solution`, whose estimate has this `covariance`."""
     equation, roots = solution.equation, solution.roots
@@ -102,7 +103,9 @@ def diagnose(
     needed = num_simulations * max(growth, 5 if poor or evidence.unresolved.any() else 1)
     unit = 10 ** max(int(math.log10(needed + 1)) - 1, 0)
     recommended = math.ceil(needed / unit) * unit if needed > num_simulations else num_simulations
-    findings = Findings(solution, evidence, terms, covariance, fit_p_value, list(names), doubt, share, recommended)
+    findings = Findings(
+        fitted, solution, evidence, terms, covariance, fit_p_value, list(names), doubt, share, recommended
+    )
     cause = first_cause(findings)
     return Diagnostics(
         evidence.mean_residual,

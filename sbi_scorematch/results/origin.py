@@ -2,40 +2,80 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
 
 from torch import Tensor
 
-from sbi_scorematch.fitting.solve import Solution
+from sbi_scorematch.fitting.solve import Fitted, Solution
+from sbi_scorematch.model.data import Data
 from sbi_scorematch.model.model import Model
 from sbi_scorematch.model.simulators.simulator import Simulator
 from sbi_scorematch.score.training import History
 
-__all__ = ["Origin"]
+__all__ = ["Origin", "Provenance"]
 
 
 @dataclass(frozen=True)
-class Origin:
-    """A transformed estimate has none.
+class Provenance(ABC):
+    """What every kind of fit leaves. A transformed estimate has none.
 
     Attributes:
-        solution: The solved equation.
         model: The parameters and the simulator.
         seed: For whatever simulates later.
-        num_bootstrap: The number of replicates.
         histories: The training curves.
-        other_roots: Coefficients `(k,)` that fit the data as well.
     """
 
-    solution: Solution
     model: Model
     seed: int
-    num_bootstrap: int
     histories: list[History]
-    other_roots: list[Tensor]
+
+    @property
+    @abstractmethod
+    def data(self) -> Data:
+        """The observations."""
+
+    @property
+    @abstractmethod
+    def fitted(self) -> Fitted:
+        """The model of each row at the estimate."""
+
+    @abstractmethod
+    def with_data(self, data: Data) -> Self:
+        """The same, with another description of the same `data`."""
 
     def simulator(self, purpose: str) -> Simulator:
         """The simulator, set to make observations like the data; or an error that names the `purpose`."""
         simulator = self.model.require_simulator(purpose)
-        self.solution.data.prepare(simulator)
+        self.data.prepare(simulator)
         return simulator
+
+
+@dataclass(frozen=True)
+class Origin(Provenance):
+    """That of a fit without random effects.
+
+    Attributes:
+        solution: The solved equation.
+        num_bootstrap: The number of replicates.
+        other_roots: Coefficients `(k,)` that fit the data as well.
+    """
+
+    solution: Solution
+    num_bootstrap: int
+    other_roots: list[Tensor]
+
+    @property
+    def data(self) -> Data:
+        """The observations."""
+        return self.solution.data
+
+    @property
+    def fitted(self) -> Fitted:
+        """The model of each row at the estimate."""
+        return self.solution.fitted
+
+    def with_data(self, data: Data) -> Self:
+        """The same, with another description of the same `data`."""
+        return replace(self, solution=replace(self.solution, data=data))

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import torch
+from scipy import stats
 from torch import Tensor
 
 from sbi_scorematch.results.region import ConfidenceRegion
@@ -17,9 +18,9 @@ from sbi_scorematch.score.training import History
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["coverage", "grid", "intervals", "plain_text", "regions", "single", "solver_trace", "training"]
+__all__ = ["coverage", "effects", "grid", "intervals", "plain_text", "regions", "single", "solver_trace", "training"]
 
-MAX_COLUMNS = 4
+MAX_COLUMNS, MAX_LABELS = 4, 40
 
 
 def intervals(theta: Tensor, bounds: Mapping[str, Tensor], names: Sequence[str], level: float, axes: Any) -> np.ndarray:
@@ -33,6 +34,22 @@ def intervals(theta: Tensor, bounds: Mapping[str, Tensor], names: Sequence[str],
         ax.set(ylim=(len(bounds) - 0.5, -0.5), xlabel=plain_text(name))
         ax.locator_params(axis="x", nbins=4)
     axes[0].set_title(f"{100 * level:g}% intervals", loc="left")
+    return axes
+
+
+def effects(table: pd.DataFrame, level: float, axes: Any) -> np.ndarray:
+    """One panel for each pair of columns of `table`, an effect and its standard error, with a row for each group."""
+    table, rows, labelled = table.sort_values(table.columns[0]), np.arange(len(table)), len(table) <= MAX_LABELS
+    axes = grid(axes, table.shape[1] // 2, (3.0, 1.2 + 0.16 * min(len(table), MAX_LABELS)))
+    for index, ax in enumerate(axes):
+        (name, values), (_, errors) = table.iloc[:, 2 * index : 2 * index + 2].items()
+        ax.errorbar(values, rows, xerr=stats.norm.ppf((1 + level) / 2) * errors, fmt="o", markersize=3, linewidth=1)
+        ax.axvline(0, color="0.5", linewidth=1)
+        first = index % MAX_COLUMNS == 0
+        ax.set_yticks(
+            rows[: len(rows) * labelled], [plain_text(str(label)) * first for label in table.index] * labelled
+        )
+        ax.set(xlabel=plain_text(str(name)), ylabel=plain_text(str(table.index.name)) * first)
     return axes
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -24,7 +23,7 @@ from sbi_scorematch.uncertainty.ratio import Candidate, log_ratio, num_copies
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["Profile", "trace_profile"]
+__all__ = ["Profile", "checked_slope", "trace_profile"]
 
 SAME_ROOT = 2.0  # In standard errors, for each parameter.
 ROOT_STEPS = 2  # Another root is known only roughly.
@@ -100,6 +99,16 @@ class Profile:
         return f"Profile of {self.name}: highest at {best:.4g}, with the 95% interval [{lower:.4g}, {upper:.4g}]"
 
 
+def checked_slope(function: Callable[[Tensor], Any], theta: Tensor, errors: Tensor) -> Tensor:
+    """The gradient `(k,)` of `function` at the estimate `theta`, if it can have a profile."""
+    if len(value := delta.evaluate(function, theta)) != 1:
+        raise ValueError(f"A profile needs a function that returns one number; this one returns {len(value)}.")
+    slope = delta.jacobian(function, theta, errors)[0]
+    if not (value.isfinite() and slope.isfinite().all() and slope.any()):
+        raise ValueError(f"The function must be finite at the estimate {theta.tolist()}, and vary there.")
+    return slope
+
+
 def trace_profile(
     origin: Origin,
     function: Callable[[Tensor], Any],
@@ -117,19 +126,14 @@ def trace_profile(
     equation, x, theta = solution.equation, solution.data.x, solution.theta
 
     def quantity(point: Tensor) -> tuple[float, Tensor]:
-        value = delta.evaluate(function, point)
-        if len(value) != 1:
-            raise ValueError(f"A profile needs a function that returns one number; this one returns {len(value)}.")
-        return float(value), delta.jacobian(function, point, errors)[0]
+        return float(delta.evaluate(function, point)), delta.jacobian(function, point, errors)[0]
 
     def equation_at(point: Tensor) -> Equation:
         bar.total = max(bar.total or PLACES * (1 + len(origin.other_roots)), bar.n + 1)
         bar.update()
         return rematch(point)
 
-    value, slope = quantity(theta)
-    if not (math.isfinite(value) and slope.isfinite().all() and slope.any()):
-        raise ValueError(f"The function must be finite at the estimate {theta.tolist()}, and vary there.")
+    slope = checked_slope(function, theta, errors)
     rematch = Rematcher(solution, covariance, simulator, 2 * budget // PLACES, rng)
     # The fit's own equation keeps the top at the estimate, but its information is that of a whole window.
     equation = equation.premultiplied(equation_at(theta).information @ inverse(equation.information))
@@ -144,7 +148,9 @@ def trace_profile(
             root = own.solve(own.score.encode(x)[None], root[None]).theta[0]
         # No path of scores crosses a deep valley accurately, so the two roots' simulations are compared directly.
         pair = (
-            Candidate.simulate(solution, point, simulator, num_copies(solution, budget // 2), rng)
+            Candidate.simulate(
+                solution.fitted._replace(coefficients=point), simulator, num_copies(len(x), budget // 2), rng
+            )
             for point in (root, theta)
         )
         branches.append(ridge.follow(own, root, float(log_ratio(next(pair), next(pair), rng).terms.sum())))

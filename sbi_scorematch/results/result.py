@@ -22,11 +22,12 @@ from sbi_scorematch.model.inputs import as_generator, as_parameter, positive_int
 from sbi_scorematch.model.priors.prior import validated_names
 from sbi_scorematch.model.priors.proposal import TruncatedNormal, capped_covariance
 from sbi_scorematch.model.simulators.simulator import Simulator
+from sbi_scorematch.model.tables.covariates import Covariates
 from sbi_scorematch.model.tables.fields import row_labels
 from sbi_scorematch.results import delta, fit_plots, plots, predictions
 from sbi_scorematch.results.coverage import CoverageReport, check_coverage
 from sbi_scorematch.results.diagnostics import Diagnostics
-from sbi_scorematch.results.origin import Origin
+from sbi_scorematch.results.origin import Origin, Provenance
 from sbi_scorematch.results.profile import Profile, trace_profile
 from sbi_scorematch.results.summary import Notes, Summary
 from sbi_scorematch.uncertainty.bootstrap import bootstrap_roots
@@ -59,7 +60,7 @@ class Result(Summary):
         num_simulations: int,
         diagnostics: Diagnostics,
         draws: Tensor | Callable[[], Tensor] | None = None,
-        origin: Origin | None = None,
+        origin: Provenance | None = None,
         notes: Notes | None = None,
     ) -> None:
         self._theta, self._covariances, self.parameter_names = theta, covariances, list(parameter_names)
@@ -203,6 +204,10 @@ class Result(Summary):
             name, quantity = name or quantity, operator.itemgetter(index)
         elif not callable(quantity):
             raise TypeError(f"profile takes one of {', '.join(self.parameter_names)}, or a function; got {quantity!r}.")
+        with tqdm(desc="profile", unit=" places", disable=not show_progress_bars) as bar:
+            return self._profile(quantity, name or "f", seed, bar)
+
+    def _profile(self, function: Callable[[Tensor], Any], name: str, seed: int | None, bar: Any) -> Profile:
         origin = self._source("profile")
         equation, size = origin.solution.equation, self.num_observations
         covariance = propagate(
@@ -210,8 +215,7 @@ class Result(Summary):
         )
         if origin.solution.data.dependent or equation.excess_variance.any():
             covariance = self.covariance()
-        with tqdm(desc="profile", unit=" places", disable=not show_progress_bars) as bar:
-            return trace_profile(origin, quantity, name or "f", covariance, self.num_simulations, self._rng(seed), bar)
+        return trace_profile(origin, function, name, covariance, self.num_simulations, self._rng(seed), bar)
 
     def goodness_of_fit(self, *, seed: int | None = None) -> TestResult:
         """Test whether the model can produce these data at all. A small `p_value` says that it cannot.
@@ -258,8 +262,8 @@ class Result(Summary):
             result.fitted_parameters({"dose": [0.5, 2.5]})
             ```
         """
-        origin = self._source("fitted_parameters")
-        theta = predictions.row_parameters(origin.solution, covariates).numpy()
+        origin, new = self._provenance("fitted_parameters"), predictions.read_new(covariates)
+        theta = predictions.row_parameters(origin.fitted, new, self._shifts(new, 1, None)).numpy()
         return pd.DataFrame(theta, row_labels(covariates, "covariates"), list(origin.model.names))
 
     def simulate(self, covariates: Any = None, num_datasets: int = 1, *, seed: int | None = None) -> Tensor:
@@ -270,8 +274,24 @@ class Result(Summary):
             result.simulate({"dose": [0.5, 2.5]}, num_datasets=1000).std(0)
             ```
         """
-        count, solution = positive_integer("num_datasets", num_datasets), self._source("simulate").solution
-        return predictions.outcomes(solution, self._simulator("simulate"), covariates, count, self._rng(seed))
+        count, fitted = positive_integer("num_datasets", num_datasets), self._provenance("simulate").fitted
+        simulator, new, rng = self._simulator("simulate"), predictions.read_new(covariates), self._rng(seed)
+        check_limit("simulated values", count * len(new or fitted.data) * fitted.data.x[0].numel(), "num_datasets")
+        theta = predictions.row_parameters(fitted, new, self._shifts(new, count, rng))
+        return predictions.outcomes(fitted, simulator, covariates, theta, count, rng)
+
+    def random_effects(self) -> pd.DataFrame:
+        """Each group's effects, on the scales of the links, each followed by its `_std_error`.
+
+        They are the means and deviations given the group's rows, with the estimates taken as known, as in lme4.
+        """
+        self._provenance("random_effects")
+        raise ValueError('This fit has no random effects. Add them to a formula, as in "x + (1 | subject)".')
+
+    def plot_random_effects(self, level: float = 0.95, axes: Any = None) -> np.ndarray:
+        """Plot each of the `random_effects` with its intervals, by groups in order of the first; return the axes."""
+        check_range("level", level, below=1)
+        return plots.effects(self.random_effects(), level, axes)
 
     def plot_qq(
         self, column: int = 0, ax: Axes | None = None, *, label: str = "fitted model", seed: int | None = None
@@ -297,14 +317,14 @@ class Result(Summary):
             result.plot_fit("dose")
             ```
         """
-        values = predictions.covariate_column(self._source("plot_fit").solution, covariate)
+        values = predictions.covariate_column(self._provenance("plot_fit").data, covariate)
         observed, fitted = self._beside_simulations("plot_fit", column, PLOTTED_DATASETS, seed)
         means = (pd.DataFrame(part).mean(axis=1).to_numpy() for part in (observed, fitted))
         return fit_plots.by_covariate(values, next(means), next(means).reshape(-1, len(values)), ax)
 
     def plot_series(self, column: int = 0, axes: Any = None, *, index: int = 0, seed: int | None = None) -> np.ndarray:
         """Plot series number `index` among simulated ones, and the autocorrelations of both; return the three axes."""
-        data = self._source("plot_series").solution.data
+        data = self._provenance("plot_series").data
         check_count("index", index, least=0)
         if index >= len(data) or data.x.shape[1] < 4:
             raise ValueError(f"The data, of shape {tuple(data.x.shape)}, hold no series number {index}.")
@@ -313,7 +333,7 @@ class Result(Summary):
 
     def plot_training(self, axes: Any = None) -> np.ndarray:
         """Plot each round's training and validation loss; return one axes a round."""
-        if not (histories := self._source("plot_training").histories):
+        if not (histories := self._provenance("plot_training").histories):
             raise ValueError("This estimate has no training curves.")
         return plots.training(histories, axes)
 
@@ -353,13 +373,13 @@ class Result(Summary):
         return ScoreTest(origin.solution, simulator, int(self._rng(seed).integers(2**32)))
 
     def _simulator(self, purpose: str) -> Simulator:
-        return self._source(purpose).simulator(purpose)
+        return self._provenance(purpose).simulator(purpose)
 
     def _beside_simulations(
         self, purpose: str, column: int, copies: int | None, seed: int | None, *, along_time: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """One column of the data, and of up to so many simulated `copies`, each as `(rows, steps or trials)`."""
-        data = self._source(purpose).solution.data
+        data, coefficients, *_ = self._provenance(purpose).fitted
         steps = data.x.shape[1] if data.structure or along_time else 1
         check_count("column", column, least=0)
         if column >= (width := data.x[0].numel() // steps):
@@ -367,15 +387,24 @@ class Result(Summary):
         count = (
             pool_size(data) if copies is None else min(copies, max(PLOTTED_VALUES // data.x.numel(), 20)) * len(data)
         )
-        fitted = simulate_like(data, self._simulator(purpose), self._theta, count, self._rng(seed))
+        fitted = simulate_like(data, self._simulator(purpose), coefficients, count, self._rng(seed))
         return host(data.x.reshape(-1, steps, width)[..., column]).numpy(), host(
             fitted.reshape(-1, steps, width)[..., column]
         ).numpy()
 
     def _rng(self, seed: int | None) -> np.random.Generator:
-        return as_generator(self._source("simulation").seed if seed is None else seed)
+        return as_generator(self._provenance("simulation").seed if seed is None else seed)
+
+    def _shifts(self, new: Covariates | None, count: int, rng: np.random.Generator | None) -> Tensor | float:
+        """What random effects add to the predictors of `new` rows, in `count` data sets."""
+        return 0.0
 
     def _source(self, purpose: str) -> Origin:
+        if not isinstance(origin := self._provenance(purpose), Origin):
+            raise ValueError(f"An estimate with random effects does not offer {purpose}.")
+        return origin
+
+    def _provenance(self, purpose: str) -> Provenance:
         if self._origin is None:
             raise ValueError(f"A transformed estimate does not offer {purpose}. Use the estimate that it came from.")
         return self._origin

@@ -100,6 +100,7 @@ def _from_5(kind: str, tree: Tree) -> Tree:
         for mapping in filter(None, (design["rows"], solution["equation"]["score"].get("mapping"))):
             mapping["offsets"] = mapping["designs"][0].new_zeros(len(mapping["designs"][0]), len(mapping["links"]))
         columns: Any = []
+        design["effects"] = None
         if table := design["covariates"]:
             table["rows"], array = len(design["rows"]["offsets"]), table["array"]
             columns = [column["name"] for column in table["columns"]] if array is None else range(array[0].numel())

@@ -20,9 +20,13 @@ from sbi_scorematch.fitting.frozen import FrozenScore
 from sbi_scorematch.fitting.quadratic import Quadratic
 from sbi_scorematch.fitting.roots import Roots
 from sbi_scorematch.fitting.solve import Solution
+from sbi_scorematch.mixed.intervals import SpreadShape
+from sbi_scorematch.mixed.marginal import Marginal
+from sbi_scorematch.mixed.origin import MixedOrigin
 from sbi_scorematch.model.coefficients import ParameterMap
 from sbi_scorematch.model.data import Data, Form
 from sbi_scorematch.model.design import Design
+from sbi_scorematch.model.effects import Effects
 from sbi_scorematch.model.model import Model
 from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.model.pyro.site_layout import SiteLayout
@@ -152,6 +156,7 @@ _DESIGN = _record(
     "parameter_names fixed names terms passed read used patterns examples gaps",
     support=_DOMAIN,
     rows=_MAP,
+    effects=_record(Effects, "factor levels groups columns owners blocks terms"),
     covariates=_Part(
         lambda table: None if table is None else covariates_to_state(table),
         lambda node, _: node and covariates_from_state(node),
@@ -181,17 +186,33 @@ _EQUATION = _record(
     centring=_record(Quadratic, "centre factor coefficients uncertainty noise radius"),
     domain=_DOMAIN,
 )
+_DATA = _record(Data, "x groups lags structure sources num_rows nan_is_outcome", design=_DESIGN)
 _SOLUTION = _record(
     Solution,
     "jacobian replicas",
     equation=_EQUATION,
-    data=_record(Data, "x groups lags structure sources num_rows nan_is_outcome", design=_DESIGN),
+    data=_DATA,
     roots=_record(Roots, "theta residual settled pinned iterations iterates"),
 )
 _DIAGNOSTICS = _record(
     Diagnostics,
     "mean_residual curvature_residual simulation_share recommended_simulations converged iterations root_residual "
     "warnings score_doubt fit_p_value on_bound",
+)
+_SHAPE_KEYS = "freedom inflation growth lower upper"
+_SHAPE = _either(
+    _record(IntervalShape, _SHAPE_KEYS),
+    spreads=_record(SpreadShape, f"{_SHAPE_KEYS} spreads variance_errors correlations"),
+)
+_ORIGIN = _either(
+    _record(Origin, "seed num_bootstrap other_roots", solution=_SOLUTION, model=_MODEL, histories=_list(_HISTORY)),
+    marginal=_record(
+        MixedOrigin,
+        "seed natural bias slope covariance misfit",
+        marginal=_record(Marginal, "row_information", data=_DATA, surface=_SURFACE),
+        model=_MODEL,
+        histories=_list(_HISTORY),
+    ),
 )
 _TRAINED = _record(TrainedScore, "low high radius rows", network=_NETWORK, held_out=_TABLE, history=_HISTORY)
 _TRAINING_TABLE = _record(TrainingTable, "theta x gradient failed", support=_DOMAIN)
@@ -207,12 +228,8 @@ _KINDS = {
         dict,
         "theta covariances parameter_names num_observations num_simulations draws score_intervals",
         diagnostics=_DIAGNOSTICS,
-        notes=_record(
-            Notes, "fixed variance invalid", shape=_record(IntervalShape, "freedom inflation growth lower upper")
-        ),
-        origin=_record(
-            Origin, "seed num_bootstrap other_roots", solution=_SOLUTION, model=_MODEL, histories=_list(_HISTORY)
-        ),
+        notes=_record(Notes, "fixed variance invalid", shape=_SHAPE),
+        origin=_ORIGIN,
     ),
     "ScoreEstimator": _record(dict, "num_simulations", trained=_TRAINED, table=_TABLE, model=_MODEL, form=_FORM),
     "StructuredScoreInference": _record(

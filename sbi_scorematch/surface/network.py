@@ -122,6 +122,15 @@ class Surface:
         own, others = host(torch.cat(parts, 1)).T.unflatten(0, (len(x), -1)).tensor_split([slopes.shape[1]], 2)
         return torch.cat([(own * slopes[:, None]).unflatten(2, (2, -1)).sum(2), others], 2)
 
+    def slopes(self, theta: Tensor, x: Tensor, conditions: Tensor) -> tuple[Tensor, Tensor]:
+        """The `heights` `(N,)`, and their gradients `(N, d)`."""
+        (coordinates, slopes), parts = self.coordinates(theta), []
+        for one in self._passes(coordinates, x, conditions):
+            both = torch.cat([one.log_density[None], one.input_gradient(slopes.shape[1])])
+            parts.append(both.unflatten(1, (-1, x[0].numel())).sum(2))
+        values = host(torch.cat(parts, 1))
+        return values[0], (values[1:].T * slopes).unflatten(1, (2, -1)).sum(1)
+
     def shape_scores(self, theta: Tensor, x: Tensor, conditions: Tensor) -> tuple[Tensor, Tensor]:
         """The gradients of `heights`: `(N, d)` in theta, and `(N, 3 K)` in the weights, means and deviations.
 

@@ -16,7 +16,7 @@ from sbi_scorematch.fitting.equation import Equation
 from sbi_scorematch.model.priors.chart import Chart
 from sbi_scorematch.model.priors.domain import Domain
 
-__all__ = ["PLACES", "Branch", "Ridge"]
+__all__ = ["DEPTH", "MAX_STEPS", "PLACES", "POINTS", "STRIDE", "STUCK", "Branch", "Ridge"]
 
 STRIDE, MAX_REACH = 0.65, 0.4  # Of a step: in standard errors, and at most in the prior's scales.
 DEPTH = 4.0  # A fall of the log-likelihood that holds a 99.5% interval.

@@ -6,6 +6,7 @@ With equally many simulations of each, the log odds of a logistic regression are
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,8 @@ from torch.nn import functional
 
 from sbi_scorematch._common import identity, inverse, permutation
 from sbi_scorematch.fitting.basis import CHUNK_ROWS, MAX_RESIDUALS
-from sbi_scorematch.fitting.frozen import FrozenScore
 from sbi_scorematch.fitting.patterns import Patterns, decorrelated
-from sbi_scorematch.fitting.solve import Solution
+from sbi_scorematch.fitting.solve import Fitted
 from sbi_scorematch.model.simulators.simulator import Simulator
 from sbi_scorematch.model.table import group_means
 from sbi_scorematch.score.choice import fit_features, in_chunks
@@ -47,49 +47,44 @@ class LogRatio(NamedTuple):
     bound: bool
 
 
-def num_copies(solution: Solution, budget: int) -> int:
-    """How many data sets to simulate, for a fit that had this `budget`."""
-    return max(min(max(3 * budget // 2, LEAST_ROWS), MAX_ROWS) // len(solution.data), LEAST_COPIES)
+def num_copies(size: int, budget: int) -> int:
+    """How many data sets of this `size` to simulate, for a fit that had this `budget`."""
+    return max(min(max(3 * budget // 2, LEAST_ROWS), MAX_ROWS) // size, LEAST_COPIES)
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A fitted model at some `coefficients`, with whole data sets `x` `(copies n, ...)` that were simulated there."""
+    """A `fitted` model, with whole data sets `x` `(copies n, ...)` that were simulated from it."""
 
-    solution: Solution
-    coefficients: Tensor
+    fitted: Fitted
     x: Tensor
 
     @classmethod
-    def simulate(
-        cls, solution: Solution, coefficients: Tensor, simulator: Simulator, copies: int, rng: np.random.Generator
-    ) -> Candidate:
+    def simulate(cls, fitted: Fitted, simulator: Simulator, copies: int, rng: np.random.Generator) -> Candidate:
         """Simulate so many `copies` of the data."""
-        data = solution.data
-        return cls(solution, coefficients, simulate_like(data, simulator, coefficients, copies * len(data), rng))
+        return cls(fitted, simulate_like(fitted.data, simulator, fitted.coefficients, copies * len(fitted.data), rng))
 
     def context(self) -> Tensor:
         """Numbers `(n, L)` that tell the observations' distributions apart."""
-        patterns, theta = self._parameters()
+        patterns, theta = self._parameters
         return torch.cat([patterns.context(theta, curved=True), theta], 1)[patterns.rows]
 
     def heights(self, x: Tensor, rows: Tensor) -> Tensor:
         """Any surface's log-likelihoods `(N, 1)` of `x` `(N, ...)`, as the observations numbered `rows`."""
-        score = self.solution.equation.score
-        if not isinstance(score, FrozenScore) or score.basis.surface is None:
+        if (surface := self.fitted.surface) is None:
             return torch.empty(len(x), 0, device="cpu")
-        patterns, theta = self._parameters()
+        patterns, theta = self._parameters
         own = patterns.rows[rows]
-        return score.basis.surface.heights(theta[own], x, score.basis.conditions[own]).float()[:, None]
+        return surface.heights(theta[own], x, patterns.conditions[own]).float()[:, None]
 
+    @cached_property
     def _parameters(self) -> tuple[Patterns, Tensor]:
-        patterns = Patterns.of(self.solution.data, self.solution.equation.domain)
-        return patterns, patterns.domain.clamp(patterns.mapping.parameters(self.coefficients))
+        return self.fitted.parameters()
 
 
 def log_ratio(first: Candidate, second: Candidate, rng: np.random.Generator) -> LogRatio:
     """The log of the `first`'s likelihood over the `second`'s."""
-    data = first.solution.data
+    data = first.fitted.data
     x = torch.cat([first.x, second.x.to(first.x), data.x.to(first.x)])
     rows, count = torch.arange(len(x), device="cpu") % len(data), 2 * len(first.x)
     features = _features(first, second, x, rows, permutation(rng, count)[:FEATURE_ROWS])
@@ -118,7 +113,7 @@ def log_ratio(first: Candidate, second: Candidate, rng: np.random.Generator) -> 
 
 def _features(first: Candidate, second: Candidate, x: Tensor, rows: Tensor, sample: Tensor) -> Tensor:
     """A one and K standardised features `(N, 1 + K)` of `x`, chosen to suit its rows numbered `sample`."""
-    data, context = first.solution.data, torch.cat([first.context(), second.context()], 1)
+    data, context = first.fitted.data, torch.cat([first.context(), second.context()], 1)
     context = decorrelated(context, torch.full_like(context[:, 0], 1 / len(context)))
     most = min(FEATURES * (1 + bool(data.structure)), len(x) // ROWS_PER_FEATURE)
     own, residuals = fit_features(x[sample], data.structure, most), None

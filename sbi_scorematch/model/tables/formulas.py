@@ -36,13 +36,15 @@ COLLINEAR = 1e-4  # Of a column's length: what must be left of it once the colum
 class Formula:
     """The formula `text` of one `parameter`. Its categories, knots and summaries are those of the fit's `covariates`.
 
+    Beside random terms, it `may_be_empty`.
+
     Attributes:
         columns: The covariates that it reads.
         names: Of its coefficients.
         terms: The coefficients of each term.
     """
 
-    def __init__(self, parameter: str, text: Any, covariates: Covariates) -> None:
+    def __init__(self, parameter: str, text: Any, covariates: Covariates, *, may_be_empty: bool = False) -> None:
         self.parameter, self._subject = parameter, f"The formula of {parameter!r}"
         terms = parse_terms(self._subject, parameter, text)
         factors = {factor.expr: factor for term in terms for factor in term.factors}
@@ -74,7 +76,7 @@ class Formula:
         self.names = list(itertools.compress(self._titles, ~self._offsets))
         places = {term: own for term, own in self._spec.term_indices.items() if not self._offsets[own].any()}
         self.terms = {title(str(term)): [self._titles[j] for j in own] for term, own in places.items()}
-        if not self.names:
+        if not (self.names or may_be_empty):
             raise ValueError(f"{self._subject} has no terms. To hold it at a value, use fixed=.")
         self._check_size(len(self.names))
 

@@ -31,8 +31,6 @@ def parse_terms(subject: str, parameter: str, text: Any) -> list[Term]:
         words = [token.token for token in tokens]
         if "~" in words and words[: words.index("~")] not in ([], [parameter]):
             raise ValueError(f"{subject} must be only a right side, such as {text.partition('~')[2].strip()!r}.")
-        if "|" in words or "||" in words:
-            raise ValueError(f"{subject} has a random effect. Pass clusters= instead, or draw it in the simulator.")
         bare = re.sub(r"\(\n(.*)\n\)", r"\1", "\n".join(words)).splitlines()  # (x) is x
         for left, operator, right in zip(bare, bare[1:], bare[2:], strict=False):
             if (operator in ("^", "**") and left != ")") or (operator in ("*", ":") and left == right):
