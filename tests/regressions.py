@@ -82,5 +82,9 @@ def exact_fit(terms, start):
 def assert_close(result, exact, errors, distance, spread):
     """The leading coefficients are within `distance` errors in root mean square, and their errors within `spread`."""
     exact, errors = np.asarray(exact, float), np.asarray(errors, float)
-    assert np.sqrt(np.mean(((result.theta.numpy()[: len(exact)] - exact) / errors) ** 2)) < distance
-    assert result.standard_errors().numpy()[: len(exact)] / errors == pytest.approx(1, abs=spread)
+    gaps, ratios = (
+        (result.theta.numpy()[: len(exact)] - exact) / errors,
+        result.standard_errors()[: len(exact)].numpy() / errors,
+    )
+    assert np.sqrt(np.mean(gaps**2)) < distance, gaps
+    assert ratios == pytest.approx(1, abs=spread), ratios

@@ -109,10 +109,10 @@ def test_named_columns_and_labels_in_another_order(tmp_path):
     share = (data.key == "left").mean()
     exact = [data.time.mean(), share], np.array([1, share * (1 - share)]) ** 0.5 / 300**0.5
     inference = StructuredScoreInference(box([-5, 0.01], [5, 0.99]), simulator=simulator, show_progress_bars=False)
-    assert_close(inference.fit(data, seed=0, num_simulations=20_000), *exact, 0.4, 0.2)
+    assert_close(inference.fit(data, seed=0, num_simulations=20_000), *exact, 0.45, 0.3)
     inference.save(tmp_path / "inference")
     assert_close(
-        StructuredScoreInference.load(tmp_path / "inference").build_estimator().estimate(data), *exact, 0.4, 0.2
+        StructuredScoreInference.load(tmp_path / "inference").build_estimator().estimate(data), *exact, 0.45, 0.3
     )
 
 

@@ -1,5 +1,6 @@
 """Windows and regressions on made-up rows, for the tests of the fit's parts."""
 
+import numpy as np
 import torch
 from models import rng
 
@@ -24,6 +25,9 @@ def rows_of(theta, x):
 
 class Columns:
     context, leading = torch.empty(1, 0), None
+
+    def priorities(self, count):
+        return np.ones(count)
 
     def __call__(self, x, patterns):
         return x.float().clone()

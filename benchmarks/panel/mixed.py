@@ -54,7 +54,11 @@ class Mixed(Regression):
             eta, parts = [], []
             for fixed, z in zip(designs, columns, strict=True):
                 beta, spreads, corr, theta = np.split(theta, np.cumsum([fixed.shape[1], z.shape[1], z.shape[1] // 2]))
-                root = np.array([[1, 0], [corr[0], max(1 - corr[0] ** 2, 0) ** 0.5]]) if len(corr) else np.eye(len(spreads))
+                root = (
+                    np.array([[1, 0], [corr[0], max(1 - corr[0] ** 2, 0) ** 0.5]])
+                    if len(corr)
+                    else np.eye(len(spreads))
+                )
                 eta, parts = [*eta, fixed @ beta], [*parts, z * spreads @ root]
             return np.stack(eta), linalg.block_diag(*parts).reshape(len(eta), len(table), -1)
 
@@ -101,10 +105,16 @@ class Mixed(Regression):
         (lower, upper), units = np.transpose(kinds), 0.02 * np.abs(start) + 0.002
         units = 1 / np.sqrt(np.abs(np.diag(approx_hess3(start, total, units))))
         bounds = optimize.Bounds((lower - start) / units, (upper - start) / units)
-        found = optimize.minimize(lambda z: -total(start + units * z), 0 * start, bounds=bounds, tol=1e-8, options={"eps": 1e-4})
+        found = optimize.minimize(
+            lambda z: -total(start + units * z), 0 * start, bounds=bounds, tol=1e-8, options={"eps": 1e-4}
+        )
         theta = start + units * found.x
         errors = np.sqrt(np.abs(np.diag(np.linalg.pinv(-approx_hess3(theta, total, 0.03 * units)))))
-        return x, self._keywords(table), Exact(theta, errors, bool((np.minimum(theta - lower, upper - theta) > errors).all()))
+        return (
+            x,
+            self._keywords(table),
+            Exact(theta, errors, bool((np.minimum(theta - lower, upper - theta) > errors).all())),
+        )
 
 
 def _public(name: str, outcome: str, group: str) -> Any:

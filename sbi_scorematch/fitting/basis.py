@@ -5,13 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sbi_scorematch.fitting.window import Window
 from sbi_scorematch.model.table import PatternTable
 from sbi_scorematch.score.choice import AnyFeatures, in_chunks
-from sbi_scorematch.score.features import steady
+from sbi_scorematch.score.features import Features, steady
 from sbi_scorematch.score.network import ScoreNetwork
 from sbi_scorematch.score.residuals import Residuals
 from sbi_scorematch.surface.network import Surface
@@ -20,6 +21,7 @@ __all__ = ["CHUNK_ROWS", "MAX_RESIDUALS", "Basis", "Learned"]
 
 CHUNK_ROWS = 4096  # Rows whose features are held at once.
 MAX_RESIDUALS = 8  # Values in an observation.
+PLAIN_PRIORITY, LEARNED_PRIORITY = 1.04, 0.8
 MAX_PRODUCTS, LEAST_CROSSED = 200, 3
 
 
@@ -97,6 +99,14 @@ class Basis:
         if self.residuals is None:
             return None
         return self.residuals.size
+
+    def priorities(self, count: int) -> np.ndarray:
+        """Those of the `count` features. A near tie goes to one that also holds in tails which only the data reach."""
+        values, first = np.ones(count), self.leading or 0
+        if isinstance(self.features, Features):
+            values[first : first + len(self.features)] = PLAIN_PRIORITY ** self.features.plainness.numpy()
+        values[count - self.learned :] = LEARNED_PRIORITY
+        return values
 
     def __call__(self, x: Tensor, patterns: Tensor) -> Tensor:
         """The values `(N, K)` for a chunk `x` `(N, ...)` of these `patterns`, in float32 on the CPU."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +15,6 @@ from sbi_scorematch.score.closed_form import MAX_DENSE, pool_faint_directions, s
 __all__ = ["FOLDS", "LocalScore", "match_score"]
 
 FOLDS = 4
-NETWORK_PRIORITY = 0.8  # In a near tie a fixed feature enters, since it also holds in tails that only the data reach.
 
 
 @dataclass(frozen=True)
@@ -71,16 +69,12 @@ class LocalScore:
         return (deviations.mT @ second_moment @ deviations).mean(0) * (len(deviations) - 1)
 
 
-def match_score(means: FeatureMeans, gain: float, chosen: slice = slice(None), *, learned: int = 0) -> LocalScore:
-    """Fit the score to the `chosen` features of `means` with folds; a row counts as `gain` rows.
-
-    The last `learned` of them come from a network.
-    """
+def match_score(means: FeatureMeans, gain: float, chosen: slice = slice(None)) -> LocalScore:
+    """Fit the score to the `chosen` features of `means` with folds; a row counts as `gain` rows."""
     measured, covariance = means.quadratic.partial_slopes, means.covariance[chosen, chosen]
     leverages = means.quadratic.slope_uncertainty.diagonal() * len(measured) / (len(measured) - 1) / gain
-    folds, priorities = torch.zeros_like(measured), np.ones(len(covariance))
+    folds, priorities = torch.zeros_like(measured), means.basis.priorities(len(means.offset))[chosen]
     plain = min(means.basis.leading or len(covariance), len(covariance))
-    priorities[len(covariance) - learned :] = NETWORK_PRIORITY
     for weights, slopes in zip(folds, measured[:, chosen], strict=True):
         selected = sparse_weights(covariance, slopes, leverages, priorities)[0]
         # Sobol noise hardly helps a faint direction, which the others' slopes drown.

@@ -134,7 +134,7 @@ def equation_at(problem: Problem, centring: Centring, network: ScoreNetwork | No
 def matched_score(problem: Problem, centring: Centring, gain: float) -> Matched:
     """Match the score on the last regression, in which a row counts as `gain` rows."""
     means, shares = centring.means, problem.patterns.shares
-    local = match_score(means, gain, learned=means.basis.learned)
+    local = match_score(means, gain)
     scatter = Scatter.measure(means, local.weights, problem.rows_within(SCATTER_ROWS), problem.rng)
     slope = scatter.slope(local.central_slope)
     covariance = symmetric(means.window.total(scatter.like(local.covariance) + 1e-6 * local.covariance, shares))

@@ -27,7 +27,7 @@ MAX_STEP = 1.5  # In the window's deviations, and in its lengths: its simulation
 MAX_SHRINKAGE, MAX_GROWTH = 2.5, 2.0  # Of a window's deviations in one step.
 AMPLE_SPREAD, MAX_TIGHTENING = 0.25, 6.0  # A budget that affords less spread shows useful slopes in a small window.
 CLEAR_SQUARE = 100.0  # The squared t statistic of a slope whose noise is as small as a bend's bias.
-CLOSE_ERRORS, CLOSE_ROOM = 1.0, 2.0
+CLOSE_ERRORS, CLOSE_ROOM = 2.5, 2.0
 DAMPED_MISFIT = 0.1  # In variances of one observation.
 FURTHEST = 3.0  # One pattern may go so many times as far as the typical one.
 POOLED, SCATTER_ROWS = (
@@ -135,7 +135,7 @@ def _information(means: FeatureMeans, residual: Tensor, gain: float | None) -> _
     if gain is None:
         weights, chance = cautious_weights(covariance, slopes, noise.diagonal(), residual)
     else:
-        weights, used = sparse_weights(covariance, slopes, noise.diagonal() / gain)
+        weights, used = sparse_weights(covariance, slopes, noise.diagonal() / gain, means.basis.priorities(len(slopes)))
         chance = 1.5 * used + 2 * math.log(len(slopes))  # Selection finds the largest of K chance slopes.
     factor, squares, turn = relative_eigh(symmetric(weights.T @ slopes), noise)
     squares, signal = squares.clamp(min=0) + 0.1 * chance, (squares - chance).clamp(min=1e-3)

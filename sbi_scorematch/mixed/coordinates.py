@@ -44,7 +44,8 @@ class Coordinates:
     @classmethod
     def of(cls, design: Design) -> Coordinates:
         """Those of a `design` that has effects."""
-        assert (effects := design.effects) is not None
+        effects = design.effects
+        assert effects is not None
         names, entries, terms, factor = list[str](), dict[int, tuple[int, int]](), effects.terms, effects.factor
         for j, parameter in enumerate(design.free_names):
             names += itertools.compress(design.names, (design.rows.owners == j).tolist())

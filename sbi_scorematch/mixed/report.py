@@ -59,7 +59,7 @@ def report(fit: MixedFit, model: Model, num_simulations: int, seed: int, num_boo
         diagnostics = replace(diagnostics, warnings=(message,))
 
     notes = Notes.about(solution)
-    places = {'spreads': coordinates.spreads, 'correlations': coordinates.correlations}
+    places = {"spreads": coordinates.spreads, "correlations": coordinates.correlations}
     shape = SpreadShape(**vars(shape), **places, variance_errors=errors[coordinates.spreads])
     variance = f"for {count:,} groups of {coordinates.effects.factor}"
     draws = bootstrap_roots(solution, num_bootstrap, np.random.default_rng(seed))[0]

@@ -71,7 +71,7 @@ class MixedResult(Result):
         return self._profile_intervals(level)
 
     def _shifts(self, new: Covariates | None, count: int, rng: np.random.Generator | None) -> Tensor | float:
-        """A known group has its estimated effects. A new one has none, or with an `rng` draws them for each data set."""
+        """A known group has its estimated effects. A new one has none, or draws them from any `rng`."""
         if new is None:
             return 0.0
         origin = self._mixed("predictions")
@@ -85,5 +85,6 @@ class MixedResult(Result):
         return coordinates.effects.shifts(values, columns, len(coordinates.design.free))
 
     def _mixed(self, purpose: str) -> MixedOrigin:
-        assert isinstance(origin := self._provenance(purpose), MixedOrigin)
+        origin = self._provenance(purpose)
+        assert isinstance(origin, MixedOrigin)
         return origin

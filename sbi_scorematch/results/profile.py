@@ -17,6 +17,7 @@ from sbi_scorematch.fitting.equation import Equation
 from sbi_scorematch.fitting.rematch import Rematcher
 from sbi_scorematch.results import delta, plots
 from sbi_scorematch.results.origin import Origin
+from sbi_scorematch.uncertainty.covariance import propagate
 from sbi_scorematch.uncertainty.profiling import PLACES, Branch, Ridge
 from sbi_scorematch.uncertainty.ratio import Candidate, log_ratio, num_copies
 
@@ -120,7 +121,7 @@ def trace_profile(
 ) -> Profile:
     """Follow the ridge of `function` from each root, on about twice `budget` simulations for each.
 
-    The curve's `scale` is the function's variance by `covariance`, over its variance by the model's information.
+    The estimate's `covariance` sets the curve's `scale` only if the data are dependent or vary more than the model.
     """
     solution, simulator, errors = origin.solution, origin.simulator("profile"), covariance.diagonal().sqrt()
     equation, x, theta = solution.equation, solution.data.x, solution.theta
@@ -135,9 +136,14 @@ def trace_profile(
 
     slope = checked_slope(function, theta, errors)
     rematch = Rematcher(solution, covariance, simulator, 2 * budget // PLACES, rng)
+    widened = solution.data.dependent or equation.excess_variance.any()
+    simulation = propagate(solution.jacobian, equation.simulation_variance(theta))
     # The fit's own equation keeps the top at the estimate, but its information is that of a whole window.
     equation = equation.premultiplied(equation_at(theta).information @ inverse(equation.information))
-    scale = max(float(slope @ covariance @ slope / (slope @ inverse(len(x) * equation.information) @ slope)), 1.0)
+    modelled = inverse(len(x) * equation.information)
+    scale = max(
+        float(slope @ (covariance if widened else modelled + simulation) @ slope / (slope @ modelled @ slope)), 1.0
+    )
     ridge = Ridge(x, equation.domain, quantity, equation_at, scale)
     branches = [ridge.follow(equation, theta, 0.0)]
     for root in origin.other_roots:

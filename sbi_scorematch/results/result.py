@@ -32,7 +32,6 @@ from sbi_scorematch.results.profile import Profile, trace_profile
 from sbi_scorematch.results.summary import Notes, Summary
 from sbi_scorematch.uncertainty.bootstrap import bootstrap_roots
 from sbi_scorematch.uncertainty.conditional_goodness import conditional_goodness
-from sbi_scorematch.uncertainty.covariance import propagate
 from sbi_scorematch.uncertainty.goodness import goodness_of_fit
 from sbi_scorematch.uncertainty.score_test import ScoreTest, TestResult
 from sbi_scorematch.uncertainty.simulated import pool_size, simulate_like
@@ -209,13 +208,7 @@ class Result(Summary):
 
     def _profile(self, function: Callable[[Tensor], Any], name: str, seed: int | None, bar: Any) -> Profile:
         origin = self._source("profile")
-        equation, size = origin.solution.equation, self.num_observations
-        covariance = propagate(
-            equation.information, equation.information / size + equation.simulation_variance(self._theta)
-        )
-        if origin.solution.data.dependent or equation.excess_variance.any():
-            covariance = self.covariance()
-        return trace_profile(origin, function, name, covariance, self.num_simulations, self._rng(seed), bar)
+        return trace_profile(origin, function, name, self.covariance(), self.num_simulations, self._rng(seed), bar)
 
     def goodness_of_fit(self, *, seed: int | None = None) -> TestResult:
         """Test whether the model can produce these data at all. A small `p_value` says that it cannot.

@@ -107,6 +107,15 @@ class Features:
     def __len__(self) -> int:
         return len(self.products)
 
+    @property
+    def plainness(self) -> Tensor:
+        """`(K,)`: 2 for a value; 1 for a logarithm or a product of values, as in exponential families; else 0."""
+        kinds = (self.products - 1).div(len(self.centre), rounding_mode="floor")
+        alone, lines = self.products[:, 0] == 0, kinds == CURVES.index("linear")
+        return 2 * (alone & lines[:, 1]) + (
+            lines.all(1) | (alone & (kinds[:, 1] >= CURVES.index("log")) & (kinds[:, 1] < len(CURVES)))
+        )
+
     def __call__(self, x: Tensor) -> Tensor:
         """The features `(N, K)` of `x` `(N, ...)`, in float32 on the CPU."""
         # With the batch last, what follows is quicker.

@@ -20,7 +20,8 @@ __all__ = ["Mixture", "first_layers", "rescaled"]
 
 WIDTH, COMPONENTS = 48, 8
 LOG_DEVIATIONS = (-5.5, 3.0)
-STRAY, STRAY_DEVIATION = 1e-5, 10.0  # The weight and the deviation of a fixed component, which catches outliers.
+# The weight and the deviation of a fixed component, which catches outliers. Normal tails count up to 8 deviations.
+STRAY, STRAY_DEVIATION = 1e-13, 10.0
 
 Layers = tuple[Tensor, ...]
 
@@ -69,7 +70,7 @@ class Mixture:
         self._errors = (residuals - self._means * self._stretch) * self._precisions
         self._terms = (self._log_weights - logs - self._errors.square() / 2).clamp(min=-60)
         stray = (math.log(STRAY / STRAY_DEVIATION) - (z / STRAY_DEVIATION).square() / 2).exp()
-        self._density = self._terms.exp().sum(0) + stray + 1e-24
+        self._density = self._terms.exp().sum(0) + stray + 1e-30
         self.log_density = self._density.log() * self._known
 
     @property

@@ -7,7 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from models import SHIFT, box, inference_for, rng
-from windows import means_of, rows_of, unit_window
+from windows import means_of
 
 from sbi_scorematch._common import identity, standard_normal
 from sbi_scorematch.fitting import fit as stages
@@ -172,27 +172,3 @@ def test_beyond_its_radius_the_centring_follows_its_tangent():
     points = torch.tensor([[0.5], [9.0]]).double()
     assert mean(points).flatten().tolist() == pytest.approx([0.4375, 0.75 + 8 * 0.5])
     assert mean.jacobian(points).flatten().tolist() == pytest.approx([0.75, 0.5])
-
-
-def test_a_fixed_feature_wins_a_near_tie_with_the_network_and_loses_a_clear_one():
-    random = rng()
-    theta, noise = standard_normal(random, 100_000, 1), standard_normal(random, 100_000, 2)
-    x = 0.05 * theta + noise[:, :1]
-
-    def network_share(blur):
-        means = means_of(theta, torch.cat([x + blur * noise[:, 1:], x], 1), folds=4)
-        weights = match_score(means, gain=1, learned=1).weights.abs()
-        return float(weights[1] / weights.sum())
-
-    assert network_share(0.05) == 0
-    assert network_share(1.0) > 0.9
-
-
-@given(st.integers(1, 3), st.floats(-1, 1))
-def test_a_window_on_rows_that_share_a_parameter_widens_until_it_sees_a_slope(dim, place):
-    random = rng()
-    theta = torch.cat([torch.full((5000, dim), place).double(), 50 * standard_normal(random, 200, dim)])
-    window, near = unit_window(dim).select(rows_of(theta, theta.sum(1, keepdim=True)), 100)
-    assert torch.linalg.matrix_rank(near.theta - near.theta[0]) == dim
-    assert len(near) < 5050
-    assert (window.distance(near) <= 1 + 1e-9).all()

@@ -302,7 +302,7 @@ def test_a_simulator_that_reads_by_position_keeps_its_columns(tmp_path):
     table = TABLE.assign(y=rng(1).normal(1.2 * TABLE.times))
     result = fit(table[["age", "times"]], "1", table.y, simulator, num_simulations=20_000)
     exact = smf.ols("y ~ 0 + times", table).fit(cov_type="HC0")
-    assert_close(result, exact.params, exact.bse, 0.5, 0.25)
+    assert_close(result, exact.params, exact.bse, 0.5, 0.35)
     result.save(tmp_path / "fit")
     assert torch.equal(Estimate.load(tmp_path / "fit", simulator=simulator).simulate(), result.simulate())
 

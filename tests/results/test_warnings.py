@@ -67,7 +67,7 @@ def test_data_outside_the_simulations(path):
 
 
 def test_root_outside_the_trained_region():
-    proposal = Normal(-0.4 * torch.ones(1), 0.3)
+    proposal = Normal(-0.1 * torch.ones(1), 0.25)
     inference = inference_for(SHIFT).append_simulations(*simulate(SHIFT, 10_000, proposal=proposal), proposal)
     inference.train(seed=0, effort=1)
     with pytest.warns(ScoreMatchWarning, match="outside the region that was trained on, in mu"):
