@@ -13,6 +13,7 @@ from torch.distributions import Distribution
 
 from sbi_scorematch.model.budget import BudgetedSimulator
 from sbi_scorematch.model.data import Form
+from sbi_scorematch.model.priors.constrained import Constrained, freed
 from sbi_scorematch.model.priors.flat_prior import FlatPrior
 from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.model.pyro.site_layout import SiteLayout
@@ -51,6 +52,7 @@ class Checkpoint:
     columns: Columns | None
     form: Form
     budget: int | None
+    constrained: tuple[Constrained, ...]
 
     def distribution(self) -> Distribution:
         """The prior as a torch distribution."""
@@ -70,6 +72,7 @@ class Checkpoint:
             "columns": self.columns,
             "form": self.form,
             "budget": self.budget,
+            "constrained": self.constrained,
         }
         schema.save(path, KIND, fields)
 
@@ -116,11 +119,13 @@ class Checkpoint:
         if training is not None and training.trained is not None:
             networks.require_code(training.trained.network)
         return cls(
-            prior_from_state(fields["prior"]) if prior is None else Prior(prior, fields["names"]),
+            prior_from_state(fields["prior"])
+            if prior is None
+            else Prior(freed(prior, None)[0].blocks, fields["names"]),
             fields["network"] if spec is None else spec,
             Store(fields["batches"]),
             training,
-            *(fields[key] for key in ("summary", "arrange", "columns", "form", "budget")),
+            *(fields[key] for key in ("summary", "arrange", "columns", "form", "budget", "constrained")),
         )
 
 

@@ -59,7 +59,7 @@ def compare(results: Mapping[str, Estimate], *, seed: int | None = None) -> pd.D
         for name, origin in origins.items()
     }
     counts, none = (
-        pd.Series({name: len(result.theta) for name, result in results.items()}),
+        pd.Series({name: origin.dim for name, origin in origins.items()}),
         torch.zeros(size, device="cpu").double(),
     )
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 import torch
@@ -25,6 +25,7 @@ from sbi_scorematch.model.model import Model
 from sbi_scorematch.model.tables.covariates import Covariates
 from sbi_scorematch.model.tables.formulas import Formula, parameter_map
 from sbi_scorematch.model.tables.random_terms import split_formula
+from sbi_scorematch.results.constrained import ConstrainedResult
 from sbi_scorematch.results.diagnostics import diagnose
 from sbi_scorematch.results.origin import Origin
 from sbi_scorematch.results.result import Result
@@ -132,11 +133,19 @@ class Estimate(Result):
             fields["origin"] = origin.with_data(replace(origin.data, design=_with_formulas(origin.data, formulas)))
         estimate = (MixedEstimate if isinstance(fields["origin"], MixedOrigin) else cls)(**fields)
         estimate._inverted = dict(inverted)
-        return estimate
+        return _presented(estimate)
 
 
 class MixedEstimate(MixedResult, Estimate):
     """An `Estimate` whose formulas have random terms."""
+
+
+class ConstrainedEstimate(ConstrainedResult, Estimate):
+    """An `Estimate` with parameters on a simplex, in order or among correlation matrices."""
+
+    def save(self, path: PathLike) -> None:
+        """As `Estimate.save`. The file holds the free parameters."""
+        Estimate.save(self if self._origin is None else cast(Estimate, self._free), path)
 
 
 def build_estimate(fit: Fit | MixedFit, model: Model, num_simulations: int, seed: int, num_bootstrap: int) -> Estimate:
@@ -146,7 +155,11 @@ def build_estimate(fit: Fit | MixedFit, model: Model, num_simulations: int, seed
     estimate = MixedEstimate(**report(fit, *given)) if isinstance(fit, MixedFit) else _plain_estimate(fit, *given)
     for message in estimate.diagnostics.warnings:
         warn(message)
-    return estimate
+    return _presented(estimate)
+
+
+def _presented(estimate: Estimate) -> Estimate:
+    return ConstrainedEstimate._of(estimate) if estimate._origin and estimate._origin.model.constrained else estimate
 
 
 def _plain_estimate(fit: Fit, model: Model, num_simulations: int, seed: int, num_bootstrap: int) -> Estimate:

@@ -27,7 +27,7 @@ from sbi_scorematch.model.budget import BudgetedSimulator
 from sbi_scorematch.model.data import STRUCTURES, Form, check_structure
 from sbi_scorematch.model.inputs import as_generator, as_simulations, positive_integer
 from sbi_scorematch.model.model import Model
-from sbi_scorematch.model.priors.prior import Prior
+from sbi_scorematch.model.priors.constrained import freed, natural_values, on_free_parameters
 from sbi_scorematch.model.resuming import require_same_model
 from sbi_scorematch.model.simulators.simulator import Simulator
 from sbi_scorematch.model.store import Store, as_proposal
@@ -57,7 +57,8 @@ class StructuredScoreInference:
 
     Args:
         prior: A torch, Pyro, sbi or frozen scipy distribution, or a list of independent ones. It only says
-            where to look: it never enters the estimate.
+            where to look: it never enters the estimate. Parts of it may lie on a simplex, in order or among
+            correlation matrices.
         score_estimator: A `NetworkConfig`, or your own `module(theta, x) -> (batch, d)`. Your module gets
             whitened parameters and standardised observations, and must treat each row on its own. A copy of
             it is trained.
@@ -97,15 +98,16 @@ class StructuredScoreInference:
             )
         if structure is not None:
             check_choice("structure", structure, STRUCTURES)
-        self._given_prior, self._prior = prior, Prior(prior, parameter_names)
+        self._given_prior, (self._prior, constrained) = prior, freed(prior, parameter_names)
         self._spec = NetworkConfig() if score_estimator is None else score_estimator
         self._device, self._tracker, self._show_progress_bars = (
             resolve_device(device),
             tracker,
             show_progress_bars,
         )
-        adapter = None if simulator is None else Simulator(simulator, self._prior)
-        self._model = Model(self._prior.names, self._prior.domain, self._prior.dtype, self._prior.device, adapter)
+        adapter = None if simulator is None else Simulator(on_free_parameters(simulator, constrained), self._prior)
+        self._given_simulator, free = simulator, self._prior
+        self._model = Model(free.names, free.domain, free.dtype, free.device, adapter, constrained=constrained)
         self._store, self._summary = Store(), monitor.empty_summary()
         self._training: Training | None = None
         self._form, self._budget, self._pyro = Form(structure), cast(int | None, None), cast(Any, None)
@@ -146,7 +148,9 @@ class StructuredScoreInference:
         options.setdefault("parameter_names", adapter.parameter_names)
         inference = cls(adapter.prior, simulator=adapter.simulator, structure=adapter.structure, **options)
         inference._pyro = adapter
-        inference._model = dataclasses.replace(inference._model, arrange=adapter.observations)
+        inference._model = dataclasses.replace(
+            inference._model, arrange=adapter.observations, constrained=adapter.constrained
+        )
         return inference
 
     @property
@@ -157,12 +161,15 @@ class StructuredScoreInference:
     @property
     def simulator(self) -> Callable[..., Any] | None:
         """The simulator, as it was given."""
-        return None if self._model.simulator is None else self._model.simulator.function
+        return self._given_simulator
 
     @property
     def parameter_names(self) -> list[str]:
-        """The parameters' names."""
-        return list(self._prior.names)
+        """The parameters' names, as a result without formulas has them."""
+        names = list(self._prior.names)
+        for block in reversed(self._model.constrained):
+            names[block.first : block.first + len(block.free_names)] = block.names
+        return names
 
     @property
     def summary(self) -> dict[str, list[Any]]:
@@ -236,6 +243,10 @@ class StructuredScoreInference:
             simulator.columns = saved.columns or Columns()
             self._restore(saved)
         model, x, covariates = self._read(x_o, covariates)
+        aliases: dict[str, str] = {}
+        if self._pyro is not None and self._pyro.indexed:
+            covariates, own, aliases = self._pyro.with_groups(x, covariates if simulator.takes_covariates else None)
+            formulas = {**own, **(formulas or {})}
         arguments = Arguments(
             model.names,
             model.domain,
@@ -250,6 +261,11 @@ class StructuredScoreInference:
             lags=lags,
             missing=missing,
         )
+        for name in {name for block in model.constrained for name in block.free_names} & {
+            *arguments.texts,
+            *arguments.fixed,
+        }:
+            raise ValueError(f"{name} stands for part of a constrained block, so it takes no formula or fixed value.")
         if arguments.random and (
             self._spec != NetworkConfig() or num_rounds or config.needs_network or config.trains_network
         ):
@@ -261,6 +277,8 @@ class StructuredScoreInference:
         simulator.reset_warnings()
         before = simulator.num_calls
         data = read_data(model, x, arguments, self._form.structure, rng)
+        if data.design and (effects := data.design.effects):
+            effects.aliases.update(aliases)
         place = read_start(start, data, model)
         self._store.require_shape(simulator.event_shape)
         stored = self._store.resumable(data, given) if resume else 0
@@ -319,6 +337,7 @@ class StructuredScoreInference:
         Returns:
             This object, so that calls chain.
         """
+        self._require_plain_parameters()
         if data_device is not None:
             resolve_device(data_device)
         from_prior = proposal is None or proposal is self._given_prior
@@ -356,7 +375,7 @@ class StructuredScoreInference:
     def get_simulations(self, starting_round: int = 0) -> tuple[Tensor, Tensor, Tensor]:
         """Return `theta` `(N, d)`, `x` `(N, ...)` and a mask `(N, 1)` of the rows drawn from the prior."""
         table, from_prior = self._store.since(starting_round, self._prior.dim)
-        return table.theta.to(self._prior.dtype), table.x, from_prior[:, None]
+        return natural_values(table.theta, self._model.constrained).to(self._prior.dtype), table.x, from_prior[:, None]
 
     def train(
         self,
@@ -384,6 +403,7 @@ class StructuredScoreInference:
         Returns:
             The score: `score(theta, x)` gives `(n, d)`.
         """
+        self._require_plain_parameters()
         config, rng = AMORTISED_TRAINING.updated(settings), as_generator(seed)
         number, table = self._store.latest_round()
         last = self._training
@@ -471,21 +491,41 @@ class StructuredScoreInference:
             **options: The constructor's `simulator`, `tracker` and `show_progress_bars`.
         """
         state = Checkpoint.load(path, resolve_device(map_location), prior, score_estimator)
-        inference = cls(state.prior, state.spec, map_location, **options)
+        simulator = options.pop("simulator", None)
+        inference = cls(
+            state.prior, state.spec, map_location, simulator=on_free_parameters(simulator, state.constrained), **options
+        )
+        inference._given_simulator = simulator
         inference._given_prior = state.distribution() if prior is None else prior
         inference._restore(state)
         return inference
 
     def _state(self) -> Checkpoint:
         reading = (self._model.arrange, self._model.known_columns, self._form)
-        return Checkpoint(self._prior, self._spec, self._store, self._training, self._summary, *reading, self._budget)
+        return Checkpoint(
+            self._prior,
+            self._spec,
+            self._store,
+            self._training,
+            self._summary,
+            *reading,
+            self._budget,
+            self._model.constrained,
+        )
 
     def _restore(self, state: Checkpoint) -> None:
-        self._model = dataclasses.replace(self._model, arrange=state.arrange, columns=state.columns)
+        self._model = dataclasses.replace(
+            self._model, arrange=state.arrange, columns=state.columns, constrained=state.constrained
+        )
         self._form, self._budget = state.form, state.budget
         self._store, self._training, self._summary = state.store, state.training, state.summary
 
+    def _require_plain_parameters(self) -> None:
+        if self._model.constrained or (self._pyro is not None and self._pyro.indexed):
+            raise ValueError("Constrained parameters, and a Pyro model's random effects, are fitted only by fit().")
+
     def _last(self, score: nn.Module | None) -> Training:
+        self._require_plain_parameters()
         if self._training is None:
             raise ValueError("There is no trained score yet. Call train(), or a fit(x_o) that is no regression.")
         if score is not None and score is not (self._training.trained and self._training.trained.network):

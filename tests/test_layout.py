@@ -18,6 +18,7 @@ LAYERS = [
     {"fitting"},
     {"uncertainty"},
     {"results"},
+    {"mixed"},
     {"storage"},
     {"estimate", "estimator", "posterior", "checkpoint", "monitor", "preparation", "comparison", "potential"},
     {"inference"},

@@ -7,6 +7,7 @@ import importlib
 import json
 import warnings
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -25,19 +26,24 @@ MAX_PARAMETERS = 3  # Of a plain model that gets those sizes.
 SLOW = ("hundred_coefficients", "logistic_in_simulator", "ten_normals", "linear_regression")
 # For each model, the data sets: at each small size, at its usual size, and at that on the default budget.
 DATA_SETS = {"plain": (8, 8, 2), "regressions": (0, 8, 1), "small": (0, 30, 2), "dependent": (0, 4, 0)}
+DATA_SETS |= {"10 groups": (0, 20, 0), "50 groups": (0, 20, 0)}
+GROUP_ROWS = {"normal_intercepts": 15, "binary_intercepts": 20, "count_slopes": 10}  # Of the random effects' models.
 
 
 def models() -> dict[str, list[Any]]:
     """The models whose data are simulated, by group."""
     groups = {"plain": GROUPS["steering"] + GROUPS["reserved"], "small": SMALL}
     groups |= {name: GROUPS[name] for name in ("regressions", "dependent")}
+    for count in (10, 50):
+        chosen = [one for one in GROUPS["mixed"] if one.name in GROUP_ROWS]
+        groups[f"{count} groups"] = [replace(one, size=count * GROUP_ROWS[one.name]) for one in chosen]
     return {name: [one for one in group if not one.real and one.name not in SLOW] for name, group in groups.items()}
 
 
 def small_budget(model: Any, size: int) -> int:
     """About what a slow simulator affords."""
     if isinstance(model, Regression):
-        return 20_000
+        return 40_000 if model.name in GROUP_ROWS else 20_000
     return 2000 if model.structure == "series" and size == 1 else 4000 if size <= 30 and not model.structure else 10_000
 
 

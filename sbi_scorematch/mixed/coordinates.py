@@ -54,7 +54,7 @@ class Coordinates:
                 if effects.blocks[a] == effects.blocks[b]:
                     entries[len(names)] = a, b
                     label = f"{terms[a]}|{factor}_sigma" if a == b else f"{terms[a]},{terms[b]}|{factor}_corr"
-                    names.append(f"{parameter}_{label}")
+                    names.append(effects.aliases.get(name := f"{parameter}_{label}", name))
         fixed = [place for place in range(len(names)) if place not in entries]
         places = (
             torch.tensor(part, dtype=torch.long, device="cpu") for part in (fixed, [*entries], [*entries.values()])

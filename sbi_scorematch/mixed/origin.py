@@ -52,6 +52,11 @@ class MixedOrigin(Provenance):
         """The observations."""
         return self.marginal.data
 
+    @property
+    def dim(self) -> int:
+        """The number of free estimates."""
+        return len(self.natural)
+
     @cached_property
     def terms(self) -> GroupTerms:
         """Those of the groups at the estimates."""

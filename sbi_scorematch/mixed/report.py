@@ -61,7 +61,7 @@ def report(fit: MixedFit, model: Model, num_simulations: int, seed: int, num_boo
     notes = Notes.about(solution)
     places = {"spreads": coordinates.spreads, "correlations": coordinates.correlations}
     shape = SpreadShape(**vars(shape), **places, variance_errors=errors[coordinates.spreads])
-    variance = f"for {count:,} groups of {coordinates.effects.factor}"
+    variance = f"for {count:,} levels of {coordinates.effects.factor!r}"
     draws = bootstrap_roots(solution, num_bootstrap, np.random.default_rng(seed))[0]
     return {
         "theta": theta,

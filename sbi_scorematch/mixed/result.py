@@ -30,11 +30,8 @@ class MixedResult(Result):
         """As `Result.random_effects`."""
         origin = self._mixed("random_effects")
         coordinates, terms = origin.marginal.coordinates, origin.terms
-        effects, errors, columns = (
-            coordinates.effects,
-            terms.covariances.diagonal(dim1=1, dim2=2).clamp(min=0).sqrt(),
-            {},
-        )
+        effects, errors = coordinates.effects, terms.covariances.diagonal(dim1=1, dim2=2).clamp(min=0).sqrt()
+        columns: dict[str, np.ndarray] = {}
         for a, (owner, term) in enumerate(zip(effects.owners.tolist(), effects.terms, strict=True)):
             name = f"{coordinates.design.free_names[owner]}_{term}"
             columns |= {name: terms.means[:, a].numpy(), f"{name}_std_error": errors[:, a].numpy()}

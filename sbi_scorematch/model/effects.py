@@ -34,6 +34,7 @@ class Effects:
         owners: The numbers `(q,)` of the free parameters.
         blocks: Labels `(q,)`. Effects with the same one are correlated.
         terms: The names of the columns.
+        aliases: Other names for some estimates of their spreads.
         formulas: Those of the columns, which a file does not hold.
     """
 
@@ -44,6 +45,7 @@ class Effects:
     owners: Tensor
     blocks: Tensor
     terms: list[str]
+    aliases: dict[str, str]
     formulas: tuple[Formula, ...] = ()
 
     @classmethod
@@ -88,6 +90,7 @@ class Effects:
             torch.tensor([free.index(owner) for owner, _ in names], device="cpu"),
             torch.from_numpy(np.where(joined, np.repeat(range(len(sizes)), sizes), -1 - np.arange(len(names)))),
             ["1" if term == "Intercept" else term for _, term in names],
+            {},
             formulas,
         )
 

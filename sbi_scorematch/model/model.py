@@ -13,6 +13,7 @@ from torch import Tensor
 
 from sbi_scorematch._checks import device_or_cpu
 from sbi_scorematch.model.inputs import as_observations, refuse_transposed
+from sbi_scorematch.model.priors.constrained import Constrained, on_free_parameters
 from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.model.priors.prior import Prior
 from sbi_scorematch.model.priors.proposal import TruncatedNormal
@@ -41,6 +42,7 @@ class Model:
         arrange: Lays out the data of a Pyro model's observed sites as an array.
         lost_simulator: Whether there was a simulator before saving, and is none since loading.
         columns: The names and labels of appended or loaded simulations. See `known_columns`.
+        constrained: The simulator's blocks of parameters for which free ones stand in.
     """
 
     names: tuple[str, ...]
@@ -51,6 +53,7 @@ class Model:
     arrange: SiteLayout | None = None
     lost_simulator: bool = False
     columns: Columns | None = None
+    constrained: tuple[Constrained, ...] = ()
 
     def __post_init__(self) -> None:
         if self.simulator is not None and self.columns is not None and self.simulator.columns == Columns():
@@ -126,6 +129,7 @@ class Model:
             "device": str(self.device),
             "exclude_invalid_x": self.simulator is not None and self.simulator.exclude_invalid_x,
             "columns": self.known_columns,
+            "constrained": self.constrained,
         }
 
     @classmethod
@@ -133,11 +137,11 @@ class Model:
         """Rebuild from `state`, with the simulator `function` if the user supplies it again."""
         names, domain, dtype = state["names"], state["domain"], _DTYPES[state["dtype"]]
         device = device_or_cpu(state["device"])
+        kept = {key: state[key] for key in ("arrange", "columns", "constrained")}
         if function is None:
-            return cls(
-                names, domain, dtype, device, None, state["arrange"], state["had_simulator"], state.get("columns")
-            )
+            return cls(names, domain, dtype, device, lost_simulator=state["had_simulator"], **kept)
         # The adapter needs only a few plausible parameters to learn how the function is called.
-        stand_in = TruncatedNormal(domain.centre, torch.diag(domain.scale**2), domain, dtype, device)
-        simulator = Simulator(function, Prior(stand_in, names), exclude_invalid_x=state["exclude_invalid_x"])
-        return cls(names, domain, dtype, device, simulator, state["arrange"], columns=state.get("columns"))
+        stand_in = Prior(TruncatedNormal(domain.centre, torch.diag(domain.scale**2), domain, dtype, device), names)
+        function = on_free_parameters(function, state["constrained"])
+        simulator = Simulator(function, stand_in, exclude_invalid_x=state["exclude_invalid_x"])
+        return cls(names, domain, dtype, device, simulator, **kept)

@@ -38,6 +38,11 @@ class Provenance(ABC):
 
     @property
     @abstractmethod
+    def dim(self) -> int:
+        """The number of free estimates."""
+
+    @property
+    @abstractmethod
     def fitted(self) -> Fitted:
         """The model of each row at the estimate."""
 
@@ -70,6 +75,11 @@ class Origin(Provenance):
     def data(self) -> Data:
         """The observations."""
         return self.solution.data
+
+    @property
+    def dim(self) -> int:
+        """The number of free estimates."""
+        return len(self.solution.theta)
 
     @property
     def fitted(self) -> Fitted:

@@ -85,7 +85,9 @@ def _one_pattern(score: Tree) -> Tree:
 def _from_5(kind: str, tree: Tree) -> Tree:
     """Format 5 has no seeds of simulations and no offsets, and does not say which covariates a fit used."""
     if kind == "StructuredScoreInference":
-        return {**tree, "batches": [{**batch, "replay": None} for batch in tree["batches"]]}
+        return {**tree, "batches": [{**batch, "replay": None} for batch in tree["batches"]], "constrained": []}
+    if holder := tree["origin"] if kind == "Estimate" else tree:
+        holder["model"]["constrained"] = []
     if kind != "Estimate":
         return tree
     # Its default intervals were the sandwich's, and they stay so.

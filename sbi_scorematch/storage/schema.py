@@ -28,6 +28,7 @@ from sbi_scorematch.model.data import Data, Form
 from sbi_scorematch.model.design import Design
 from sbi_scorematch.model.effects import Effects
 from sbi_scorematch.model.model import Model
+from sbi_scorematch.model.priors.constrained import Constrained
 from sbi_scorematch.model.priors.domain import Domain
 from sbi_scorematch.model.pyro.site_layout import SiteLayout
 from sbi_scorematch.model.store import Batch, Replay
@@ -119,8 +120,14 @@ _COLUMNS = _record(Columns, "names labels awaited")
 _FORM = _record(Form, "structure covariates event_shape")
 _TABLE = _record(Table, "theta x")
 _HISTORY = _record(History, "training_loss validation_loss seconds epoch_steps curve cut_short")
+_CONSTRAINED = _tuple(_record(Constrained, "kind shape first free_names names"))
 _MODEL_STATE = _record(
-    dict, "names had_simulator dtype device exclude_invalid_x", domain=_DOMAIN, arrange=_LAYOUT, columns=_COLUMNS
+    dict,
+    "names had_simulator dtype device exclude_invalid_x",
+    domain=_DOMAIN,
+    arrange=_LAYOUT,
+    columns=_COLUMNS,
+    constrained=_CONSTRAINED,
 )
 _MODEL = _Part(
     lambda model: _MODEL_STATE.write(model.state()),
@@ -156,7 +163,7 @@ _DESIGN = _record(
     "parameter_names fixed names terms passed read used patterns examples gaps",
     support=_DOMAIN,
     rows=_MAP,
-    effects=_record(Effects, "factor levels groups columns owners blocks terms"),
+    effects=_record(Effects, "factor levels groups columns owners blocks terms aliases"),
     covariates=_Part(
         lambda table: None if table is None else covariates_to_state(table),
         lambda node, _: node and covariates_from_state(node),
@@ -241,6 +248,7 @@ _KINDS = {
         arrange=_LAYOUT,
         columns=_COLUMNS,
         form=_FORM,
+        constrained=_CONSTRAINED,
     ),
 }
 

@@ -56,7 +56,7 @@ def bounded_by_another(mu):
         ({"inside": lambda mu, rows: mu + noise().mean()}, "'x' depends on other rows"),
         ({"inside": lambda mu, rows: mu + np.random.default_rng().normal()}, "'x' uses random numbers"),
         ({"before": lambda mu: pyro.sample("k", dist.Poisson(30.0))}, "'k' is discrete"),
-        ({"before": lambda mu: pyro.sample("w", dist.Dirichlet(torch.ones(3)))[0]}, "'w' has the support"),
+        ({"before": lambda mu: pyro.sample("w", dist.ProjectedNormal(torch.ones(3)))[0]}, "'w' has the support"),
         ({"before": bounded_by_another}, "support of 'b' depends on another site"),
         ({"before": lambda mu: noise(), "parameters": ["mu"]}, "'z' is shared by all observations"),
         (

@@ -105,7 +105,7 @@ def test_a_spread_whose_estimate_is_zero_converges_on_its_bound(tmp_path):
     assert result.converged and result.theta == lower == 0
     assert upper == pytest.approx(1.96 * (2 / 100) ** 0.5, rel=0.35)
     result.save(tmp_path / "fit")
-    assert "converged on the prior's bound for theta_1" in str(Estimate.load(tmp_path / "fit"))
+    assert "converged on the bound for theta_1" in str(Estimate.load(tmp_path / "fit"))
 
 
 def test_p_values_and_regions_agree_with_the_intervals():

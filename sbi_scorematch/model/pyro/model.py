@@ -6,15 +6,18 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from sbi_scorematch.model.priors.constrained import OnFreeParameters
 from sbi_scorematch.model.priors.flat_prior import FlatPrior
 from sbi_scorematch.model.pyro.arguments import Arguments
 from sbi_scorematch.model.pyro.batching import Batcher, choose_batcher
 from sbi_scorematch.model.pyro.covariates import own_table
 from sbi_scorematch.model.pyro.examiner import Examiner, trial
+from sbi_scorematch.model.pyro.indexed import find_indexed
 from sbi_scorematch.model.pyro.laws import check_laws
 from sbi_scorematch.model.pyro.prior import find_prior
 from sbi_scorematch.model.pyro.probes import Probes
@@ -24,7 +27,7 @@ from sbi_scorematch.model.pyro.regression import find_covariates, regression_bat
 from sbi_scorematch.model.pyro.rows import refuse_dependence, single_row_examiner
 from sbi_scorematch.model.pyro.series import free_of_data, likely_structures, series_layout, site_using
 from sbi_scorematch.model.pyro.sets import trial_axes
-from sbi_scorematch.model.pyro.simulator import PyroRegressionSimulator, PyroSimulator
+from sbi_scorematch.model.pyro.simulator import OnTable, PyroRegressionSimulator, PyroSimulator
 from sbi_scorematch.model.pyro.site_layout import SiteLayout
 from sbi_scorematch.model.pyro.sources import Source, find_sources
 from sbi_scorematch.model.pyro.structure import Structure, check_influence, find_structure, observed_sites
@@ -53,6 +56,8 @@ class PyroModel:
         simulator: Maps parameters `(B, d)`, and `covariates` `(B, q)` if the model has any, to observations
             `(B, *event)`. The event is `(p,)` for plain rows, and `(T,)` or `(T, p)` for T steps or trials.
         parameter_names: The d names, with vector sites as `mu[0]`, `mu[1]` and so on.
+        indexed: Any random effects in the long form. Each has a deviation among the parameters.
+        constrained: The sites for which free parameters stand in.
         site_shapes: The shape of each parameter site, in the order of theta.
         observations: Arranges the observed sites' data as the simulator's output, without the model.
     """
@@ -77,6 +82,9 @@ class PyroModel:
             raise ValueError(f"`structure` must be None, 'series' or 'set', but got {structure!r}.")
         examiner = _on_its_device(model, Arguments.of(model, model_args, model_kwargs or {})).with_wide_integers()
         sites, refusals = observed_sites(examiner, observed), []
+        self.indexed = None if structure else find_indexed(examiner, sites, parameters)
+        if self.indexed:
+            examiner, parameters = self.indexed.examiner, self.indexed.parameters
         for kind in [structure] if structure else likely_structures(examiner.traces[0], sites):
             try:
                 roles, held = find_structure(examiner, parameters, sites, plate, kind)
@@ -105,11 +113,15 @@ class PyroModel:
         starts = {name: mask for name, mask in starts.items() if name not in [c.name for c in covariates]}
         self._reader = DataReader(examiner, roles, layout, sources, covariates, starts)
         self.structure = kind or ("set" if layout.step_axes else None)
-        self.parameter_names = roles.parameter_names
         self.site_shapes = dict(roles.parameters)
-        self.prior = FlatPrior(find_prior(examiner, roles, prior))
+        free, self.constrained = find_prior(examiner, roles, prior)
+        self.prior, self.parameter_names, self._covariates = FlatPrior(free), free.names, covariates
         build = PyroRegressionSimulator if covariates else PyroSimulator
         self.simulator: Any = build(batcher, examiner.traces[0], roles, layout)
+        if self.indexed and covariates:
+            self.simulator = OnTable(self.simulator, self._columns)
+        if self.constrained:
+            self.simulator = OnFreeParameters(self.simulator, self.constrained)
         self.observations = self._reader.layout
         return batcher.program
 
@@ -125,6 +137,27 @@ class PyroModel:
             Observations `(n, *event)` with their gaps as NaN, and covariates `(n, q)` or None, both on the CPU.
         """
         return self._reader.read(x_o, covariates)
+
+    def with_groups(self, x: Tensor, covariates: Tensor | None) -> tuple[pd.DataFrame, dict[str, str], dict[str, str]]:
+        """For a model in the long form and data that were `read`: the covariates with the groups' labels, the
+        deviations' formulas, and the sites' names for the estimates of their spreads."""
+        assert self.indexed is not None
+        plate, groups, spreads = self.indexed.plate, self.indexed.groups, self.indexed.spreads
+        plate += "_plate" * (plate in self._columns)
+        if len(x) != len(groups):
+            raise ValueError(
+                f"The data have {len(x):,} rows, and the model's groups have {len(groups):,}. Pass other data with "
+                "their groups in `model_args`."
+            )
+        table = pd.DataFrame(None if covariates is None else covariates.numpy(), range(len(x)), self._columns)
+        parts = [part for name in self.parameter_names if (part := name.partition("["))[0] in spreads]
+        formulas = {"".join(part): f"0 + (1 | `{plate}`)" for part in parts}
+        aliases = {f"{''.join(part)}_1|{plate}_sigma": spreads[part[0]] + part[1] + part[2] for part in parts}
+        return table.assign(**{plate: groups.numpy()}), formulas, aliases
+
+    @property
+    def _columns(self) -> list[str]:
+        return [c.name + f"[{j}]" * (c.width > 1) for c in self._covariates for j in range(c.width)]
 
 
 def _row_batcher(examiner: Examiner, roles: Structure, sources: Mapping[str, Source]) -> Batcher:

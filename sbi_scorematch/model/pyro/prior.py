@@ -10,7 +10,9 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from sbi_scorematch._common import warn
+from sbi_scorematch.model.priors.constrained import Constrained, freed, kind_of
 from sbi_scorematch.model.priors.prior import Prior
+from sbi_scorematch.model.priors.prior_blocks import split_into_blocks
 from sbi_scorematch.model.priors.support import SupportError, support_box
 from sbi_scorematch.model.pyro.batching import choose_batcher
 from sbi_scorematch.model.pyro.examiner import Examiner, quoted
@@ -20,8 +22,8 @@ from sbi_scorematch.model.pyro.structure import Structure
 __all__ = ["find_prior"]
 
 
-def find_prior(examiner: Examiner, structure: Structure, override: Any) -> Prior:
-    """Build the prior of theta.
+def find_prior(examiner: Examiner, structure: Structure, override: Any) -> tuple[Prior, tuple[Constrained, ...]]:
+    """Build the prior of theta, in which free parameters stand for any constrained sites. Return those too.
 
     Args:
         examiner: The model's examiner.
@@ -29,10 +31,13 @@ def find_prior(examiner: Examiner, structure: Structure, override: Any) -> Prior
         override: None for the model's own prior, a prior for all of theta, or priors by site name.
     """
     names, trace = structure.parameter_names, examiner.traces[0]
-    boxes = {name: _site_boxes(examiner, name) for name in structure.parameters}
+    constrained = [name for name in structure.parameters if kind_of(trace[name].distribution)]
+    boxes = {name: _site_boxes(examiner, name, name in constrained) for name in structure.parameters}
     varying = [name for name, box in boxes.items() if not (box == box[0]).all()]
     if override is not None and not isinstance(override, Mapping):
-        return _within_sites(Prior(override, names), boxes, varying)
+        if constrained:
+            raise ValueError(f"{quoted(constrained)} is constrained, so `prior` must be a dict by site name.")
+        return _within_sites(Prior(override, names), boxes, varying), ()
     replaced = dict(override or {})
     if unknown := [name for name in replaced if name not in boxes]:
         raise ValueError(f"`prior` names {quoted(unknown)}, but the parameter sites are {quoted(boxes)}.")
@@ -45,20 +50,24 @@ def find_prior(examiner: Examiner, structure: Structure, override: Any) -> Prior
     shared = [name for name in examiner.values(0) if name not in structure.row_axes and trace[name].data is None]
     parents = [name for name in shared if examiner.children(name).intersection(own)]
     if not parents:
-        _check_sizes(replaced, structure)
+        _check_replacements(replaced, structure, trace)
         factors = [replaced.get(name, trace[name].distribution) for name in boxes]
-        return _within_sites(Prior(factors, names), boxes, varying)
-    if replaced or any(name not in boxes for name in parents):
+        prior, blocks = freed(factors, names)
+        return _within_sites(prior, boxes, varying), blocks
+    if replaced or constrained or any(name not in boxes for name in parents):
         raise ValueError(
             f"The prior of the parameters depends on {quoted(parents)}, so it has no density of its own. "
             f"Pass `prior=` for all of {quoted(boxes)}."
         )
     lower, upper = torch.cat([box[0] for box in boxes.values()], 1)
-    return Prior(_HierarchicalPrior(examiner, structure, lower, upper), names)
+    return Prior(_HierarchicalPrior(examiner, structure, lower, upper), names), ()
 
 
-def _site_boxes(examiner: Examiner, name: str) -> Tensor:
-    """Return the bounds `(runs, 2, k)` of a site in each of the examiner's runs."""
+def _site_boxes(examiner: Examiner, name: str, constrained: bool) -> Tensor:
+    """Return the bounds `(runs, 2, k)` of a site in each of the examiner's runs, or those of its free parameters."""
+    if constrained:
+        box = freed(examiner.traces[0][name].distribution, None)[0].domain
+        return torch.stack([box.lower, box.upper])[None]
     try:
         with examiner.program.context():
             boxes = [support_box(run[name].distribution, run[name].value.shape) for run in examiner.traces]
@@ -67,9 +76,13 @@ def _site_boxes(examiner: Examiner, name: str) -> Tensor:
     return torch.stack([torch.stack(box).reshape(2, -1) for box in boxes])
 
 
-def _check_sizes(replaced: Mapping[str, Any], structure: Structure) -> None:
+def _check_replacements(replaced: Mapping[str, Any], structure: Structure, trace: Trace) -> None:
     for name, prior in replaced.items():
-        dim, shape = Prior(prior).dim, structure.parameters[name]
+        if kind_of(prior) != kind_of(trace[name].distribution):
+            raise ValueError(
+                f"`prior[{name!r}]` must have the site's kind of support, {trace[name].distribution.support}."
+            )
+        dim, shape = sum(block.dim for block in split_into_blocks(prior)), structure.parameters[name]
         if dim != torch.Size(shape).numel():
             raise ValueError(f"`prior[{name!r}]` has {dim} parameters, but the site has shape {shape}.")
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -16,7 +17,7 @@ from sbi_scorematch.model.pyro.site_layout import SiteLayout
 from sbi_scorematch.model.pyro.structure import Structure
 from sbi_scorematch.model.tables.arrays import as_real_tensor
 
-__all__ = ["PyroRegressionSimulator", "PyroSimulator"]
+__all__ = ["OnTable", "PyroRegressionSimulator", "PyroSimulator"]
 
 # A batch is simulated in pieces of about this many values, to bound memory.
 _MAX_VALUES = 2**23
@@ -90,3 +91,15 @@ class PyroRegressionSimulator(_Simulator):
     def __call__(self, theta: Any, covariates: Any) -> Tensor:
         """Map `theta` `(B, d)` and `covariates` `(B, q)` to `(B, *event)`, on the model's device."""
         return self._run(theta, covariates)
+
+
+@dataclass(frozen=True)
+class OnTable:
+    """A `simulator` whose covariates are some `columns` of a DataFrame."""
+
+    simulator: Callable[..., Tensor]
+    columns: list[str]
+
+    def __call__(self, theta: Any, covariates: Any) -> Tensor:
+        """As the simulator's."""
+        return self.simulator(theta, covariates[self.columns].to_numpy())

@@ -230,6 +230,6 @@ def check_influence(examiner: Examiner, structure: Structure) -> None:
         if name in parameters and not children.intersection(rows):
             warn(
                 f"Given the other parameters, the observations do not seem to depend on {name!r}, so it has "
-                "no maximum-likelihood estimate. If it describes random effects, nest the plate of each group's rows "
-                "in that of the effects. Else leave it out of `parameters`, and give the rest a `prior=`."
+                "no maximum-likelihood estimate. If it describes random effects, make their spread a site too, as in "
+                "`Normal(mean, spread)`. Else leave it out of `parameters`, and give the rest a `prior=`."
             )
