@@ -19,3 +19,8 @@ def normal_data():
 def normal_result(normal_data):
     """One sound fit, shared by the tests that only read it."""
     return fit(NORMAL, normal_data, num_simulations=250_000)
+
+
+def pytest_xdist_setupnodes():
+    """ArviZ's first import of a day writes a file, and two workers that did so at once would collide."""
+    import arviz  # noqa: F401
