@@ -10,6 +10,7 @@ from models import SHIFT, inference_for, simulate
 from sbi_scorematch.benchmark.entry import Entry, method_names
 from sbi_scorematch.benchmark.replicate import data_seed, run_replicate
 from sbi_scorematch.score.config import TrainingConfig
+from sbi_scorematch.tasks import TASK_NAMES, get_task, on_device
 
 pytestmark = pytest.mark.gpu
 
@@ -35,6 +36,12 @@ def test_every_method_finds_a_normal_mean(method, device):
     record = run_replicate(Entry(TASK, method, 1, budget, SMALL.get(method, {})), 0, 0, device)
     assert "error" not in record, record["error"]
     assert record["theta"][0] == pytest.approx(float(TASK.observe(data_seed(0, 0)).mean()), abs=0.2)  # One error.
+
+
+@pytest.mark.parametrize("name", TASK_NAMES)
+def test_a_built_in_simulator_runs_on_the_device(name, device):
+    task = on_device(get_task(name), device)
+    assert task.simulator(task.prior.sample((3,))).device.type == device
 
 
 def test_mnle_finds_the_chance_of_heads(device):

@@ -18,6 +18,7 @@ from sbi_scorematch.tasks import Task, get_task
 sys.path.append(str(Path(__file__).resolve().parents[1] / "panel"))
 
 from exact import Exact, Model
+from hard import HARD
 from models import FOLLOW_UP, MODELS
 
 FIRST_SEED = 5000  # Apart from the data sets that steered the fit.
@@ -54,8 +55,10 @@ def of_task(name: str) -> Case:
 
 def of_panel(name: str) -> Case:
     """One of the panel's models."""
-    model: Model = next(model for model in MODELS if model.name == name)
+    model: Model = next(model for model in MODELS + HARD if model.name == name)
     task = Task(name, model.prior, lambda theta: np.asarray(model.simulator(theta), float), model.truth, model.size)
+    if name == "star":  # One image, as NPE takes it.
+        return Case(task, lambda x: model.exact(x.numpy()), draw=lambda seed: torch.from_numpy(model.observe(seed, 1)))
     recoding = {"for_flows": _spread_censored} if name == "censored_weibull" else {}
     return Case(task, lambda x: model.exact(x.squeeze(1).numpy()), **recoding)
 

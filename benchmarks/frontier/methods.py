@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import npe
 import numpy as np
 import regression
+import subjects
 import torch
 from cases import Case
 from plan import CATEGORICAL_COLUMNS, MNLE, SIZES, Job
@@ -49,7 +51,11 @@ def _baseline(job: Job, case: Case, simulator: Callable[[Any], Any], x: Tensor) 
     if job.method == "synthetic_likelihood":
         found = SyntheticLikelihood(WOODS_DATA_SETS).fit(problem, x, rng)
         return {"theta": found.theta, "errors": found.draws.std(0), "converged": found.converged}
+    if job.method == "npe_cnn":
+        draws = npe.posterior_draws(problem, x)
+        return {"theta": draws.mean(0), "errors": draws.std(0), "converged": True}
     categorical = CATEGORICAL_COLUMNS[job.model] if job.method in MNLE else 0
     nle = SkilledNLE(**SIZES[job.method.partition("_")[2]], categorical=categorical)
-    found = regression.fit_nle(nle, problem, x, rng) if job.model == "regression" else nle.fit(problem, x, rng)
+    run = {"regression": regression.fit_nle, "each_subject": subjects.fit_nle}.get(job.model, SkilledNLE.fit)
+    found = run(nle, problem, x, rng)
     return {"theta": found.theta, "errors": found.covariance.diagonal().sqrt(), "converged": found.converged}

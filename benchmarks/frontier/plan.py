@@ -18,6 +18,8 @@ PANEL = (
     "categories",
     "beta",
 )
+# Three of the panel's hard models, each with the peer that a user would pick, and a budget.
+HARD = {"narrow_peak": ("nle_skilled", 300_000), "each_subject": ("nle_skilled", 300_000), "star": ("npe_cnn", 20_000)}
 CATEGORICAL_COLUMNS = {"censored_weibull": 1, "rasch": 8, "categories": 1}
 SIZES = {  # The settings of `SkilledNLE` that differ from its defaults.
     "light": {"num_transforms": 1, "hidden_features": (32, 32), "epochs": 3, "learning_rate": 0.01},
@@ -30,6 +32,7 @@ LABELS = {
     "exact": "exact MLE",
     "ours": "ours",
     **{f"{kind.lower()}_{size}": f"{size} {kind}" for kind in ("NLE", "MNLE") for size in SIZES},
+    "npe_cnn": "NPE with a CNN",
     "synthetic_likelihood": "synthetic likelihood",
 }
 METHODS = tuple(LABELS)
@@ -74,6 +77,10 @@ PARTS = {
     "regression": [
         *_jobs(("regression",), ("exact",), (0,), DATA_SETS),
         *_jobs(("regression",), ("ours", *NLE), (100_000,), DATA_SETS),
+    ],
+    "hard": [
+        *_jobs(tuple(HARD), ("exact",), (0,), DATA_SETS),
+        *(job for name, (peer, size) in HARD.items() for job in _jobs((name,), ("ours", peer), (size,), DATA_SETS)),
     ],
     "queue": _jobs(("queue",), ("ours", "nle_light", "nle_skilled"), (100_000,), 10),
 }

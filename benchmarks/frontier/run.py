@@ -13,8 +13,9 @@ import cases
 import methods
 import record
 import regression
+import subjects
 import torch
-from plan import METHODS, PANEL, PARTS, Job
+from plan import HARD, METHODS, PANEL, PARTS, Job
 
 from sbi_scorematch.benchmark.meter import CountedSimulator
 from sbi_scorematch.benchmark.provenance import without_paths
@@ -28,7 +29,9 @@ def find_case(model: str) -> cases.Case:
     """The model of this name."""
     if model == "regression":
         return regression.case()
-    return cases.of_panel(model) if model in PANEL else cases.of_task(model)
+    if model == "each_subject":
+        return subjects.case()
+    return cases.of_panel(model) if model in (*PANEL, *HARD) else cases.of_task(model)
 
 
 def measure(job: Job) -> dict[str, Any]:

@@ -10,15 +10,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from plan import CURVES, LABELS, METHODS, MNLE, NLE, PANEL, SMALL_BUDGET
-from points import Point, points
+from plan import CURVES, HARD, LABELS, METHODS, MNLE, NLE, PANEL, SMALL_BUDGET
+from points import points
 from record import Rows
 
 from sbi_scorematch.tasks import get_task
 
 USEFUL_DISTANCE = 0.5
-# The aims: our share of the best NLE's distance, and how many times its seconds and simulations are ours.
-DISTANCE_RATIO, SPEED_RATIO, SIMULATION_RATIO = 0.5, 25, 5
 
 
 def small_budget(rows: Rows) -> str:
@@ -32,45 +30,37 @@ def small_budget(rows: Rows) -> str:
             lines[model] = {**cells, "best": best, "limit": math.sqrt(sizes[model] / SMALL_BUDGET)}
     if not lines:
         return "Not run."
-    order = ("limit", "ours", "best", *NLE, *MNLE)
-    medians = {c: median(line[c] for line in lines.values()) for c in order if all(c in v for v in lines.values())}
-    body = [
-        [f"`{model}`", len(found[model, "ours", SMALL_BUDGET].data_sets), *map(line.get, order)]
-        for model, line in lines.items()
-    ]
-    header = ["Model", "Data sets", "Limit", "Ours", "Best NLE", *(LABELS[method] for method in order[3:])]
-    ratio = medians["ours"] / medians["best"]
+    order = ("limit", "ours", "best")
+    medians = {column: median(line[column] for line in lines.values()) for column in order}
+    header, body = ["Model", "Limit", "Ours", "Best NLE"], [[f"`{m}`", *map(v.get, order)] for m, v in lines.items()]
     losses = [f"`{model}`" for model, line in lines.items() if line["ours"] > line["best"]]
     seconds = [
-        [LABELS[method], median(times)]
-        for method in columns
+        f"{LABELS[method]} {_cell(median(times))}"
+        for method in ("ours", *NLE)
         if (times := [p.seconds for key, p in found.items() if key[1:] == (method, SMALL_BUDGET) and p.seconds >= 0])
     ]
-    return "\n\n".join(
-        [
-            _table(header, [*body, ["median", None, *map(medians.get, order)]]),
-            f"Our median distance is {ratio:.2f} of the best NLE's. The aim, at most {DISTANCE_RATIO}, is "
-            f"**{_verdict(ratio <= DISTANCE_RATIO)}**. Models where an NLE is closer: {', '.join(losses) or 'none'}.",
-            _table(["Method", "Median seconds"], seconds),
-        ]
+    return (
+        f"{_table(header, [*body, ['median', *map(medians.get, order)]])}\n\nModels where an NLE is closer: "
+        f"{', '.join(losses) or 'none'}. Median seconds: {', '.join(seconds)}."
     )
 
 
-def curves(rows: Rows) -> str:
-    """The points of the figure."""
-    return _by_budget(rows, CURVES)
-
-
-def regression(rows: Rows) -> str:
-    """The regression's points."""
-    found = {key[1]: point.distance for key, point in points(rows).items() if key[0] == "regression"}
-    closer = [LABELS[method] for method, distance in found.items() if distance < found.get("ours", 0)]
-    return f"{_by_budget(rows, ('regression',))}\n\nCloser than ours: {', '.join(closer) or 'none'}."
+def hard(rows: Rows) -> str:
+    """The hard models and the regression, each beside its peers."""
+    found, models = points(rows), (*HARD, "regression")
+    body = [
+        [f"`{key[0]}`", key[2], LABELS[method], point.distance, point.seconds]
+        for model in models
+        for method in METHODS
+        for key, point in found.items()
+        if key[:2] == (model, method)
+    ]
+    return _table(["Model", "Simulations", "Method", "Distance", "Seconds"], body)
 
 
 def matches(rows: Rows) -> str:
     """For each useful distance that an NLE reaches, our smallest budget that reaches it on the same data sets."""
-    body, verdicts = [], []
+    body = []
     for (model, method, budget), rival in points(rows).items():
         if model not in CURVES or method not in NLE or rival.distance > USEFUL_DISTANCE:
             continue
@@ -79,20 +69,10 @@ def matches(rows: Rows) -> str:
         line = [f"`{model}`", LABELS[method], budget, rival.distance]
         if enough is None:
             body.append([*line, "not reached", None, None])
-            verdicts.append((False, False))
         else:
-            saving, speed = budget / enough, rival.seconds / ours[enough].seconds
-            body.append([*line, enough, saving, f"{speed:.1f}"])
-            verdicts.append((speed >= SPEED_RATIO, saving >= SIMULATION_RATIO))
-    if not body:
-        return f"No NLE on record is within {USEFUL_DISTANCE}."
-    fast, frugal = map(sum, zip(*verdicts, strict=True))
+            body.append([*line, enough, budget / enough, rival.seconds / ours[enough].seconds])
     header = ["Model", "NLE", "Its simulations", "Its distance", "Our simulations", "Times fewer", "Times as fast"]
-    return (
-        f"{_table(header, body)}\n\nOf these {len(body)} distances, we reach {fast} at least {SPEED_RATIO} times as "
-        f"fast, and {frugal} on at least {SIMULATION_RATIO} times fewer simulations. The aim is all of them: it is "
-        f"**{_verdict(fast == len(body))}** for speed, and **{_verdict(frugal == len(body))}** for simulations."
-    )
+    return _table(header, body) if body else f"No NLE on record is within {USEFUL_DISTANCE}."
 
 
 def ricker(rows: Rows) -> str:
@@ -121,21 +101,6 @@ def troubles(rows: Rows) -> str:
     return _table(["Method", "Trouble", "Fits", "Out of", "Models"], sorted(body)) if body else "None."
 
 
-def _by_budget(rows: Rows, models: Sequence[str]) -> str:
-    def cells(point: Point) -> list[Any]:
-        return [len(point.data_sets), point.distance, point.seconds]
-
-    found = points(rows)
-    body = [
-        [f"`{model}`", LABELS[method], key[2], *cells(point)]
-        for model in models
-        for method in METHODS
-        for key, point in found.items()
-        if key[:2] == (model, method)
-    ]
-    return _table(["Model", "Method", "Simulations", "Data sets", "Distance", "Seconds"], body)
-
-
 def _from_truth(rows: Rows, model: str) -> str:
     task, body, errors, found = get_task(model), [], {}, points(rows)
     for method, budget in sorted({job[1:3] for job in rows if job.model == model}, key=_in_order):
@@ -161,10 +126,6 @@ def _from_truth(rows: Rows, model: str) -> str:
 
 def _in_order(key: tuple[str, int]) -> tuple[int, int]:
     return METHODS.index(key[0]), key[1]
-
-
-def _verdict(met: bool) -> str:
-    return "met" if met else "not met"
 
 
 def _table(header: Sequence[str], body: Iterable[Sequence[Any]]) -> str:

@@ -21,10 +21,10 @@ class Squash:
     @classmethod
     def of(cls, x: Tensor) -> Squash:
         """Centre on the medians of x `(N, p)` and scale by its interquartile ranges, where not zero."""
-        low, centre, high = torch.from_numpy(np.quantile(x.numpy(), (0.25, 0.5, 0.75), axis=0)).to(x.dtype)
+        low, centre, high = torch.from_numpy(np.quantile(x.cpu().numpy(), (0.25, 0.5, 0.75), axis=0)).to(x)
         scale = torch.where(high > low, high - low, x.std(0))
         return cls(centre, torch.where(scale > 0, scale, 1.0))
 
     def __call__(self, x: Tensor) -> Tensor:
         """Transform x `(..., p)`."""
-        return ((x - self.centre.to(x.dtype)) / self.scale.to(x.dtype)).asinh()
+        return ((x - self.centre.to(x)) / self.scale.to(x)).asinh()

@@ -36,9 +36,9 @@ def find_start(problem: Problem, x: Tensor, budget: int, rng: np.random.Generato
     theta = problem.draw_prior(candidates, rng)
     for _ in range(_GENERATIONS):
         simulated, observed = _comparable(problem, problem.simulate(theta, repeats), x.float())
-        across = torch.cdist(simulated, observed[None, rows]).mean((1, 2))
+        across = torch.cdist(simulated, observed[None, rows].to(simulated)).mean((1, 2))
         within = torch.cdist(simulated, simulated).sum((1, 2)) / (repeats * (repeats - 1))
-        distance = (2 * across - within).nan_to_num(torch.inf)
+        distance = (2 * across - within).nan_to_num(torch.inf).cpu()
         elite = theta[distance.argsort()[: round(_ELITE_SHARE * candidates)]]
         mean, covariance = elite.mean(0), torch.atleast_2d(elite.T.cov())
         # A few points underestimate the spread in some direction, and the search would collapse along it.

@@ -159,7 +159,7 @@ def _check_epochs(epochs: int | None) -> None:
 def _simulate(problem: Problem, theta: Tensor) -> Tensor:
     if len(theta) < 100:
         raise ValueError(f"A budget of {problem.budget} simulations is too small to train a flow. Raise it.")
-    return torch.cat([problem.simulate(block)[:, 0] for block in theta.split(_SIMULATION_BLOCK)])
+    return torch.cat([problem.simulate(block)[:, 0].cpu() for block in theta.split(_SIMULATION_BLOCK)])
 
 
 def _unchanged(x: Tensor, rng: np.random.Generator) -> Tensor:

@@ -23,8 +23,8 @@ class Problem:
     Attributes:
         draw_prior: Draws a given number of parameters from the prior, as a host tensor `(B, d)`.
         domain: The prior's bounds, medians and scales.
-        simulator: Maps float32 parameters `(B, d)` on the CPU to observations `(B, p)`, with noise from
-            the global generators.
+        simulator: Maps float32 parameters `(B, d)` on the CPU to observations `(B, p)` on any device, with noise
+            from the global generators.
         budget: The most observations that one fit may simulate.
         summaries: Maps data sets `(m, n, p)` to statistics `(m, s)`, for synthetic likelihood. If it has an
             argument named `observed`, that gets the observed data `(n, p)`.
@@ -39,9 +39,9 @@ class Problem:
     device: str = "cpu"
 
     def simulate(self, theta: Tensor, repeats: int = 1) -> Tensor:
-        """Simulate `repeats` observations at each row of theta `(B, d)`: float32 `(B, repeats, p)`."""
+        """Simulate `repeats` observations at each row of theta `(B, d)`: float32 `(B, repeats, p)`, not moved."""
         rows = theta.float()[:, None].expand(-1, repeats, -1).reshape(-1, theta.shape[1])
-        return self.simulator(rows.contiguous()).detach().cpu().float().reshape(len(theta), repeats, -1)
+        return self.simulator(rows.contiguous()).detach().float().reshape(len(theta), repeats, -1)
 
     def summaries_for(self, x: Tensor) -> Callable[[Tensor], Tensor]:
         """Return the summaries as a function of data sets alone, given the observations x `(n, p)`."""

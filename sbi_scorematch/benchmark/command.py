@@ -52,7 +52,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--num-simulations", type=int, nargs="+", help="the budget of a fit; several give a curve of error")
     add("--scale", type=float, help="multiply every budget and number of data sets, to check a large suite")
     add("--seed", type=int, default=0, help="determines the data sets and the fits (default: 0)")
-    add("--device", default="cpu", help="where networks run: cpu, cuda, mps, or gpu for either (default: cpu)")
+    add(
+        "--device",
+        default="cpu",
+        help="where networks and the built-in simulators run: cpu, cuda, mps, or gpu for either (default: cpu)",
+    )
     add("--workers", type=int, default=1, help="replicates run at once, on one thread each; -1 for every core")
     add("--overwrite", action="store_true", help="discard earlier results of these methods on these tasks")
     add("--report-only", action="store_true", help="rebuild the tables and plots from saved results")

@@ -25,6 +25,7 @@ Every method sees the same data sets: a method with R of them ran on the first R
 - **Failed** runs raised an error, and count as intervals that missed. **Unconverged** runs are kept in.
 - **Seconds** are for one fit on one thread. A shared training is charged in full to each data set.
 - **Peak MB** is the whole process's, with every library that it loaded; **added** is the rise during the fit.
+  **GPU MB** is the most that tensors held on the device.
 - Figures in parentheses are from Jiang, Wang and Yang (arXiv:2603.29054): 100 data sets on their own budgets,
   timed on an H100 or, for synthetic likelihood, 96 cores. Figures after ± are Monte Carlo standard errors.
 
@@ -60,7 +61,7 @@ def _cell(value: Any, paper: Any = None, error: Any = None) -> str:
 
 def _overview(methods: pd.DataFrame) -> str:
     header = ["Method", "Data sets", "Failed", "Unconverged", "Warned", "Distance", "Worst", "Error"]
-    header += ["Simulations", "CPU seconds", "Wall seconds", "Peak MB", "Added MB"]
+    header += ["Simulations", "CPU seconds", "Wall seconds", "Peak MB", "Added MB", "GPU MB"]
     rows = [
         [
             escape(row.label),
@@ -69,7 +70,7 @@ def _overview(methods: pd.DataFrame) -> str:
             _cell(row.simulations, row.paper_simulations),
             number(row.cpu_seconds),
             _cell(row.seconds, row.paper_seconds),
-            *map(number, (row.peak_mb, row.added_mb)),
+            *map(number, (row.peak_mb, row.added_mb, row.device_mb)),
         ]
         for row in methods.itertuples()
     ]
@@ -93,14 +94,14 @@ def _head_to_head(comparisons: pd.DataFrame) -> list[str]:
             f"{row.other_failed} / {row.failed}",
             versus(row.distance, row.other_distance),
             versus(row.error, row.other_error),
-            versus(row.cpu_seconds, row.other_cpu_seconds),
+            versus(row.seconds, row.other_seconds),
         ]
         for row in comparisons[comparisons["label"] == label].itertuples()
     ]
     return [
         f"### Against {escape(label)}, on common data sets",
         f"Each cell is the method's figure over that of {escape(label)}: below 1, the method wins.",
-        markdown_table(["Method", "Data sets", "Failed", "Distance", "Error", "CPU seconds"], rows),
+        markdown_table(["Method", "Data sets", "Failed", "Distance", "Error", "Wall seconds"], rows),
     ]
 
 

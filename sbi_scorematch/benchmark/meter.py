@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import psutil
+import torch
 
 __all__ = ["BudgetExceeded", "CountedSimulator", "Meter"]
 
@@ -37,18 +38,25 @@ class CountedSimulator:
 
 
 class Meter:
-    """A context that measures its block.
+    """A context that measures its block, and waits for the `device` to finish it.
 
     Attributes:
         seconds: Time by the clock.
         cpu_seconds: Time for which this process ran, which other work on the machine disturbs less.
         start_mb: The process's resident memory as the block began, in MB.
         peak_mb: The most resident memory seen during the block, libraries included.
+        device_mb: The most memory in tensors on a GPU. CUDA counts it, and MPS is sampled.
     """
 
-    seconds = cpu_seconds = start_mb = peak_mb = 0.0
+    seconds = cpu_seconds = start_mb = peak_mb = device_mb = 0.0
+
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
 
     def __enter__(self) -> Meter:
+        self._wait()
+        if self._device.type == "cuda":
+            torch.cuda.reset_peak_memory_stats(self._device)
         self._process, self._done = psutil.Process(), threading.Event()
         self._sample()
         self.start_mb = self.peak_mb
@@ -58,6 +66,7 @@ class Meter:
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self._wait()
         self.seconds = time.perf_counter() - self._began[0]
         self.cpu_seconds = time.process_time() - self._began[1]
         self._done.set()
@@ -68,6 +77,14 @@ class Meter:
 
     def _sample(self) -> None:
         self.peak_mb = max(self.peak_mb, self._process.memory_info().rss / 1e6)
+        if self._device.type == "cuda":
+            self.device_mb = torch.cuda.max_memory_allocated(self._device) / 1e6
+        elif self._device.type == "mps":
+            self.device_mb = max(self.device_mb, torch.mps.current_allocated_memory() / 1e6)
+
+    def _wait(self) -> None:
+        if self._device.type != "cpu":
+            torch.accelerator.synchronize(self._device)
 
     def _watch(self) -> None:
         while not self._done.wait(_SAMPLING_SECONDS):

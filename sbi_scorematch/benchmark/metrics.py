@@ -57,6 +57,7 @@ def method_table(files: Sequence[Results]) -> pd.DataFrame:
                 **{key: _mean([r[key] for r in records]) for key in ("simulations", "seconds", "cpu_seconds")},
                 "peak_mb": max(record["peak_mb"] for record in records),
                 "added_mb": max(record["peak_mb"] - record["start_mb"] for record in records),
+                "device_mb": max(record.get("device_mb", 0) for record in records) or np.nan,
                 "paper_simulations": paper.get("simulations"),
                 "paper_seconds": paper.get("seconds"),
             }
@@ -113,7 +114,7 @@ def coverage_table(files: Sequence[Results]) -> pd.DataFrame:
 
 def comparison_table(files: Sequence[Results]) -> pd.DataFrame:
     """Compare every two methods: failures on their common data sets, the rest where neither failed."""
-    figures = ["failed", "error", "distance", "cpu_seconds"]
+    figures = ["failed", "error", "distance", "cpu_seconds", "seconds"]
     columns = ["task", "label", "other", "common", *figures, *(f"other_{name}" for name in figures)]
     rows = []
     for first, second in itertools.permutations(files, 2):
@@ -126,7 +127,7 @@ def comparison_table(files: Sequence[Results]) -> pd.DataFrame:
             records = [results.replicates[i] for i in estimated]
             row.append(sum(results.replicates[i]["status"] == "error" for i in common))
             row += [_overall_error(results, records), _root_mean_square(_gaps(records))]
-            row.append(_mean([record["cpu_seconds"] for record in records]))
+            row += [_mean([record[key] for record in records]) for key in ("cpu_seconds", "seconds")]
         rows.append(row)
     return pd.DataFrame(rows, columns=columns)
 

@@ -20,7 +20,7 @@ from sbi_scorematch.benchmark.meter import CountedSimulator, Meter
 from sbi_scorematch.benchmark.method import Outcome, Trial
 from sbi_scorematch.benchmark.provenance import without_paths
 from sbi_scorematch.model.simulators.seeding import seeded
-from sbi_scorematch.tasks import Task
+from sbi_scorematch.tasks import Task, on_device
 
 __all__ = ["Training", "data_seed", "run_replicate", "run_training"]
 
@@ -107,16 +107,16 @@ def _text(problem: object) -> str:
 
 def _measure(work: Callable[[Trial], Any], entry: Entry, seed: int, device: str) -> tuple[Any, dict[str, Any]]:
     simulator = CountedSimulator(entry.task.simulator, entry.budget)
-    trial = Trial(entry.task, simulator, entry.budget, seed, device)
+    trial = Trial(on_device(entry.task, device), simulator, entry.budget, seed, device)
     record: dict[str, Any] = {"status": "ok", "num_warnings": 0, "warnings": []}
-    result, meter = None, Meter()
+    result, meter = None, Meter(torch.device(device))
     try:
         with _noting_warnings(record), seeded(seed, torch.device(device)), meter:
             result = work(trial)
     except Exception as error:  # whatever a method raises is a result of the benchmark
         record.update(status="error", error=_text(error))
     record.update(simulations=simulator.count, seconds=meter.seconds, cpu_seconds=meter.cpu_seconds)
-    record.update(start_mb=round(meter.start_mb), peak_mb=round(meter.peak_mb))
+    record.update(start_mb=round(meter.start_mb), peak_mb=round(meter.peak_mb), device_mb=round(meter.device_mb))
     return result, record
 
 
@@ -124,6 +124,7 @@ def _charge(record: dict[str, Any], training: dict[str, Any]) -> None:
     for key in "simulations", "seconds", "cpu_seconds", "num_warnings", "warnings":
         record[key] = training[key] + record[key]
     record["start_mb"], record["peak_mb"] = training["start_mb"], max(training["peak_mb"], record["peak_mb"])
+    record["device_mb"] = max(training["device_mb"], record["device_mb"])
     record["training_cpu_seconds"] = training["cpu_seconds"]
 
 

@@ -38,7 +38,7 @@ class Report:
     markdown: str
 
     def __repr__(self) -> str:
-        shown = ["task", "label", "replicates", "failed", "unconverged", "distance", "error", "cpu_seconds"]
+        shown = ["task", "label", "replicates", "failed", "unconverged", "distance", "error", "seconds"]
         return self.methods[shown].to_string(index=False, na_rep="", float_format="{:.3g}".format)
 
 
@@ -58,7 +58,7 @@ def write_report(output: str | os.PathLike[str]) -> Report:
     contents = {f"{name}.csv": to_csv(table).encode() for name, table in tables.items()}
     contents["report.md"] = report.markdown.encode()
     contents["error_against_simulations.png"] = plot_error(report.methods, "simulations", "simulations")
-    contents["error_against_time.png"] = plot_error(report.methods, "cpu_seconds", "CPU seconds")
+    contents["error_against_time.png"] = plot_error(report.methods, "seconds", "wall seconds")
     for name, content in contents.items():
         # Another process may be writing the same report: a rename leaves one whole version or the other.
         draft = folder / f".{name}.{os.getpid()}"

@@ -60,7 +60,7 @@ def run_benchmark(
             By default it is that of a default `fit`.
         options: Keyword arguments by the name of the method.
         seed: Determines the data sets and every fit.
-        device: Where networks run.
+        device: Where networks and the built-in simulators run. Yours runs where its prior lives.
         num_workers: Replicates run at once, each on one thread; -1 for every core.
         show_progress_bar: Whether to show one.
         overwrite: Whether to discard earlier results of these methods on these tasks.

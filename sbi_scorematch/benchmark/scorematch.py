@@ -71,7 +71,9 @@ class ScoreMatch:
         def intervals(kind: str) -> Tensor:
             return reported().confidence_intervals(LEVEL, method=kind)
 
-        return Outcome(result.theta, bool(result.converged), {kind: partial(intervals, kind) for kind in METHODS})
+        return Outcome(
+            result.theta, bool(result.converged), {kind: partial(intervals, kind) for kind in ("adaptive", *METHODS)}
+        )
 
     def _config(self) -> Any:
         return _override(FitConfig(), {} if self.config is None else self.config)

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+import torch
+
 from sbi_scorematch.tasks import (
     cauchy,
     counts,
@@ -53,3 +57,12 @@ def get_task(name: str) -> Task:
     if name not in _BUILDERS:
         raise ValueError(f"There is no task {name!r}. Choose one of {', '.join(TASK_NAMES)}.")
     return _BUILDERS[name]()
+
+
+def on_device(task: Task, device: str) -> Task:
+    """A simulator runs where its prior lives. Move that of a built-in `task`, and leave any other as it is."""
+    if torch.device(device).type == "cpu" or task.name not in _BUILDERS:
+        return task
+    with torch.device(device):
+        moved = get_task(task.name)
+    return replace(task, prior=moved.prior) if task.simulator is moved.simulator else task

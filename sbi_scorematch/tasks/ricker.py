@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, softplus
 
-from sbi_scorematch._common import HOST
+from sbi_scorematch._common import HOST, host
 from sbi_scorematch.tasks._box import box
 from sbi_scorematch.tasks.summaries import autocovariances
 from sbi_scorematch.tasks.task import Task
@@ -94,7 +94,7 @@ def wood_summaries(x: Tensor, observed: Tensor | None = None) -> Tensor:
         x: The data sets.
         observed: The observed series `(n, T)`; by default, the first data set.
     """
-    x = x.double()
+    x = host(x)
     power = x**_WOOD_POWER
     past = torch.stack([power[..., :-1], power[..., :-1].square()], -1)
     gram = past.mT @ past + _RIDGE * torch.eye(2, **HOST)

@@ -29,9 +29,9 @@ def moments(x: Tensor) -> Tensor:
 def quantiles(x: Tensor, levels: Sequence[float] = (0.1, 0.25, 0.5, 0.75, 0.9)) -> Tensor:
     """Summarise data sets `(m, n, p)` by each column's order statistics nearest to `levels`, `(m, kp)`."""
     # NumPy's vectorised sort is many times faster than torch's on the CPU.
-    ordered = np.sort(x.mT.cpu().numpy(), -1)
+    ordered = torch.from_numpy(np.sort(x.mT.numpy(), -1)) if x.is_cpu else x.mT.sort().values
     ranks = [round(level * (x.shape[1] - 1)) for level in levels]
-    return torch.from_numpy(ordered[..., ranks]).flatten(1)
+    return ordered[..., ranks].flatten(1)
 
 
 def quartiles_and_extremes(x: Tensor) -> Tensor:

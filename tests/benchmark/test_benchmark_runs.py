@@ -197,7 +197,7 @@ def test_a_pyro_model_is_a_task(tmp_path):
 
 
 def test_the_meter_sees_memory():
-    with Meter() as meter:
+    with Meter(torch.device("cpu")) as meter:
         block = np.ones(100_000_000 // 8)
     assert meter.peak_mb - meter.start_mb > 0.8 * block.nbytes / 1e6
 

@@ -31,11 +31,10 @@ def rows(frontier, tmp_path):
     return frontier.record.read(tmp_path)
 
 
-def test_the_verdicts_follow_from_the_distances(frontier, rows):
+def test_the_tables_follow_from_the_distances(frontier, rows):
     small, matches = frontier.tables.small_budget(rows), frontier.tables.matches(rows)
-    assert "| `toy` | 2 | 0.20 | 0.10 | 0.40 | 0.40 |" in small and "0.25 of the best" in small and "**met**" in small
-    assert "| 10,000 | 0.40 | 10,000 | 1.0 | 30.0 |" in matches
-    assert "**met** for speed, and **not met** for simulations" in matches
+    assert "| `toy` | 0.20 | 0.10 | 0.40 |" in small and "an NLE is closer: none" in small
+    assert "| 10,000 | 0.40 | 10,000 | 1.0 | 30 |" in matches
 
 
 def test_a_failure_counts_against_us_but_not_against_a_baseline(frontier, rows):
