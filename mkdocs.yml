@@ -2,23 +2,19 @@ site_name: sbi_scorematch
 theme: readthedocs
 nav:
   - index.md
-  - choosing.md
   - simulators.md
   - regression.md
+  - random_effects.md
   - series.md
-  - limits.md
-  - warnings.md
-  - checks.md
   - likelihood.md
-  - reporting.md
-  - sbi.md
+  - warnings.md
   - pyro.md
-  - clusters.md
+  - sbi.md
+  - limits.md
   - saving.md
   - method.md
   - paper.md
   - benchmarks.md
-  - frontier.md
   - architecture.md
   - api.md
 markdown_extensions:

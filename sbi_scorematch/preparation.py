@@ -24,10 +24,8 @@ __all__ = ["choose_budget", "find_columns_read", "read_data", "read_start"]
 
 LEAST_COPIES, DEFAULT_COPIES = 4, 20  # Simulations for each pattern of a design.
 LEAST_PER_COEFFICIENT = 500
-MIXED_COPIES, LEAST_MIXED = (
-    (25, 80),
-    20_000,
-)  # With random effects: the least and the usual for each row; the least in all.
+MIXED_COPIES = 25, 80  # With random effects: the least and the usual for each row.
+LEAST_MIXED = 20_000
 MIXED_DIM = 4  # Their default budget is at least that of so many parameters.
 PROBE_ROWS, TRIAL_ROWS = 64, 32
 

@@ -1,4 +1,4 @@
-"""Print the frontier's tables, write them into docs/frontier.md, and draw docs/frontier.png."""
+"""Print the frontier's tables, write them into docs/benchmarks.md, and draw docs/frontier.png."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import record
 import tables
 from points import check_same_data
 
-PAGE = Path(__file__).resolve().parents[2] / "docs" / "frontier.md"
+PAGE = Path(__file__).resolve().parents[2] / "docs" / "benchmarks.md"
 # The page marks each table's place with the name of its function in tables.py.
 PLACE = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 

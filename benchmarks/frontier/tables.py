@@ -1,4 +1,4 @@
-"""The tables of docs/frontier.md, in Markdown."""
+"""The frontier's tables in docs/benchmarks.md, in Markdown."""
 
 from __future__ import annotations
 

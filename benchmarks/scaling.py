@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import multiprocessing
 import resource
+import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
@@ -16,7 +17,6 @@ import numpy as np
 import pandas as pd
 import psutil
 import torch
-from study import run_study, timed
 from torch import Tensor
 
 from sbi_scorematch import FitConfig, StructuredScoreInference
@@ -56,10 +56,14 @@ def _measure(case: str) -> dict[str, Any]:
     start = psutil.Process().memory_info()
     if case in REFUSALS:
         resource.setrlimit(resource.RLIMIT_AS, (start.vms + 4 * 10**9, resource.RLIM_INFINITY))
-        return {"seconds": timed(lambda: _refused(case, inference))[1]}
+        started = time.process_time()
+        _refused(case, inference)
+        return {"seconds": time.process_time() - started}
     torch.manual_seed(0)
     x, fits = simulator(torch.full((size["n"], 2), 0.5)), range(1 if size["budget"] else 4)
-    results, seconds = timed(lambda: [inference.fit(x, seed=seed, num_simulations=size["budget"]) for seed in fits])
+    started = time.process_time()
+    results = [inference.fit(x, seed=seed, num_simulations=size["budget"]) for seed in fits]
+    seconds = time.process_time() - started
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if psutil.MACOS else 1024)
     worst = float(((results[-1].theta - 0.5) / results[-1].standard_errors()).abs().max())
     return {"seconds": seconds, "added_mb": round((peak - start.rss) / 1e6), "largest_error_in_se": worst}
@@ -75,19 +79,16 @@ def _refused(case: str, inference: StructuredScoreInference) -> None:
     raise AssertionError(f"{case} was accepted.")
 
 
-def measure(case: str, seed: int) -> dict[str, Any]:
-    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measure, case).result()
-
-
-def summarise(rows: pd.DataFrame) -> pd.DataFrame:
-    """Add each tenfold case's ratios to its base."""
-    table = rows.drop(columns="seed").set_index("case")
+def main() -> None:
+    """Print each case, with a tenfold one's ratios to its base, as CSV."""
+    cases = [*SIZES, *REFUSALS]
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        table = pd.DataFrame(pool.map(_measure, cases), pd.Index(cases, name="case"))
     for case in table.index[table.index.str.endswith("x 10")]:
         base = table.loc["steps" if case.startswith("steps") else "base"]
         table.loc[case, ["time_ratio", "memory_ratio"]] = (table.loc[case] / base)[["seconds", "added_mb"]].tolist()
-    return table
+    print(table.to_csv(float_format="%.3g"), end="")
 
 
 if __name__ == "__main__":
-    run_study([(case, 0) for case in (*SIZES, *REFUSALS)], measure, summarise)
+    main()
