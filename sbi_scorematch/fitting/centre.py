@@ -55,7 +55,7 @@ def centre(problem: Problem, table: PatternTable, seen: PatternTable, window: Wi
         centring = refit(problem, table, window, learned, spread, narrowing, final=batch == 1, last=before)
         before, window = window, centring.step.window
         if batch in batches[-3:-1] and is_idle(centring):
-            table, learned = seen.plus(table), learned._replace(surface=None)
+            table, learned = seen.plus(table), learned._replace(surface=None, bend=None)
     for _ in range(EXTRA_STEPS):
         last = centring.means.window
         if centring.step.length < STILL * narrowing**0.5:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from torch import Tensor
@@ -53,17 +54,8 @@ class Location(NamedTuple):
 
 def locate(problem: Problem, found: Search, table: PatternTable) -> Location:
     """Climb from each window that the search has `found`, and keep the best end. `table` has all other rows."""
-    plan, table, first = problem.plan, found.seen.plus(table), len(found.seen)
-    ends: list[Step] = []
-    for number, window in enumerate((*found.starts.windows, *found.starts.lower)):
-        # The lower peaks get their turn only if the model does not fit at any of the others.
-        fits = number >= len(found.starts.windows) and any(
-            problem.excess_misfit(end.misfit, end.features) < MISFIT_SLACK for end in ends
-        )
-        if fits or (ends and plan.pilot and _room(problem) < 3 * plan.generation):
-            break
-        table, end = _climb(problem, table, window, found.learned(problem, window), ends)
-        ends += [end] if end else []
+    plan, first = problem.plan, len(found.seen)
+    table, ends = _climb_all(problem, found, found.seen.plus(table))
     best, *others = _contenders(problem, found, ends)
     found = last_round(problem, found, best.window)
     learned = found.learned(problem, best.window)
@@ -75,6 +67,28 @@ def locate(problem: Problem, found: Search, table: PatternTable) -> Location:
     return Location(window, learned, table, seen, roots, found.histories)
 
 
+def _climb_all(problem: Problem, found: Search, table: PatternTable) -> tuple[PatternTable, list[Step]]:
+    """Climb from the highest peaks, then the lower ones, then those that proved far from the data, the nearest first.
+
+    All but the highest get their turn only until a root is found at which the model fits.
+    """
+    plan, peaks = problem.plan, [*found.starts.windows, *found.starts.lower]
+    ends, afar, count = list[Step](), list[Step](), len(peaks)
+    while peaks or afar:
+        fits = len(peaks) <= len(found.starts.lower) and any(
+            not end.pinned and problem.excess_misfit(end.misfit, end.features) < MISFIT_SLACK for end in ends
+        )
+        if fits or (ends and plan.pilot and _room(problem) < 3 * plan.generation):
+            break
+        hasty, window = bool(peaks) and count > 1, peaks.pop(0) if peaks else afar.pop(0).window
+        table, end = _climb(problem, table, window, found.learned(problem, window), ends, hasty)
+        if end and hasty and problem.is_far(end.misfit, end.features):
+            afar = sorted([*afar, end], key=lambda step: step.misfit)
+        elif end:
+            ends.append(end)
+    return table, ends
+
+
 def _contenders(problem: Problem, found: Search, ends: list[Step]) -> list[Step]:
     """The `ends` that neither the features nor the surface can tell from the best, which comes first."""
     if len(ends) == 1:
@@ -82,9 +96,13 @@ def _contenders(problem: Problem, found: Search, ends: list[Step]) -> list[Step]
     least, features = min(end.misfit for end in ends), max(end.features for end in ends)
     noise = 1 / problem.plan.generation + 0.5 / len(problem.data)
     ends = [end for end in ends if end.misfit <= 1.25 * abs(least) + MISFIT_SLACK + 4 * (2 * features) ** 0.5 * noise]
+    # An end on a bound is no root, so it yields to one inside that fits better, or as well and is as high.
+    inside = min((end.misfit for end in ends if not end.pinned), default=math.inf)
+    ends = [
+        end for end in ends if not end.pinned or end.misfit < inside + 2 * (2 * features) ** 0.5 / len(problem.data)
+    ]
     landscape = Landscape.of(problem, found.surface, len(found.seen))
     heights = [float(landscape.heights(end.window.coefficients[None]).mean()) for end in ends]
-    # An end on a bound is no root, so it yields to one inside that fits as well.
     ranked = sorted(zip(ends, heights, strict=True), key=lambda pair: (pair[0].pinned, -pair[1]))
     return [end for end, height in ranked if height >= max(heights) - landscape.doubt]
 
@@ -113,9 +131,12 @@ def _room(problem: Problem) -> int:
 
 
 def _climb(
-    problem: Problem, table: PatternTable, window: Window, learned: Learned, ends: list[Step]
+    problem: Problem, table: PatternTable, window: Window, learned: Learned, ends: list[Step], hasty: bool
 ) -> tuple[PatternTable, Step | None]:
-    """Step until the window settles. Return all simulations, and the last step unless it reached one of `ends`."""
+    """Step until the window settles or, if `hasty`, is far from the data.
+
+    Return all simulations, and the last step unless it reached one of `ends`.
+    """
     plan, size, most = problem.plan, 1.0, max(problem.plan.generation // 3, 10)
     # Rough features are on the scales of the data, unless those are too few to have scales.
     x = thinned(problem.data.x, problem.rows_within(DATA_ROWS))
@@ -145,6 +166,6 @@ def _climb(
         )
         if any(end.window.apart(window.coefficients) < 1 for end in ends):
             return table, None
-        if spent or (step.settled and number > 0):
+        if spent or (step.settled and number > 0) or (hasty and problem.is_far(step.misfit, step.features)):
             break
     return table, step

@@ -18,10 +18,8 @@ __all__ = ["Landscape", "Peak"]
 
 MAX_PEAKS, MAX_STEPS = 3, 12
 STRIDES = (0.1, 0.35, 1.0, 3.0)  # Of a scoring step. Far from a peak, the scores' squares overstate the curvature.
-CLIMB_VALUES, SURVEY_VALUES = (
-    (2000, 12_000),
-    1500,
-)  # Of the data: the least and the most; and for comparing many places.
+CLIMB_VALUES = 2000, 12_000  # Of the data: the least and the most.
+SURVEY_VALUES = 1500  # For comparing many places.
 OWN_ROWS = 10  # A pattern with so many observations can choose a start of its own.
 WORK = (10_000, 200_000)  # The least and the most densities that a comparison computes.
 WORTH = 20.0  # A surface from N simulations is worth about N over so many observations.
@@ -95,7 +93,7 @@ class Landscape:
             theta = patterns.mapping.parameters(candidates[best]).diagonal().T
             mixed = patterns.coefficient_domain.clamp(patterns.mapping.nearest(patterns.domain.clamp(theta)))[None]
             candidates, by_row = torch.cat([candidates, mixed]), torch.cat([by_row, survey.heights(mixed)])
-        starts = survey._separate(candidates, by_row.mean(1), 4 + len(candidates) // 16)
+        starts = survey._separate(candidates, by_row.mean(1), 4 + len(candidates) // 4)
         ends = [self.climb(start.coefficients) for start in starts]
         heights = candidates.new_tensor([end.height for end in ends])
         return self._separate(torch.stack([end.coefficients for end in ends]), heights, MAX_PEAKS)

@@ -96,9 +96,8 @@ def search(problem: Problem, table: PatternTable, start: dict[int, float]) -> tu
         conditions, patience = problem.source.conditions(seen, problem.patterns), PATIENCE * (len(confirmed) > 1)
         surface, history = train_surface(surface, seen, conditions, problem.rng, patience)
         now = starts(problem, surface, seen, before, {} if found else start)
-        found = Search(
-            surface, seen, [*(found.histories if found else []), history], now._replace(lower=now.lower or before.lower)
-        )
+        lower = now.lower or (before.windows if len(before.windows) > len(now.windows) else before.lower)
+        found = Search(surface, seen, [*(found.histories if found else []), history], now._replace(lower=lower))
         rows, end, most = plan.survey * (1 if now.sharp else GROWTH), len(seen), most - (end + rows - len(seen))
         confirmed.append(_confirmed(before, now))
         if not rows or (len(confirmed) > 1 and all(confirmed[1:][-2:])):

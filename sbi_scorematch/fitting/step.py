@@ -28,12 +28,11 @@ MAX_SHRINKAGE, MAX_GROWTH = 2.5, 2.0  # Of a window's deviations in one step.
 AMPLE_SPREAD, MAX_TIGHTENING = 0.25, 6.0  # A budget that affords less spread shows useful slopes in a small window.
 CLEAR_SQUARE = 100.0  # The squared t statistic of a slope whose noise is as small as a bend's bias.
 CLOSE_ERRORS, CLOSE_ROOM = 2.5, 2.0
+BOUND_BENDS = 4.0  # The reach of a bend, in its own lengths.
 DAMPED_MISFIT = 0.1  # In variances of one observation.
 FURTHEST = 3.0  # One pattern may go so many times as far as the typical one.
-POOLED, SCATTER_ROWS = (
-    0.25,
-    4000,
-)  # The share of a pattern's information that is taken from all, and the rows for the rest.
+POOLED = 0.25  # The share of a pattern's information that is taken from all.
+SCATTER_ROWS = 4000  # For the rest.
 WALL_ERRORS = 4.0  # A chart reaches at least this many standard errors from its centre, or one prior scale.
 
 
@@ -114,12 +113,15 @@ def scoring_step(
     far, moves = problem.is_far(misfit, count), window.moves(step)
     lengths = (window.root / window.lengths[:, None]).T @ (window.root / window.lengths[:, None])
     moved = Window.around(window.patterns, window.after(step), _room(problem, window, information, lengths, step, far))
-    bend = _bend(means, information, bend) * (not far and not pinned)
+    learned = 0 * lengths if bend is None or far or pinned else _away_from_bounds(window, bend)
+    bend = _bend(means, information, learned) * (not far and not pinned)
     # Where many parameters add to one variance, as a regression's slopes do, a wide window would hide their
     # information and so stay wide. The information at its centre is what counts.
     narrowing *= means.swelling(information.weights)
     squares = moves.T * window.patterns.shares @ moves
     covariance = _covariance(problem, information, lengths, bend, spread, narrowing) + 0.1 * squares
+    # Beyond the surface's bend, a wider window would blur a faint slope, and so widen again.
+    covariance = _narrower(covariance, _wider(inverse(learned + 1e-3 * lengths), identity(len(lengths))))
     variances, axes = torch.linalg.eigh(symmetric(covariance))
     frame = window.stretch(moved)[:, None] * window.root
     covariance = frame @ (axes * variances.clamp(MAX_SHRINKAGE**-2, MAX_GROWTH**2)) @ axes.T @ frame.T
@@ -148,11 +150,20 @@ def _information(means: FeatureMeans, residual: Tensor, gain: float | None) -> _
     )
 
 
-def _bend(means: FeatureMeans, information: _Information, learned: Tensor | None) -> Tensor:
+def _away_from_bounds(window: Window, bend: Tensor) -> Tensor:
+    """The surface's `bend` in the window's coordinates, but not for parameters that have a bound within its reach.
+
+    A search that closes in on a bound stretches the surface's noise into a bend there.
+    """
+    room = (window.centre - window.domain.lower).minimum(window.domain.upper - window.centre)
+    root = (bend.diagonal().sqrt() * room > BOUND_BENDS)[:, None] * window.root
+    return root.T @ bend @ root
+
+
+def _bend(means: FeatureMeans, information: _Information, learned: Tensor) -> Tensor:
     """The metric `(d, d)` of the distances over which the score's slope changes, as far as that slope is clear."""
-    weights, quadratic, root = information.weights, means.quadratic, means.window.root
-    metric = means.bend(quadratic, weights, weights.T @ quadratic.slopes).metric
-    metric = metric if learned is None else metric + root.T @ learned @ root
+    weights, quadratic = information.weights, means.quadratic
+    metric = means.bend(quadratic, weights, weights.T @ quadratic.slopes).metric + learned
     clear = information.known / quadratic.slope_uncertainty.diagonal().mean() / CLEAR_SQUARE
     factor, ratios, axes = relative_eigh(metric, clear)
     return factor @ (axes * (1 - 1 / (1 + ratios.clamp(min=0)))) @ axes.T @ factor.T
@@ -240,5 +251,15 @@ def _covariance(
     bend = lengths * min(max(AMPLE_SPREAD / spread, 1.0) ** 4, MAX_TIGHTENING)
     needed = inverse(information.worth * information.known + bend / PRIOR_SPREAD**2)
     needed += inverse(narrowing * len(problem.data) * information.known + bend)
-    factor, ratios, axes = relative_eigh(needed, wanted)
+    return _wider(needed, wanted)
+
+
+def _wider(first: Tensor, second: Tensor) -> Tensor:
+    """In each direction, the larger of two covariances."""
+    factor, ratios, axes = relative_eigh(first, second)
     return factor @ (axes * ratios.clamp(min=1)) @ axes.T @ factor.T
+
+
+def _narrower(first: Tensor, second: Tensor) -> Tensor:
+    """And the smaller."""
+    return first + second - _wider(first, second)
