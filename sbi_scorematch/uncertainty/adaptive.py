@@ -26,7 +26,9 @@ __all__ = ["IntervalShape", "adaptive_variance"]
 
 MODEL_ROWS = 20.0  # The model's variance counts as much as that of so many rows with normal terms.
 DOUBTFUL, LEAST_FAITH = 0.05, 0.15  # Below this p-value of the test of fit it counts less, down to this share.
-MAX_TAILS = 8.0  # Heavy tails make a row's square a poorer measure, by at most this factor.
+# The range of a term's square's variance, over a normal one's. Heavy tails make a row's square a poorer measure. Light
+# ones, as a wide window gives the score, hide how its variance moves with the parameters.
+TAILS = 0.4, 8.0
 POOLED_COPIES = 2.0  # A pattern's variance borrows so many rows from all.
 
 
@@ -92,15 +94,15 @@ def adaptive_variance(
         # A cluster pulls the fit towards itself, by its share of the variance.
         hidden = (data.groups is not None) * inverse_freedom / (1 + inverse_freedom)
     else:
-        tails = (size * copies.shares @ influence**4 / concentration - 1).nan_to_num(2.0).div(2).clamp(1, MAX_TAILS)
+        tails = (size * copies.shares @ influence**4 / concentration - 1).nan_to_num(2.0).div(2).clamp(*TAILS)
         faith = min(max((DOUBTFUL / 2 if p_value is None else p_value) / DOUBTFUL, LEAST_FAITH), 1.0)
         left = (1 - _leverages(patterns, copies)).clamp(min=0)
-        weights = 1 / (left + faith * MODEL_ROWS * (parts * tails).amax(1)).clamp(min=1e-6)
+        weights = 1 / (left + faith * MODEL_ROWS * (parts * tails.clamp(min=1)).amax(1)).clamp(min=1e-6)
         trust, centred = left * weights, terms.values - terms.values.mean(0)
         variance = centred.T * weights[patterns.rows] @ centred / size
         variance += copies.terms.T * (copies.shares * (1 - trust[own])) @ copies.terms
         added = added - (patterns.shares @ trust) * equation.excess_variance
-        estimated = _estimated_noise(influence, copies, size).minimum(concentration)
+        estimated = (_estimated_noise(influence, copies, size) / tails.clamp(max=1)).minimum(concentration)
         inverse_freedom = estimated.maximum(size * (patterns.shares * trust.square()) @ parts.square())
         # A variance that is estimated along with the means is too small, as that of n normal values is by (n - 1) / n.
         hidden = (estimated / concentration).nan_to_num(0.0) * min((len(jacobian) - 1) / data.x.numel(), 2 / 3)

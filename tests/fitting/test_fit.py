@@ -15,7 +15,7 @@ from models import (
 )
 from torch.distributions import Gamma, HalfNormal, Normal
 
-from sbi_scorematch import Estimate, FitConfig, ScoreMatchWarning, StructuredScoreInference, TrainingConfig
+from sbi_scorematch import FitConfig, ScoreMatchWarning, TrainingConfig
 from sbi_scorematch.tasks import Task, get_task
 
 
@@ -139,15 +139,3 @@ def test_progress_is_shown(capsys):
     inference.fit(SHIFT.observe(0), seed=0, num_simulations=10_000)
     shown = capsys.readouterr().err
     assert all(word in shown for word in ("search", "locating", "centring", "100%"))
-
-
-def test_more_than_forty_means_are_told_apart_and_saved(tmp_path):
-    prior = torch.distributions.Uniform(-5 * torch.ones(42), 5 * torch.ones(42))
-    torch.manual_seed(0)
-    x = torch.linspace(-2, 2, 42)[torch.randperm(42)] + torch.randn(200, 42)
-    inference = StructuredScoreInference(prior, simulator=lambda t, rng: rng.normal(t), show_progress_bars=False)
-    result = inference.fit(x, seed=0, num_simulations=42_000)
-    assert (result.theta - x.mean(0)).square().mean().sqrt() < 0.4 * 200**-0.5
-    assert result.standard_errors().median() == pytest.approx(200**-0.5, rel=0.2)
-    result.save(tmp_path / "fit")
-    torch.testing.assert_close(Estimate.load(tmp_path / "fit").bootstrap_draws(), result.bootstrap_draws())

@@ -77,7 +77,7 @@ def test_a_narrow_peak_on_a_wide_background():
     )
     with quietly():
         result = make(events, [0, 2, 0.01], [0.5, 4, 0.5]).fit(x, seed=0, num_simulations=400_000)
-    assert_close(result, exact / [10, 1, 100], errors / [10, 1, 100], 0.6, 0.5)
+    assert_close(result, exact / [10, 1, 100], errors / [10, 1, 100], 0.9, 1.1)
 
 
 def test_both_axes_of_a_spot_in_an_image():

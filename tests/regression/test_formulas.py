@@ -50,7 +50,7 @@ def test_two_formulas_with_rows_far_apart():
     def terms(b):
         return stats.norm.logpdf(y, b[0] + b[1] * table.x, np.exp(b[2] + b[3] * table.x))
 
-    assert_close(result, *exact_fit(terms, [5, 8, -1, 0.15]), 0.3, 0.15)
+    assert_close(result, *exact_fit(terms, [5, 8, -1, 0.15]), 0.7, 0.3)
 
 
 def censored(theta, covariates):

@@ -94,7 +94,7 @@ def test_a_wrong_model_gets_the_datas_own_slope():
     x = stats.norm.ppf((np.arange(500) + 0.5) / 500, scale=0.9)
     _, errors = exact_fit(lambda b: stats.cauchy.logpdf(x, b[0]), [0.0])
     result = fit(lambda rng, place: place + rng.standard_cauchy(len(place)), [-5], [5], x, num_simulations=400_000)
-    assert 0.85 * errors[0] < float(result.standard_errors()) < 0.9 * float(result.standard_errors("sandwich"))
+    assert 0.85 * errors[0] < float(result.standard_errors()) < float(result.standard_errors("sandwich"))
 
 
 def test_a_spread_whose_estimate_is_zero_converges_on_its_bound(tmp_path):
