@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 
-import torch
 from torch import Tensor
 
+from sbi_scorematch._common import host
 from sbi_scorematch.tasks._box import box
 from sbi_scorematch.tasks.summaries import quantiles
 from sbi_scorematch.tasks.task import Task
@@ -31,7 +31,7 @@ def build() -> Task:
         name="cauchy",
         prior=box([-10, -3], [10, 3]),
         simulator=simulate,
-        truth=torch.tensor([3.0, -0.7], dtype=torch.float64),
+        truth=host([3.0, -0.7]),
         num_observations=500,
         parameter_names=("location", "log_scale"),
         log_likelihood=log_likelihood,

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Gamma
 
+from sbi_scorematch._common import host
 from sbi_scorematch.tasks._box import box
 from sbi_scorematch.tasks.summaries import moments
 from sbi_scorematch.tasks.task import Task
@@ -36,7 +37,7 @@ def build() -> Task:
         name="counts",
         prior=box([-2, -2], [5, 3]),
         simulator=simulate,
-        truth=torch.tensor([2.0, -0.4], dtype=torch.float64),
+        truth=host([2.0, -0.4]),
         num_observations=500,
         parameter_names=("log_mean", "log_size"),
         log_likelihood=log_likelihood,

@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from sbi_scorematch._common import host
 from sbi_scorematch.tasks._box import box
 from sbi_scorematch.tasks.summaries import quartiles_and_extremes
 from sbi_scorematch.tasks.task import Published, Task
@@ -89,7 +90,7 @@ def build() -> Task:
         name="g_and_k",
         prior=box([-1, -2, -5, 0], [1, 1, 5, 0.5]),
         simulator=simulate,
-        truth=torch.tensor([0.0, math.log(0.7), -0.5, 0.3], dtype=torch.float64),
+        truth=host([0.0, math.log(0.7), -0.5, 0.3]),
         num_observations=2000,
         parameter_names=("A", "log_B", "g", "k"),
         log_likelihood=log_likelihood,

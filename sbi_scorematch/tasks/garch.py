@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sbi_scorematch._common import host
 from sbi_scorematch.tasks._box import box
 from sbi_scorematch.tasks.summaries import volatility_clustering
 from sbi_scorematch.tasks.task import Task
@@ -55,7 +56,7 @@ def build() -> Task:
         name="garch",
         prior=box([0.001, 0.1, 0.01], [1, 0.995, 0.9]),
         simulator=simulate,
-        truth=torch.tensor([0.1, 0.9, 0.2], dtype=torch.float64),
+        truth=host([0.1, 0.9, 0.2]),
         num_observations=1,
         parameter_names=("omega", "persistence", "alpha_share"),
         log_likelihood=log_likelihood,

@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from sbi_scorematch._common import host
 from sbi_scorematch.tasks._box import box
 from sbi_scorematch.tasks.summaries import quantiles
 from sbi_scorematch.tasks.task import Task
@@ -32,7 +33,7 @@ def build() -> Task:
         name="mixture",
         prior=box([0.02, -6, 0], [0.98, 0, 6]),
         simulator=simulate,
-        truth=torch.tensor([0.3, -1.2, 2.0], dtype=torch.float64),
+        truth=host([0.3, -1.2, 2.0]),
         num_observations=500,
         parameter_names=("weight", "mean_1", "mean_2"),
         log_likelihood=log_likelihood,

@@ -9,6 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from sbi_scorematch._common import host
 from sbi_scorematch.tasks._box import box
 from sbi_scorematch.tasks.summaries import moments
 from sbi_scorematch.tasks.task import Published, Task
@@ -56,7 +57,7 @@ def build() -> Task:
         name="queue",
         prior=box([0, 0.01, 0.01], [10, 10, 0.5]),
         simulator=simulate,
-        truth=torch.tensor([1.0, 4.0, 0.2], dtype=torch.float64),
+        truth=host([1.0, 4.0, 0.2]),
         num_observations=500,
         parameter_names=("theta_1", "theta_2_minus_theta_1", "theta_3"),
         report=_report,

@@ -121,7 +121,7 @@ def build() -> Task:
         name="ricker",
         prior=box([2, 0.05, 1], [5, 1, 30]),
         simulator=simulate,
-        truth=torch.tensor([3.8, 0.3, 10.0], dtype=torch.float64),
+        truth=host([3.8, 0.3, 10.0]),
         num_observations=1,
         parameter_names=("log_r", "sigma", "phi"),
         log_likelihood=log_likelihood,

@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from sbi_scorematch._common import host
 from sbi_scorematch.tasks._box import box
 from sbi_scorematch.tasks.summaries import volatility_clustering
 from sbi_scorematch.tasks.task import Task
@@ -56,7 +57,7 @@ def build() -> Task:
         name="stochastic_volatility",
         prior=box([-5, 0, 0.05], [3, 0.99, 1.5]),
         simulator=simulate,
-        truth=torch.tensor([-1.0, 0.9, 0.4], dtype=torch.float64),
+        truth=host([-1.0, 0.9, 0.4]),
         num_observations=1,
         parameter_names=("mu", "rho", "sigma"),
         log_likelihood=log_likelihood,

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, softplus
 
+from sbi_scorematch._common import host
 from sbi_scorematch.tasks._box import box
 from sbi_scorematch.tasks.summaries import quartiles_and_extremes
 from sbi_scorematch.tasks.task import Published, Task
@@ -67,7 +68,7 @@ def build() -> Task:
         name="toy",
         prior=box([-5, -5], [5, 5]),
         simulator=simulate,
-        truth=torch.tensor([1.0, -2.0], dtype=torch.float64),
+        truth=host([1.0, -2.0]),
         num_observations=500,
         log_likelihood=log_likelihood,
         summaries=quartiles_and_extremes,

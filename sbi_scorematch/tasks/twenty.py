@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from sbi_scorematch._common import HOST
 from sbi_scorematch.tasks._box import box
 from sbi_scorematch.tasks.summaries import moments
 from sbi_scorematch.tasks.task import Task
@@ -35,8 +36,8 @@ def log_likelihood(theta: Tensor, x: Tensor) -> Tensor:
 
 def build() -> Task:
     """Return the model with true values spread over the prior's ranges."""
-    means = torch.linspace(-2, 3, _SIZE, dtype=torch.float64)
-    log_scales = torch.linspace(0.8, -0.6, _SIZE, dtype=torch.float64)
+    means = torch.linspace(-2, 3, _SIZE, **HOST)
+    log_scales = torch.linspace(0.8, -0.6, _SIZE, **HOST)
     return Task(
         name="twenty",
         prior=box([-5] * _SIZE + [-1.5] * _SIZE, [5] * _SIZE + [1.5] * _SIZE),

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Gamma, Independent, Normal, TransformedDistribution, transforms
 
+from sbi_scorematch._common import host
 from sbi_scorematch.tasks.summaries import quantiles
 from sbi_scorematch.tasks.task import Task
 
@@ -35,7 +36,7 @@ def build() -> Task:
         name="unbounded",
         prior=TransformedDistribution(normal, second_positive, validate_args=False),
         simulator=simulate,
-        truth=torch.tensor([1.7, 3.0], dtype=torch.float64),
+        truth=host([1.7, 3.0]),
         num_observations=500,
         parameter_names=("log_mean", "shape"),
         log_likelihood=log_likelihood,

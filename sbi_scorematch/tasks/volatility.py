@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from sbi_scorematch._common import host
 from sbi_scorematch.tasks._box import box
 from sbi_scorematch.tasks.summaries import moments
 from sbi_scorematch.tasks.task import Published, Task
@@ -82,7 +83,7 @@ def build() -> Task:
         name="volatility",
         prior=box([-3, -3, -3, -3, -3], [3, 3, 2, 2, 3]),
         simulator=simulate,
-        truth=torch.tensor([0.0, 0.0, 0.0, 0.0, math.atanh(0.5)], dtype=torch.float64),
+        truth=host([0.0, 0.0, 0.0, 0.0, math.atanh(0.5)]),
         num_observations=1000,
         parameter_names=("mu_1", "mu_2", "log_sigma_1", "log_sigma_2", "atanh_rho"),
         summaries=moments,
