@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from exact import Exact
 from numpy import random
-from regressions import DIFFUSION, Regression, diffusion, diffusion_density
+from regressions import Regression
 from scipy import linalg, optimize, special, stats
 from statsmodels.tools.numdiff import approx_hess3
 
@@ -135,10 +135,6 @@ def _uneven(size: int) -> pd.DataFrame:
     return pd.DataFrame({"g": groups, "x": random.randn(len(groups))})
 
 
-def _trials(size: int) -> pd.DataFrame:
-    return pd.DataFrame({"g": np.arange(size) // 280, "coherence": random.uniform(-1, 1, size)})
-
-
 NORMAL = random.normal, stats.norm.logpdf, {"mean": (-10, 10), "sd": (0.1, 5)}
 BINARY = lambda p: random.binomial(1, p), stats.bernoulli.logpmf, {"chance": (0.0005, 0.9995)}
 # fmt: off
@@ -166,7 +162,4 @@ MIXED = [
     Mixed("varying_noise", *NORMAL, [1, 0.5, 0.7, 0, 0.3], {"mean": "x"}, {"sd": "log"}, size=900, table=_groups(30),
           random={"mean": "1", "sd": "1"}, nodes=5),
 ]
-# Three effects on 280 rows make its quadrature slow, so it is judged by its truth.
-SUBJECTS = Mixed("diffusion_effects", diffusion, diffusion_density, DIFFUSION, [0.6, 0.8, 0.3, 1.1, 0.15, 0.35, 0.06],
-                 {"v": "coherence"}, size=3920, table=_trials, fixed={"z": 0.5}, random=dict.fromkeys("vat", "1"))
 # fmt: on
