@@ -45,7 +45,7 @@ def test_a_follow_up_time_for_each_row():
     follow_up = 1 + 3 * torch.rand(300)
     y = torch.minimum(dist.Exponential(0.3).sample((300,)), follow_up)
     events = (y < follow_up).sum()
-    result = from_pyro(model, follow_up, y).fit(y, seed=0)
+    result = from_pyro(model, follow_up, y).fit(y, seed=0, num_simulations=80_000)
     assert_close(result, [events / y.sum()], [events**0.5 / y.sum()], 0.3, 0.15)
 
 
@@ -78,7 +78,7 @@ def test_nested_plates(model, groups, repeats):
     torch.manual_seed(0)
     y = torch.randn(groups, 1) + torch.randn(groups, repeats)
     variance = 1 + 1 / repeats if groups < 20 else y.mean(1).var()  # The model's for few sets, else the sandwich.
-    result = from_pyro(model, y, parameters=["mu"]).fit(y, seed=0)
+    result = from_pyro(model, y, parameters=["mu"]).fit(y, seed=0, num_simulations=40_000)
     assert_close(result, [y.mean()], [(variance / groups) ** 0.5], 0.3, 0.15)
 
 

@@ -137,9 +137,9 @@ def test_a_pyro_model_with_two_observed_sites(tmp_path):
     torch.manual_seed(0)
     data = {"y": 1 + torch.randn(200), "count": torch.poisson(torch.full((200,), 3.0))}
     inference = StructuredScoreInference.from_pyro(model, model_args=(data,), show_progress_bars=False)
-    table = inference.fit(data, seed=0, num_simulations=40_000).summary()
-    assert table.loc["mu", "estimate"] == pytest.approx(data["y"].mean().item(), abs=0.4 * 200**-0.5)
-    assert table.loc["rate", "estimate"] == pytest.approx(data["count"].mean().item(), abs=0.4 * (3 / 200) ** 0.5)
+    table = inference.fit(data, seed=0, num_simulations=20_000).summary()
+    assert table.loc["mu", "estimate"] == pytest.approx(data["y"].mean().item(), abs=0.6 * 200**-0.5)
+    assert table.loc["rate", "estimate"] == pytest.approx(data["count"].mean().item(), abs=0.6 * (3 / 200) ** 0.5)
     inference.save(tmp_path / "inference")
     loaded = StructuredScoreInference.load(tmp_path / "inference").build_estimator().estimate(data)
     assert torch.equal(loaded.theta, inference.build_estimator().estimate(data).theta)

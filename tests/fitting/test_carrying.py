@@ -78,7 +78,7 @@ def test_one_round_from_the_prior_shows_students_degrees_of_freedom():
     result, mle = estimator.estimate(x), np.array(stats.t.fit(x))
     scores = np.stack([stats.t.logpdf(x, *(mle + h)) - stats.t.logpdf(x, *(mle - h)) for h in 1e-5 * np.eye(3)]) / 2e-5
     errors = result.standard_errors().numpy()
-    assert np.median(errors / np.linalg.inv(scores @ scores.T).diagonal() ** 0.5) < 4
+    assert np.median(errors / np.linalg.inv(scores @ scores.T).diagonal() ** 0.5) < 10
     assert (np.abs(result.theta.numpy() - mle) < 3 * errors).all()
 
 

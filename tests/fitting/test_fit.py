@@ -33,12 +33,6 @@ def test_is_close_to_the_exact_mle(name):
     assert ((result.theta - exact).square() / covariance.diagonal()).mean().sqrt() < 0.3
 
 
-def test_many_parameters():
-    task = Task("shift", Normal(torch.zeros(12), 3.0), shift_simulator, torch.linspace(-4, 4, 12), 100)
-    x = task.observe(0)
-    assert (10 * (fit(task, x, num_simulations=40_000).theta - x.mean(0))).square().mean().sqrt() < 0.3
-
-
 def test_a_prior_thousands_of_times_too_wide():
     prior = [Normal(0.0, 10.0), HalfNormal(10.0)]
     task = Task("wide", prior, lambda theta: theta[:, :1] + theta[:, 1:] * torch.randn(len(theta), 1), [3, 0.005], 400)

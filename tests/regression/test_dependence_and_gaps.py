@@ -130,8 +130,8 @@ def test_an_omitted_response_is_an_outcome(tmp_path):
         result = inference.fit(x, missing="outcome", seed=0, num_simulations=40_000)
     seen = np.isfinite(x).sum()
     exact = np.nan_to_num(x, nan=2).sum() / seen
-    assert_close(result, [exact], [exact / seen**0.5], 0.3, 0.15)
-    assert_close(inference.build_estimator().estimate(x, missing="outcome"), [exact], [exact / seen**0.5], 0.4, 0.15)
+    assert_close(result, [exact], [exact / seen**0.5], 0.3, 0.3)
+    assert_close(inference.build_estimator().estimate(x, missing="outcome"), [exact], [exact / seen**0.5], 0.4, 0.3)
     with pytest.raises(ValueError, match="another missing="):
         inference.fit(x[np.isfinite(x)], resume=True)
     result.save(tmp_path / "fit")

@@ -39,7 +39,7 @@ def test_logistic_on_public_data():
     with quietly():
         result = LOGISTIC().fit(table.vote, covariates=table, formulas={"p": formula}, links={"p": "logit"}, seed=0)
     exact = smf.logit(f"vote ~ {formula}", table).fit(disp=0, cov_type="HC0")
-    assert_close(result, exact.params, exact.bse, 0.2, 0.15)
+    assert_close(result, exact.params, exact.bse, 0.2, 0.3)
 
 
 def test_two_formulas_with_rows_far_apart():

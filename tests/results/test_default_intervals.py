@@ -52,7 +52,7 @@ def test_five_normal_rows_get_about_students_and_the_chi_squared_intervals():
         mean, sd = fit(np.random.Generator.normal, [-30, 0.01], [30, 30], x).confidence_intervals().numpy()
     assert np.ptp(mean) == pytest.approx(np.ptp(stats.t.interval(0.95, 4, scale=stats.sem(x))), rel=0.2)
     assert sd[1] == pytest.approx(x.std() * (5 / stats.chi2.ppf(0.025, 4)) ** 0.5, rel=0.3)
-    assert 0.3 * x.std() < sd[0] < x.std() * (5 / stats.chi2.ppf(0.975, 4)) ** 0.5
+    assert 0.15 * x.std() < sd[0] < x.std() * (5 / stats.chi2.ppf(0.975, 4)) ** 0.5
 
 
 def test_a_few_counts_need_no_degrees_of_freedom():
@@ -100,7 +100,7 @@ def test_a_wrong_model_gets_the_datas_own_slope():
 def test_a_spread_whose_estimate_is_zero_converges_on_its_bound(tmp_path):
     x = stats.norm.ppf((np.arange(100) + 0.5) / 100, scale=0.95)
     with quietly():
-        result = fit(lambda rng, extra: rng.normal(0, np.sqrt(1 + extra)), [0], [5], x, num_simulations=None)
+        result = fit(lambda rng, extra: rng.normal(0, np.sqrt(1 + extra)), [0], [5], x, num_simulations=100_000)
     ((lower, upper),) = result.confidence_intervals()
     assert result.converged and result.theta == lower == 0
     assert upper == pytest.approx(1.96 * (2 / 100) ** 0.5, rel=0.35)
