@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from bent import BENT
 from dependent import DEPENDENT
 from hard import HARD, HARD_RESERVED, MANY
 from joblib import Parallel, delayed, parallel_config
@@ -26,7 +25,7 @@ from reserved import RESERVED
 from sbi_scorematch import Estimate, StructuredScoreInference
 
 DATA_SETS = {"default": 3, "20000": 6, "10000": 8, "2000": 12, "steps": 2}  # For each model, in a quick pass.
-GROUPS = {"steering": MODELS, "reserved": RESERVED, "regressions": REGRESSIONS, "dependent": DEPENDENT, "bent": BENT}
+GROUPS = {"steering": MODELS, "reserved": RESERVED, "regressions": REGRESSIONS, "dependent": DEPENDENT}
 GROUPS |= {"hard": HARD, "hard_reserved": HARD_RESERVED, "many": MANY, "mixed": MIXED}
 STEP_ROWS = 20_000
 
