@@ -103,6 +103,9 @@ def search(problem: Problem, table: PatternTable, start: dict[int, float]) -> tu
         if not rows or (len(confirmed) > 1 and all(confirmed[1:][-2:])):
             break
     assert found is not None
+    if len(confirmed) == 1:  # With few rows for many parameters, a peak can be further off than no guess at all.
+        middle = Window.around(problem.patterns, problem.patterns.pooled(problem.domain.middle[None])[0])
+        found = replace(found, starts=found.starts._replace(lower=[*found.starts.lower, middle]))
     return found, table.take(slice(end, None))
 
 

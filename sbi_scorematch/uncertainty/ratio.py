@@ -93,17 +93,17 @@ def log_ratio(first: Candidate, second: Candidate, rng: np.random.Generator) -> 
 
     weights, hessian = _logistic(simulated, labels)
     odds, terms = simulated @ weights.float(), observed @ weights
+    # Far beyond the simulations of the model that they speak against, the log odds are cut off.
+    kept = terms.clamp(min(float(odds[: count // 2].min()), 0) - REACH, max(float(odds[count // 2 :].max()), 0) + REACH)
     strata, variances = 2 * rows[:count] + labels.long(), []
     for chosen, ridge in ((weights != 0, 0.0), (weights.isfinite(), RIDGE)):
         lever, own = torch.zeros_like(weights), hessian[chosen][:, chosen]
-        lever[chosen] = inverse(own + ridge * own.diagonal().diag()) @ observed[:, chosen].sum(0)
+        lever[chosen] = inverse(own + ridge * own.diagonal().diag()) @ observed[kept == terms][:, chosen].sum(0)
         # Each model simulates every observation equally often, so only the variance within those counts.
         influence = ((labels - odds.sigmoid()) * (simulated @ lever.float())).double()
         variances.append(float((influence - group_means(influence[:, None], strata)[0][strata, 0]).square().sum()))
     # A feature that was left out may still have a weight of about its own noise.
     error = max(variances[0], (variances[0] + variances[1]) / 2) ** 0.5
-    # Far beyond the simulations of the model that they speak against, the log odds are cut off.
-    kept = terms.clamp(min(float(odds[: count // 2].min()), 0) - REACH, max(float(odds[count // 2 :].max()), 0) + REACH)
     variance = float(odds.view(2, -1, len(data)).sum(2).var(1).mean())
     overlap = float((odds.sigmoid() * (-odds).sigmoid()).sum())
     return LogRatio(
