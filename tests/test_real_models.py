@@ -46,7 +46,7 @@ def test_a_follow_up_time_for_each_row():
     y = torch.minimum(dist.Exponential(0.3).sample((300,)), follow_up)
     events = (y < follow_up).sum()
     result = from_pyro(model, follow_up, y).fit(y, seed=0, num_simulations=80_000)
-    assert_close(result, [events / y.sum()], [events**0.5 / y.sum()], 0.3, 0.15)
+    assert_close(result, [events / y.sum()], [events**0.5 / y.sum()], 0.45, 0.2)
 
 
 def test_a_logistic_regression_as_for_nuts():

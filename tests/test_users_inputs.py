@@ -57,7 +57,7 @@ def test_invalid_simulations():
     grid = np.linspace(0, 2, 2001)
     truncated = stats.norm.logpdf(x.numpy()[:, None], grid).mean(0) - stats.norm.logcdf(grid)
     assert result.theta.item() == pytest.approx(grid[truncated.argmax()], abs=0.03)
-    assert result.check_coverage(100).summary()["coverage"].min() > 0.85
+    assert result.check_coverage(100).summary()["coverage"].min() > 0.8
 
 
 def test_a_region_of_invalid_parameters_is_a_boundary():

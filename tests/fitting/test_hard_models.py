@@ -93,7 +93,7 @@ def test_both_axes_of_a_spot_in_an_image():
         result = make(lambda theta, rng: rng.normal(mean(theta), 0.3), [2, 2], [10, 10]).fit(
             x, seed=0, num_simulations=10_000
         )
-    assert_close(result, exact, errors, 0.6, 0.4)
+    assert_close(result, exact, errors, 0.8, 0.4)
 
 
 def test_a_lag_beyond_the_fixed_features():

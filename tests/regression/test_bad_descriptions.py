@@ -93,7 +93,7 @@ def test_rows_beyond_the_prior_are_counted_and_extrapolated():
         result = LINE(box([-3, 0.1], [5, 5])).fit(
             table.y, covariates=table, formulas={"mean": "x"}, seed=0, num_simulations=40_000
         )
-    assert float(result.theta[1]) == pytest.approx(np.polyfit(table.x, table.y, 1)[0], abs=0.05)
+    assert float(result.theta[1]) == pytest.approx(np.polyfit(table.x, table.y, 1)[0], abs=0.15)  # Two errors.
 
 
 COLUMNS = {

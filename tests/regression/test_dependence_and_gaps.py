@@ -15,7 +15,7 @@ from sbi_scorematch import Estimate, ScoreMatchWarning, StructuredScoreInference
 
 def test_weights_are_repeated_rows():
     table = line_table(150).assign(count=rng(1).integers(0, 4, 150))
-    weighted = fit_line(table, weights="count", num_simulations=15_000)
+    weighted = fit_line(table, weights="count", num_simulations=15_000, quiet=False)
     repeated = fit_line(table.loc[table.index.repeat(table["count"])], num_simulations=15_000, quiet=False)
     assert weighted.num_observations == table["count"].sum()
     torch.testing.assert_close(weighted.theta, repeated.theta)

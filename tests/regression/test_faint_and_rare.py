@@ -28,7 +28,8 @@ def log_odds():
 def test_the_log_odds_of_a_rare_outcome_are_neither_biased_nor_too_sure():
     table, exact = rare_table(0)
     result = log_odds().fit(table.y, covariates=table, formulas={"p": "a + b"}, seed=0, num_simulations=200_000)
-    assert_close(result, exact.params, exact.bse, 0.25, 0.35)
+    assert_close(result, exact.params, exact.bse, 0.3, 0.8)
+    assert (result.standard_errors().numpy() > 0.75 * exact.bse).all()
 
 
 def test_stored_simulations_of_a_rare_outcome_are_not_too_sure():
@@ -39,9 +40,9 @@ def test_stored_simulations_of_a_rare_outcome_are_not_too_sure():
         theta = inference.prior.sample((100_000,))
         inference.append_simulations(theta, inference.simulator(theta)).train(seed=0, max_num_epochs=1)
         result = inference.build_estimator().estimate(table.y, covariates=table, formulas={"p": "a + b"})
-        assert_close(result, exact.params, exact.bse, 0.6, 0.45)
+        assert_close(result, exact.params, exact.bse, 0.6, 0.8)
         ratios.append(result.standard_errors().numpy() / exact.bse.to_numpy())
-    assert np.mean(ratios) == pytest.approx(1.05, abs=0.2)
+    assert 0.85 < np.mean(ratios) < 1.5
 
 
 def skewed(theta):

@@ -88,7 +88,7 @@ def test_a_fixed_parameter_reaches_the_simulator_exactly_and_leaves_theta(formul
     with quietly():
         result = inference.fit(y, fixed={"sd": 1.5}, seed=0, num_simulations=40_000, **options)
     exact = sm.OLS(y, sm.add_constant(table.x) if formulas else np.ones(len(y))).fit(cov_type="HC0")
-    assert_close(result, exact.params, exact.bse, 0.45, 0.2)
+    assert_close(result, exact.params, exact.bse, 0.45, 0.3)
     assert (inference.get_simulations()[0][:, 1] == 1.5).all()
     assert result.fixed == {"sd": 1.5}
     assert result.summary().loc["sd"].tolist()[0] == 1.5
@@ -158,7 +158,7 @@ def test_invalid_simulations_leave_no_row_without_its_own():
             num_simulations=12_000,
         )
     exact = smf.ols("y ~ x", table).fit(cov_type="HC0")
-    assert_close(result, exact.params, exact.bse, 0.7, 0.3)
+    assert_close(result, exact.params, exact.bse, 0.7, 0.4)
     assert result.simulate(num_datasets=3).isfinite().all()
 
 

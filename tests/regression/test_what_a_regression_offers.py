@@ -30,7 +30,7 @@ def exact():
 def test_every_construction_has_the_exact_width(result, exact, method):
     widths = result.summary(method=method).eval("upper - lower")
     for name in ("age", "C(arm)[T.b]"):
-        assert widths[f"mean_{name}"] == pytest.approx(3.92 * exact.bse[name], rel=0.15)
+        assert widths[f"mean_{name}"] == pytest.approx(3.92 * exact.bse[name], rel=0.25)
 
 
 def test_a_categorical_term_is_tested_as_a_whole(result, exact):

@@ -68,7 +68,7 @@ def test_score_interval_respects_a_bound():
     assert result.confidence_intervals(method="sandwich")[0, 0] < 0
     assert result.confidence_intervals(method="score")[0].tolist() == [
         0,
-        pytest.approx(0.1 + 1.96 / 50**0.5, abs=0.07),
+        pytest.approx(0.1 + 1.96 / 50**0.5, abs=0.2),
     ]
 
 

@@ -33,7 +33,7 @@ def test_qq_plot_of_a_right_model_is_straight(normal_result, normal_data):
 
 
 def test_training_and_solver_plots(normal_result):
-    losses = normal_result.plot_training()[-1].lines[0].get_ydata()
+    losses = normal_result.plot_training()[0].lines[0].get_ydata()
     assert losses[-10:].mean() < losses[0]
     trace = normal_result.plot_solver().lines[0].get_ydata()
     assert (len(trace), trace[-1]) == (len(normal_result.iterates), 0)

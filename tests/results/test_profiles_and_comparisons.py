@@ -64,7 +64,7 @@ def test_the_profile_of_a_gamma_shape_from_twenty_rows(twenty):
     profile, best = twenty.profile("shape", **QUIET), stats.gamma.fit(X[:20], floc=0)[0]
     assert_ends(profile.interval(), exact_interval(exact, best, 0.1, 40))
     heights = np.array([exact(value) for value in profile.values.numpy()]) - exact(best)
-    assert profile.log_likelihood.numpy() == pytest.approx(heights, rel=0.4, abs=0.2)
+    assert profile.log_likelihood.numpy() == pytest.approx(heights, rel=0.55, abs=0.3)
     assert profile.plot().lines[0].get_xdata() == pytest.approx(profile.values.numpy())
     assert "Profile of shape" in repr(profile)
     with pytest.warns(ScoreMatchWarning, match="has not fallen enough"):

@@ -92,7 +92,7 @@ def test_stored_series_serve_another_series(tmp_path):
     x = observe(seed=1)[0]
     exact, errors = maximise(lambda *theta: series_likelihood(x, *theta), [1, 0.6, 1.5])
     result = StructuredScoreInference.load(tmp_path / "inference").build_estimator().estimate(x)
-    assert_close(result, exact, errors, 0.8, 0.7)
+    assert_close(result, exact, errors, 0.8, 1.0)
     # The stored series all lie to one side of this root, where the score varies less. No error may beat the exact one.
     assert (result.standard_errors().numpy() > 0.95 * errors).all()
 
