@@ -23,6 +23,7 @@ MAX_STEPS, MAX_FITS = 30, 5
 MODE_GAIN, CHANGE = 0.02, 0.03  # Of the log posterior in a step; and the squared change of a parabola.
 LEAST_VARIANCE = 0.02  # Of the points, in units of what the rows alone would leave. Some is needed at a spread of zero.
 MAX_MOVE = 2.0  # Of a mean in one fit, in deviations of the points.
+LOST = 10.0  # In the same. A parabola whose top is so far off has met a cliff, where the surface was never trained.
 
 
 class Integral(NamedTuple):
@@ -61,8 +62,12 @@ class Groups:
     information: Tensor
 
     def integrate(self) -> Integral:
-        """Fit each group's parabola again and again, until it agrees with the posterior that follows from it."""
-        (pulls, curvature), (count, dim, _) = self._modes(), self.covariance.shape
+        """Fit each group's parabola again and again, until it agrees with the posterior that follows from it.
+
+        A group whose last parabola is `LOST` takes the one at its mode instead.
+        """
+        (modes, at_modes), (count, dim, _) = self._modes(), self.covariance.shape
+        pulls, curvature, lost = modes.clone(), at_modes.clone(), torch.zeros_like(modes[:, 0], dtype=torch.bool)
         heights, active, row_scores = pulls.new_zeros(count), torch.ones_like(pulls[:, 0], dtype=torch.bool), None
         for _ in range(MAX_FITS):
             prior, own = self.covariance[active], (active.cumsum(0) - 1)[self.labels[active[self.labels]]]
@@ -90,11 +95,16 @@ class Groups:
             at_mean = scores.mean((-2, -1)) - _times(scores.diff(dim=-2)[..., 0, :] / 2, _times(back, move)[own])
             row_scores = at_mean if row_scores is None else row_scores.index_put_((active[self.labels],), at_mean)
             reshaped = posterior @ (fitted - curvature[active])
-            pulls[active], curvature[active] = pull, fitted
+            pulls[active], curvature[active], lost[active] = pull, fitted, length > LOST
             active[active.clone()] = length.square() + (reshaped * reshaped.mT).sum((1, 2)) / 2 > CHANGE
             if not active.any():
                 break
         assert row_scores is not None
+        if lost.any():
+            pulls[lost], curvature[lost], prior = modes[lost], at_modes[lost], self.covariance[lost]
+            values, _, row_scores[lost[self.labels]] = self._sums(lost, means := _times(prior, modes[lost]))
+            spread = torch.linalg.slogdet(identity(dim) + prior @ at_modes[lost])[1]
+            heights[lost] = values - ((modes[lost] * means).sum(1) + spread) / 2
         known = symmetric(torch.linalg.solve(identity(dim) + curvature @ self.covariance, curvature))
         means, covariances = _times(self.covariance, pulls), _posterior(self.covariance, curvature)
         return Integral(heights, row_scores, (pulls[:, :, None] * pulls[:, None] - known) / 2, means, covariances)
