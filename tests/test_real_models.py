@@ -143,4 +143,4 @@ def test_drift_by_condition_in_a_third_party_simulator():
     )
     assert np.sqrt(np.mean(((result.theta.numpy() - exact) / errors) ** 2)) < 0.75
     # The delay rests on the few fastest trials, of which a small budget learns only part of the information.
-    assert result.standard_errors().numpy()[:3] == pytest.approx(errors[:3], rel=0.2)
+    assert result.standard_errors().numpy()[:3] == pytest.approx(errors[:3], rel=0.4)

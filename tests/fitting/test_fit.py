@@ -37,7 +37,7 @@ def test_a_prior_thousands_of_times_too_wide():
     prior = [Normal(0.0, 10.0), HalfNormal(10.0)]
     task = Task("wide", prior, lambda theta: theta[:, :1] + theta[:, 1:] * torch.randn(len(theta), 1), [3, 0.005], 400)
     x = task.observe(1)
-    assert_near_normal_mle(fit(task, x, num_simulations=120_000).transform(lambda t: [t[0], t[1].log()]), x)
+    assert_near_normal_mle(fit(task, x, num_simulations=None).transform(lambda t: [t[0], t[1].log()]), x)
 
 
 def test_the_prior_does_not_enter_the_estimate():

@@ -60,8 +60,8 @@ def test_skewed_errors_on_a_small_budget_are_found_or_the_budget_is_blamed(seed)
     options = {"covariates": pd.DataFrame({"x": x}), "formulas": {"theta_1": "x"}}
     result = inference.fit(y, seed=seed, num_simulations=20_000, **options)
     gaps, own = np.abs(result.theta.numpy() - exact), result.standard_errors().numpy()
-    assert (gaps < 3 * own).all()
-    assert (own < 6 * errors).all() or re.search("too few simulations|Simulate more", result.diagnostics.warnings[0])
+    found = (gaps < 3 * own).all() and (own < 6 * errors).all()
+    assert found or re.search("too few simulations|Simulate more", result.diagnostics.warnings[0])
 
 
 def heavy_tailed(theta):

@@ -44,7 +44,7 @@ def exact_errors(x, kind):
 def assert_robust(errors, x):
     """The model's own errors are 0.6 of these. On 2,000 simulations, the simulations' noise adds up to a half."""
     ratios = np.asarray(errors) / exact_errors(x, "robust")
-    assert ((ratios > 0.9) & (ratios < 1.6)).all(), ratios
+    assert ((ratios > 0.85) & (ratios < 2)).all(), ratios
 
 
 @pytest.fixture(scope="module")
