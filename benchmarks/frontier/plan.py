@@ -18,8 +18,12 @@ PANEL = (
     "categories",
     "beta",
 )
-# Three of the panel's hard models, each with the peer that a user would pick, and a budget.
-HARD = {"narrow_peak": ("nle_skilled", 300_000), "each_subject": ("nle_skilled", 300_000), "star": ("npe_cnn", 20_000)}
+# Three of the panel's hard models, each with the peer that a user would pick, a budget and a number of data sets.
+HARD = {
+    "narrow_peak": ("nle_skilled", 300_000, 3),
+    "each_subject": ("nle_skilled", 300_000, 3),
+    "star": ("npe_cnn", 20_000, 1),
+}
 CATEGORICAL_COLUMNS = {"censored_weibull": 1, "rasch": 8, "categories": 1}
 SIZES = {  # The settings of `SkilledNLE` that differ from its defaults.
     "light": {"num_transforms": 1, "hidden_features": (32, 32), "epochs": 3, "learning_rate": 0.01},
@@ -79,8 +83,9 @@ PARTS = {
         *_jobs(("regression",), ("ours", *NLE), (100_000,), DATA_SETS),
     ],
     "hard": [
-        *_jobs(tuple(HARD), ("exact",), (0,), DATA_SETS),
-        *(job for name, (peer, size) in HARD.items() for job in _jobs((name,), ("ours", peer), (size,), DATA_SETS)),
+        job
+        for name, (peer, size, count) in HARD.items()
+        for job in _jobs((name,), ("exact",), (0,), count) + _jobs((name,), ("ours", peer), (size,), count)
     ],
     "queue": _jobs(("queue",), ("ours", "nle_light", "nle_skilled"), (100_000,), 10),
 }
