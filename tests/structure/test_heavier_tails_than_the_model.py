@@ -64,7 +64,9 @@ def test_the_result_says_which_errors_trust_the_model(heavy):
     x, result = heavy
     assert WIDENED in repr(result)
     with pytest.warns(ScoreMatchWarning, match="curvature variance is not valid"):
-        assert result.standard_errors("curvature").numpy() == pytest.approx(exact_errors(x, "oim"), rel=0.2)
+        errors = result.standard_errors("curvature").numpy()
+    assert errors == pytest.approx(exact_errors(x, "oim"), rel=0.5)  # The simulations' noise, as in `assert_robust`.
+    assert errors[1] < 0.85 * result.standard_errors()[1]
 
 
 def test_score_intervals_are_widened_too(heavy):

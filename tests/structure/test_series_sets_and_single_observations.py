@@ -56,7 +56,8 @@ def test_one_series(result):
     assert_close(result, exact, errors, 0.4, 0.3)  # On 5,000 series, an error is itself uncertain by a tenth.
     assert result.num_observations == 1
     assert "from the model's variance" in repr(result)
-    assert result.confidence_intervals(method="bootstrap").diff()[:, 0].numpy() == pytest.approx(3.92 * errors, rel=0.5)
+    widths = result.confidence_intervals(method="bootstrap").diff()[:, 0].numpy() / (3.92 * errors)
+    assert ((widths > 0.75) & (widths < 2.2)).all()  # Its far roots also feel the noise of the score's curvature.
     with pytest.warns(ScoreMatchWarning, match="outer_product variance is not valid.*n = 1"):
         result.standard_errors("outer_product")
 
