@@ -135,8 +135,10 @@ class Landscape:
         )
         information = scores.T @ scores / len(self.rows)
         whiten = torch.linalg.cholesky(inverse(information + FAINT * identity(len(steps))))
-        changes = [(self._scores(unit, move).flatten(0, 1) - scores) @ whiten / move.sum() for move in steps.diag()]
-        bend = (stacked := torch.stack(changes).flatten(1)) @ stacked.T / len(self.rows)
+        changes = scores.new_empty(len(steps), scores.numel())  # Filled in place: for 100 parameters it is a gigabyte.
+        for change, move in zip(changes, steps.diag(), strict=True):
+            change.copy_(((self._scores(unit, move).flatten(0, 1) - scores) @ whiten / move.sum()).flatten())
+        bend = changes @ changes.T / len(self.rows)
         return unit.whitening.T @ information @ unit.whitening, unit.whitening.T @ bend @ unit.whitening
 
     @property
