@@ -95,10 +95,10 @@ def log_ratio(first: Candidate, second: Candidate, rng: np.random.Generator) -> 
     odds, terms = simulated @ weights.float(), observed @ weights
     # Far beyond the simulations of the model that they speak against, the log odds are cut off.
     kept = terms.clamp(min(float(odds[: count // 2].min()), 0) - REACH, max(float(odds[count // 2 :].max()), 0) + REACH)
-    strata, variances = 2 * rows[:count] + labels.long(), []
+    total, strata, variances = observed[kept == terms].sum(0), 2 * rows[:count] + labels.long(), []
     for chosen, ridge in ((weights != 0, 0.0), (weights.isfinite(), RIDGE)):
         lever, own = torch.zeros_like(weights), hessian[chosen][:, chosen]
-        lever[chosen] = inverse(own + ridge * own.diagonal().diag()) @ observed[kept == terms][:, chosen].sum(0)
+        lever[chosen] = inverse(own + ridge * own.diagonal().diag()) @ total[chosen]
         # Each model simulates every observation equally often, so only the variance within those counts.
         influence = ((labels - odds.sigmoid()) * (simulated @ lever.float())).double()
         variances.append(float((influence - group_means(influence[:, None], strata)[0][strata, 0]).square().sum()))
