@@ -11,16 +11,16 @@ import torch
 from torch import nn
 from torch.distributions import Distribution
 
-from sbi_scorematch.model.budget import BudgetedSimulator
-from sbi_scorematch.model.data import Form
-from sbi_scorematch.model.priors.constrained import Constrained, freed
-from sbi_scorematch.model.priors.flat_prior import FlatPrior
-from sbi_scorematch.model.priors.prior import Prior
-from sbi_scorematch.model.pyro.site_layout import SiteLayout
-from sbi_scorematch.model.store import Store
-from sbi_scorematch.model.tables.columns import Columns
-from sbi_scorematch.score.config import NetworkConfig
-from sbi_scorematch.score.trained import TrainedScore
+from sbi_scorematch.inputs.columns import Columns
+from sbi_scorematch.inputs.data import Form
+from sbi_scorematch.priors.constrained import Constrained, freed
+from sbi_scorematch.priors.flat_prior import FlatPrior
+from sbi_scorematch.priors.prior import Prior
+from sbi_scorematch.pyro.site_layout import SiteLayout
+from sbi_scorematch.score_network.config import NetworkConfig
+from sbi_scorematch.score_network.trained import TrainedScore
+from sbi_scorematch.simulation.budget import BudgetedSimulator
+from sbi_scorematch.simulation.store import Store
 from sbi_scorematch.storage import networks, schema
 from sbi_scorematch.storage.archive import PathLike, check_folder
 from sbi_scorematch.storage.priors import prior_from_state, prior_to_state

@@ -12,13 +12,13 @@ import torch
 from scipy import stats
 
 from sbi_scorematch._common import warn
+from sbi_scorematch._seeding import as_generator
+from sbi_scorematch.answers.origin import Provenance
+from sbi_scorematch.answers.ratio import Candidate, LogRatio, log_ratio, num_copies
+from sbi_scorematch.answers.terms import Terms
 from sbi_scorematch.estimate import Estimate
+from sbi_scorematch.inputs.data import Data
 from sbi_scorematch.mixed.origin import MixedOrigin, boundary_p_value
-from sbi_scorematch.model.data import Data
-from sbi_scorematch.model.inputs import as_generator
-from sbi_scorematch.results.origin import Provenance
-from sbi_scorematch.uncertainty.ratio import Candidate, LogRatio, log_ratio, num_copies
-from sbi_scorematch.uncertainty.terms import Terms
 
 __all__ = ["compare"]
 

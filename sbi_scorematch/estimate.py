@@ -13,31 +13,31 @@ from torch import nn
 
 from sbi_scorematch._checks import resolve_device
 from sbi_scorematch._common import warn
-from sbi_scorematch.fitting.fit import Fit
+from sbi_scorematch.answers.adaptive import adaptive_variance
+from sbi_scorematch.answers.constrained import ConstrainedResult
+from sbi_scorematch.answers.covariance import plug_in_covariances, term_covariance
+from sbi_scorematch.answers.diagnostics import diagnose
+from sbi_scorematch.answers.misfit import fit_p_value, observed_jacobian
+from sbi_scorematch.answers.origin import Origin
+from sbi_scorematch.answers.result import Result
+from sbi_scorematch.answers.summary import Notes
+from sbi_scorematch.answers.terms import Terms
+from sbi_scorematch.fit.fit import Fit
+from sbi_scorematch.inputs.covariates import Covariates
+from sbi_scorematch.inputs.data import Data
+from sbi_scorematch.inputs.design import Design
+from sbi_scorematch.inputs.effects import Effects
+from sbi_scorematch.inputs.formulas import Formula, parameter_map
+from sbi_scorematch.inputs.random_terms import split_formula
 from sbi_scorematch.mixed.fit import MixedFit
 from sbi_scorematch.mixed.origin import MixedOrigin
 from sbi_scorematch.mixed.report import report
 from sbi_scorematch.mixed.result import MixedResult
-from sbi_scorematch.model.data import Data
-from sbi_scorematch.model.design import Design
-from sbi_scorematch.model.effects import Effects
-from sbi_scorematch.model.model import Model
-from sbi_scorematch.model.tables.covariates import Covariates
-from sbi_scorematch.model.tables.formulas import Formula, parameter_map
-from sbi_scorematch.model.tables.random_terms import split_formula
-from sbi_scorematch.results.constrained import ConstrainedResult
-from sbi_scorematch.results.diagnostics import diagnose
-from sbi_scorematch.results.origin import Origin
-from sbi_scorematch.results.result import Result
-from sbi_scorematch.results.summary import Notes
-from sbi_scorematch.score.config import NetworkConfig
+from sbi_scorematch.model import Model
+from sbi_scorematch.score_network.config import NetworkConfig
 from sbi_scorematch.storage import schema
 from sbi_scorematch.storage.archive import PathLike
 from sbi_scorematch.storage.networks import has_users_code
-from sbi_scorematch.uncertainty.adaptive import adaptive_variance
-from sbi_scorematch.uncertainty.covariance import plug_in_covariances, term_covariance
-from sbi_scorematch.uncertainty.misfit import fit_p_value, observed_jacobian
-from sbi_scorematch.uncertainty.terms import Terms
 
 __all__ = ["Estimate", "build_estimate"]
 

@@ -12,18 +12,18 @@ from torch import nn
 from sbi_scorematch._checks import check_choice, check_count, resolve_device
 from sbi_scorematch._common import draw_seed
 from sbi_scorematch._limits import check_data_size, check_limit
+from sbi_scorematch._seeding import as_generator
 from sbi_scorematch.estimate import Estimate, build_estimate
-from sbi_scorematch.fitting.fit import StoredFitter
-from sbi_scorematch.fitting.roots import SOLVERS
-from sbi_scorematch.model.arguments import Arguments
-from sbi_scorematch.model.data import Form
-from sbi_scorematch.model.inputs import as_generator
-from sbi_scorematch.model.model import Model
-from sbi_scorematch.model.table import Table
-from sbi_scorematch.model.tables.arrays import as_pandas
+from sbi_scorematch.fit.fit import StoredFitter
+from sbi_scorematch.fit.roots import SOLVERS
+from sbi_scorematch.inputs.arguments import Arguments
+from sbi_scorematch.inputs.arrays import as_pandas
+from sbi_scorematch.inputs.data import Form
+from sbi_scorematch.model import Model
 from sbi_scorematch.preparation import read_start
-from sbi_scorematch.score.config import NetworkConfig
-from sbi_scorematch.score.trained import TrainedScore
+from sbi_scorematch.score_network.config import NetworkConfig
+from sbi_scorematch.score_network.trained import TrainedScore
+from sbi_scorematch.simulation.table import Table
 from sbi_scorematch.storage import networks, schema
 from sbi_scorematch.storage.archive import PathLike
 

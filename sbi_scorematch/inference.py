@@ -15,33 +15,34 @@ from sbi_scorematch import monitor
 from sbi_scorematch._checks import check_choice, resolve_device
 from sbi_scorematch._common import draw_seed, warn
 from sbi_scorematch._limits import check_data_size, check_limit
+from sbi_scorematch._seeding import as_generator
 from sbi_scorematch.checkpoint import Checkpoint, Training, journal
 from sbi_scorematch.estimate import Estimate, build_estimate
 from sbi_scorematch.estimator import ScoreEstimator
-from sbi_scorematch.fitting.config import FitConfig
-from sbi_scorematch.fitting.fit import Fit, StoredFitter, fit
-from sbi_scorematch.fitting.plan import check_budget
+from sbi_scorematch.fit.config import FitConfig
+from sbi_scorematch.fit.fit import Fit, StoredFitter, fit
+from sbi_scorematch.fit.plan import check_budget
+from sbi_scorematch.inputs.arguments import Arguments
+from sbi_scorematch.inputs.arrays import as_pandas, as_real_tensor
+from sbi_scorematch.inputs.columns import Columns
+from sbi_scorematch.inputs.data import STRUCTURES, Form, check_structure
+from sbi_scorematch.inputs.fields import row_labels, shared_labels
+from sbi_scorematch.inputs.validity import valid_rows
+from sbi_scorematch.inputs.values import as_simulations, positive_integer
 from sbi_scorematch.mixed.fit import fit_mixed
-from sbi_scorematch.model.arguments import Arguments
-from sbi_scorematch.model.budget import BudgetedSimulator
-from sbi_scorematch.model.data import STRUCTURES, Form, check_structure
-from sbi_scorematch.model.inputs import as_generator, as_simulations, positive_integer
-from sbi_scorematch.model.model import Model
-from sbi_scorematch.model.priors.constrained import freed, natural_values, on_free_parameters
-from sbi_scorematch.model.resuming import require_same_model
-from sbi_scorematch.model.simulators.simulator import Simulator
-from sbi_scorematch.model.store import Store, as_proposal
-from sbi_scorematch.model.table import Table
-from sbi_scorematch.model.tables.arrays import as_pandas, as_real_tensor
-from sbi_scorematch.model.tables.columns import Columns
-from sbi_scorematch.model.tables.fields import row_labels, shared_labels
-from sbi_scorematch.model.validity import valid_rows
+from sbi_scorematch.model import Model
 from sbi_scorematch.posterior import ScorePosterior
 from sbi_scorematch.preparation import choose_budget, find_columns_read, read_data, read_start
-from sbi_scorematch.score.config import AMORTISED_TRAINING, NetworkConfig, TrainingConfig
-from sbi_scorematch.score.network import build_network
-from sbi_scorematch.score.proposal_check import mismatched_parameters
-from sbi_scorematch.score.trained import train
+from sbi_scorematch.priors.constrained import freed, natural_values, on_free_parameters
+from sbi_scorematch.score_network.config import AMORTISED_TRAINING, NetworkConfig, TrainingConfig
+from sbi_scorematch.score_network.network import build_network
+from sbi_scorematch.score_network.proposal_check import mismatched_parameters
+from sbi_scorematch.score_network.trained import train
+from sbi_scorematch.simulation.budget import BudgetedSimulator
+from sbi_scorematch.simulation.resuming import require_same_model
+from sbi_scorematch.simulation.simulator import Simulator
+from sbi_scorematch.simulation.store import Store, as_proposal
+from sbi_scorematch.simulation.table import Table
 from sbi_scorematch.storage.archive import PathLike
 
 __all__ = ["StructuredScoreInference"]
@@ -140,7 +141,7 @@ class StructuredScoreInference:
             structure: `"series"` or `"set"`. By default a sequential model is a series, and long nested plates sets.
             **options: The constructor's `score_estimator`, `device`, `tracker` and `show_progress_bars`.
         """
-        from sbi_scorematch.model.pyro.model import PyroModel  # Pyro is slow to import.
+        from sbi_scorematch.pyro.model import PyroModel  # Pyro is slow to import.
 
         adapter = PyroModel(
             model, model_args, model_kwargs, parameters, observed, prior, plate=plate, structure=structure

@@ -12,7 +12,7 @@ from scipy import optimize
 from tqdm.auto import tqdm
 
 from sbi_scorematch._common import warn
-from sbi_scorematch.score.training import History
+from sbi_scorematch.score_network.training import History
 
 __all__ = ["describe", "empty_summary", "progress_bar", "record"]
 

@@ -13,19 +13,20 @@ from tqdm.auto import tqdm
 
 from sbi_scorematch._checks import check_count
 from sbi_scorematch._common import covariance_of, inverse, normal_draws, warn
-from sbi_scorematch.fitting.fit import StoredFitter
-from sbi_scorematch.fitting.roots import find_roots
-from sbi_scorematch.fitting.solve import Solution
-from sbi_scorematch.model.data import Data
-from sbi_scorematch.model.inputs import as_generator, as_observations
-from sbi_scorematch.model.model import Model
-from sbi_scorematch.model.priors.prior import Prior
-from sbi_scorematch.model.priors.proposal import TruncatedNormal
-from sbi_scorematch.model.table import Table
-from sbi_scorematch.model.tables.arrays import as_real_tensor
-from sbi_scorematch.score.network import Moments
-from sbi_scorematch.score.trained import USEFUL_ROWS, TrainedScore
-from sbi_scorematch.uncertainty.langevin import langevin
+from sbi_scorematch._seeding import as_generator
+from sbi_scorematch.answers.langevin import langevin
+from sbi_scorematch.fit.fit import StoredFitter
+from sbi_scorematch.fit.roots import find_roots
+from sbi_scorematch.fit.solve import Solution
+from sbi_scorematch.inputs.arrays import as_real_tensor
+from sbi_scorematch.inputs.data import Data
+from sbi_scorematch.inputs.values import as_observations
+from sbi_scorematch.model import Model
+from sbi_scorematch.priors.prior import Prior
+from sbi_scorematch.priors.proposal import TruncatedNormal
+from sbi_scorematch.score_network.network import Moments
+from sbi_scorematch.score_network.trained import USEFUL_ROWS, TrainedScore
+from sbi_scorematch.simulation.table import Table
 
 __all__ = ["FEW_OBSERVATIONS", "ScorePosterior"]
 

@@ -13,12 +13,12 @@ from sbi.utils import mcmc_transform
 from torch import Tensor
 
 from sbi_scorematch._common import cholesky, host, inverse, quadratic_form, relative_eigh
-from sbi_scorematch.fitting.fit import StoredFitter
-from sbi_scorematch.model.data import Data
-from sbi_scorematch.model.priors.flat_prior import FlatPrior
-from sbi_scorematch.model.priors.prior import Prior
+from sbi_scorematch.fit.fit import StoredFitter
+from sbi_scorematch.inputs.data import Data
+from sbi_scorematch.likelihood.network import LearnedLikelihood
 from sbi_scorematch.posterior import FEW_OBSERVATIONS
-from sbi_scorematch.surface.network import Surface
+from sbi_scorematch.priors.flat_prior import FlatPrior
+from sbi_scorematch.priors.prior import Prior
 
 __all__ = ["sbi_posterior"]
 
@@ -45,7 +45,7 @@ class _Potential(BasePotential):
             points = theta.reshape(-1, theta.shape[-1]).cpu().double()
             if not self.x_is_iid and len(x) > 1:  # Each row of theta has an observation of its own.
                 pairs = x.repeat(len(points) // len(x), *[1] * (x.ndim - 1))
-                heights = _heights(self._fitter.surface(Data(x, structure=self._structure)), points, pairs)
+                heights = _heights(self._fitter.likelihood(Data(x, structure=self._structure)), points, pairs)
             else:
                 if (key := x.numpy().tobytes()) not in self._likelihoods:
                     self._likelihoods = {key: _centred(self._fitter, Data(x, structure=self._structure))}
@@ -63,37 +63,37 @@ def sbi_posterior(fitter: StoredFitter, prior: Prior, structure: str | None, sam
     return sampler(potential, options.pop("proposal", potential.prior), device=potential.device, **options)
 
 
-def _heights(surface: Surface, theta: Tensor, x: Tensor) -> Tensor:
+def _heights(likelihood: LearnedLikelihood, theta: Tensor, x: Tensor) -> Tensor:
     """Those `(N,)` of `x` `(N, ...)` at `theta` `(N, d)`, with their first derivative."""
     fixed = theta.detach()
-    heights = surface.heights(fixed, x, fixed[:, :0])
+    heights = likelihood.heights(fixed, x, fixed[:, :0])
     if not (theta.requires_grad and torch.is_grad_enabled()):
         return heights
-    return heights + (surface.shape_scores(fixed, x, fixed[:, :0])[0] * (theta - fixed)).sum(1)
+    return heights + (likelihood.shape_scores(fixed, x, fixed[:, :0])[0] * (theta - fixed)).sum(1)
 
 
 def _centred(fitter: StoredFitter, data: Data) -> Callable[[Tensor], Tensor]:
     """The data's log-likelihood. For many observations, its peak gets the estimate's place and width."""
-    surface, x, size = fitter.surface(data), data.x, len(data)
+    likelihood, x, size = fitter.likelihood(data), data.x, len(data)
 
     def total(theta: Tensor) -> Tensor:
         parts = theta.split(max(BATCH_VALUES // x.numel(), 1))
         sums = [
-            _heights(surface, part.repeat_interleave(size, 0), x.repeat(len(part), *[1] * (x.ndim - 1)))
+            _heights(likelihood, part.repeat_interleave(size, 0), x.repeat(len(part), *[1] * (x.ndim - 1)))
             for part in parts
         ]
         return torch.cat(sums).view(-1, size).sum(1)
 
-    if size <= FEW_OBSERVATIONS + surface.domain.dim:
+    if size <= FEW_OBSERVATIONS + likelihood.domain.dim:
         return total
     solution = fitter(data, "newton", np.random.default_rng(0), {}).solution
     equation, theta = solution.equation, solution.theta
-    floor, precision = surface.domain.reach(theta).pow(-2).diag(), size * equation.information
+    floor, precision = likelihood.domain.reach(theta).pow(-2).diag(), size * equation.information
     root = theta + inverse(precision + floor) @ equation.terms(theta, solution.encoded()).sum(0)
     wanted = precision @ inverse(precision + size**2 * equation.simulation_variance(theta)) @ precision + floor
 
     def gradient(point: Tensor) -> Tensor:
-        return surface.shape_scores(point.expand(size, -1), x, x.new_empty(size, 0))[0].sum(0)
+        return likelihood.shape_scores(point.expand(size, -1), x, x.new_empty(size, 0))[0].sum(0)
 
     peak, steps = theta, cholesky(inverse(wanted)).T
     for _ in range(NEWTON_STEPS):

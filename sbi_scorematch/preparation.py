@@ -10,15 +10,15 @@ from torch import Tensor
 
 from sbi_scorematch._common import thinned
 from sbi_scorematch._limits import check_limit
-from sbi_scorematch.fitting.config import FitConfig
-from sbi_scorematch.fitting.plan import check_budget
-from sbi_scorematch.model.arguments import Arguments
-from sbi_scorematch.model.budget import BudgetedSimulator
-from sbi_scorematch.model.data import Data, check_structure
-from sbi_scorematch.model.inputs import as_parameter
-from sbi_scorematch.model.model import Model
-from sbi_scorematch.model.simulators.columns_read import columns_read
-from sbi_scorematch.model.tables.covariates import Covariates
+from sbi_scorematch.fit.config import FitConfig
+from sbi_scorematch.fit.plan import check_budget
+from sbi_scorematch.inputs.arguments import Arguments
+from sbi_scorematch.inputs.covariates import Covariates
+from sbi_scorematch.inputs.data import Data, check_structure
+from sbi_scorematch.inputs.values import as_parameter
+from sbi_scorematch.model import Model
+from sbi_scorematch.simulation.budget import BudgetedSimulator
+from sbi_scorematch.simulation.columns_read import columns_read
 
 __all__ = ["choose_budget", "find_columns_read", "read_data", "read_start"]
 
@@ -39,7 +39,7 @@ def read_data(model: Model, x_o: Any, arguments: Arguments, structure: str | Non
     arguments.check_rows(len(first))
     data = arguments.data(first, structure)
 
-    data.prepare(simulator)
+    simulator.prepare_for(data)
     simulator.probe(rng, table and table.take(thinned(_fullest_rows(table), PROBE_ROWS)))
     check_structure(structure, simulator.event_shape or ())
     x = model.observations(x_o, simulator.event_shape, arguments.missing, await_labels=True)

@@ -9,7 +9,7 @@ from models import SHIFT, inference_for, simulate
 
 from sbi_scorematch.benchmark.entry import Entry, method_names
 from sbi_scorematch.benchmark.replicate import data_seed, run_replicate
-from sbi_scorematch.score.config import TrainingConfig
+from sbi_scorematch.score_network.config import TrainingConfig
 from sbi_scorematch.tasks import TASK_NAMES, get_task, on_device
 
 pytestmark = pytest.mark.gpu

@@ -11,13 +11,17 @@ import sbi_scorematch
 
 PACKAGE = Path(sbi_scorematch.__file__).parent
 LAYERS = [
-    {"_common", "_checks", "_limits"},
+    {"_common", "_checks", "_limits", "_seeding", "_signatures"},
+    {"priors"},
+    {"inputs"},
+    {"simulation"},
+    {"pyro"},
     {"model"},
-    {"score"},
-    {"surface"},
-    {"fitting"},
-    {"uncertainty"},
-    {"results"},
+    {"features"},
+    {"score_network"},
+    {"likelihood"},
+    {"fit"},
+    {"answers"},
     {"mixed"},
     {"storage"},
     {"estimate", "estimator", "posterior", "checkpoint", "monitor", "preparation", "comparison", "potential"},

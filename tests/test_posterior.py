@@ -8,9 +8,9 @@ from scipy import stats
 from torch.distributions import MultivariateNormal
 
 from sbi_scorematch import ScoreMatchWarning
-from sbi_scorematch.model.priors.prior import Prior
+from sbi_scorematch.answers.langevin import langevin
+from sbi_scorematch.priors.prior import Prior
 from sbi_scorematch.tasks import Task
-from sbi_scorematch.uncertainty.langevin import langevin
 
 COVARIANCE = torch.tensor([[1.0, 0.5], [0.5, 1.0]])
 TASK = Task("shift", MultivariateNormal(torch.zeros(2), COVARIANCE), shift_simulator, [0.8, -0.3], 10)

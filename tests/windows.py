@@ -4,19 +4,19 @@ import numpy as np
 import torch
 from models import rng
 
-from sbi_scorematch.fitting.means import regress
-from sbi_scorematch.fitting.patterns import Patterns
-from sbi_scorematch.fitting.window import Window
-from sbi_scorematch.model.priors.chart import Chart
-from sbi_scorematch.model.priors.domain import Domain
-from sbi_scorematch.model.table import PatternTable
+from sbi_scorematch.fit.means import regress
+from sbi_scorematch.fit.patterns import Patterns
+from sbi_scorematch.fit.window import Window
+from sbi_scorematch.priors.domain import Domain
+from sbi_scorematch.priors.transform import Transform
+from sbi_scorematch.simulation.table import PatternTable
 
 
 def unit_window(dim, upper=1e3):
     """A window whose coordinates are the parameters themselves."""
     ones = torch.ones(1, dim).double()
     patterns = Patterns.alike(Domain(-1e3 * ones[0], upper * ones[0], -ones[0], ones[0]), 1)
-    return Window(patterns, 0 * ones[0], Chart(0 * ones, 1e9 * ones, 1e9 * ones), torch.eye(dim).double())
+    return Window(patterns, 0 * ones[0], Transform(0 * ones, 1e9 * ones, 1e9 * ones), torch.eye(dim).double())
 
 
 def rows_of(theta, x):

@@ -15,8 +15,8 @@ from torch import Tensor
 from sbi_scorematch._common import normal_draws
 from sbi_scorematch.baselines import Fit, Problem
 from sbi_scorematch.baselines.learned_likelihood import LearnedLikelihood
-from sbi_scorematch.model.priors.prior import Prior
-from sbi_scorematch.model.priors.proposal import capped_covariance
+from sbi_scorematch.priors.prior import Prior
+from sbi_scorematch.priors.proposal import capped_covariance
 from sbi_scorematch.tasks import Task
 
 ROWS = 1000

@@ -17,9 +17,9 @@ import subjects
 import torch
 from plan import HARD, METHODS, PANEL, PARTS, Job
 
+from sbi_scorematch._seeding import seeded
 from sbi_scorematch.benchmark.meter import CountedSimulator
 from sbi_scorematch.benchmark.provenance import without_paths
-from sbi_scorematch.model.simulators.seeding import seeded
 
 NO_LIMIT = 10**12
 

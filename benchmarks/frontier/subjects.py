@@ -12,7 +12,7 @@ from cases import HARD, Case
 from torch import Tensor
 
 from sbi_scorematch.baselines import Fit, Problem
-from sbi_scorematch.model.priors.proposal import TruncatedNormal, capped_covariance
+from sbi_scorematch.priors.proposal import TruncatedNormal, capped_covariance
 from sbi_scorematch.tasks import Task
 
 MODEL = next(model for model in HARD if model.name == "each_subject")

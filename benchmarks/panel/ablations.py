@@ -7,12 +7,12 @@ from collections.abc import Callable
 from typing import Any
 
 from sbi_scorematch import FitConfig
-from sbi_scorematch.fitting import basis, bend, centre, local_score, means, plan, problem, search, step
-from sbi_scorematch.fitting.carrying import centre as carrying
-from sbi_scorematch.model.priors.chart import Chart
-from sbi_scorematch.score import closed_form
+from sbi_scorematch.features import selection as closed_form
+from sbi_scorematch.fit import basis, bend, centre, local_score, means, plan, problem, search, step
+from sbi_scorematch.fit.carrying import centre as carrying
+from sbi_scorematch.priors.transform import Transform
 
-_AROUND = Chart.around
+_AROUND = Transform.around
 
 
 def _setting(target: Any, **values: Any) -> Callable[[], dict[str, Any]]:
@@ -29,7 +29,7 @@ VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
     "search_rounds": _setting(plan, MAX_SEARCH_SHARE=0.0),
     "narrow_draws": _setting(search, SCALES=(1.0,)),
     "letting_go": _setting(centre, USEFUL_GAIN=0.0),
-    "chart": _setting(Chart, around=lambda point, domain, room: _AROUND(point, domain, 100 * domain.scale)),
+    "chart": _setting(Transform, around=lambda point, domain, room: _AROUND(point, domain, 100 * domain.scale)),
     "selection": _setting(closed_form, ENTRY=0.0, SHRINKAGE=0.0),
     "batches": _setting(plan, BATCHES=(0.001, 0.001, 1)),
     "drift": _setting(step, DRIFT=0.0),

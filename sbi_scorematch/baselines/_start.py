@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sbi_scorematch.baselines._scaling import Squash
 from sbi_scorematch.baselines.protocol import Problem
-from sbi_scorematch.model.priors.proposal import TruncatedNormal
+from sbi_scorematch.priors.proposal import TruncatedNormal
 
 __all__ = ["find_start"]
 

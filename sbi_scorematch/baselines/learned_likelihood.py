@@ -13,8 +13,8 @@ from torch import Tensor
 
 from sbi_scorematch._common import host
 from sbi_scorematch.baselines.protocol import Fit, Problem
-from sbi_scorematch.model.priors.domain import Domain
-from sbi_scorematch.model.priors.proposal import capped_covariance
+from sbi_scorematch.priors.domain import Domain
+from sbi_scorematch.priors.proposal import capped_covariance
 
 __all__ = ["LearnedLikelihood"]
 

@@ -20,7 +20,7 @@ from sbi_scorematch.baselines._sbi_training import Trainer
 from sbi_scorematch.baselines._scaling import Squash
 from sbi_scorematch.baselines.learned_likelihood import LearnedLikelihood
 from sbi_scorematch.baselines.protocol import Fit, Problem
-from sbi_scorematch.model.priors.proposal import TruncatedNormal, capped_covariance
+from sbi_scorematch.priors.proposal import TruncatedNormal, capped_covariance
 
 __all__ = ["PaperNLE", "SkilledNLE"]
 

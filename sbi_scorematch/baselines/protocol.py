@@ -10,8 +10,8 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from torch import Tensor
 
-from sbi_scorematch.model.priors.domain import Domain
-from sbi_scorematch.model.simulators.arguments import keyword_defaults
+from sbi_scorematch._signatures import keyword_defaults
+from sbi_scorematch.priors.domain import Domain
 
 __all__ = ["Amortised", "Baseline", "Fit", "Problem"]
 

@@ -11,7 +11,7 @@ from typing import Any
 from sbi_scorematch.benchmark.method import Method
 from sbi_scorematch.benchmark.rivals import RIVALS, Rival
 from sbi_scorematch.benchmark.scorematch import VARIANTS, default_budget
-from sbi_scorematch.model.inputs import positive_integer
+from sbi_scorematch.inputs.values import positive_integer
 from sbi_scorematch.tasks import Task
 
 __all__ = ["Entry", "method_names"]

@@ -15,11 +15,11 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import host, one_thread
+from sbi_scorematch._seeding import seeded
 from sbi_scorematch.benchmark.entry import Entry
 from sbi_scorematch.benchmark.meter import CountedSimulator, Meter
 from sbi_scorematch.benchmark.method import Outcome, Trial
 from sbi_scorematch.benchmark.provenance import without_paths
-from sbi_scorematch.model.simulators.seeding import seeded
 from sbi_scorematch.tasks import Task, on_device
 
 __all__ = ["Training", "data_seed", "run_replicate", "run_training"]

@@ -24,7 +24,7 @@ from sbi_scorematch.benchmark.settings import (
     describe_reference,
     describe_task,
 )
-from sbi_scorematch.model.inputs import positive_integer
+from sbi_scorematch.inputs.values import positive_integer
 from sbi_scorematch.tasks import Task, get_task
 
 __all__ = ["plan_entries", "run_benchmark", "run_entries"]

@@ -9,12 +9,12 @@ from typing import Any
 
 from torch import Tensor
 
+from sbi_scorematch.answers.covariance import METHODS
 from sbi_scorematch.benchmark.method import LEVEL, Outcome, Trial
-from sbi_scorematch.fitting.config import FitConfig
+from sbi_scorematch.fit.config import FitConfig
 from sbi_scorematch.inference import StructuredScoreInference
-from sbi_scorematch.score.config import NetworkConfig, TrainingConfig
+from sbi_scorematch.score_network.config import NetworkConfig, TrainingConfig
 from sbi_scorematch.tasks import Task
-from sbi_scorematch.uncertainty.covariance import METHODS
 
 __all__ = ["VARIANTS", "ScoreMatch", "default_budget"]
 

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from sbi_scorematch._common import host
-from sbi_scorematch.model.simulators.arguments import keyword_defaults
+from sbi_scorematch._signatures import keyword_defaults
 from sbi_scorematch.tasks import Task, get_task
 
 __all__ = ["find_task", "task_from_pyro"]
@@ -35,7 +35,7 @@ def task_from_pyro(
         name: Names the task in reports and files.
         **model_options: `model_args`, `model_kwargs`, `parameters`, `observed`, `prior`, `plate` and `structure`.
     """
-    from sbi_scorematch.model.pyro.model import (
+    from sbi_scorematch.pyro.model import (
         PyroModel,  # Pyro is slow to import, and most tasks do not need it
     )
 

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import cholesky, identity, inverse, normal_draws, standard_normal
-from sbi_scorematch.fitting.plan import design_spread
+from sbi_scorematch.fit.plan import design_spread
 from sbi_scorematch.mixed.marginal import Marginal
-from sbi_scorematch.model.budget import BudgetedSimulator
-from sbi_scorematch.model.table import group_sums
+from sbi_scorematch.simulation.budget import BudgetedSimulator
+from sbi_scorematch.simulation.table import group_sums
 
 __all__ = ["Central", "Copier", "Slope"]
 
@@ -121,7 +121,7 @@ class Copier:
         marginal, effects = self.marginal, effects.unflatten(0, (-1, self.marginal.count))
         theta = marginal.patterns.domain.clamp(self._parameters(self.natural.expand(*effects.shape[:2], -1), effects))
         conditions = marginal.patterns.conditions[marginal.patterns.rows].repeat(len(effects), 1)
-        values = marginal.surface.shape_scores(theta, x, conditions)[1].double().unflatten(0, (len(effects), -1))
+        values = marginal.likelihood.shape_scores(theta, x, conditions)[1].double().unflatten(0, (len(effects), -1))
         return group_sums(values.transpose(0, 1), marginal.labels, marginal.count).transpose(0, 1)
 
     def _batches(self, copies: int) -> list[int]:

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import identity
-from sbi_scorematch.model.design import Design
-from sbi_scorematch.model.effects import Effects
-from sbi_scorematch.model.priors.domain import Domain
+from sbi_scorematch.inputs.design import Design
+from sbi_scorematch.inputs.effects import Effects
+from sbi_scorematch.priors.domain import Domain
 
 __all__ = ["Coordinates"]
 

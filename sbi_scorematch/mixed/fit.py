@@ -9,27 +9,27 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import cholesky, identity, inverse, normal_draws, quadratic_form
-from sbi_scorematch.fitting.config import FitConfig
-from sbi_scorematch.fitting.copies import Copies
-from sbi_scorematch.fitting.equation import calibrate
-from sbi_scorematch.fitting.evidence import Evidence, identification, impossible, outlying
-from sbi_scorematch.fitting.frozen import ConstantScore
-from sbi_scorematch.fitting.patterns import Patterns
-from sbi_scorematch.fitting.plan import Plan, plan_fit
-from sbi_scorematch.fitting.problem import Problem, Progress
-from sbi_scorematch.fitting.quadratic import Quadratic
-from sbi_scorematch.fitting.search import search
-from sbi_scorematch.fitting.solve import CLEAR_T, FLAT_T, Solution
-from sbi_scorematch.fitting.sources import Simulated
+from sbi_scorematch.features.whitening import least_squares
+from sbi_scorematch.fit.config import FitConfig
+from sbi_scorematch.fit.copies import Copies
+from sbi_scorematch.fit.equation import calibrate
+from sbi_scorematch.fit.evidence import Evidence, identification, impossible, outlying
+from sbi_scorematch.fit.frozen import ConstantScore
+from sbi_scorematch.fit.patterns import Patterns
+from sbi_scorematch.fit.plan import Plan, plan_fit
+from sbi_scorematch.fit.problem import Problem, Progress
+from sbi_scorematch.fit.quadratic import Quadratic
+from sbi_scorematch.fit.search import search
+from sbi_scorematch.fit.solve import CLEAR_T, FLAT_T, Solution
+from sbi_scorematch.fit.sources import Simulated
+from sbi_scorematch.inputs.data import Data
 from sbi_scorematch.mixed.centring import Central, Copier, Slope
 from sbi_scorematch.mixed.climb import climb, nearest
 from sbi_scorematch.mixed.learning import learn_marginal
 from sbi_scorematch.mixed.marginal import Marginal
-from sbi_scorematch.model.budget import BudgetedSimulator
-from sbi_scorematch.model.data import Data
-from sbi_scorematch.model.table import PatternTable
-from sbi_scorematch.score.training import History
-from sbi_scorematch.score.whitening import least_squares
+from sbi_scorematch.score_network.training import History
+from sbi_scorematch.simulation.budget import BudgetedSimulator
+from sbi_scorematch.simulation.table import PatternTable
 
 __all__ = ["MixedFit", "fit_mixed"]
 

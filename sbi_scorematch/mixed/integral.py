@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import identity, symmetric
-from sbi_scorematch.model.table import group_sums
+from sbi_scorematch.simulation.table import group_sums
 
 __all__ = ["Groups", "Integral"]
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sbi_scorematch.uncertainty.adaptive import IntervalShape
+from sbi_scorematch.answers.adaptive import IntervalShape
 
 __all__ = ["SpreadShape"]
 

@@ -8,16 +8,16 @@ from dataclasses import replace
 from torch import Tensor
 
 from sbi_scorematch._common import standard_normal
-from sbi_scorematch.fitting.patterns import Patterns
-from sbi_scorematch.fitting.peaks import Landscape, Peak
-from sbi_scorematch.fitting.problem import Problem
-from sbi_scorematch.fitting.search import Search, peak_window, simulate_around
-from sbi_scorematch.fitting.window import Window
+from sbi_scorematch.fit.patterns import Patterns
+from sbi_scorematch.fit.peaks import DataLikelihood, Peak
+from sbi_scorematch.fit.problem import Problem
+from sbi_scorematch.fit.search import Search, peak_window, simulate_around
+from sbi_scorematch.fit.window import Window
+from sbi_scorematch.likelihood.network import LearnedLikelihood
+from sbi_scorematch.likelihood.training import train_likelihood
 from sbi_scorematch.mixed.climb import Summit, climb
 from sbi_scorematch.mixed.marginal import Marginal
-from sbi_scorematch.model.table import PatternTable
-from sbi_scorematch.surface.network import Surface
-from sbi_scorematch.surface.training import train_surface
+from sbi_scorematch.simulation.table import PatternTable
 
 __all__ = ["learn_marginal"]
 
@@ -31,7 +31,7 @@ INFORMATION_ROWS = 20_000
 
 def learn_marginal(problem: Problem, found: Search) -> tuple[Marginal, Summit, Search]:
     """Go on from what a search without the effects has `found`."""
-    window, marginal = found.starts.windows[0], _marginal(problem, found.surface, found.seen)
+    window, marginal = found.starts.windows[0], _marginal(problem, found.likelihood, found.seen)
     coordinates = marginal.coordinates
     units = (
         coordinates.units.pow(-2)
@@ -43,8 +43,8 @@ def learn_marginal(problem: Problem, found: Search) -> tuple[Marginal, Summit, S
     for share in ROUNDS:
         problem.progress("training", 0.15)
         coefficients, fitted = summit.natural[coordinates.fixed], _given(problem, marginal, summit.terms.means)
-        landscape = Landscape.of(fitted, found.surface, len(found.seen))
-        window = peak_window(fitted, landscape, Peak(coefficients, 0.0), [window])[0]
+        data_likelihood = DataLikelihood.of(fitted, found.likelihood, len(found.seen))
+        window = peak_window(fitted, data_likelihood, Peak(coefficients, 0.0), [window])[0]
         parts, rows = [], int(share * problem.remaining) // POPULATIONS
         for number in range(POPULATIONS):
             # The copies that centre the score draw new effects, and the data's own may lie in their tails.
@@ -54,11 +54,11 @@ def learn_marginal(problem: Problem, found: Search) -> tuple[Marginal, Summit, S
                 simulate_around(own, [Window.around(own.patterns, coefficients).sized(window.covariance)], rows)
             )
         fresh = functools.reduce(PatternTable.plus, parts)
-        seen, surface = found.seen.plus(fresh), found.surface.focused(fresh.theta)
+        seen, likelihood = found.seen.plus(fresh), found.likelihood.focused(fresh.theta)
         conditions, patience = problem.source.conditions(seen, problem.patterns), PATIENCE * (share == ROUNDS[-1])
-        surface, history = train_surface(surface, seen, conditions, problem.rng, patience)
-        found = replace(found, surface=surface, seen=seen, histories=[*found.histories, history])
-        marginal = _marginal(problem, surface, fresh)
+        likelihood, history = train_likelihood(likelihood, seen, conditions, problem.rng, patience)
+        found = replace(found, likelihood=likelihood, seen=seen, histories=[*found.histories, history])
+        marginal = _marginal(problem, likelihood, fresh)
         summit = climb(marginal, summit.natural)
     return marginal, summit, found
 
@@ -68,9 +68,9 @@ def _given(problem: Problem, marginal: Marginal, effects: Tensor) -> Problem:
     return replace(problem, data=data, patterns=Patterns.of(data, problem.domain))
 
 
-def _marginal(problem: Problem, surface: Surface, table: PatternTable) -> Marginal:
+def _marginal(problem: Problem, likelihood: LearnedLikelihood, table: PatternTable) -> Marginal:
     """With the information of the last rows of `table`."""
     rows = table.take(slice(-problem.rows_within(INFORMATION_ROWS), None))
-    scores = surface.slopes(rows.theta, rows.x, problem.source.conditions(rows, problem.patterns))[1]
+    scores = likelihood.slopes(rows.theta, rows.x, problem.source.conditions(rows, problem.patterns))[1]
     scores *= problem.patterns.mapping.slopes(rows.theta)
-    return Marginal(problem.data, surface, scores.T @ scores / len(scores))
+    return Marginal(problem.data, likelihood, scores.T @ scores / len(scores))

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import identity
-from sbi_scorematch.fitting.patterns import Patterns
+from sbi_scorematch.fit.patterns import Patterns
+from sbi_scorematch.inputs.data import Data
+from sbi_scorematch.likelihood.network import LearnedLikelihood
 from sbi_scorematch.mixed.coordinates import Coordinates
 from sbi_scorematch.mixed.integral import Groups
-from sbi_scorematch.model.data import Data
-from sbi_scorematch.model.table import group_sums
-from sbi_scorematch.surface.network import Surface
+from sbi_scorematch.simulation.table import group_sums
 
 __all__ = ["GroupTerms", "Marginal"]
 
@@ -40,7 +40,7 @@ class Marginal:
     """
 
     data: Data
-    surface: Surface
+    likelihood: LearnedLikelihood
     row_information: Tensor
 
     @cached_property
@@ -52,7 +52,7 @@ class Marginal:
     @cached_property
     def patterns(self) -> Patterns:
         """Those of the rows, without their effects. Each lies within one group."""
-        return Patterns.of(self.data, self.surface.domain)
+        return Patterns.of(self.data, self.likelihood.domain)
 
     @cached_property
     def labels(self) -> Tensor:
@@ -83,7 +83,7 @@ class Marginal:
             mine = loadings[places := numbers % size]
             wanted = mapping.unlinked(predictors[places] + (mine * effects[..., None]).sum(1))
             theta = box.clamp(wanted)
-            heights, scores = self.surface.slopes(theta, x[numbers], self.patterns.conditions[own[places]])
+            heights, scores = self.likelihood.slopes(theta, x[numbers], self.patterns.conditions[own[places]])
             # Beyond the prior a row's parameters stay on its bound, and a gentle slope leads back.
             beyond = ((wanted - theta) / box.scale).asinh()
             scores = scores.where(beyond == 0, -2 * beyond / beyond.cosh() / box.scale) * mapping.slopes(wanted)

@@ -12,15 +12,15 @@ from scipy import interpolate, stats
 from torch import Tensor
 
 from sbi_scorematch._common import inverse, symmetric
-from sbi_scorematch.fitting.solve import Fitted
+from sbi_scorematch.answers.origin import Provenance
+from sbi_scorematch.answers.profile import Profile
+from sbi_scorematch.answers.profiling import DEPTH, MAX_STEPS, POINTS, STRIDE, STUCK, Branch
+from sbi_scorematch.answers.score_test import TestResult
+from sbi_scorematch.fit.solve import Fitted
+from sbi_scorematch.inputs.data import Data
 from sbi_scorematch.mixed.climb import Constraints, Summit, climb
 from sbi_scorematch.mixed.marginal import GroupTerms, Marginal
-from sbi_scorematch.model.data import Data
-from sbi_scorematch.model.table import group_sums
-from sbi_scorematch.results.origin import Provenance
-from sbi_scorematch.results.profile import Profile
-from sbi_scorematch.uncertainty.profiling import DEPTH, MAX_STEPS, POINTS, STRIDE, STUCK, Branch
-from sbi_scorematch.uncertainty.score_test import TestResult
+from sbi_scorematch.simulation.table import group_sums
 
 __all__ = ["MixedOrigin", "boundary_p_value"]
 
@@ -67,7 +67,7 @@ class MixedOrigin(Provenance):
         """Each group has its estimated effects."""
         marginal, coefficients = self.marginal, self.natural[self.marginal.coordinates.fixed]
         data, patterns = marginal.given(self.terms.means), marginal.patterns
-        return Fitted(data, coefficients, patterns.coefficient_domain, marginal.surface, patterns.conditions)
+        return Fitted(data, coefficients, patterns.coefficient_domain, marginal.likelihood, patterns.conditions)
 
     def with_data(self, data: Data) -> Self:
         """The same, with another description of the same `data`."""
@@ -76,7 +76,7 @@ class MixedOrigin(Provenance):
     def penalties(self) -> Tensor:
         """Each group's marginal log-likelihood `(G,)`, less that of its rows in the `fitted` model."""
         marginal, (patterns, theta) = self.marginal, self.fitted.parameters()
-        heights = marginal.surface.heights(theta[patterns.rows], self.data.x, patterns.conditions[patterns.rows])
+        heights = marginal.likelihood.heights(theta[patterns.rows], self.data.x, patterns.conditions[patterns.rows])
         return self.terms.heights - group_sums(heights, marginal.labels, marginal.count)
 
     def test(self, null: dict[int, float]) -> TestResult:

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from sbi_scorematch._common import inverse, symmetric
+from sbi_scorematch.answers.adaptive import adaptive_variance
+from sbi_scorematch.answers.bootstrap import bootstrap_roots
+from sbi_scorematch.answers.covariance import plug_in_covariances, propagate, term_covariance
+from sbi_scorematch.answers.diagnostics import diagnose
+from sbi_scorematch.answers.summary import Notes
+from sbi_scorematch.answers.terms import Terms
 from sbi_scorematch.mixed.fit import MixedFit
 from sbi_scorematch.mixed.intervals import SpreadShape
 from sbi_scorematch.mixed.origin import MixedOrigin
-from sbi_scorematch.model.model import Model
-from sbi_scorematch.results.diagnostics import diagnose
-from sbi_scorematch.results.summary import Notes
-from sbi_scorematch.uncertainty.adaptive import adaptive_variance
-from sbi_scorematch.uncertainty.bootstrap import bootstrap_roots
-from sbi_scorematch.uncertainty.covariance import plug_in_covariances, propagate, term_covariance
-from sbi_scorematch.uncertainty.terms import Terms
+from sbi_scorematch.model import Model
 
 __all__ = ["report"]
 

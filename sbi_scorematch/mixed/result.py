@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import standard_normal
+from sbi_scorematch.answers import delta
+from sbi_scorematch.answers.predictions import UNEVALUATED
+from sbi_scorematch.answers.profile import Profile, checked_slope
+from sbi_scorematch.answers.result import Result
+from sbi_scorematch.answers.score_test import TestResult
+from sbi_scorematch.inputs.covariates import Covariates
+from sbi_scorematch.inputs.values import as_parameter
 from sbi_scorematch.mixed.origin import MixedOrigin
-from sbi_scorematch.model.inputs import as_parameter
-from sbi_scorematch.model.tables.covariates import Covariates
-from sbi_scorematch.results import delta
-from sbi_scorematch.results.predictions import UNEVALUATED
-from sbi_scorematch.results.profile import Profile, checked_slope
-from sbi_scorematch.results.result import Result
-from sbi_scorematch.uncertainty.score_test import TestResult
 
 __all__ = ["MixedResult"]
 

@@ -21,8 +21,8 @@ __all__ = ["FORMAT_VERSION", "PathLike", "append_archive", "check_folder", "read
 
 PathLike = str | os.PathLike[str]
 FORMAT_NAME = "sbi_scorematch"
-FORMAT_VERSION = 6
-RELEASED_VERSIONS = (1, 5, FORMAT_VERSION)
+FORMAT_VERSION = 7
+RELEASED_VERSIONS = (1, 5, 6, FORMAT_VERSION)
 
 
 def check_folder(path: PathLike) -> Path:

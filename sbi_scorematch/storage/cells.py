@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import HOST
-from sbi_scorematch.fitting.frozen import ConstantScore
-from sbi_scorematch.model.coefficients import ParameterMap
-from sbi_scorematch.score.choice import AnyFeatures, in_chunks
-from sbi_scorematch.score.residuals import Residuals
+from sbi_scorematch.features.choice import AnyFeatures, in_chunks
+from sbi_scorematch.features.residuals import Residuals
+from sbi_scorematch.fit.frozen import ConstantScore
+from sbi_scorematch.inputs.coefficients import ParameterMap
 
 __all__ = ["Cell", "CellBasis", "CellScore", "RegressionScore"]
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from sbi_scorematch.model.tables.covariates import Covariates, plain_value
+from sbi_scorematch.inputs.covariates import Covariates, plain_value
 
 __all__ = ["covariates_from_state", "covariates_to_state"]
 

@@ -16,7 +16,16 @@ def migrate(version: int, kind: str, tree: Tree) -> Tree:
     """Bring the tree of a released format up to date."""
     if version == 1:
         tree = _from_1(kind, tree)
-    return _from_5(kind, tree) if version <= 5 else tree
+    if version <= 5:
+        tree = _from_5(kind, tree)
+    return _renamed(tree) if version <= 6 else tree
+
+
+def _renamed(node: Any) -> Any:
+    if not isinstance(node, dict):
+        return node
+    names = {"surface": "likelihood", "ruler": "outcomes"}
+    return {names.get(key, key): _renamed(value) for key, value in node.items()}
 
 
 def _from_1(kind: str, tree: Tree) -> Tree:

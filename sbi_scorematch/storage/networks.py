@@ -8,9 +8,9 @@ from typing import Any, NoReturn
 import numpy as np
 from torch import Tensor, nn
 
-from sbi_scorematch.score.bodies import MLP, Body, CustomBody
-from sbi_scorematch.score.config import NetworkConfig
-from sbi_scorematch.score.network import ScoreNetwork
+from sbi_scorematch.score_network.bodies import MLP, Body, CustomBody
+from sbi_scorematch.score_network.config import NetworkConfig
+from sbi_scorematch.score_network.network import ScoreNetwork
 
 __all__ = ["MISSING_MODULE", "describe_body", "has_users_code", "rebuild_body", "require_code"]
 

@@ -8,9 +8,9 @@ import torch
 
 from sbi_scorematch._checks import device_or_cpu
 from sbi_scorematch._common import host
-from sbi_scorematch.model.priors.catalogue import describe, rebuild
-from sbi_scorematch.model.priors.prior import Prior
-from sbi_scorematch.model.priors.prior_blocks import Block, ScipyBlock, TorchBlock
+from sbi_scorematch.priors.catalogue import describe, rebuild
+from sbi_scorematch.priors.prior import Prior
+from sbi_scorematch.priors.prior_blocks import Block, ScipyBlock, TorchBlock
 
 __all__ = ["prior_from_state", "prior_to_state"]
 

@@ -14,49 +14,49 @@ import numpy as np
 import torch
 from torch import nn
 
-from sbi_scorematch.fitting.basis import Basis
-from sbi_scorematch.fitting.equation import Equation
-from sbi_scorematch.fitting.frozen import FrozenScore
-from sbi_scorematch.fitting.quadratic import Quadratic
-from sbi_scorematch.fitting.roots import Roots
-from sbi_scorematch.fitting.solve import Solution
+from sbi_scorematch.answers.adaptive import IntervalShape
+from sbi_scorematch.answers.diagnostics import Diagnostics
+from sbi_scorematch.answers.origin import Origin
+from sbi_scorematch.answers.summary import Notes
+from sbi_scorematch.features.gaps import GapFeatures
+from sbi_scorematch.features.residuals import Residuals
+from sbi_scorematch.features.rows import Features
+from sbi_scorematch.features.series import SeriesFeatures
+from sbi_scorematch.features.sets import SetFeatures
+from sbi_scorematch.features.standardize import Standardizer, Whitener
+from sbi_scorematch.fit.basis import Basis
+from sbi_scorematch.fit.equation import Equation
+from sbi_scorematch.fit.frozen import FrozenScore
+from sbi_scorematch.fit.quadratic import Quadratic
+from sbi_scorematch.fit.roots import Roots
+from sbi_scorematch.fit.solve import Solution
+from sbi_scorematch.inputs.coefficients import ParameterMap
+from sbi_scorematch.inputs.columns import Columns
+from sbi_scorematch.inputs.data import Data, Form
+from sbi_scorematch.inputs.design import Design
+from sbi_scorematch.inputs.effects import Effects
+from sbi_scorematch.likelihood.layout import Layout
+from sbi_scorematch.likelihood.network import LearnedLikelihood
+from sbi_scorematch.likelihood.outcomes import OutcomeTransform
 from sbi_scorematch.mixed.intervals import SpreadShape
 from sbi_scorematch.mixed.marginal import Marginal
 from sbi_scorematch.mixed.origin import MixedOrigin
-from sbi_scorematch.model.coefficients import ParameterMap
-from sbi_scorematch.model.data import Data, Form
-from sbi_scorematch.model.design import Design
-from sbi_scorematch.model.effects import Effects
-from sbi_scorematch.model.model import Model
-from sbi_scorematch.model.priors.constrained import Constrained
-from sbi_scorematch.model.priors.domain import Domain
-from sbi_scorematch.model.pyro.site_layout import SiteLayout
-from sbi_scorematch.model.store import Batch, Replay
-from sbi_scorematch.model.table import Table, TrainingTable
-from sbi_scorematch.model.tables.columns import Columns
-from sbi_scorematch.results.diagnostics import Diagnostics
-from sbi_scorematch.results.origin import Origin
-from sbi_scorematch.results.summary import Notes
-from sbi_scorematch.score.config import NetworkConfig
-from sbi_scorematch.score.debias import MeanRegression
-from sbi_scorematch.score.features import Features
-from sbi_scorematch.score.gaps import GapFeatures
-from sbi_scorematch.score.network import ScoreNetwork
-from sbi_scorematch.score.residuals import Residuals
-from sbi_scorematch.score.series import SeriesFeatures
-from sbi_scorematch.score.sets import SetFeatures
-from sbi_scorematch.score.standardize import Standardizer, Whitener
-from sbi_scorematch.score.trained import TrainedScore
-from sbi_scorematch.score.training import History
+from sbi_scorematch.model import Model
+from sbi_scorematch.priors.constrained import Constrained
+from sbi_scorematch.priors.domain import Domain
+from sbi_scorematch.pyro.site_layout import SiteLayout
+from sbi_scorematch.score_network.config import NetworkConfig
+from sbi_scorematch.score_network.debias import MeanRegression
+from sbi_scorematch.score_network.network import ScoreNetwork
+from sbi_scorematch.score_network.trained import TrainedScore
+from sbi_scorematch.score_network.training import History
+from sbi_scorematch.simulation.store import Batch, Replay
+from sbi_scorematch.simulation.table import Table, TrainingTable
 from sbi_scorematch.storage.archive import PathLike, append_archive, read_archives, write_archive
 from sbi_scorematch.storage.cells import Cell, CellBasis, CellScore, RegressionScore
 from sbi_scorematch.storage.covariates import covariates_from_state, covariates_to_state
 from sbi_scorematch.storage.migrations import migrate
 from sbi_scorematch.storage.networks import describe_body, rebuild_body
-from sbi_scorematch.surface.layout import Layout
-from sbi_scorematch.surface.network import Surface
-from sbi_scorematch.surface.ruler import Ruler
-from sbi_scorematch.uncertainty.adaptive import IntervalShape
 
 __all__ = ["Supplied", "append_chunk", "load", "save"]
 
@@ -170,10 +170,10 @@ _DESIGN = _record(
     ),
 )
 _SURFACE = _record(
-    Surface,
+    LearnedLikelihood,
     "centre spread condition_scales condition_curves",
     layout=_record(Layout, "shape structure"),
-    ruler=_record(Ruler, "median scale steps atoms nan_is_outcome"),
+    outcomes=_record(OutcomeTransform, "median scale steps atoms nan_is_outcome"),
     domain=_DOMAIN,
     layers=_tuple(_Part(lambda layer: layer, lambda node, supplied: node.to(supplied.device))),
 )
@@ -183,7 +183,7 @@ _BASIS = _record(
     features=_FEATURES,
     residuals=_record(Residuals, "location log_scale", features=_FEATURES),
     network=_NETWORK,
-    surface=_SURFACE,
+    likelihood=_SURFACE,
 )
 _FROZEN = _record(FrozenScore, "offset weights levels factors patterns", basis=_BASIS, mapping=_MAP)
 _EQUATION = _record(
@@ -216,7 +216,7 @@ _ORIGIN = _either(
     marginal=_record(
         MixedOrigin,
         "seed natural bias slope covariance misfit",
-        marginal=_record(Marginal, "row_information", data=_DATA, surface=_SURFACE),
+        marginal=_record(Marginal, "row_information", data=_DATA, likelihood=_SURFACE),
         model=_MODEL,
         histories=_list(_HISTORY),
     ),

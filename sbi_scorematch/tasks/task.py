@@ -12,9 +12,9 @@ from torch import Tensor
 
 from sbi_scorematch._checks import check_choice
 from sbi_scorematch._common import host
-from sbi_scorematch.model.data import STRUCTURES
-from sbi_scorematch.model.priors.prior import Prior
-from sbi_scorematch.model.simulators.seeding import seeded
+from sbi_scorematch._seeding import seeded
+from sbi_scorematch.inputs.data import STRUCTURES
+from sbi_scorematch.priors.prior import Prior
 from sbi_scorematch.tasks.likelihood import derivatives, maximise
 
 __all__ = ["Published", "Task"]

@@ -11,7 +11,7 @@ from sbi_scorematch.baselines import ILSM, Problem, SyntheticLikelihood
 from sbi_scorematch.baselines.learned_likelihood import LearnedLikelihood
 from sbi_scorematch.baselines.nle import PaperNLE, SkilledNLE
 from sbi_scorematch.baselines.synthetic_likelihood import _log_density_at_zero, _quadratic_peak
-from sbi_scorematch.model.priors.prior import Prior
+from sbi_scorematch.priors.prior import Prior
 
 DESIGN = torch.tensor([[1.0, 0.5], [0.0, 2.0]], dtype=torch.float64)
 N = 50

@@ -9,9 +9,9 @@ from models import box, rng
 from scipy import stats
 
 from sbi_scorematch import StructuredScoreInference
-from sbi_scorematch.fitting.carrying.transport import Transport, continuous_columns
-from sbi_scorematch.model.priors.domain import Domain
-from sbi_scorematch.model.table import Table
+from sbi_scorematch.fit.carrying.transport import Transport, continuous_columns
+from sbi_scorematch.priors.domain import Domain
+from sbi_scorematch.simulation.table import Table
 
 pytestmark = pytest.mark.filterwarnings("ignore:The score is centred too coarsely")
 

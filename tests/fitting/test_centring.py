@@ -10,14 +10,14 @@ from models import SHIFT, box, inference_for, rng
 from windows import means_of
 
 from sbi_scorematch._common import identity, standard_normal
-from sbi_scorematch.fitting import fit as stages
-from sbi_scorematch.fitting.centre import centre
-from sbi_scorematch.fitting.local_score import match_score
-from sbi_scorematch.fitting.quadratic import Quadratic
-from sbi_scorematch.model.priors.chart import Chart
-from sbi_scorematch.model.priors.domain import Domain
-from sbi_scorematch.score.closed_form import pool_faint_directions, sparse_weights
-from sbi_scorematch.score.debias import MeanRegression
+from sbi_scorematch.features.selection import pool_faint_directions, sparse_weights
+from sbi_scorematch.fit import fit as stages
+from sbi_scorematch.fit.centre import centre
+from sbi_scorematch.fit.local_score import match_score
+from sbi_scorematch.fit.quadratic import Quadratic
+from sbi_scorematch.priors.domain import Domain
+from sbi_scorematch.priors.transform import Transform
+from sbi_scorematch.score_network.debias import MeanRegression
 from sbi_scorematch.tasks import Task
 
 SIZE = 2000
@@ -159,11 +159,11 @@ def test_pooling_sharpens_a_faint_slope_that_many_features_share_and_leaves_a_cl
 @given(st.floats(1e-3, 0.999), st.floats(-3, 3))
 def test_a_chart_is_the_logit_and_inverts(centre, coordinate):
     ones = torch.ones(1).double()
-    chart = Chart.around(centre * ones, Domain(0 * ones, ones, ones / 2, ones / 3), 0 * ones)
-    theta = chart.parameters(coordinate * chart.length)
-    assert float(theta.logit() - chart.centre.logit()) == pytest.approx(coordinate, abs=1e-8)
-    assert float(chart(theta) / chart.length) == pytest.approx(coordinate, abs=1e-8)
-    assert float(chart.stretch(theta)) == pytest.approx(float(theta * (1 - theta)) / centre / (1 - centre))
+    transform = Transform.around(centre * ones, Domain(0 * ones, ones, ones / 2, ones / 3), 0 * ones)
+    theta = transform.parameters(coordinate * transform.length)
+    assert float(theta.logit() - transform.centre.logit()) == pytest.approx(coordinate, abs=1e-8)
+    assert float(transform(theta) / transform.length) == pytest.approx(coordinate, abs=1e-8)
+    assert float(transform.stretch(theta)) == pytest.approx(float(theta * (1 - theta)) / centre / (1 - centre))
 
 
 def test_beyond_its_radius_the_centring_follows_its_tangent():

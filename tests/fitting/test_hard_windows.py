@@ -11,13 +11,13 @@ from windows import means_of, rows_of, unit_window
 
 from sbi_scorematch import StructuredScoreInference
 from sbi_scorematch._common import standard_normal
-from sbi_scorematch.fitting.evidence import _moving_edges
-from sbi_scorematch.fitting.local_score import match_score
-from sbi_scorematch.fitting.problem import Problem
-from sbi_scorematch.model.data import Data
-from sbi_scorematch.model.table import Table
-from sbi_scorematch.score.derived import predictions
-from sbi_scorematch.score.features import Features
+from sbi_scorematch.features.derived import predictions
+from sbi_scorematch.features.rows import Features
+from sbi_scorematch.fit.evidence import _moving_edges
+from sbi_scorematch.fit.local_score import match_score
+from sbi_scorematch.fit.problem import Problem
+from sbi_scorematch.inputs.data import Data
+from sbi_scorematch.simulation.table import Table
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
 

@@ -6,10 +6,10 @@ from models import rng
 from scipy import optimize
 
 from sbi_scorematch._common import standard_normal
-from sbi_scorematch.fitting.roots import SOLVERS, find_roots
-from sbi_scorematch.model.priors.domain import Domain
-from sbi_scorematch.model.priors.proposal import TruncatedNormal
-from sbi_scorematch.score.network import Moments
+from sbi_scorematch.fit.roots import SOLVERS, find_roots
+from sbi_scorematch.priors.domain import Domain
+from sbi_scorematch.priors.proposal import TruncatedNormal
+from sbi_scorematch.score_network.network import Moments
 
 
 def cube(dim, edge):

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from models import rng
 
 from sbi_scorematch._common import identity, standard_normal
-from sbi_scorematch.fitting.bend import MILD, Bend
-from sbi_scorematch.fitting.local_score import _denoised
-from sbi_scorematch.fitting.quadratic import monomials
+from sbi_scorematch.fit.bend import MILD, Bend
+from sbi_scorematch.fit.local_score import _denoised
+from sbi_scorematch.fit.quadratic import monomials
 
 
 def measured_bend(mean, dim):

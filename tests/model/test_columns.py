@@ -12,12 +12,12 @@ import torch
 from models import box, rng
 
 from sbi_scorematch import ScoreMatchWarning, StructuredScoreInference
-from sbi_scorematch.model.inputs import as_observations, as_simulations
-from sbi_scorematch.model.model import Model
-from sbi_scorematch.model.priors.prior import Prior
-from sbi_scorematch.model.simulators.simulator import Simulator
-from sbi_scorematch.model.tables.columns import Columns
-from sbi_scorematch.results.to_arviz import draws_to_arviz
+from sbi_scorematch.answers.to_arviz import draws_to_arviz
+from sbi_scorematch.inputs.columns import Columns
+from sbi_scorematch.inputs.values import as_observations, as_simulations
+from sbi_scorematch.model import Model
+from sbi_scorematch.priors.prior import Prior
+from sbi_scorematch.simulation.simulator import Simulator
 
 BOX = box([-3, -3], [3, 3])
 PRIOR = Prior(BOX, ["a", "b"])

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from models import box, rng
 from scipy import stats
 
-from sbi_scorematch.model.priors.prior import Prior
-from sbi_scorematch.model.simulators.calling import Convention
-from sbi_scorematch.model.simulators.chunks import plan_chunks
-from sbi_scorematch.model.simulators.simulator import MAX_PROBE_SIMULATIONS, Simulator
+from sbi_scorematch.priors.prior import Prior
+from sbi_scorematch.simulation.calling import Convention
+from sbi_scorematch.simulation.chunks import plan_chunks
+from sbi_scorematch.simulation.simulator import MAX_PROBE_SIMULATIONS, Simulator
 
 pytestmark = pytest.mark.filterwarnings("error::sbi_scorematch._common.ScoreMatchWarning")
 

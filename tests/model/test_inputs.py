@@ -9,14 +9,14 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from sbi_scorematch._common import ScoreMatchWarning
-from sbi_scorematch.model.inputs import (
+from sbi_scorematch.inputs.values import (
     as_generator,
     as_observations,
     as_parameter,
     as_simulations,
     positive_integer,
 )
-from sbi_scorematch.model.priors.prior import Prior
+from sbi_scorematch.priors.prior import Prior
 
 PRIOR = Prior(torch.distributions.Uniform(torch.full((2,), 0.1), torch.ones(2)), ["a", "b"])
 THETA = PRIOR.sample(200, np.random.default_rng(0))

@@ -15,7 +15,7 @@ from scipy import stats
 from torch import distributions as dist
 from torch import tensor
 
-from sbi_scorematch.model.priors.prior import Prior
+from sbi_scorematch.priors.prior import Prior
 from sbi_scorematch.storage.priors import prior_from_state, prior_to_state
 
 

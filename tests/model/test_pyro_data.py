@@ -10,8 +10,8 @@ import pytest
 import torch
 
 from sbi_scorematch._common import ScoreMatchWarning
-from sbi_scorematch.model.pyro.model import PyroModel
-from sbi_scorematch.model.pyro.site_layout import SiteLayout
+from sbi_scorematch.pyro.model import PyroModel
+from sbi_scorematch.pyro.site_layout import SiteLayout
 from sbi_scorematch.storage.archive import read_archives, write_archive
 
 pytestmark = pytest.mark.filterwarnings("error::sbi_scorematch._common.ScoreMatchWarning")

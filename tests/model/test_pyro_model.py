@@ -14,9 +14,9 @@ from pyro.nn import PyroModule, PyroParam, PyroSample
 from scipy import stats
 
 from sbi_scorematch._common import ScoreMatchWarning
-from sbi_scorematch.model.priors.prior import Prior
-from sbi_scorematch.model.pyro.model import PyroModel
-from sbi_scorematch.model.simulators.simulator import Simulator
+from sbi_scorematch.priors.prior import Prior
+from sbi_scorematch.pyro.model import PyroModel
+from sbi_scorematch.simulation.simulator import Simulator
 from sbi_scorematch.storage.priors import prior_from_state, prior_to_state
 
 pytestmark = pytest.mark.filterwarnings("error::sbi_scorematch._common.ScoreMatchWarning")

@@ -6,7 +6,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from sbi_scorematch.model.pyro.model import PyroModel
+from sbi_scorematch.pyro.model import PyroModel
 
 DATA = torch.linspace(-1, 1, 20)
 

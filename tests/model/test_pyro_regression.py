@@ -12,7 +12,7 @@ import torch
 from scipy import stats
 
 from sbi_scorematch._common import ScoreMatchWarning
-from sbi_scorematch.model.pyro.model import PyroModel
+from sbi_scorematch.pyro.model import PyroModel
 
 pytestmark = pytest.mark.filterwarnings("error::sbi_scorematch._common.ScoreMatchWarning")
 

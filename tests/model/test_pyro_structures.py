@@ -9,7 +9,7 @@ from pyro.infer.reparam import LocScaleReparam
 from scipy import stats
 
 from sbi_scorematch._common import ScoreMatchWarning
-from sbi_scorematch.model.pyro.model import PyroModel
+from sbi_scorematch.pyro.model import PyroModel
 
 pytestmark = pytest.mark.filterwarnings("error::sbi_scorematch._common.ScoreMatchWarning")
 

@@ -11,14 +11,14 @@ from scipy import stats
 from torch import distributions as dist
 
 from sbi_scorematch import StructuredScoreInference
-from sbi_scorematch.fitting.patterns import Patterns
-from sbi_scorematch.fitting.sources import Simulated
-from sbi_scorematch.fitting.window import Window
-from sbi_scorematch.model.budget import BudgetedSimulator
-from sbi_scorematch.model.priors.prior import Prior
-from sbi_scorematch.model.simulators.quasi_random import SuppliedNoise, sobol_points
-from sbi_scorematch.model.simulators.simulator import MAX_PROBE_SIMULATIONS, Simulator
-from sbi_scorematch.model.store import Store
+from sbi_scorematch.fit.patterns import Patterns
+from sbi_scorematch.fit.sources import Simulated
+from sbi_scorematch.fit.window import Window
+from sbi_scorematch.priors.prior import Prior
+from sbi_scorematch.simulation.budget import BudgetedSimulator
+from sbi_scorematch.simulation.quasi_random import SuppliedNoise, sobol_points
+from sbi_scorematch.simulation.simulator import MAX_PROBE_SIMULATIONS, Simulator
+from sbi_scorematch.simulation.store import Store
 
 PRIOR = Prior(box([0.5, 0.5], [4, 4]))
 POINT = torch.tensor([[1.5, 2.0]], dtype=torch.float64)

@@ -15,8 +15,8 @@ from scipy import stats
 from ssms.basic_simulators.simulator import simulator as sequential_sampling
 
 from sbi_scorematch import NetworkConfig, ScoreMatchWarning
-from sbi_scorematch.model.priors.prior import Prior
-from sbi_scorematch.model.simulators.simulator import MAX_PROBE_SIMULATIONS, Simulator
+from sbi_scorematch.priors.prior import Prior
+from sbi_scorematch.simulation.simulator import MAX_PROBE_SIMULATIONS, Simulator
 
 pytestmark = pytest.mark.filterwarnings("error::sbi_scorematch._common.ScoreMatchWarning")
 

@@ -10,7 +10,7 @@ from models import box, rng
 from regressions import LINE, LOGISTIC, line_table
 
 from sbi_scorematch import ScoreMatchWarning
-from sbi_scorematch.model.tables.covariates import Covariates
+from sbi_scorematch.inputs.covariates import Covariates
 from sbi_scorematch.storage.covariates import covariates_from_state, covariates_to_state
 
 TABLE = line_table(60).assign(arm=list("abc") * 20, twice=lambda table: 2 * table.x)

@@ -9,9 +9,9 @@ import torch
 from models import NORMAL, box, fit, inference_for, normal_mle
 from scipy import stats
 
-from sbi_scorematch.model.data import Data
+from sbi_scorematch.answers.goodness import goodness_of_fit
+from sbi_scorematch.inputs.data import Data
 from sbi_scorematch.tasks import Task, load_exchange_rate_returns
-from sbi_scorematch.uncertainty.goodness import goodness_of_fit
 
 
 def with_origin(result, **changes):

@@ -8,9 +8,9 @@ from models import normal_mle, rng
 from scipy import optimize, stats
 
 from sbi_scorematch._common import normal_draws
-from sbi_scorematch.model.data import Data
-from sbi_scorematch.uncertainty.bootstrap import bootstrap_roots
-from sbi_scorematch.uncertainty.terms import multipliers
+from sbi_scorematch.answers.bootstrap import bootstrap_roots
+from sbi_scorematch.answers.terms import multipliers
+from sbi_scorematch.inputs.data import Data
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ from models import NORMAL, SHIFT, box, inference_for, simulate
 from torch.distributions import Normal
 
 from sbi_scorematch import ScoreMatchWarning
-from sbi_scorematch.fitting import equation
+from sbi_scorematch.fit import equation
 from sbi_scorematch.tasks import Task
 
 

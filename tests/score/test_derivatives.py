@@ -8,12 +8,12 @@ from models import NORMAL, inference_for, rng, simulate
 from torch import nn
 
 from sbi_scorematch._common import standard_normal
-from sbi_scorematch.model.priors.domain import Domain
-from sbi_scorematch.score.activations import ACTIVATIONS
-from sbi_scorematch.score.bodies import MLP, CustomBody
-from sbi_scorematch.score.debias import MeanRegression
-from sbi_scorematch.score.losses import boundary_weight, score_matching_loss
-from sbi_scorematch.score.two_layer import TwoLayerPass
+from sbi_scorematch.priors.domain import Domain
+from sbi_scorematch.score_network.activations import ACTIVATIONS
+from sbi_scorematch.score_network.bodies import MLP, CustomBody
+from sbi_scorematch.score_network.debias import MeanRegression
+from sbi_scorematch.score_network.losses import boundary_weight, score_matching_loss
+from sbi_scorematch.score_network.two_layer import TwoLayerPass
 
 
 def row_jacobians(function, u):

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from models import NORMAL, inference_for, normal_score, rng, simulate
 
 from sbi_scorematch._common import standard_normal
-from sbi_scorematch.model.table import group_labels, runs
-from sbi_scorematch.score.bodies import MLP
-from sbi_scorematch.score.packing import PackedLayers
+from sbi_scorematch.score_network.bodies import MLP
+from sbi_scorematch.score_network.packing import PackedLayers
+from sbi_scorematch.simulation.table import group_labels, runs
 
 
 def error(score, x):

@@ -10,9 +10,9 @@ from torch.distributions import Beta, Exponential, Normal
 
 from sbi_scorematch import NetworkConfig
 from sbi_scorematch._common import standard_normal
-from sbi_scorematch.score.debias import fit_mean_regression
-from sbi_scorematch.score.losses import curvature_penalty
-from sbi_scorematch.score.standardize import Standardizer
+from sbi_scorematch.features.standardize import Standardizer
+from sbi_scorematch.score_network.debias import fit_mean_regression
+from sbi_scorematch.score_network.losses import curvature_penalty
 from sbi_scorematch.tasks import Task
 
 

@@ -10,7 +10,7 @@ from scipy import signal
 from statsmodels.tsa.arima.model import ARIMA
 
 from sbi_scorematch import Estimate, ScoreMatchWarning, StructuredScoreInference
-from sbi_scorematch.score.series import SeriesFeatures
+from sbi_scorematch.features.series import SeriesFeatures
 
 STEPS, WIDENED = 1000, "widened beyond the model's variance"
 

@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 from models import rng
 
 from sbi_scorematch._common import standard_normal
-from sbi_scorematch.model.priors.domain import Domain
-from sbi_scorematch.model.table import Table
-from sbi_scorematch.surface.layout import Layout
-from sbi_scorematch.surface.mixture import Mixture, first_layers
-from sbi_scorematch.surface.network import Surface
-from sbi_scorematch.surface.ruler import Ruler
-from sbi_scorematch.surface.training import train_surface
+from sbi_scorematch.likelihood.layout import Layout
+from sbi_scorematch.likelihood.mixture import Mixture, first_layers
+from sbi_scorematch.likelihood.network import LearnedLikelihood
+from sbi_scorematch.likelihood.outcomes import OutcomeTransform
+from sbi_scorematch.likelihood.training import train_likelihood
+from sbi_scorematch.priors.domain import Domain
+from sbi_scorematch.simulation.table import Table
 
 BOX = Domain(*torch.tensor([[-3, 0.2], [3, math.inf], [0, 1], [2, 1]]).double())
 LAYOUTS = st.sampled_from(
@@ -29,8 +29,8 @@ def shaken(layers, random):
 
 
 def untrained(layout, x, theta):
-    ruler, none = Ruler.fit(x, x, layout.channels, False), theta[:, :0]
-    return Surface.untrained(layout, ruler, BOX, none, torch.device("cpu"), rng()).focused(theta)
+    outcomes, none = OutcomeTransform.fit(x, x, layout.channels, False), theta[:, :0]
+    return LearnedLikelihood.untrained(layout, outcomes, BOX, none, torch.device("cpu"), rng()).focused(theta)
 
 
 def draws(random, count):
@@ -71,9 +71,9 @@ def test_a_value_sees_only_those_before_it(layout, share):
 def test_the_score_is_the_slope_of_the_height_wherever_the_focus_is(layout):
     random = rng()
     x, theta = standard_normal(random, 30, *layout.shape), draws(random, 30)
-    surface, none, step = untrained(layout, x, theta), theta[:, :0], torch.tensor([0.01, -0.02]).double()
-    moved = surface.focused(theta / 2 + 0.3)
-    torch.testing.assert_close(moved.heights(theta, x, none), surface.heights(theta, x, none), atol=1e-3, rtol=1e-5)
+    likelihood, none, step = untrained(layout, x, theta), theta[:, :0], torch.tensor([0.01, -0.02]).double()
+    moved = likelihood.focused(theta / 2 + 0.3)
+    torch.testing.assert_close(moved.heights(theta, x, none), likelihood.heights(theta, x, none), atol=1e-3, rtol=1e-5)
     rise = (moved.heights(theta + step, x, none) - moved.heights(theta - step, x, none)) / 2
     torch.testing.assert_close(moved.shape_scores(theta, x, none)[0] @ step, rise, atol=2e-4, rtol=0.02)
     torch.testing.assert_close(moved.scores(theta, x, none).sum(1) @ step, rise, atol=2e-4, rtol=0.02)
@@ -82,9 +82,9 @@ def test_the_score_is_the_slope_of_the_height_wherever_the_focus_is(layout):
 def test_a_censored_value_and_a_count_get_room_of_their_own():
     random = rng()
     x = torch.from_numpy(np.column_stack([np.minimum(random.exponential(1, 2000), 1.5), random.poisson(2, 2000)]))
-    ruler = Ruler.fit(x, x, 2, False)
+    outcomes = OutcomeTransform.fit(x, x, 2, False)
     points = torch.tensor([[1.499, 1], [1.5, 2]]).double()
-    gaps, blur = ruler(points).diff(dim=0)[0], ruler.blur(points)
+    gaps, blur = outcomes(points).diff(dim=0)[0], outcomes.blur(points)
     assert (blur[1] / gaps).tolist() == pytest.approx([0.35, 0.35], abs=0.02)
     assert blur[0, 0] < 0.01
 
@@ -93,8 +93,10 @@ def test_training_learns_the_score_of_a_normal_model():
     random = rng()
     theta = draws(random, 20_000)
     x = theta[:, :1] + theta[:, 1:] * standard_normal(random, len(theta), 1)
-    surface, history = train_surface(untrained(Layout((1,), None), x, theta), Table(theta, x), theta[:, :0], random)
+    likelihood, history = train_likelihood(
+        untrained(Layout((1,), None), x, theta), Table(theta, x), theta[:, :0], random
+    )
     z, point = standard_normal(random, 2000, 1), torch.tensor([[0.5, 1.0]]).double().expand(2000, -1)
-    errors = surface.shape_scores(point, 0.5 + z, point[:, :0])[0] - torch.cat([z, z.square() - 1], 1)
+    errors = likelihood.shape_scores(point, 0.5 + z, point[:, :0])[0] - torch.cat([z, z.square() - 1], 1)
     assert (errors.square().mean(0) < 0.1 * torch.tensor([1, 2])).all()
     assert len(history.validation_loss) < 15

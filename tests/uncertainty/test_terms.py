@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from models import rng
 
 from sbi_scorematch._common import standard_normal
-from sbi_scorematch.model.coefficients import ParameterMap
-from sbi_scorematch.model.data import Data
-from sbi_scorematch.uncertainty.terms import Terms, multipliers
+from sbi_scorematch.answers.terms import Terms, multipliers
+from sbi_scorematch.inputs.coefficients import ParameterMap
+from sbi_scorematch.inputs.data import Data
 
 NOISE = standard_normal(rng(), 20_001, 1)
 GROUPS = torch.arange(20_000) // 4

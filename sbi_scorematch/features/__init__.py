@@ -1,0 +1,1 @@
+"""Fixed functions of an observation, and the choice among them."""

@@ -1,0 +1,1 @@
+"""The stages of a fit. Start at `fit.py`."""

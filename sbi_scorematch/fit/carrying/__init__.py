@@ -1,0 +1,1 @@
+"""Carry distant stored simulations to the root. Start at `centre.py`."""

@@ -1,0 +1,210 @@
+"""What a fit's own simulations say about its reliability. The diagnostics put it into words."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import cholesky, host, identity, inverse, thinned
+from sbi_scorematch.fit.centre import Centring
+from sbi_scorematch.fit.local_score import LocalScore, match_score
+from sbi_scorematch.fit.problem import Problem
+from sbi_scorematch.fit.solve import CLEAR_T, Matched, Solution
+from sbi_scorematch.likelihood.layout import MAX_CHANNELS, Layout
+from sbi_scorematch.score_network.trained import TrainedScore
+from sbi_scorematch.simulation.table import Table
+
+__all__ = ["Evidence", "gather_evidence", "identification", "impossible", "outlying"]
+
+LONG_ROW = 16  # So many values may be the steps of a series. Fewer are more likely separate columns.
+HIDDEN_T = 3.0  # About the most that the features' noise can hide of a slope.
+EDGE_ROWS, EDGE_SHARE = 200, 0.02
+SCANNED_VALUES, LARGEST_WHOLE = 500_000, 1e6  # Single precision makes larger numbers whole.
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Measurements at the root.
+
+    Attributes:
+        unidentified: The parameters `(d,)` of directions along which the parameters' effects cancel.
+        unseen: Those that showed no effect at all, though the simulations were ample.
+        unresolved: Those of the other directions whose slope the simulations have not shown clearly.
+        extrapolated: Those in which the root lies beyond what was simulated or trained on.
+        other_roots: Other roots that fit the data as well.
+        mean_residual: The network's mean, in its standard deviations, `(d,)`.
+        curvature_residual: The relative size of `E[s s' + grad s]` for the local score.
+        score_noise: The share of the local score's variance that is noise in its weights.
+        score_gap: The share of its information that neither the fixed features nor the network has alone.
+        misfit: How far the fitted model is from the data beyond chance, in variances of one observation.
+        outlying: By how many ranges of the simulations each observation lies beyond them, where it does.
+        impossible: The numbers of the observations that hold a value which the model does not make.
+        num_compared: The number of simulations behind that range.
+        moving_edges: The columns of x whose support ends at a place that depends on the parameters.
+        unstructured: Whether the rows look like series or sets, though no structure was given.
+    """
+
+    unidentified: Tensor
+    unseen: Tensor
+    unresolved: Tensor
+    extrapolated: Tensor
+    other_roots: list[Tensor]
+    mean_residual: Tensor
+    curvature_residual: float
+    score_noise: float
+    score_gap: float
+    misfit: float
+    outlying: Tensor
+    impossible: Tensor
+    num_compared: int
+    moving_edges: list[int]
+    unstructured: bool = False
+
+
+def gather_evidence(
+    problem: Problem,
+    centring: Centring,
+    matched: Matched,
+    solution: Solution,
+    other_roots: list[Tensor],
+    compared: Table,
+    relied_on: TrainedScore | None,
+) -> Evidence:
+    """Examine a solution.
+
+    Args:
+        problem: The fit.
+        centring: Its last regression.
+        matched: The score that followed from that.
+        solution: The solved equation.
+        other_roots: What the search found.
+        compared: The simulations that should span the data.
+        relied_on: The training whose region must hold the root, if any.
+    """
+    local, means, dim = matched.local, centring.means, problem.domain.dim
+    window, misfit = means.window, problem.excess_misfit(centring.step.misfit, centring.step.features)
+    widths = inverse(window.total(identity(dim), problem.patterns.shares)).diagonal().sqrt()
+    offsets = ((solution.theta - window.coefficients) / widths).abs()
+    outside = window.apart(solution.theta) > 1 and not solution.equation.anchor.any()
+    if relied_on is not None and not relied_on.covers(solution.theta):
+        whitener = relied_on.network.whitener
+        outside, offsets = True, (solution.theta - whitener.centre).abs() / whitener.factor.norm(dim=1)
+
+    whiten = inverse(cholesky(local.covariance))
+    columns = not Layout(tuple(problem.data.x.shape[1:]), problem.data.structure).grid
+    mean_residual, gap = _about_the_network(local)
+    return Evidence(
+        *identification(problem, solution.theta, matched.statistics, matched.directions, stalled=misfit > 0),
+        extrapolated=(offsets > 0.7 * offsets.max()) & bool(outside),
+        other_roots=other_roots,
+        mean_residual=mean_residual[problem.patterns.mapping.owners],
+        curvature_residual=float((whiten @ (local.covariance - local.slope) @ whiten.T).norm()) / dim**0.5,
+        score_noise=_share(local.shape_noise(means.covariance).trace(), local.covariance.trace()),
+        score_gap=gap,
+        misfit=misfit,
+        outlying=outlying(problem.data.x, compared.x),
+        impossible=impossible(problem.data.x, compared.x),
+        num_compared=len(compared),
+        moving_edges=_moving_edges(means.table) if problem.patterns.plain and columns else [],
+        unstructured=problem.data.structure is None
+        and _is_repetitive(problem.domain.dim, means.table.x[-EDGE_ROWS * 5 :]),
+    )
+
+
+def identification(
+    problem: Problem, theta: Tensor, statistics: Tensor, directions: Tensor, *, stalled: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The `unidentified`, `unseen` and `unresolved` parameters, by the t `statistics` of the slope's `directions`."""
+    # Each direction's standard errors, were its slope as large as the simulations allow.
+    least_errors = directions.abs() / (statistics + HIDDEN_T) / len(problem.data) ** 0.5
+    least_errors = least_errors / problem.patterns.coefficient_domain.reach(theta)[:, None]
+    worst, faint = least_errors.amax(0), statistics < CLEAR_T
+    hopeless, involved = worst > (0.25 if problem.ampleness > 1 else 0.6), least_errors > 0.15 * worst
+    # Along a curved ridge, a parameter may move little and yet far more than the clear directions would let it.
+    involved |= faint & (least_errors > 10 * least_errors[:, ~faint].norm(dim=1, keepdim=True))
+    hopeless &= faint & (not stalled)  # A search that stalled short of the data says nothing about the model.
+    # Parameters whose effects cancel say something about the model. A parameter with
+    # no visible effect may have one where neither the features nor the surface looked.
+    blind = hopeless & (involved.sum(0) == 1)
+    return involved[:, hopeless & ~blind].any(1), involved[:, blind].any(1), involved[:, ~hopeless & faint].any(1)
+
+
+def _about_the_network(local: LocalScore) -> tuple[Tensor, float]:
+    """`Evidence.mean_residual` and `Evidence.score_gap`; both are zero without a network."""
+    means, window = local.means, local.means.window
+    if not means.basis.learned:
+        return torch.zeros_like(window.centre), 0.0
+    score, learned = slice(-window.domain.dim, None), slice(-means.basis.learned, None)
+    scale = means.scale[score].nan_to_num(posinf=0.0)[:, None] * window.whitening
+    mean = means.offset[score] @ window.whitening + window.patterns.shares @ means.levels(means.cubic)[:, score] @ scale
+    variances = (scale.T @ means.covariance[score, score] @ scale).diagonal()
+    alone = [_information(match_score(means, 1.0, part)) for part in (slice(learned.start), learned)]
+    return mean / variances.clamp(min=1e-300).sqrt(), 1 - _share(torch.stack(alone).max(), _information(local))
+
+
+def _is_repetitive(dim: int, x: Tensor) -> bool:
+    """Whether the simulated rows `x` are long, and their later values all have about the same distribution."""
+    if x.shape[1] < max(LONG_ROW, 2 * dim + 1) or x[0, 0].numel() > MAX_CHANNELS:
+        return False
+    late = host(x[:, x.shape[1] // 4 :]).reshape(len(x), -1, x[0, 0].numel())
+    late = (late - late.flatten(0, 1).nanmedian(0).values).div(late.flatten(0, 1).std(0) + 1e-300).tanh()
+    means, squares = late.mean(0), late.square().mean(0)
+    return bool((means.var(0) + squares.var(0) < 0.02 * squares.mean(0)).all())
+
+
+def _share(part: Tensor, whole: Tensor) -> float:
+    return float((part / whole).nan_to_num(1.0).clamp(0, 1))
+
+
+def _information(score: LocalScore) -> Tensor:
+    return (score.slope.T @ inverse(score.covariance) @ score.slope).trace()
+
+
+def outlying(observed: Tensor, simulated: Tensor) -> Tensor:
+    """`Evidence.outlying`."""
+    observed, values = observed.flatten(1), simulated.flatten(1).numpy()
+    least, most = host(np.fmin.reduce(values)), host(np.fmax.reduce(values))
+    outside = host(observed[((observed < least) | (observed > most)).any(1)])
+    # Data and simulations may differ in precision, which must not put a constant column out of range.
+    rounding = 1e-6 * least.abs().maximum(most.abs())
+    beyond = ((least - outside).maximum(outside - most) - rounding) / (most - least + rounding + 1e-300)
+    beyond = beyond.nan_to_num(0.0).amax(1)
+    return beyond[beyond > 0]
+
+
+def impossible(observed: Tensor, simulated: Tensor) -> Tensor:
+    """Those that are fractions where all simulations are whole, or lie beyond an extreme that those often reach."""
+    observed, values = (
+        host(observed).flatten(1),
+        host(thinned(simulated, SCANNED_VALUES // simulated[0].numel() + 1)).flatten(1),
+    )
+    whole = ((values == values.round()) | values.isnan()).all(0) & (
+        values.nan_to_num(0.0).abs().amax(0) < LARGEST_WHOLE
+    )
+    # The greatest count that was simulated may be common, and yet no limit.
+    wrong = whole & (
+        ((observed - observed.round()).abs() > 1e-4) | ((observed < 0) & (values == 0).any(0) & ~(values < 0).any(0))
+    )
+    for sign in (1, -1):
+        edge = (sign * values).nan_to_num(-torch.inf).amax(0)
+        firm = ~whole & ((sign * values == edge).double().mean(0) > EDGE_SHARE)
+        wrong |= firm & (sign * observed > edge + 1e-5 * edge.abs())
+    return wrong.any(1).nonzero()[:, 0]
+
+
+def _moving_edges(table: Table) -> list[int]:
+    """Find where the density at one point ends abruptly, and rows at other parameters often lie beyond that."""
+    at_point, columns = (table.theta == table.theta[-1]).all(1), table.x.flatten(1)
+    count = int(at_point.sum())
+    if count < EDGE_ROWS or count == len(table):
+        return []
+    rank, found = max(count // 200, 20), torch.zeros_like(columns[0], dtype=torch.bool)
+    for side in (columns, -columns):
+        edge, near, far = side[at_point].topk(4 * rank, 0, largest=False).values[[0, rank - 1, -1]]
+        crossings = (side < edge).sum(0) / (len(table) - count)
+        # An even density makes the first gap a third of the second. A tail that fades makes it the longer one.
+        found |= (edge < near) & (near - edge < 0.6 * (far - near)) & (crossings > 15 / count)
+    return found.nonzero()[:, 0].tolist()

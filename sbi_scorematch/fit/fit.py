@@ -1,0 +1,189 @@
+"""A whole fit: plan, search, locate, centre, solve."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from sbi_scorematch._common import thinned
+from sbi_scorematch.fit.carrying.centre import centre_stored
+from sbi_scorematch.fit.centre import Centring, centre
+from sbi_scorematch.fit.config import FitConfig
+from sbi_scorematch.fit.copies import Copies
+from sbi_scorematch.fit.evidence import Evidence, gather_evidence
+from sbi_scorematch.fit.locate import locate
+from sbi_scorematch.fit.patterns import Patterns
+from sbi_scorematch.fit.plan import plan_fit, plan_stored
+from sbi_scorematch.fit.problem import Problem, Progress
+from sbi_scorematch.fit.recipe import match_scores
+from sbi_scorematch.fit.search import Search, Starts, first_likelihood, search, starts
+from sbi_scorematch.fit.solve import Matched, Solution, solve
+from sbi_scorematch.fit.sources import Simulated, Stored
+from sbi_scorematch.inputs.covariates import Layout
+from sbi_scorematch.inputs.data import Data
+from sbi_scorematch.likelihood.network import LearnedLikelihood
+from sbi_scorematch.likelihood.training import train_likelihood
+from sbi_scorematch.priors.domain import Domain
+from sbi_scorematch.score_network.config import NetworkConfig
+from sbi_scorematch.score_network.trained import TrainedScore
+from sbi_scorematch.score_network.training import History
+from sbi_scorematch.simulation.budget import BudgetedSimulator
+from sbi_scorematch.simulation.table import Table
+
+__all__ = ["Fit", "StoredFitter", "fit"]
+
+WIDTH = 0.3  # Of a window on stored rows: in a fixed parameter's prior scales, and in a covariate's deviations.
+FOCUS_ROWS, SURFACE_ROWS = 1000, 50_000
+
+
+class Fit(NamedTuple):
+    """All that a fit has found.
+
+    Attributes:
+        solution: The solved equation.
+        evidence: On its reliability.
+        problem: The fit.
+        centring: Its last regression.
+        matched: The score that followed from that.
+        copies: Its simulations nearest to the root.
+        last: Any last network of the paper's.
+        histories: The training curves.
+    """
+
+    solution: Solution
+    evidence: Evidence
+    problem: Problem
+    centring: Centring
+    matched: Matched
+    copies: Copies
+    last: TrainedScore | None
+    histories: list[History]
+
+
+def fit(
+    data: Data,
+    simulate: BudgetedSimulator,
+    spec: NetworkConfig | nn.Module,
+    device: torch.device,
+    config: FitConfig,
+    num_rounds: int | None,
+    start: dict[int, float],
+    progress: Progress,
+) -> Fit:
+    """Estimate from `data`, spending all that `simulate` allows. `start` gives some coefficients by their numbers."""
+    patterns, table, own = Patterns.of(data, simulate.prior.domain), simulate.stored(), spec != NetworkConfig()
+    # The built-in network would read a series or a set as unrelated columns.
+    wanted = own or config.needs_network or (not data.structure and (num_rounds or config.trains_network))
+    rounds, sobol = (num_rounds or 1) * bool(wanted), simulate.noise_columns > 0
+    plan = plan_fit(simulate.remaining, patterns, data.x[0].numel(), rounds, config, own, sobol, len(table))
+    problem = Problem(data, patterns, plan, simulate.rng, Simulated(simulate), device, progress)
+
+    located = locate(problem, *search(problem, table, start)) if plan.survey else None
+    location, trained = match_scores(problem, located, spec, config, start)
+    centring = centre(problem, location.table, location.seen, location.window, location.learned)
+    last = trained[-1] if trained else None
+    relied_on = last if patterns.plain and not config.centring_share else None
+    solution, matched, copies = solve(problem, centring, config.solver, relied_on.network if relied_on else None)
+    evidence = gather_evidence(
+        problem, centring, matched, solution, location.other_roots, centring.means.table, relied_on
+    )
+    return Fit(
+        solution,
+        evidence,
+        problem,
+        centring,
+        matched,
+        copies,
+        last,
+        [one.history for one in trained] or location.histories,
+    )
+
+
+@dataclass(frozen=True)
+class StoredFitter:
+    """Estimates from stored simulations alone: the same stages, with nothing to simulate.
+
+    Attributes:
+        table: The simulations. If they depend on covariates, those follow the values of x, as numbers.
+        trained: Any network of the paper's.
+        domain: The prior's support.
+        device: Where the surface computes.
+        layout: Of those numbers.
+    """
+
+    table: Table
+    trained: TrainedScore | None
+    domain: Domain
+    device: torch.device
+    layout: Layout | None = None
+    _likelihoods: dict[tuple[object, ...], LearnedLikelihood] = field(default_factory=dict)
+
+    def __call__(self, data: Data, solver: str, rng: np.random.Generator, start: dict[int, float]) -> Fit:
+        """Estimate from `data`."""
+        source, patterns = self._source(data, rng)
+        plan, rows = plan_stored(len(self.table), patterns), source.rows()
+        problem = Problem(data, patterns, plan, rng, source, self.device)
+        likelihood = self._likelihood(problem, source)
+        found = Search(likelihood, rows, [], starts(problem, likelihood, rows, Starts(), start))
+        location = locate(problem, found, rows.take(slice(0)))
+        trained = self.trained if data.design is None else None
+        learned = location.learned._replace(network=trained.network if trained else None)
+        centring = centre_stored(problem, rows, location.window, learned)
+        solution, matched, copies = solve(problem, centring, solver)
+        evidence = gather_evidence(problem, centring, matched, solution, location.other_roots, rows, trained)
+        return Fit(
+            solution,
+            evidence,
+            problem,
+            centring,
+            matched,
+            copies,
+            self.trained,
+            [self.trained.history] if self.trained else [],
+        )
+
+    def likelihood(self, data: Data) -> LearnedLikelihood:
+        """The log-likelihood of observations like `data`."""
+        rng = np.random.default_rng(0)
+        source, patterns = self._source(data, rng)
+        return self._likelihood(
+            Problem(data, patterns, plan_stored(len(self.table), patterns), rng, source, self.device), source
+        )
+
+    def _source(self, data: Data, rng: np.random.Generator) -> tuple[Stored, Patterns]:
+        """The rows, with the fixed parameters and the covariates as their conditions."""
+        theta, design, none = self.table.theta, data.design, self.table.theta[:, :0]
+        if design is None:
+            return Stored(self.table, none, none[0], rng), Patterns.of(data, self.domain)
+        x, covariates = self.table.x.flatten(1).tensor_split([data.x[0].numel()], 1)
+        held = [j for j in range(self.domain.dim) if j not in design.free]
+        wanted: list[Tensor] = [design.complete(design.domain.centre[None])[:, held].expand(len(design), -1)]
+        if self.layout and design.covariates:
+            wanted.append(design.covariates.numbers(self.layout)[design.examples])
+        spreads = covariates.double().sub(covariates.double().mean(0)).square().mean(0).sqrt()
+        widths = WIDTH * torch.cat([self.domain.scale[held], spreads.where(spreads > 0, 1.0)])
+        table = Table(theta[:, design.free], x.reshape(-1, *data.x.shape[1:]))
+        source = Stored(table, torch.cat([theta[:, held], covariates], 1), widths, rng)
+        return source, Patterns.of(data, self.domain, torch.cat(wanted, 1))
+
+    def _likelihood(self, problem: Problem, source: Stored) -> LearnedLikelihood:
+        """It is trained at the first estimate, and depends neither on the data nor on the seed."""
+        design = problem.data.design
+        key = (design and (*design.free, *design.rows.links), problem.data.nan_is_outcome)
+        if key not in self._likelihoods:
+            rows = source.rows()
+            rows = rows.take(slice(FOCUS_ROWS)).plus(rows.take(slice(FOCUS_ROWS, None)).thinned(SURFACE_ROWS))
+            problem = Problem(
+                problem.data, problem.patterns, problem.plan, np.random.default_rng(0), source, self.device
+            )
+            focus = torch.cat([rows.theta[:FOCUS_ROWS], thinned(rows.theta, FOCUS_ROWS)])
+            likelihood, conditions = (
+                first_likelihood(problem, rows, rows.x).focused(focus),
+                source.conditions(rows, problem.patterns),
+            )
+            self._likelihoods[key] = train_likelihood(likelihood, rows, conditions, problem.rng)[0]
+        return self._likelihoods[key]

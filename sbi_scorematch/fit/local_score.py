@@ -1,0 +1,99 @@
+"""The score at a window's centre, in closed form, with what the simulations can tell of its errors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import cholesky, inverse, relative_eigh
+from sbi_scorematch.features.selection import MAX_DENSE, pool_faint_directions, sparse_weights
+from sbi_scorematch.fit.means import FeatureMeans
+
+__all__ = ["FOLDS", "LocalScore", "match_score"]
+
+FOLDS = 4
+
+
+@dataclass(frozen=True)
+class LocalScore:
+    """A score for the window's coordinates, linear in the standardised features of `means`.
+
+    Attributes:
+        means: What it was fitted to.
+        folds: The weights that were fitted without each fold of the rows, `(F, K, d)`. The score uses their mean.
+    """
+
+    means: FeatureMeans
+    folds: Tensor
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """`(K, d)`."""
+        return self.folds.mean(0)
+
+    @cached_property
+    def slope(self) -> Tensor:
+        """The Jacobian `(d, d)` of the score's mean, on average over the window.
+
+        Each fold measures the weights that were fitted without it, so that their noise cannot pass for a slope.
+        """
+        cubic, count = self.means.cubic, len(self.folds)
+        measured = (self.folds.mT @ (count * cubic.slopes - (count - 1) * cubic.partial_slopes)).mean(0)
+        return _denoised(measured, self.covariance, cubic.slope_uncertainty)
+
+    @cached_property
+    def central_slope(self) -> Tensor:
+        """The same at the window's centre."""
+        return self.slope @ self.means.bend(self.means.cubic, self.weights, self.slope).flattening(self.means.blur)
+
+    @cached_property
+    def covariance(self) -> Tensor:
+        """The score's covariance, `(d, d)`."""
+        covariance = self.weights.T @ self.means.covariance @ self.weights
+        return covariance + torch.diag(1e-9 * covariance.diagonal() + 1e-30)
+
+    def resolution(self, slope: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """The t statistics `(k,)` of the coefficients' `slope` `(k, k)`, and their directions: steps of unit noise."""
+        window, shares = self.means.window, self.means.window.patterns.shares
+        scale = inverse(cholesky(window.total(self.means.cubic.slope_uncertainty, shares))).T
+        noise = covariance + window.total(self.shape_noise(self.means.covariance), shares) / (len(self.folds) - 1)
+        _, statistics, axes = torch.linalg.svd(inverse(cholesky(noise)) @ slope @ scale)
+        return statistics, scale @ axes.T
+
+    def shape_noise(self, second_moment: Tensor) -> Tensor:
+        """The jackknife covariance `(d, d)` that the weights' noise gives features with `second_moment` `(K, K)`."""
+        deviations = self.folds - self.weights
+        return (deviations.mT @ second_moment @ deviations).mean(0) * (len(deviations) - 1)
+
+
+def match_score(means: FeatureMeans, gain: float, chosen: slice = slice(None)) -> LocalScore:
+    """Fit the score to the `chosen` features of `means` with folds; a row counts as `gain` rows."""
+    measured, covariance = means.quadratic.partial_slopes, means.covariance[chosen, chosen]
+    leverages = means.quadratic.slope_uncertainty.diagonal() * len(measured) / (len(measured) - 1) / gain
+    folds, priorities = torch.zeros_like(measured), means.basis.priorities(len(means.offset))[chosen]
+    plain = min(means.basis.leading or len(covariance), len(covariance))
+    for weights, slopes in zip(folds, measured[:, chosen], strict=True):
+        selected = sparse_weights(covariance, slopes, leverages, priorities)[0]
+        # Sobol noise hardly helps a faint direction, which the others' slopes drown.
+        weights[chosen] = (
+            pool_faint_directions(selected, covariance, slopes, leverages * gain, plain)
+            if plain < MAX_DENSE
+            else selected
+        )
+    return LocalScore(means, folds)
+
+
+def _denoised(slope: Tensor, covariance: Tensor, leverage: Tensor) -> Tensor:
+    """Shrink what a score's `slope` has off the axes of its `covariance`, by James and Stein's rule.
+
+    The information identity leaves only noise there, which with many parameters makes the slope nearly singular.
+    """
+    factor, variances, axes = relative_eigh(covariance, leverage)
+    frame, dim = factor @ axes, len(slope)
+    turned = inverse(factor).T @ axes
+    crossed = (turned.T @ slope @ turned).fill_diagonal_(0)
+    statistic = float((crossed.square() / variances.abs()[:, None]).nansum())
+    return slope - min(max(dim * (dim - 1) - 2, 0) / max(statistic, 1e-9), 1) * frame @ crossed @ frame.T

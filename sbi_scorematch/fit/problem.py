@@ -1,0 +1,111 @@
+"""What every stage of a fit is given."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_scorematch.features.choice import AnyFeatures, fit_features
+from sbi_scorematch.fit.patterns import Patterns
+from sbi_scorematch.fit.plan import Plan
+from sbi_scorematch.fit.sources import Source
+from sbi_scorematch.inputs.data import Data
+from sbi_scorematch.priors.domain import Domain
+from sbi_scorematch.simulation.table import PatternTable
+
+__all__ = ["Problem", "Progress"]
+
+MISFIT = 0.04  # In variances of one observation: the misfit at which a feature needs twice the evidence.
+FAR_MISFIT = 2.0  # In variances of one observation.
+FEW_ROWS = 30
+MAX_STRETCH = 5.0
+EXPLOSION = 10.0  # Times the largest value of a series.
+SHORT_ROW = 100  # In values.
+AMPLE_BUDGET = 150  # In simulations for each observation.
+
+
+class Progress(Protocol):
+    """Receives the stage's name and the share of the whole fit that was just done."""
+
+    def __call__(self, stage: str, share: float) -> None: ...
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The data and their patterns, the plan, the source of simulations, and the device of the networks."""
+
+    data: Data
+    patterns: Patterns
+    plan: Plan
+    rng: np.random.Generator
+    source: Source
+    device: torch.device
+    progress: Progress = lambda stage, share: None
+
+    @property
+    def domain(self) -> Domain:
+        """Where a pattern's parameters may lie."""
+        return self.patterns.domain
+
+    @property
+    def remaining(self) -> int:
+        """The simulations that are still allowed."""
+        return self.source.remaining
+
+    @property
+    def precision(self) -> float:
+        """The number of observations that the estimate will be worth. About half of a budget fixes the score's mean."""
+        return 1 / (1 / len(self.data) + 2 / self.plan.total)
+
+    @property
+    def ampleness(self) -> float:
+        """Above one, the simulations would show any slope that the data could make use of."""
+        return self.plan.total / len(self.data) / AMPLE_BUDGET
+
+    @property
+    def stretch(self) -> float:
+        """How much wider windows may be. A series has the information of many steps, but bends no more than one."""
+        return min(max(self.data.x.shape[1] ** 0.5 / 3, 1), MAX_STRETCH) if self.data.structure == "series" else 1
+
+    def features(self, x: Tensor, most: int, *, rough: bool = False) -> AnyFeatures:
+        """About `most` features that suit the sample `x`."""
+        return fit_features(x, self.data.structure, most, rough=rough, dim=self.domain.dim)
+
+    def rows_within(self, most: int) -> int:
+        """`most` rows, or fewer where they are so long that a sample of that many would be slow."""
+        return min(most, max(most * SHORT_ROW // self.data.x[0].numel(), most // 10))
+
+    def without_explosions(self, table: PatternTable) -> PatternTable:
+        """Drop series that dwarf the data and most others, as some do near the edge of stationarity.
+
+        A few would drown every slope. The model is then conditional on not exploding, which the data did not.
+        """
+        if self.data.structure != "series":
+            return table
+        sizes, seen = (x.flatten(1).nan_to_num(0.0).abs().amax(1) for x in (table.x, self.data.x))
+        limit = EXPLOSION * max(float(seen.max()), float(sizes.kthvalue(len(sizes) // 4 + 1).values))
+        return table.take(sizes <= limit) if 0 < limit < sizes.max() else table
+
+    def is_far(self, misfit: float, features: int) -> bool:
+        """Whether a step's `misfit` leaves the data far from the model, beyond what chance gives few observations."""
+        return misfit >= FAR_MISFIT + 2 * features / len(self.data) * (len(self.data) < FEW_ROWS)
+
+    def excess_misfit(self, misfit: float, features: int, rows: int | None = None) -> float:
+        """The part of a step's `misfit` that chance could not plausibly give the data, or so many `rows` of them."""
+        return misfit - (2 * features + 20) / (rows or len(self.data))
+
+    def selection_gain(self, misfit: float, features: int, rows: int | None = None) -> float:
+        """How many independent rows one counts as, when features are selected.
+
+        The design's bend gives idle features small slopes, and under a wrong model each would move the root. So the
+        further the data are from the model, the more a feature has to show, as far as the budget can afford that.
+        A series is exempt: its score is spread over many features, and dropping them moves the root further.
+        """
+        excess = self.excess_misfit(misfit, features, rows)
+        if excess <= 0 or self.data.structure == "series":
+            return self.plan.sobol_gain
+        return 1 / (1 + min(excess / MISFIT, 8) * min(4 * self.ampleness, 1))

@@ -1,0 +1,83 @@
+"""The paper's recipe: rounds of score matching, with its curvature penalty and its debiasing.
+
+A fit runs it if the user sets up the network or its training. With `centring_share=0` the estimate is the root of the
+last network, as in the paper. Otherwise that network's outputs join the features.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import nn
+
+from sbi_scorematch._common import draw_seed
+from sbi_scorematch.fit.basis import Learned
+from sbi_scorematch.fit.centre import centring_spread, refit
+from sbi_scorematch.fit.config import FitConfig
+from sbi_scorematch.fit.locate import Location, locate
+from sbi_scorematch.fit.plan import training_spread
+from sbi_scorematch.fit.problem import Problem
+from sbi_scorematch.fit.search import search
+from sbi_scorematch.fit.sources import Simulated, allocate
+from sbi_scorematch.score_network.config import NetworkConfig
+from sbi_scorematch.score_network.network import build_network
+from sbi_scorematch.score_network.trained import TrainedScore, train
+from sbi_scorematch.simulation.budget import BudgetedSimulator
+from sbi_scorematch.simulation.store import Proposal
+from sbi_scorematch.simulation.table import PatternTable, TrainingTable
+
+__all__ = ["match_scores"]
+
+TIME_SHARE = 0.4  # About so much of such a fit is training.
+
+
+def match_scores(
+    problem: Problem,
+    location: Location | None,
+    spec: NetworkConfig | nn.Module,
+    config: FitConfig,
+    start: dict[int, float],
+) -> tuple[Location, list[TrainedScore]]:
+    """Train a new network in each round, and let it move the window. With no `location`, start on the prior."""
+    assert isinstance(problem.source, Simulated)
+    plan, simulate, rounds = problem.plan, problem.source.simulate, []
+    for index, planned in enumerate(plan.rounds):
+        proposal = simulate.prior if location is None else location.window.proposal()
+        fresh, table = _tables(problem, simulate, proposal, plan.affordable(index, simulate.remaining), config)
+        rng = np.random.default_rng(draw_seed(problem.rng))  # So that training's settings change no later simulation.
+        network = build_network(spec, table, problem.device, rng)
+        advance = partial(_advance, problem, f"round {index + 1}", TIME_SHARE * planned / sum(plan.rounds))
+        rounds.append(train(network, table, config.training, rng, advance))
+
+        if location is None:
+            none = fresh.take(slice(0))
+            location = locate(problem, *search(problem, fresh, start))._replace(
+                learned=Learned(), table=none, seen=none
+            )
+        rows, last = location.table.plus(fresh), len(rounds) == len(plan.rounds)
+        if last and plan.idle_network:
+            return location._replace(table=rows), rounds
+        learned = location.learned._replace(network=network)
+        spread = centring_spread(problem) if last else training_spread(plan.total)
+        window = refit(problem, location.seen.plus(rows), location.window, learned, spread).step.window
+        # The last network has fitted its own rows' noise, so they cannot measure its slope.
+        rows = location.table if last and config.centring_share else rows
+        location = location._replace(window=window, learned=learned if last else location.learned, table=rows)
+    assert location is not None
+    return location, rounds
+
+
+def _tables(
+    problem: Problem, simulate: BudgetedSimulator, proposal: Proposal, rows: int, config: FitConfig
+) -> tuple[PatternTable, TrainingTable]:
+    """The paper's two tables, as one: single rows, then groups that share their parameters."""
+    groups = int(config.grouped_share * rows) // config.group_size
+    theta = problem.domain.clamp(simulate.draw(proposal, rows - groups * (config.group_size - 1)))
+    theta = torch.cat([theta[groups:], theta[:groups].repeat_interleave(config.group_size, 0)])
+    return simulate.for_training(theta, allocate(problem.patterns, len(theta), problem.rng), proposal)
+
+
+def _advance(problem: Problem, stage: str, weight: float, share: float) -> None:
+    problem.progress(stage, weight * share)

@@ -1,0 +1,104 @@
+"""The score's moments for each pattern. The regression pools them, and patterns may differ widely in information."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import cholesky, inverse
+from sbi_scorematch.fit.basis import CHUNK_ROWS
+from sbi_scorematch.fit.means import FeatureMeans
+from sbi_scorematch.simulation.table import group_sums
+
+__all__ = ["Scatter"]
+
+PATTERN_ROWS = 6  # For each pattern, if that is more than was asked for.
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """How a sample of m simulated scores scatters about their means.
+
+    Attributes:
+        means: The regression.
+        pooled: The score's covariance over all its rows, `(d, d)`.
+        weights: Of the score, `(K, d)`.
+        errors: The scores less their means, `(m, d)`.
+        places: Their rows' coordinates, `(m, d)`.
+        patterns: Their patterns, `(m,)`.
+    """
+
+    means: FeatureMeans
+    pooled: Tensor
+    weights: Tensor
+    errors: Tensor
+    places: Tensor
+    patterns: Tensor
+
+    @classmethod
+    def measure(cls, means: FeatureMeans, weights: Tensor, most: int, rng: np.random.Generator) -> Scatter:
+        """For the score with `weights` `(K, d)`, on about `most` rows. One pattern needs none: it is the pool."""
+        count, pooled = len(means.sizes), weights.T @ means.covariance @ weights
+        table = means.table.sample(max(most, PATTERN_ROWS * count), rng) if count > 1 else means.table.take(slice(0))
+        table = table.take(means.sizes[table.patterns] > 1)
+        parts = [table.take(slice(first, first + CHUNK_ROWS)) for first in range(0, len(table), CHUNK_ROWS)]
+        errors = torch.cat([pooled[:0], *(means.errors(part) @ weights for part in parts)])
+        places = means.window.coordinates(table.theta, table.patterns)
+        return cls(
+            means, pooled + torch.diag(1e-9 * pooled.diagonal() + 1e-30), weights, errors, places, table.patterns
+        )
+
+    @cached_property
+    def relative(self) -> Tensor:
+        """Each pattern's covariance `(P, d, d)`, in the coordinates in which the pooled one is the identity."""
+        white = self.errors @ inverse(cholesky(self.pooled)).T
+        own = self._means(white, white, slice(None))
+        return own.where(self._sizes > 0, torch.eye(len(self.pooled), dtype=own.dtype, device="cpu"))
+
+    def like(self, matrix: Tensor) -> Tensor:
+        """The patterns' own versions `(P, d, d)` of a pooled information or covariance `(d, d)`."""
+        factor = cholesky(matrix)
+        return factor @ self.relative @ factor.T
+
+    def slope(self, pooled: Tensor) -> Tensor:
+        """The mean slope `(k, k)` of the observations' terms, given the `pooled` one `(d, d)` of the score.
+
+        By the information identity, a pattern's slope is in proportion to its covariance. Whatever both halves of the
+        sample show beyond that is added, since a poor score breaks the identity.
+        """
+        window, shares = self.means.window, self.means.window.patterns.shares
+        slopes = self.like(self.pooled) @ inverse(self.pooled) @ pooled
+        total = window.total(slopes, shares)
+        if len(self.errors) < 20 * len(total):
+            return total
+        centred = (
+            self.places
+            - (group_sums(self.places, self.patterns, len(shares)) / self._sizes[:, 0].clamp(min=1))[self.patterns]
+        )
+        levers = centred @ inverse(centred.T @ centred / len(centred))
+        excess = (
+            self.errors
+            - ((slopes - pooled - self.means.tilts(self.weights))[self.patterns] @ centred[:, :, None])[:, :, 0]
+        )
+        first, second = (window.total(2 * self._means(excess, levers, slice(half, None, 2)), shares) for half in (0, 1))
+        whiten = inverse(cholesky(window.total(self.like(self.pooled), shares)))
+        one, other = whiten @ first @ whiten.T, whiten @ second @ whiten.T
+        trust = (4 * (one * other).sum() / (one + other).square().sum()).nan_to_num(0.0).clamp(0, 1)
+        return total + trust * (first + second) / 2
+
+    @cached_property
+    def _sizes(self) -> Tensor:
+        return torch.bincount(self.patterns, minlength=len(self.means.sizes))[:, None, None]
+
+    def _means(self, left: Tensor, right: Tensor, rows: slice) -> Tensor:
+        """By pattern, the sums `(P, d, d)` of some `rows`' outer products, over the number of all its rows."""
+        sums = left.new_zeros(len(self._sizes), left.shape[1], right.shape[1])
+        for one, other, patterns in zip(
+            *(part[rows].split(CHUNK_ROWS) for part in (left, right, self.patterns)), strict=True
+        ):
+            sums.index_add_(0, patterns, one[:, :, None] * other[:, None])
+        return sums / self._sizes.clamp(min=1)

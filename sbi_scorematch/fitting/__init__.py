@@ -1,1 +1,0 @@
-"""A fit, stage by stage: plan, locate, learn, centre, solve."""

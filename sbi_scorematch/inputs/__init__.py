@@ -1,0 +1,1 @@
+"""Read users' data, covariates and formulas. Start at `arguments.py`."""

@@ -1,1 +1,0 @@
-"""What the user brings: data, a prior, and a simulator or a Pyro model."""

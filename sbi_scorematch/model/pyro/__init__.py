@@ -1,1 +1,0 @@
-"""Reading a prior, a simulator and the data's layout from a Pyro model."""

@@ -1,1 +1,0 @@
-"""Calling users' simulators: checked, seeded and in parallel."""

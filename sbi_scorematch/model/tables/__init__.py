@@ -1,1 +1,0 @@
-"""Users' tables: one reader, the columns of observations, covariates and formulas."""

@@ -1,0 +1,64 @@
+"""Coordinates around one point in which a model bends less: logarithms towards its bounds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from sbi_scorematch.priors.domain import Domain
+
+__all__ = ["Transform"]
+
+FAR = 1e6  # In prior scales: a wall this far away stands in for none.
+
+
+@dataclass(frozen=True)
+class Transform:
+    """Each parameter's logit between two walls, scaled to agree with `theta - centre` to first order.
+
+    A shape, scale or probability changes the model on the scale of its distance from its bound. In these
+    coordinates such a parameter acts evenly, and a ridge like `shape * scale = constant` is straight.
+
+    Attributes:
+        centre: `(d,)`.
+        below: The distances down to the lower walls, `(d,)`.
+        above: The distances up to the upper walls, `(d,)`.
+    """
+
+    centre: Tensor
+    below: Tensor
+    above: Tensor
+
+    @classmethod
+    def around(cls, centre: Tensor, domain: Domain, room: Tensor) -> Transform:
+        """Put the walls on the bounds, but at least `room` `(d,)`, or `(2, d)` below and above, from `centre`."""
+        gaps = torch.stack([centre - domain.lower, domain.upper - centre])
+        return cls(centre, *gaps.maximum(room).clamp(1e-12 * domain.scale, FAR * domain.reach(centre)))
+
+    def take(self, rows: Tensor | int) -> Transform:
+        """Some of a batch of charts, whose fields are `(P, d)`."""
+        return Transform(self.centre[rows], self.below[rows], self.above[rows])
+
+    @cached_property
+    def length(self) -> Tensor:
+        """One unit of each logit, `(d,)`."""
+        return 1 / (1 / self.below + 1 / self.above)
+
+    def __call__(self, theta: Tensor) -> Tensor:
+        """The coordinates of `theta` `(..., d)`."""
+        offset = theta - self.centre
+        growth = offset.div_((offset / -self.above).add_(1).clamp_(min=1e-15).mul_(self.length))
+        return growth.clamp_(min=1e-15 - 1).log1p_().mul_(self.length)
+
+    def parameters(self, coordinates: Tensor) -> Tensor:
+        """Invert the chart."""
+        growth = (coordinates / self.length).clamp(-30, 30).expm1()
+        return self.centre + growth / (1 / self.below + (1 + growth) / self.above)
+
+    def stretch(self, theta: Tensor) -> Tensor:
+        """The derivatives `(..., d)` of the parameters in their coordinates, at `theta`."""
+        offset = theta - self.centre
+        return ((1 + offset / self.below) * (1 - offset / self.above)).clamp(min=1e-15)

@@ -1,0 +1,197 @@
+"""Read an ordinary Pyro model as a prior and a simulator of single observations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from sbi_scorematch._seeding import CPU
+from sbi_scorematch.priors.constrained import OnFreeParameters
+from sbi_scorematch.priors.flat_prior import FlatPrior
+from sbi_scorematch.pyro.arguments import Arguments
+from sbi_scorematch.pyro.batching import Batcher, choose_batcher
+from sbi_scorematch.pyro.covariates import own_table
+from sbi_scorematch.pyro.examiner import Examiner, trial
+from sbi_scorematch.pyro.indexed import find_indexed
+from sbi_scorematch.pyro.laws import check_laws
+from sbi_scorematch.pyro.prior import find_prior
+from sbi_scorematch.pyro.probes import Probes
+from sbi_scorematch.pyro.program import Program
+from sbi_scorematch.pyro.reading import DataReader
+from sbi_scorematch.pyro.regression import find_covariates, regression_batcher
+from sbi_scorematch.pyro.rows import refuse_dependence, single_row_examiner
+from sbi_scorematch.pyro.series import free_of_data, likely_structures, series_layout, site_using
+from sbi_scorematch.pyro.sets import trial_axes
+from sbi_scorematch.pyro.simulator import OnTable, PyroRegressionSimulator, PyroSimulator
+from sbi_scorematch.pyro.site_layout import SiteLayout
+from sbi_scorematch.pyro.sources import Source, find_sources
+from sbi_scorematch.pyro.structure import Structure, check_influence, find_structure, observed_sites
+
+__all__ = ["PyroModel"]
+
+
+class PyroModel:
+    """A Pyro model, written as for NUTS, whose observations are independent given their covariates.
+
+    Args:
+        model: The model. Its arguments, the parameter store and the global generators are left as they are.
+        model_args: Its positional arguments, usually with the data.
+        model_kwargs: Its keyword arguments.
+        parameters: The sites to estimate, in order. The default is every latent site outside the data plate that
+            is no step of a series.
+        observed: The sites that form x, in order. The default is every site with `obs=`.
+        prior: Replaces the parameters' priors: one for all of theta, or a dict of some by site name.
+        plate: The name of the plate that runs over observations.
+        structure: `"series"` or `"set"`, to insist on that reading.
+
+    Attributes:
+        prior: A torch distribution with event shape `(d,)`, in the model's own units.
+        structure: None, `"series"` or `"set"`.
+        simulator: Maps parameters `(B, d)`, and `covariates` `(B, q)` if the model has any, to observations
+            `(B, *event)`. The event is `(p,)` for plain rows, and `(T,)` or `(T, p)` for T steps or trials.
+        parameter_names: The d names, with vector sites as `mu[0]`, `mu[1]` and so on.
+        indexed: Any random effects in the long form. Each has a deviation among the parameters.
+        constrained: The sites for which free parameters stand in.
+        site_shapes: The shape of each parameter site, in the order of theta.
+        observations: Arranges the observed sites' data as the simulator's output, without the model.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        model_args: Sequence[Any] = (),
+        model_kwargs: Mapping[str, Any] | None = None,
+        parameters: Sequence[str] | None = None,
+        observed: Sequence[str] | None = None,
+        prior: Any = None,
+        *,
+        plate: str | None = None,
+        structure: str | None = None,
+    ) -> None:
+        if not callable(model):
+            raise TypeError(f"The Pyro model must be a function, but got {type(model).__name__}.")
+        if not isinstance(model_args, tuple | list):
+            raise TypeError(f"`model_args` must be a tuple, such as `(data,)`, not {type(model_args).__name__}.")
+        if structure not in (None, "series", "set"):
+            raise ValueError(f"`structure` must be None, 'series' or 'set', but got {structure!r}.")
+        examiner = _on_its_device(model, Arguments.of(model, model_args, model_kwargs or {})).with_wide_integers()
+        sites, refusals = observed_sites(examiner, observed), []
+        self.indexed = None if structure else find_indexed(examiner, sites, parameters)
+        if self.indexed:
+            examiner, parameters = self.indexed.examiner, self.indexed.parameters
+        for kind in [structure] if structure else likely_structures(examiner.traces[0], sites):
+            try:
+                roles, held = find_structure(examiner, parameters, sites, plate, kind)
+                program = self._adapt(roles, held, kind, prior)
+                break
+            except ValueError as refusal:
+                refusals.append(refusal)
+        else:
+            raise refusals[0]
+        table = own_table(program.covariates, examiner.program.arguments.arrays) if program.covariates else None
+        check_laws(Examiner(program), roles, table)
+
+    def _adapt(self, roles: Structure, examiner: Examiner, kind: str | None, prior: Any) -> Program:
+        """Set the attributes for one reading of the model, and return the program that simulates."""
+        sources, simulated, starts = find_sources(examiner, roles.observed), examiner, {}
+        if kind == "series":
+            layout = series_layout(roles)
+            simulated = free_of_data(examiner, roles, sources)
+            starts = {n: s.given for n, s in sources.items() if site_using(simulated, roles, {n: s.given})}
+        else:
+            sites = tuple((name, shape, roles.row_axes[name] or 0) for name, shape in roles.observed.items())
+            layout = SiteLayout(sites, trial_axes(examiner, roles, required=kind == "set"))
+        check_influence(simulated, roles)
+        batcher = _row_batcher(simulated, roles, sources)
+        covariates = batcher.program.covariates
+        starts = {name: mask for name, mask in starts.items() if name not in [c.name for c in covariates]}
+        self._reader = DataReader(examiner, roles, layout, sources, covariates, starts)
+        self.structure = kind or ("set" if layout.step_axes else None)
+        self.site_shapes = dict(roles.parameters)
+        free, self.constrained = find_prior(examiner, roles, prior)
+        self.prior, self.parameter_names, self._covariates = FlatPrior(free), free.names, covariates
+        build = PyroRegressionSimulator if covariates else PyroSimulator
+        self.simulator: Any = build(batcher, examiner.traces[0], roles, layout)
+        if self.indexed and covariates:
+            self.simulator = OnTable(self.simulator, self._columns)
+        if self.constrained:
+            self.simulator = OnFreeParameters(self.simulator, self.constrained)
+        self.observations = self._reader.layout
+        return batcher.program
+
+    def read(self, x_o: Any = None, covariates: Any = None) -> tuple[Tensor, Tensor | None]:
+        """Arrange a data set as the simulator's output and input.
+
+        Args:
+            x_o: The data, as the model's raw argument or as values of the observed sites; bare, or in a dict by
+                site or argument name, which may hold covariates too. None means the model's own `obs=` values.
+            covariates: A dict by argument name, or an array `(n, q)`. None means the model's own.
+
+        Returns:
+            Observations `(n, *event)` with their gaps as NaN, and covariates `(n, q)` or None, both on the CPU.
+        """
+        return self._reader.read(x_o, covariates)
+
+    def with_groups(self, x: Tensor, covariates: Tensor | None) -> tuple[pd.DataFrame, dict[str, str], dict[str, str]]:
+        """For a model in the long form and data that were `read`: the covariates with the groups' labels, the
+        deviations' formulas, and the sites' names for the estimates of their spreads."""
+        assert self.indexed is not None
+        plate, groups, spreads = self.indexed.plate, self.indexed.groups, self.indexed.spreads
+        plate += "_plate" * (plate in self._columns)
+        if len(x) != len(groups):
+            raise ValueError(
+                f"The data have {len(x):,} rows, and the model's groups have {len(groups):,}. Pass other data with "
+                "their groups in `model_args`."
+            )
+        table = pd.DataFrame(None if covariates is None else covariates.numpy(), range(len(x)), self._columns)
+        parts = [part for name in self.parameter_names if (part := name.partition("["))[0] in spreads]
+        formulas = {"".join(part): f"0 + (1 | `{plate}`)" for part in parts}
+        aliases = {f"{''.join(part)}_1|{plate}_sigma": spreads[part[0]] + part[1] + part[2] for part in parts}
+        return table.assign(**{plate: groups.numpy()}), formulas, aliases
+
+    @property
+    def _columns(self) -> list[str]:
+        return [c.name + f"[{j}]" * (c.width > 1) for c in self._covariates for j in range(c.width)]
+
+
+def _row_batcher(examiner: Examiner, roles: Structure, sources: Mapping[str, Source]) -> Batcher:
+    """Return a verified batcher of a program whose first row is one observation."""
+    if roles.num_rows > 1:
+        refuse_dependence(examiner, roles)
+        probes = Probes(examiner, roles.row_axes, roles.num_rows)
+        if covariates := find_covariates(probes, sources):
+            return regression_batcher(probes, roles, covariates)
+        examiner = single_row_examiner(probes, roles)
+    return choose_batcher(examiner, list(roles.row_axes), list(roles.parameters))
+
+
+def _on_its_device(model: Callable[..., Any], arguments: Arguments) -> Examiner:
+    """Run the model with its tensor arguments or on the default device, or on an accelerator that it reaches."""
+    devices = [leaf.device for leaf in arguments.leaves.values() if isinstance(leaf, Tensor)]
+    device = next((device for device in [*devices, torch.get_default_device()] if device.type != "meta"), CPU)
+    examiner, watcher = Examiner(Program(model, arguments, device)), _DeviceWatcher()
+    with trial(), watcher:  # it may fail until its new tensors are on the same device as those that it holds
+        examiner.draw({})
+    if device == CPU and watcher.accelerator is not None:
+        with trial():  # it needs its new tensors on the CPU
+            (moved := Examiner(replace(examiner.program, device=watcher.accelerator, params={}))).draw({})
+            return moved
+    return examiner
+
+
+class _DeviceWatcher(TorchFunctionMode):
+    """Notices tensors on an accelerator, wherever the model keeps them."""
+
+    accelerator: torch.device | None = None
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        for value in args:
+            if isinstance(value, Tensor) and value.device.type not in ("cpu", "meta"):
+                self.accelerator = value.device
+        return func(*args, **(kwargs or {}))

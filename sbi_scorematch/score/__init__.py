@@ -1,1 +1,0 @@
-"""The score network, its losses, its training and its debiasing."""

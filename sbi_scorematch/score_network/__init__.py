@@ -1,0 +1,1 @@
+"""The paper's score network, its losses, its training and its debiasing."""

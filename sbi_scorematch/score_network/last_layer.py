@@ -1,0 +1,46 @@
+"""Finish training by solving for the last layer, in which the loss is quadratic.
+
+A few hundred gradient steps leave the directions of small variance unfitted, and those carry the score's
+dependence on the parameters in the tails of x.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import host
+from sbi_scorematch.score_network.network import CHUNK_ROWS
+from sbi_scorematch.score_network.objective import Objective
+
+__all__ = ["solve_last_layer"]
+
+# A prior on the change of each weight, worth a fixed number of rows. Large weights that cancel on the table
+# would not cancel beyond it, where outliers and the ends of wide intervals lie.
+RIDGE = 30.0
+ROUNDING = 1e-6  # Of the features' mean square: what float32 sums cannot resolve.
+LEAST_Z = 2.0  # The held-out rows must favour the change by about this many standard errors.
+MIN_ROWS = 40_000  # On fewer, the solution adds more noise where rows are sparse than it removes error elsewhere.
+
+
+@torch.no_grad()
+def solve_last_layer(objective: Objective) -> None:
+    """Move the last layer towards its optimum on the training rows, as far as the held-out rows agree."""
+    if len(objective.training) < MIN_ROWS:
+        return
+    gram, gradient = _terms(objective, objective.training)
+    check_gram, check_gradient = _terms(objective, objective.validation)
+    values, vectors = torch.linalg.eigh(gram)
+    change = -gradient @ (vectors / (values.clamp(min=0) + RIDGE + ROUNDING * values.mean())) @ vectors.T
+    slope, bend = -float((change * check_gradient).sum()), float((change @ check_gram * change).sum())
+    # A whitened drift has about unit variance, which makes that of the slope twice the bend.
+    if bend > 0 and slope > LEAST_Z * (2 * bend) ** 0.5:
+        last = objective.layers.matrices[-1]
+        last += (min(slope / bend, 1) * change).to(last)
+
+
+def _terms(objective: Objective, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The sums of `last_layer_terms` over `rows`, on the host."""
+    passes = (objective.written_pass(part, 1) for part in rows.to(objective.network.device).split(CHUNK_ROWS))
+    grams, gradients = zip(*(one.last_layer_terms() for one in passes), strict=True)
+    return host(torch.stack(grams)).sum(0), host(torch.stack(gradients)).sum(0)

@@ -1,0 +1,169 @@
+"""A training table laid out on the device, and the loss of any of its rows."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_scorematch.score_network.bodies import MLP
+from sbi_scorematch.score_network.config import TrainingConfig
+from sbi_scorematch.score_network.losses import boundary_weight, curvature_penalty, score_matching_loss
+from sbi_scorematch.score_network.network import ScoreNetwork
+from sbi_scorematch.score_network.packing import PackedLayers
+from sbi_scorematch.score_network.two_layer import TwoLayerPass
+from sbi_scorematch.score_network.validity_edge import edge_taper
+from sbi_scorematch.simulation.table import TrainingTable, group_labels
+
+__all__ = ["Objective"]
+
+RAMP = 0.2  # In proposal deviations. A steeper weight adds noise; a gentler one wastes rows near the edge.
+MIN_DISTINCT = 20
+MAX_PENALTY_GROUP = 32  # Rows of one group in one step's curvature penalty.
+CHUNK_VALUES = 100_000  # Of the table, laid out at a time.
+
+
+class Objective:
+    """The split of a table into training and held-out rows, and the losses on them.
+
+    Rows that share a parameter stay on one side of the split.
+
+    Attributes:
+        labels: Each row's group, `(N,)`, on the CPU like all the row numbers here.
+        training: The rows of the score-matching term.
+        validation: The held-out rows of that term.
+        held_out: All held-out rows.
+        layers: The trainable parameters. Train only inside this context.
+        written_out: Whether `TwoLayerPass` can stand in for autograd.
+    """
+
+    def __init__(
+        self, network: ScoreNetwork, table: TrainingTable, config: TrainingConfig, rng: np.random.Generator
+    ) -> None:
+        self.network, self.config, self.rng = network, config, rng
+        self.labels = group_labels(table.theta)
+        sizes = torch.bincount(self.labels)
+        if len(sizes) < max(MIN_DISTINCT, 4 * network.dim):
+            raise ValueError(
+                f"The simulations hold only {len(sizes)} distinct parameter values, too few to learn from. "
+                "Draw thousands from the prior; if it is narrow for its location, define it in float64."
+            )
+        held = torch.zeros_like(sizes, dtype=torch.bool)
+        count = min(max(round(config.validation_fraction * len(sizes)), network.dim + 2), len(sizes) - 2)
+        self._order, starts = self.labels.argsort(stable=True), sizes.cumsum(0) - sizes
+        held[_lottery(table.theta.index_select(0, self._order[starts]), count)] = True
+
+        place = torch.empty_like(self.labels)
+        place[self._order] = torch.arange(len(place), device="cpu") - starts[self.labels[self._order]]
+        matched = (sizes[self.labels] == 1) | (place < config.rows_per_group)
+        if int(matched.sum()) < len(sizes) // 2:
+            matched |= place == 0
+        self.held_out = held[self.labels].nonzero()[:, 0]
+        self.training = (matched & ~held[self.labels]).nonzero()[:, 0]
+        self.validation = (matched & held[self.labels]).nonzero()[:, 0]
+        shared = (sizes > 1) & ~held
+        self._starts, self._sizes = starts[shared], sizes[shared]
+
+        self._table = lay_out(network, table, config.boundary_weight)
+        self._input_shape = network.standardize(table.x[:1]).shape[1:]
+        body = network.body
+        self.layers = PackedLayers(body)
+        self.written_out = (
+            isinstance(body, MLP)
+            and body.is_two_layer_silu
+            and not body.has_embedding
+            and config.trace == "exact"
+            and len(self.layers.matrices) == len(body.layers)
+        )
+
+    def take(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The whitened parameters, embedded observations, weights and drifts of `rows`."""
+        inputs, weight, drift = self._select(rows)
+        x = inputs[:, self.network.dim : -1].contiguous().reshape(len(rows), *self._input_shape)
+        return inputs[:, : self.network.dim], self.network.body.embedding(x), weight, drift
+
+    def written_pass(self, rows: Tensor, scale: float) -> TwoLayerPass:
+        """Pass `rows` through a network that is `written_out`, for `scale` times the sum of their losses."""
+        return TwoLayerPass(self.layers.matrices, *self._select(rows), scale)
+
+    def _select(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return split_layout(self._table.index_select(0, rows.to(self._table.device)), self.network.dim)
+
+    def matching(self, rows: Tensor, rng: np.random.Generator) -> Tensor:
+        """The score-matching loss of each of `rows`; `rng` draws the directions of a sliced trace."""
+        u, embedded, weight, drift = self.take(rows)
+        if self.config.trace == "exact":
+            score, divergence = self.network.body.with_divergence(u, embedded)
+        else:
+            signs = torch.from_numpy(2 * rng.integers(2, size=(1, *u.shape)) - 1).to(u)
+            score, derivative = self.network.body.with_tangents(u, embedded, signs)
+            divergence = (derivative * signs).sum((0, 2))
+        return score_matching_loss(score, divergence, weight, drift)
+
+    def backward(self, rows: Tensor) -> Tensor:
+        """Set the gradients of one step's loss, and return it.
+
+        The loss is score matching on `rows`, and the curvature penalty on as many others.
+        """
+        if self.written_out:
+            loss, gradients = self.written_pass(rows, 1 / len(rows)).loss_and_gradients()
+            for matrix, gradient in zip(self.layers.matrices, gradients, strict=True):
+                matrix.grad = gradient
+        else:
+            loss = self.matching(rows, self.rng).mean()
+        if self.config.curvature_penalty > 0 and len(self._sizes) > 0:
+            loss = loss + self.config.curvature_penalty * self._curvature(len(rows))
+        if loss.requires_grad:
+            loss.backward()
+            self.layers.collect_gradients()
+        return loss.detach()
+
+    def _curvature(self, budget: int) -> Tensor:
+        size = min(int(self._sizes.median()), MAX_PENALTY_GROUP)
+        usable = (self._sizes >= size).nonzero()[:, 0]
+        groups = usable[self.rng.integers(len(usable), size=max(budget // size, 1))]
+        first = torch.from_numpy(self.rng.integers(self._sizes[groups].numpy()))
+        places = (first[:, None] + torch.arange(size, device="cpu")) % self._sizes[groups, None]
+        u, embedded, weight, _ = self.take(self._order[self._starts[groups, None] + places].flatten())
+        score, jacobian = self.network.body.with_jacobian(u, embedded)
+        penalty = curvature_penalty(score.unflatten(0, (-1, size)), jacobian.unflatten(0, (-1, size)))
+        # The penalty is of fourth order in the score and the loss of second: this makes lambda_1 unit-free.
+        return (weight[::size] * penalty).mean() / score.detach().square().mean().clamp(min=1e-2)
+
+
+def lay_out(network: ScoreNetwork, table: TrainingTable, weighted: bool) -> Tensor:
+    """One row a simulation: whitened parameters, standardised observation, a one, the weight and the drift."""
+    dim, factor = network.dim, network.whitener.factor
+    taper = edge_taper(table.theta, table.failed) if weighted else None
+    width = 2 * dim + 2 + network.standardize(table.x[:1]).numel()
+    rows = torch.empty(len(table), width, dtype=torch.float32, device=network.device)
+    step = max(CHUNK_VALUES // width, 256)
+    for part in (slice(start, start + step) for start in range(0, len(table), step)):
+        theta, drift = table.theta[part], table.gradient[part]
+        ones = weight = torch.ones_like(theta[:, 0])
+        if weighted:
+            weight, slope = boundary_weight(theta, table.support, RAMP * factor.norm(dim=1))
+            drift = weight[:, None] * drift + slope
+        if taper is not None:
+            rise, log_slope = taper[0][part], taper[1][part]
+            weight, drift = weight * rise, rise[:, None] * (drift + weight[:, None] * log_slope)
+        rows[part, :dim] = network.whiten(theta)
+        rows[part, dim : -dim - 2] = network.standardize(table.x[part]).reshape(len(theta), -1)
+        rows[part, -dim - 2 :] = torch.cat([ones[:, None], weight[:, None], drift @ factor], 1).float()
+    rows[:, -dim - 1 :] /= rows[:, -dim - 1].mean()
+    return rows
+
+
+def split_layout(rows: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The inputs, weights and drifts in `rows` of `lay_out`."""
+    inputs, weight, drift = rows.split_with_sizes([rows.shape[1] - dim - 1, 1, dim], 1)
+    return inputs, weight.squeeze(1), drift
+
+
+def _lottery(theta: Tensor, count: int) -> Tensor:
+    """Pick rows by a hash of their values, so that training again never sees what was held out before."""
+    tickets = np.zeros(len(theta), dtype=np.uint64)
+    for column in theta.contiguous().numpy().view(np.uint64).T:
+        for _ in range(2):
+            tickets = (tickets ^ column ^ (tickets >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15)
+    return torch.from_numpy(tickets.argpartition(count)[:count])

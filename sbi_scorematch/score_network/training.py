@@ -1,0 +1,179 @@
+"""The one trainer: score matching with early stopping, then debiasing."""
+
+from __future__ import annotations
+
+import copy
+import time
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import draw_seed, host, one_thread, thinned
+from sbi_scorematch._seeding import seeded
+from sbi_scorematch.score_network.bodies import MLP
+from sbi_scorematch.score_network.config import TrainingConfig
+from sbi_scorematch.score_network.debias import MeanRegression, fit_mean_regression
+from sbi_scorematch.score_network.last_layer import solve_last_layer
+from sbi_scorematch.score_network.network import CHUNK_ROWS, ScoreNetwork
+from sbi_scorematch.score_network.objective import Objective
+from sbi_scorematch.score_network.optimizer import OTHER_RATE, Optimizer
+from sbi_scorematch.simulation.table import TrainingTable, cell_labels, group_means, precision_weights
+
+__all__ = ["History", "train_score"]
+
+WARM_UP = 0.05  # The share of the steps over which the learning rate rises.
+VALIDATION_ROWS = 16_384
+DEBIAS_ROWS = 80_000  # For each unit of effort.
+CELL_ROWS, MAX_CELL_DEPTH = 400, 6
+CURVE_POINTS = 40
+SMALL_WIDTH = 100
+RESTORE_Z = 1.0  # Go back to an earlier epoch only if it is better by this many standard errors.
+
+
+@dataclass
+class History:
+    """What one training run did.
+
+    Attributes:
+        training_loss: One value an epoch.
+        validation_loss: One value an epoch.
+        seconds: One value an epoch.
+        epoch_steps: The step at which each epoch ended.
+        curve: Pairs of a step and the mean training loss of the steps just before it.
+        cut_short: Whether `max_num_epochs` ended it before the planned steps or early stopping would have.
+    """
+
+    training_loss: list[float] = field(default_factory=list)
+    validation_loss: list[float] = field(default_factory=list)
+    seconds: list[float] = field(default_factory=list)
+    epoch_steps: list[int] = field(default_factory=list)
+    curve: list[tuple[int, float]] = field(default_factory=list)
+    cut_short: bool = False
+
+    def add(self, step: int, training_loss: float, validation_loss: float, seconds: float) -> None:
+        """Record an epoch that ended at `step`."""
+        self.epoch_steps.append(step)
+        self.training_loss.append(training_loss)
+        self.validation_loss.append(validation_loss)
+        self.seconds.append(seconds)
+
+
+def train_score(
+    network: ScoreNetwork,
+    table: TrainingTable,
+    config: TrainingConfig,
+    rng: np.random.Generator,
+    advance: Callable[[float], object] = lambda share: None,
+) -> tuple[History, Tensor]:
+    """Train and debias `network` in place.
+
+    Args:
+        network: The network, trained before or not.
+        table: The simulations.
+        config: The settings.
+        rng: The source of all randomness.
+        advance: Called after each step with that step's share of the planned work.
+
+    Returns:
+        The history, and the numbers of the held-out rows.
+    """
+    objective = Objective(network, table, config, rng)
+    built_in = isinstance(network.body, MLP) and not network.body.has_embedding
+    # The built-in network's operations are too small to share, and on a busy machine threads stall each other.
+    small = built_in and max(cast(MLP, network.body).sizes) <= SMALL_WIDTH
+    # Users' modules may draw from the global generators, for dropout. Ours leaves them to fits in other threads.
+    seed = draw_seed(rng)
+    generators = nullcontext() if built_in else seeded(seed, network.device)
+    with generators, torch.enable_grad(), one_thread() if small else nullcontext():
+        with objective.layers:
+            history = _descend(objective, advance, table.x[0].numel())
+            if config.solve_last_layer and objective.written_out and config.curvature_penalty == 0:
+                solve_last_layer(objective)
+        network.regression = (
+            _debias(objective) if config.debias else MeanRegression.zero(network.dim).to(network.device)
+        )
+    return history, objective.held_out
+
+
+def _descend(objective: Objective, advance: Callable[[float], object], columns: int) -> History:
+    body, config, rows = objective.network.body, objective.config, objective.training
+    soap = config.optimizer == "soap"
+    matrices, others = objective.layers.matrices, objective.layers.others
+    optimizer = Optimizer(matrices, others) if soap else Optimizer([], matrices + others)
+    size, steps = config.batch_size(len(rows)), config.num_steps(len(rows), objective.network.dim, columns)
+    history, losses = History(), list[Tensor]()
+    best, best_state, waited = None, {}, 0
+    while optimizer.parameters and len(losses) < steps and waited < config.stop_after_epochs:
+        started, first = time.perf_counter(), len(losses)
+        # A copy to the device waits for all its work, so the rows go once an epoch and no step reads a value back.
+        shuffled = torch.from_numpy(objective.rng.permutation(rows.numpy())).to(objective.network.device)
+        body.train()
+        for batch in shuffled[: size * min(len(rows) // size, steps - first)].split(size):
+            loss = objective.backward(batch)
+            done = (len(losses) + 0.5) / steps
+            rate = config.learning_rate * min(done / WARM_UP, (1 - done) / (1 - WARM_UP))
+            optimizer.step(rate, rate * OTHER_RATE if soap else rate, config.clip_max_norm)
+            losses.append(loss)
+            advance(1 / steps)
+        body.eval()
+        current = _validate(objective)
+        mean = float(torch.stack(losses[first:]).mean())
+        history.add(len(losses), mean, float(current.mean()), time.perf_counter() - started)
+        if not current.isfinite().all():
+            raise ValueError(
+                "Training diverged: the loss is not finite. Lower learning_rate, and check that a custom "
+                "network returns finite values."
+            )
+        waited += 1
+        if best is None or current.mean() < best.mean():
+            best, best_state, waited = current, copy.deepcopy(body.state_dict()), 0
+    if best is not None:
+        planned = replace(config, max_num_epochs=None).num_steps(len(rows), objective.network.dim, columns)
+        history.cut_short = len(losses) == steps < planned
+        # The last epoch has the smallest steps, so it wins unless the validation rows clearly say otherwise.
+        excess = current - best
+        if excess.mean() > RESTORE_Z * excess.std() / len(excess) ** 0.5:
+            body.load_state_dict(best_state)
+        parts = host(torch.stack(losses)).tensor_split(min(CURVE_POINTS, len(losses)))
+        ends = np.cumsum([len(part) for part in parts])
+        history.curve = [(int(end), float(part.mean())) for end, part in zip(ends, parts, strict=True)]
+    return history
+
+
+@torch.no_grad()
+def _validate(objective: Objective) -> Tensor:
+    rng = np.random.default_rng(0)  # The same slices every epoch, so that epochs compare.
+    parts = thinned(objective.validation, VALIDATION_ROWS).to(objective.network.device).split(CHUNK_ROWS)
+    return host(torch.cat([objective.matching(part, rng) for part in parts]))
+
+
+def _debias(objective: Objective) -> MeanRegression:
+    """Regress on rows that are not held out: those stay independent, to measure what error remains."""
+    unseen = torch.ones_like(objective.labels, dtype=torch.bool)
+    unseen[objective.held_out] = False
+    rows = thinned(unseen.nonzero()[:, 0], int(DEBIAS_ROWS * max(objective.config.effort, 1)))
+    with torch.no_grad():
+        parts = (objective.take(part)[:3] for part in rows.to(objective.network.device).split(CHUNK_ROWS))
+        body = objective.network.body
+        values = torch.cat([torch.cat([u, body(u, embedded), weight[:, None]], 1) for u, embedded, weight in parts])
+    labels = objective.labels[rows].unique(return_inverse=True)[1].to(values.device)
+    dim = objective.network.dim
+    # Where the boundary weight is small nothing held the network in check, and near a singularity of the
+    # model the score is huge. Either would bend the regression everywhere, were it not weighted down.
+    precision = _precision(host(values[:, :dim]), host(values[:, dim:-1]))
+    values[:, -1] *= precision.float().to(values.device)
+    means, sizes = group_means(values, labels)
+    u, scores, weight = means.split(dim, 1)
+    penalty = objective.config.debias_curvature_penalty
+    return fit_mean_regression(u, scores, sizes * weight[:, 0], penalty, objective.rng)
+
+
+def _precision(u: Tensor, scores: Tensor) -> Tensor:
+    """Weights `(N,)` that fall below one where any component's mean square exceeds its usual size."""
+    labels = cell_labels(u, min(max((len(u) // CELL_ROWS).bit_length() - 1, 0), MAX_CELL_DEPTH))
+    return precision_weights(group_means(scores.square(), labels)[0] + 1e-30)[labels]

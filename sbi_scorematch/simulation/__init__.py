@@ -1,0 +1,1 @@
+"""Call users' simulators, checked, seeded and in parallel, and keep what they return."""

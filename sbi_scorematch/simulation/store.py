@@ -1,0 +1,227 @@
+"""All the simulations of one inference object."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import HOST, warn
+from sbi_scorematch.inputs.data import Data
+from sbi_scorematch.priors.prior import Prior
+from sbi_scorematch.priors.proposal import TruncatedNormal
+from sbi_scorematch.simulation.table import Table, TrainingTable
+
+__all__ = ["Batch", "Proposal", "Replay", "Store", "as_proposal"]
+
+Proposal = Prior | TruncatedNormal
+COMPARED_ROWS = 16
+
+
+def as_proposal(distribution: Any, dim: int) -> Proposal:
+    """Wrap a user's proposal, which may be of any kind that a prior may."""
+    try:
+        proposal = distribution if isinstance(distribution, TruncatedNormal) else Prior(distribution)
+    except TypeError as error:
+        raise TypeError(f"proposal= takes a distribution, as the prior does. {error}") from error
+    if proposal.domain.dim != dim:
+        raise ValueError(f"The proposal has {proposal.domain.dim} parameters, but the prior has {dim}.")
+    return proposal
+
+
+@dataclass(frozen=True)
+class Replay:
+    """One call of the simulator: at `theta` `(B, d)` and `patterns`, from a `seed` and any `uniforms` `(B, k)`.
+
+    `valid` has the numbers of the rows that were kept.
+    """
+
+    theta: Tensor
+    patterns: Tensor
+    seed: int
+    uniforms: Tensor | None
+    valid: Tensor
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Simulations that were added together.
+
+    Attributes:
+        table: With all the simulator's parameters.
+        round: Its number.
+        from_prior: Whether the parameters were drawn from the prior.
+        covariates: The numbers `(N, q)` that were appended with them.
+        design: If a fit under a design made them, its digest. They then serve only to resume that fit.
+        patterns: Their patterns `(N,)` in that design.
+        replay: What repeats the first of them, if their simulator can be seeded.
+    """
+
+    table: Table
+    round: int
+    from_prior: bool
+    covariates: Tensor | None = None
+    design: str | None = None
+    patterns: Tensor | None = None
+    replay: Replay | None = None
+
+    @staticmethod
+    def join(batches: Sequence[Batch]) -> Batch:
+        """Stack batches of one design that have no covariates. The first describes the whole."""
+        patterns = [batch.patterns for batch in batches if batch.patterns is not None]
+        table = Table.join([batch.table for batch in batches])
+        return replace(batches[0], table=table, patterns=torch.cat(patterns) if patterns else None)
+
+
+@dataclass
+class Store:
+    """Simulations in the order of their arrival. Those from one proposal share a round."""
+
+    batches: list[Batch] = field(default_factory=list)
+
+    @property
+    def event_shape(self) -> tuple[int, ...] | None:
+        """The shape of one observation, once there is one."""
+        return tuple(self.batches[0].table.x.shape[1:]) if self.batches else None
+
+    def __len__(self) -> int:
+        return sum(len(batch.table) for batch in self.batches)
+
+    def starts_with(self, other: Store, dim: int) -> bool:
+        """Whether the first simulations here are all those of `other`."""
+        if len(other) == 0 or len(other) > len(self) or other.event_shape != self.event_shape:
+            return len(other) == 0
+        own, theirs = self.since(0, dim)[0].take(slice(len(other))), other.since(0, dim)[0]
+        return torch.equal(own.theta, theirs.theta) and np.array_equal(own.x, theirs.x, equal_nan=True)
+
+    def require_shape(self, event_shape: tuple[int, ...] | None) -> None:
+        """Refuse a simulator whose observations are unlike those already kept."""
+        if self.event_shape not in (None, event_shape):
+            raise ValueError(
+                f"The simulator's observations have shape {event_shape}, but those appended before have shape "
+                f"{self.event_shape}. Use a new StructuredScoreInference."
+            )
+
+    def first(self, rows: int) -> Table:
+        """Those of the first `rows` simulations that belong to no design. Any covariates follow the values of x."""
+        return Table.join([_with_covariates(batch) for batch in self.leading(rows)])
+
+    def leading(self, rows: int) -> list[Batch]:
+        """Their batches."""
+        ends = itertools.accumulate(len(batch.table) for batch in self.batches)
+        return [batch for batch, end in zip(self.batches, ends, strict=True) if end <= rows and not batch.design]
+
+    def of(self, design: str | None) -> list[Batch]:
+        """The batches that a fit can resume from, under the design with this digest or under none."""
+        return [batch for batch in self.batches if batch.design == design and batch.covariates is None]
+
+    def resumable(self, data: Data, budget: int | None) -> int:
+        """The number of rows that a fit of `data` can resume from, which a `budget` has to include."""
+        batches = self.of(data.design.digest if data.design else None)
+        rows, gaps = sum(len(batch.table) for batch in batches), any(batch.table.x.isnan().any() for batch in batches)
+        if rows and (data.x.isnan().any() and not gaps if data.nan_is_outcome else gaps):
+            raise ValueError(
+                f"The stored simulations hold {'' if gaps else 'no '}NaN, so they seem to be made with another "
+                "missing=. Pass the same as before, or omit resume=True."
+            )
+        if budget is not None and budget < rows:
+            raise ValueError(
+                f"With resume=True, num_simulations is the total, and {rows:,} simulations are stored already. Pass "
+                "at least that many."
+            )
+        if len(self) and not rows:
+            warn("The stored simulations were for other covariates, formulas, gaps or fixed values, and go unused.")
+        return rows
+
+    @property
+    def has_plain_rows(self) -> bool:
+        """Whether any rows belong to no design and have no covariates."""
+        return bool(self.of(None))
+
+    def since(self, starting_round: int, dim: int) -> tuple[Table, Tensor]:
+        """The simulations of this and later rounds, and which of them were drawn from the prior."""
+        batches = [batch for batch in self.batches if batch.round >= starting_round]
+        empty = Table(torch.empty(0, dim, **HOST), torch.empty(0, *self.event_shape or (), device="cpu"))
+        flags = np.repeat(
+            [batch.from_prior for batch in batches], np.array([len(batch.table) for batch in batches], int)
+        )
+        return Table.join([empty, *(batch.table for batch in batches)]), torch.from_numpy(flags.astype(bool))
+
+    def add(self, table: Table, design: str | None, patterns: Tensor | None) -> None:
+        """Keep `table` for the record, in the current round."""
+        self.batches.append(Batch(table, self.last_round, False, None, design, patterns))
+
+    def add_for_training(
+        self,
+        table: Table,
+        failed: Tensor,
+        proposal: Proposal,
+        *,
+        from_prior: bool,
+        covariates: Tensor | None = None,
+        replay: Replay | None = None,
+    ) -> TrainingTable:
+        """Keep `table` in the round of its `proposal`, which is a new round if the proposal is new.
+
+        `failed` holds the parameters `(M, d)` of the rows that were dropped as invalid.
+        """
+        support = proposal.domain
+        lower, upper = support.lower - 1e-6 * support.lower.abs(), support.upper + 1e-6 * support.upper.abs()
+        outside = (table.theta < lower) | (table.theta > upper)
+        if outside.any():
+            raise ValueError(
+                f"Row {int(outside.nonzero()[0, 0])} of theta lies outside the proposal's support. Pass the "
+                "proposal that these parameters were drawn from."
+            )
+        table = TrainingTable(table.theta, table.x, proposal.log_prob_gradient(table.theta), support, failed)
+        trainable = self._trainable()
+        same = (batch.round for batch, old in trainable if _drawn_from(old, proposal))
+        number = next(same, self.last_round + bool(trainable))
+        self.batches.append(Batch(table, number, from_prior, covariates, replay=replay))
+        return table
+
+    @property
+    def last_round(self) -> int:
+        """The number of the newest round."""
+        return max((batch.round for batch in self.batches), default=0)
+
+    def latest_round(self) -> tuple[int, TrainingTable]:
+        """The number and the pooled table of the round that was added to last."""
+        trainable = self._trainable()
+        if not trainable:
+            raise ValueError("There are no simulations to train on. Call append_simulations(theta, x) first.")
+        number = trainable[-1][0].round
+        tables = [table for batch, table in trainable if batch.round == number]
+        joined = Table.join([_with_covariates(batch) for batch, _ in trainable if batch.round == number])
+        gradient = torch.cat([table.gradient for table in tables])
+        return number, TrainingTable(
+            joined.theta, joined.x, gradient, tables[0].support, torch.cat([table.failed for table in tables])
+        )
+
+    def _trainable(self) -> list[tuple[Batch, TrainingTable]]:
+        return [(batch, batch.table) for batch in self.batches if isinstance(batch.table, TrainingTable)]
+
+
+def _with_covariates(batch: Batch) -> Table:
+    if batch.covariates is None:
+        return batch.table
+    return Table(batch.table.theta, torch.cat([batch.table.x.flatten(1).double(), batch.covariates], 1))
+
+
+def _drawn_from(table: TrainingTable, proposal: Proposal) -> bool:
+    """Compare by support and density, because each call of `result.proposal()` makes a new object."""
+    old, new = table.support, proposal.domain
+    return (
+        torch.equal(old.lower, new.lower)
+        and torch.equal(old.upper, new.upper)
+        and torch.allclose(
+            table.gradient[:COMPARED_ROWS] * old.scale,
+            proposal.log_prob_gradient(table.theta[:COMPARED_ROWS]) * old.scale,
+            atol=1e-4,
+        )
+    )

@@ -1,0 +1,163 @@
+"""Reference tables: simulated pairs of parameters and observations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import thinned
+from sbi_scorematch.priors.domain import Domain
+
+__all__ = [
+    "PatternTable",
+    "Table",
+    "TrainingTable",
+    "cell_labels",
+    "group_labels",
+    "group_means",
+    "group_sums",
+    "precision_weights",
+    "runs",
+]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Host parameters `theta` `(N, d)`, and the observations `x` `(N, ...)` simulated at them, on the CPU."""
+
+    theta: Tensor
+    x: Tensor
+
+    def __len__(self) -> int:
+        return len(self.theta)
+
+    def take(self, rows: Tensor | slice) -> Any:
+        """The table of the given rows."""
+        return Table(self.theta[rows], self.x[rows])
+
+    def thinned(self, most: int) -> Self:
+        """The table of at most `most` evenly spaced rows."""
+        return self.take(thinned(torch.arange(len(self), device="cpu"), most))
+
+    def sample(self, most: int, rng: np.random.Generator) -> Self:
+        """The table of at most `most` rows in random order. Unlike `thinned`, it is fair to Sobol rows too."""
+        return self.take(torch.from_numpy(rng.choice(len(self), min(most, len(self)), replace=False)))
+
+    @staticmethod
+    def join(tables: Sequence[Table]) -> Table:
+        """Stack tables."""
+        return Table(torch.cat([table.theta for table in tables]), torch.cat([table.x for table in tables]))
+
+
+@dataclass(frozen=True)
+class PatternTable(Table):
+    """Simulations of the patterns of a design, with the free parameters and the patterns' gaps.
+
+    Attributes:
+        patterns: `(N,)`.
+        others: If stored rows stand in for the patterns' own, whatever else `(N, q)` differs between them.
+        sources: The numbers `(N,)` of those rows, each of which may serve several patterns.
+    """
+
+    patterns: Tensor
+    others: Tensor | None = None
+    sources: Tensor | None = None
+
+    @property
+    def mismatch(self) -> Tensor:
+        """The `others`, or no columns."""
+        return self.theta[:, :0] if self.others is None else self.others
+
+    @cached_property
+    def reuse(self) -> float:
+        """The factor by which rows that repeat raise the variance of a mean."""
+        return 1.0 if self.sources is None else float(torch.bincount(self.sources).square().sum() / max(len(self), 1))
+
+    def take(self, rows: Tensor | slice) -> Self:
+        """The table of the given rows."""
+        sources = None if self.sources is None else self.sources[rows]
+        return type(self)(self.theta[rows], self.x[rows], self.patterns[rows], self.mismatch[rows], sources)
+
+    def plus(self, other: PatternTable) -> PatternTable:
+        """This table, then `other`."""
+        if not (len(self) and len(other)):
+            return self if len(self) else other
+        fields = ((table.theta, table.x, table.patterns, table.mismatch) for table in (self, other))
+        theta, x, patterns, others = map(torch.cat, zip(*fields, strict=True))
+        sources = None if self.sources is None or other.sources is None else torch.cat([self.sources, other.sources])
+        return PatternTable(theta, x, patterns, others, sources)
+
+
+@dataclass(frozen=True)
+class TrainingTable(Table):
+    """A table with what score matching needs to know about the proposal that its parameters came from.
+
+    Attributes:
+        gradient: The gradient of the proposal's log density at each row, `(N, d)`.
+        support: The proposal's support, at whose edge the boundary weight vanishes.
+        failed: The parameters `(M, d)` of simulations that were dropped as invalid.
+    """
+
+    gradient: Tensor
+    support: Domain
+    failed: Tensor
+
+
+def runs(theta: Tensor) -> tuple[Tensor, Tensor]:
+    """The first row of each run of equal rows of `theta` `(N, d)`, and the run `(N,)` that each row is in."""
+    starts = np.ones(len(theta), dtype=bool)
+    starts[1:] = np.logical_or.reduce([column[1:] != column[:-1] for column in theta.numpy().T])
+    firsts = theta if starts.all() else theta[torch.from_numpy(starts.nonzero()[0])]
+    return firsts, torch.from_numpy(starts.cumsum() - 1)
+
+
+def group_labels(theta: Tensor) -> Tensor:
+    """Label the rows of `theta` `(N, d)` with `0, 1, ...`; equal rows, adjacent or not, share a label."""
+    firsts, places = runs(theta)
+    # Sorting one random projection is far quicker than sorting rows, and ties only where the rows do.
+    weights = np.random.default_rng(0).standard_normal(theta.shape[1])
+    key = np.zeros(len(firsts))
+    for column, weight in zip(firsts.numpy().T, weights, strict=True):
+        key += (column - column[0]) * (weight / max(np.ptp(column), 1e-300))
+    if np.diff(np.sort(key)).all():  # Labels in the rows' order make every later gather quick.
+        return places
+    return torch.from_numpy(np.unique(key, return_inverse=True)[1][places.numpy()])
+
+
+def group_sums(values: Tensor, labels: Tensor, count: int) -> Tensor:
+    """The sums `(count, ...)` of `values` `(N, ...)` over each of the labels `0, ..., count - 1`."""
+    return values.new_zeros(count, *values.shape[1:]).index_add_(0, labels, values)
+
+
+def group_means(values: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+    """The means `(G, k)` of `values` `(N, k)` over each label, and the groups' sizes `(G,)`."""
+    sizes = torch.bincount(labels).to(values.dtype)
+    return group_sums(values, labels, len(sizes)) / sizes[:, None], sizes
+
+
+def precision_weights(squares: Tensor) -> Tensor:
+    """Weights `(G,)` that fall below one where any mean square `(G, k)` exceeds its column's median."""
+    return (squares.median(0).values / squares).amin(1).clamp(max=1)
+
+
+def cell_labels(points: Tensor, depth: int) -> Tensor:
+    """Label `points` `(N, d)` by `2^depth` compact cells of equal count, halving the widest coordinate."""
+    columns, cells = np.ascontiguousarray(points.numpy().T), [np.arange(len(points))]
+    for _ in range(depth):
+        halves = []
+        for rows in cells:
+            widest = columns.take(rows[:: max(len(rows) // 256, 1)], 1).var(1).argmax()
+            half = len(rows) // 2
+            ordered = rows.take(columns[widest].take(rows).argpartition(half))
+            halves += [ordered[:half], ordered[half:]]
+        cells = halves
+    labels = np.empty(len(points), dtype=np.int64)
+    for label, rows in enumerate(cells):
+        labels[rows] = label
+    return torch.from_numpy(labels)

@@ -1,1 +1,0 @@
-"""Variances, the bootstrap, tests and coverage, all from the equation's per-row terms."""
