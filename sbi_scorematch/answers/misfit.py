@@ -83,7 +83,7 @@ def observed_jacobian(problem: Problem, centring: Centring, matched: Matched, so
     residual = residual - slopes @ torch.linalg.pinv(local.weights.T @ slopes) @ (residual @ local.weights)
     order = means.window.distance(means.table).argsort()
     errors = means.errors(means.table.take(thinned(order[: len(order) // 3], problem.rows_within(SLOPE_ROWS))))
-    calibration = inverse(local.covariance) @ local.central_slope
+    calibration = inverse(local.covariance) @ local.slope
     scores, change = errors @ local.weights @ calibration, residual.new_zeros(dim, dim)
     gain = min(problem.selection_gain(centring.step.misfit, centring.step.features), 1.0)
     for term, (i, j) in enumerate(pairs(dim).T.tolist(), 1 + dim):
@@ -92,6 +92,6 @@ def observed_jacobian(problem: Problem, centring: Centring, matched: Matched, so
         noise = factor**2 * means.cubic.uncertainty[term, term] + TAILS * squares.var() / len(errors)
         weights = sparse_weights(means.covariance, target[:, None], noise[None] / gain)[0]
         change[i, j] = change[j, i] = residual @ weights[:, 0]
-    factor, shares, axes = relative_eigh(change, symmetric(local.central_slope.T @ calibration))
+    factor, shares, axes = relative_eigh(change, symmetric(local.slope.T @ calibration))
     change = factor @ (axes * shares.clamp(*LIMITS)) @ axes.T @ factor.T
     return solution.jacobian + means.window.total(change, problem.patterns.shares)

@@ -17,7 +17,7 @@ from sbi_scorematch.fit.frozen import FrozenScore
 from sbi_scorematch.fit.local_score import LocalScore, match_score
 from sbi_scorematch.fit.patterns import Patterns
 from sbi_scorematch.fit.problem import Problem
-from sbi_scorematch.fit.quadratic import Quadratic, pairs
+from sbi_scorematch.fit.quadratic import Quadratic
 from sbi_scorematch.fit.roots import Roots
 from sbi_scorematch.fit.totals import Scatter
 from sbi_scorematch.inputs.data import Data
@@ -30,7 +30,6 @@ __all__ = ["CLEAR_T", "FLAT_T", "Fitted", "Matched", "Solution", "equation_at", 
 CLEAR_T = 4.0  # A slope of fewer standard errors is uncertain. On an ample budget it is only the design's bend.
 FLAT_T = 2.0  # A slope of fewer standard errors than this cannot be told from none.
 SCATTER_ROWS = 100_000
-MAX_BEND = 0.35  # The centring curves only as far as its slope changes by about twice this share, so it has one root.
 
 
 class Fitted(NamedTuple):
@@ -136,9 +135,9 @@ def matched_score(problem: Problem, centring: Centring, gain: float) -> Matched:
     means, shares = centring.means, problem.patterns.shares
     local = match_score(means, gain)
     scatter = Scatter.measure(means, local.weights, problem.rows_within(SCATTER_ROWS), problem.rng)
-    slope = scatter.slope(local.central_slope)
+    slope = scatter.slope(local.slope)
     covariance = symmetric(means.window.total(scatter.like(local.covariance) + 1e-6 * local.covariance, shares))
-    return Matched(local, scatter, slope, covariance, *local.resolution(scatter.slope(local.slope), covariance))
+    return Matched(local, scatter, slope, covariance, *local.resolution(slope, covariance))
 
 
 def _frozen_equation(problem: Problem, centring: Centring, matched: Matched, flat: Tensor) -> Equation:
@@ -149,7 +148,7 @@ def _frozen_equation(problem: Problem, centring: Centring, matched: Matched, fla
     score = FrozenScore(
         means.basis, means.offset, weights / means.scale[:, None], levels, window.factors, patterns.mapping, rows
     )
-    mean = _curved_mean(local) if patterns.plain else _straight_mean(matched)
+    mean = _straight_mean(matched)
     equation = calibrate(
         score, mean, matched.covariance, -mean.jacobian(mean.centre), flat, patterns.coefficient_domain, size
     )
@@ -173,24 +172,6 @@ def _straight_mean(matched: Matched) -> Quadratic:
     uncertainty = torch.block_diag(identity(1), leverage * count / (inverse(matched.covariance) * noise).sum())
     coefficients = torch.cat([matched.slope.new_zeros(1, count), matched.slope.T])
     return Quadratic(window.coefficients, identity(count), coefficients, uncertainty, noise)
-
-
-def _curved_mean(local: LocalScore) -> Quadratic:
-    """Expand one pattern's mean score, a quadratic in the window's curved coordinates, in the parameters."""
-    window, means = local.means.window, local.means.cubic
-    dim, back = window.domain.dim, window.whitening
-    coefficients = means.coefficients @ local.weights
-    coefficients[0], coefficients[1 : 1 + dim] = 0, local.central_slope.T
-    rows, columns = pairs(dim)
-    products = window.root[:, rows] * window.root[:, columns] * (2 - (rows == columns).double())
-    expansion = identity(len(coefficients))
-    expansion[1 + dim :, 1 : 1 + dim] = (
-        back * (1 / window.transform.above[0] - 1 / window.transform.below[0]) / 2 @ products
-    ).T
-    coefficients, uncertainty = expansion @ coefficients, expansion @ means.uncertainty @ expansion.T
-    bends = (torch.linalg.pinv(local.central_slope) @ coefficients[1 + dim :].T).norm(dim=0)
-    radius = MAX_BEND / max(float(bends.max()), 1e-6)
-    return Quadratic(window.centre, back.T, coefficients @ back, uncertainty, back.T @ local.covariance @ back, radius)
 
 
 def _shape_variance(local: LocalScore, centring: Centring, size: int) -> Tensor:
