@@ -31,7 +31,6 @@ from sbi_scorematch.inputs.validity import valid_rows
 from sbi_scorematch.inputs.values import as_simulations, positive_integer
 from sbi_scorematch.mixed.fit import fit_mixed
 from sbi_scorematch.model import Model
-from sbi_scorematch.posterior import ScorePosterior
 from sbi_scorematch.preparation import choose_budget, find_columns_read, read_data, read_start
 from sbi_scorematch.priors.constrained import freed, natural_values, on_free_parameters
 from sbi_scorematch.score_network.config import AMORTISED_TRAINING, NetworkConfig, TrainingConfig
@@ -434,6 +433,12 @@ class StructuredScoreInference:
     def build_estimator(self, score: nn.Module | None = None) -> ScoreEstimator:
         """The estimator of the last trained score, which may be passed as in sbi."""
         last = self._last(score)
+        if last.trained is None and not self._form.structure:  # A default fit leaves this until it is needed.
+            table = Store(self._store.leading(last.stored)).latest_round()[1]
+            rng = as_generator(0)
+            with torch.inference_mode(False):
+                network = build_network(self._spec, table, self._device, rng)
+                last = self._training = last._replace(trained=train(network, table, TrainingConfig(), rng))
         return ScoreEstimator(
             last.trained,
             self._store.first(last.stored),
@@ -444,28 +449,20 @@ class StructuredScoreInference:
             self._pyro,
         )
 
-    def build_posterior(
-        self, score: nn.Module | None = None, *, sample_with: str = "langevin", **options: Any
-    ) -> ScorePosterior | Any:
-        """The Bayesian posterior of the stored simulations' likelihood and the prior.
+    def build_posterior(self, score: nn.Module | None = None, *, sample_with: str = "mcmc", **options: Any) -> Any:
+        """sbi's posterior for the prior and the likelihood that is learned from the stored simulations.
 
         Args:
             score: What `train` returned last; optional, as in sbi.
-            sample_with: `"mcmc"`, `"vi"` or `"rejection"` for that posterior of sbi's, on the learned log-likelihood.
-                Or `"langevin"`, for the paper's score.
-            **options: Go to the constructor of sbi's posterior. Langevin sampling takes `warmup_steps` (120), the
-                steps of each chain that adapt it and are discarded, and `thin` (8), the steps between its draws.
+            sample_with: `"mcmc"`, `"vi"` or `"rejection"`.
+            **options: Go to the constructor of sbi's posterior.
         """
-        check_choice("sample_with", sample_with, ("langevin", "mcmc", "vi", "rejection"))
-        last = self._last(score)
-        table, langevin = self._store.first(last.stored), sample_with == "langevin"
-        if self._form.covariates is not None or (langevin and last.trained is None):
-            raise ValueError("A posterior needs a network that train() has fitted to simulations without covariates.")
-        if last.trained and langevin:
-            return ScorePosterior(last.trained, table, self._prior, self._model, **options)
-        from sbi_scorematch.potential import sbi_posterior  # sbi is slow to import.
+        from sbi_scorematch.posterior import sbi_posterior  # sbi is slow to import.
 
-        fitter = StoredFitter(table, last.trained, self._prior.domain, self._device)
+        last = self._last(score)
+        if self._form.covariates is not None:
+            raise ValueError("A posterior needs simulations without covariates. For a regression, use fit().")
+        fitter = StoredFitter(self._store.first(last.stored), last.trained, self._prior.domain, self._device)
         return sbi_posterior(fitter, self._prior, self._form.structure, sample_with, **options)
 
     def save(self, path: PathLike) -> None:
@@ -531,9 +528,4 @@ class StructuredScoreInference:
             raise ValueError("There is no trained score yet. Call train(), or a fit(x_o) that is no regression.")
         if score is not None and score is not (self._training.trained and self._training.trained.network):
             raise ValueError("Only the score that train() returned last can be used. Omit the argument.")
-        if self._training.trained is None and not self._form.structure:  # A default fit leaves this until it is needed.
-            table, rng = Store(self._store.leading(self._training.stored)).latest_round()[1], as_generator(0)
-            with torch.inference_mode(False):
-                network = build_network(self._spec, table, self._device, rng)
-                self._training = self._training._replace(trained=train(network, table, TrainingConfig(), rng))
         return self._training

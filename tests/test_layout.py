@@ -24,7 +24,7 @@ LAYERS = [
     {"answers"},
     {"mixed"},
     {"storage"},
-    {"estimate", "estimator", "posterior", "checkpoint", "monitor", "preparation", "comparison", "potential"},
+    {"estimate", "estimator", "posterior", "checkpoint", "monitor", "preparation", "comparison"},
     {"inference"},
     {"tasks"},
     {"baselines"},

@@ -160,7 +160,7 @@ def use_everything(device, folder):
     assert {tensor.device.type for tensor in score.state_dict().values()} == {device}
     middles += [
         inference.build_estimator().estimate(x).transform(lambda theta: theta).theta[0],
-        inference.build_posterior().map(x)[0],
+        inference.build_posterior().set_default_x(x).map(num_iter=5, num_init_samples=200).flatten()[0],
     ]
     assert [float(middle) for middle in middles] == pytest.approx([float(x.mean())] * 5, abs=0.08)
 
