@@ -1,13 +1,35 @@
 """Models with closed-form answers, and shorthands for fitting them."""
 
+import os
+import random
 import warnings
 
 import numpy as np
 import torch
 from torch.distributions import Independent, Uniform
 
-from sbi_scorematch import ScoreMatchWarning, StructuredScoreInference
-from sbi_scorematch.tasks import Task
+from sbi_scorematch import ScoreMatchWarning, StructuredScoreInference, tasks
+
+# The environment's TEST_SEED moves every seed of the suite, so that a test cannot pass by the luck of one.
+# Draw data through `rng`, `reseed` or a `Task` of this file; conftest.py moves the seeds of the fits.
+SEED_OFFSET = 1000 * int(os.environ.get("TEST_SEED", "0"))
+
+
+def rng(seed=0):
+    """A generator. With a seed of None, it starts from entropy."""
+    return np.random.default_rng(None if seed is None else seed + SEED_OFFSET)
+
+
+def reseed(seed=0):
+    """Seed the global generators, each apart: torch and NumPy would draw the same bits from one seed."""
+    torch.manual_seed(seed + SEED_OFFSET)
+    np.random.seed(rng(seed).integers(2**32))
+    random.seed(seed + SEED_OFFSET)
+
+
+class Task(tasks.Task):
+    def observe(self, seed, n=None):
+        return super().observe(seed + SEED_OFFSET, n)
 
 
 def box(low, high, dtype=torch.float32):
@@ -57,10 +79,6 @@ def fit(task, x, *args, seed=0, num_simulations=30_000, **options):
 
 
 def simulate(task, count, seed=0, proposal=None, repeats=1):
-    torch.manual_seed(seed)
+    reseed(seed)
     theta = (task.prior if proposal is None else proposal).sample((count,)).repeat_interleave(repeats, 0)
     return theta, task.simulator(theta)
-
-
-def rng(seed=0):
-    return np.random.default_rng(seed)

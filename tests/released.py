@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import torch
-from models import rng
+from numpy.random import default_rng as rng  # The files hold these very data, whatever TEST_SEED is.
 from regressions import normal
 from torch import nn
 
