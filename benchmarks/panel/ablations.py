@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 from sbi_scorematch import FitConfig
 from sbi_scorematch.features import selection as closed_form
-from sbi_scorematch.fit import basis, bend, centre, local_score, means, plan, problem, search, step
+from sbi_scorematch.fit import basis, centre, local_score, means, plan, problem, search, step
 from sbi_scorematch.fit.carrying import centre as carrying
 from sbi_scorematch.priors.transform import Transform
 
@@ -33,11 +32,8 @@ VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
     "selection": _setting(closed_form, ENTRY=0.0, SHRINKAGE=0.0),
     "batches": _setting(plan, BATCHES=(0.001, 0.001, 1)),
     "drift": _setting(step, DRIFT=0.0),
-    "measured_bend": _setting(step, CLEAR_SQUARE=1e12),
-    "growth": _setting(bend, MILD=1e15),
     "cubic_terms": _setting(means, CUBIC_RIDGE=1e15),
     "tilts": _setting(means, TILT_RIDGE=1e12),
-    "pooling": _setting(closed_form, FAINT=-math.inf),
     "cross_fitting": _setting(
         local_score.LocalScore, slope=property(lambda score: score.weights.T @ score.means.cubic.slopes)
     ),

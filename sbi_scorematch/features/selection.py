@@ -11,18 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import inverse, symmetric
+from sbi_scorematch._common import inverse
 
-__all__ = ["MAX_DENSE", "cautious_weights", "pool_faint_directions", "sparse_weights"]
+__all__ = ["MAX_DENSE", "cautious_weights", "sparse_weights"]
 
 ENTRY = 10.0  # A feature enters if what it adds to some slope has this squared t statistic.
 SHRINKAGE = 4.0  # At most so much of each squared t statistic is taken for noise, and at least one unit:
 FEW_FEATURES = 25  # one for so many features, since chance inflates the best of many more than the best of a few.
 ROUNDING = 1e-5  # Of a feature's variance: what is left of it below this, after the others, is not resolved.
 MAX_DENSE = 45  # The noise of so many features would drown a slope, unless most are left out.
-FAINT = 100.0  # Under this squared t statistic, chance decides which of several similar features enter.
-POOLING_RIDGE = 0.3  # Of each feature's variance: enough to spread a weight evenly over similar features.
-SELECTED_SHARE = 0.3  # Of a faint direction's selected weights, which may hold a detail that the ridge blurs.
 
 
 def cautious_weights(
@@ -69,16 +66,6 @@ def sparse_weights(
         for matrix in (left, signal, recipes):
             matrix -= np.outer(shares, matrix[best])
     return torch.from_numpy(weights), used
-
-
-def pool_faint_directions(weights: Tensor, covariance: Tensor, slopes: Tensor, leverages: Tensor, count: int) -> Tensor:
-    """Spread the `weights` of `sparse_weights` over `count` features, in directions too faint to select them."""
-    units = leverages.sqrt()
-    squares, axes = torch.linalg.eigh(symmetric(weights.T @ slopes) / torch.outer(units, units))
-    faint = axes[:, squares < FAINT]
-    pooled, first = torch.zeros_like(weights), covariance[:count, :count]
-    pooled[:count] = _ridge_weights(first, slopes[:count], POOLING_RIDGE * first.diagonal())[0]
-    return weights + (pooled - (1 - SELECTED_SHARE) * weights) / units @ faint @ faint.T * units
 
 
 def _ridge_weights(covariance: Tensor, slopes: Tensor, ridge: Tensor) -> tuple[Tensor, float]:

@@ -17,9 +17,8 @@ from sbi_scorematch.fit.step import Step, scoring_step
 from sbi_scorematch.fit.window import Window
 from sbi_scorematch.simulation.table import PatternTable
 
-__all__ = ["STILL", "Centring", "centre", "centring_spread", "is_idle", "least_rows", "refit"]
+__all__ = ["Centring", "centre", "centring_spread", "is_idle", "least_rows", "refit"]
 
-EXTRA_STEPS, STILL = 3, 0.7  # On the same rows, while the root moves by more than this many deviations of the window.
 LEAST_SPREAD_SHARE = 0.4  # However large n is, the intervals need the slope.
 FEW_WIDTH = 1.4  # Of a window on stored rows. It holds more, and few observations do not feel its level's bias.
 LONG_SERIES, MAX_NARROWING = 400, 2.5  # In steps; and of a window's variance.
@@ -56,14 +55,6 @@ def centre(problem: Problem, table: PatternTable, seen: PatternTable, window: Wi
         before, window = window, centring.step.window
         if batch in batches[-3:-1] and is_idle(centring):
             table, learned = seen.plus(table), learned._replace(likelihood=None, bend=None)
-    for _ in range(EXTRA_STEPS):
-        last = centring.means.window
-        if centring.step.length < STILL * narrowing**0.5:
-            break
-        if problem.plan.budget:  # The rows were made for the last window, and a narrower one would lose them.
-            window = Window(window.patterns, window.coefficients, window.transform, last.covariance)
-        centring = refit(problem, table, window, learned, spread, narrowing, final=True)
-        window = centring.step.window
     return centring
 
 
@@ -102,7 +93,7 @@ def refit(
     basis = Basis.fit(
         problem.features(sample.x, most), window, sample, learned, most, int(rows) // ROWS_PER_PRODUCT, rough=False
     )
-    means = regress(basis, window, table, rng, folds=FOLDS if final else 1, stored=not problem.plan.budget)
+    means = regress(basis, window, table, rng, folds=FOLDS if final else 1)
     observed = observe(basis, data.x, problem.patterns, table, len(data) if final else STEP_ROWS)
     return Centring(means, observed, scoring_step(problem, means, observed, spread, narrowing, learned.bend, last))
 

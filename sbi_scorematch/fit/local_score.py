@@ -8,8 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import cholesky, inverse, relative_eigh
-from sbi_scorematch.features.selection import MAX_DENSE, pool_faint_directions, sparse_weights
+from sbi_scorematch._common import cholesky, inverse
+from sbi_scorematch.features.selection import sparse_weights
 from sbi_scorematch.fit.means import FeatureMeans
 
 __all__ = ["FOLDS", "LocalScore", "match_score"]
@@ -41,13 +41,7 @@ class LocalScore:
         Each fold measures the weights that were fitted without it, so that their noise cannot pass for a slope.
         """
         cubic, count = self.means.cubic, len(self.folds)
-        measured = (self.folds.mT @ (count * cubic.slopes - (count - 1) * cubic.partial_slopes)).mean(0)
-        return _denoised(measured, self.covariance, cubic.slope_uncertainty)
-
-    @cached_property
-    def central_slope(self) -> Tensor:
-        """The same at the window's centre."""
-        return self.slope @ self.means.bend(self.means.cubic, self.weights, self.slope).flattening(self.means.blur)
+        return (self.folds.mT @ (count * cubic.slopes - (count - 1) * cubic.partial_slopes)).mean(0)
 
     @cached_property
     def covariance(self) -> Tensor:
@@ -74,26 +68,6 @@ def match_score(means: FeatureMeans, gain: float, chosen: slice = slice(None)) -
     measured, covariance = means.quadratic.partial_slopes, means.covariance[chosen, chosen]
     leverages = means.quadratic.slope_uncertainty.diagonal() * len(measured) / (len(measured) - 1) / gain
     folds, priorities = torch.zeros_like(measured), means.basis.priorities(len(means.offset))[chosen]
-    plain = min(means.basis.leading or len(covariance), len(covariance))
     for weights, slopes in zip(folds, measured[:, chosen], strict=True):
-        selected = sparse_weights(covariance, slopes, leverages, priorities)[0]
-        # Sobol noise hardly helps a faint direction, which the others' slopes drown.
-        weights[chosen] = (
-            pool_faint_directions(selected, covariance, slopes, leverages * gain, plain)
-            if plain < MAX_DENSE
-            else selected
-        )
+        weights[chosen] = sparse_weights(covariance, slopes, leverages, priorities)[0]
     return LocalScore(means, folds)
-
-
-def _denoised(slope: Tensor, covariance: Tensor, leverage: Tensor) -> Tensor:
-    """Shrink what a score's `slope` has off the axes of its `covariance`, by James and Stein's rule.
-
-    The information identity leaves only noise there, which with many parameters makes the slope nearly singular.
-    """
-    factor, variances, axes = relative_eigh(covariance, leverage)
-    frame, dim = factor @ axes, len(slope)
-    turned = inverse(factor).T @ axes
-    crossed = (turned.T @ slope @ turned).fill_diagonal_(0)
-    statistic = float((crossed.square() / variances.abs()[:, None]).nansum())
-    return slope - min(max(dim * (dim - 1) - 2, 0) / max(statistic, 1e-9), 1) * frame @ crossed @ frame.T

@@ -9,10 +9,8 @@ from torch import Tensor
 
 from sbi_scorematch._common import thinned
 from sbi_scorematch.fit.basis import Basis, Learned
-from sbi_scorematch.fit.centre import centring_spread, is_idle, refit
 from sbi_scorematch.fit.means import observe, regress
 from sbi_scorematch.fit.peaks import DataLikelihood
-from sbi_scorematch.fit.plan import training_spread
 from sbi_scorematch.fit.problem import Problem
 from sbi_scorematch.fit.search import Search, last_round
 from sbi_scorematch.fit.step import Step, scoring_step
@@ -25,7 +23,7 @@ __all__ = ["Location", "locate"]
 SPREAD = 0.45  # Of the last rough window, in deviations of one observation's estimate.
 SPREAD_SHARE = 0.7  # Of a generation's rows. The others lie at its centre.
 GROWTH, MAX_GROWTH = 1.25, 16  # Of the generations' sizes, so that a faint slope shows in the end.
-MAX_STEPS, APPROACH_STEPS = 30, 3
+MAX_STEPS = 30
 DATA_ROWS, SAMPLE_ROWS = 5000, 2000
 SCALE_VALUES = 10  # No more values than this cannot set the scale of a feature.
 VARIANCE_FLOOR = 0.05  # Of a feature's variance in the data. Far from the data, the simulations' may be zero.
@@ -62,9 +60,8 @@ def locate(problem: Problem, found: Search, table: PatternTable) -> Location:
     # Stored rows are too few to do without those that trained the surface.
     seen = found.seen if learned.likelihood and plan.budget else found.seen.take(slice(0))
     table = table.take(slice(first, None)) if len(seen) else table.plus(found.seen.take(slice(first, None)))
-    table, window, learned = _approach(problem, table, seen, best, learned)
     roots = [end.window.coefficients for end in others if end.settled and not end.pinned]
-    return Location(window, learned, table, seen, roots, found.histories)
+    return Location(best.window, learned, table, seen, roots, found.histories)
 
 
 def _climb_all(problem: Problem, found: Search, table: PatternTable) -> tuple[PatternTable, list[Step]]:
@@ -107,24 +104,6 @@ def _contenders(problem: Problem, found: Search, ends: list[Step]) -> list[Step]
     return [end for end, height in ranked if height >= max(heights) - data_likelihood.doubt]
 
 
-def _approach(
-    problem: Problem, table: PatternTable, seen: PatternTable, step: Step, learned: Learned
-) -> tuple[PatternTable, Window, Learned]:
-    """Go on from the last rough `step` with all features, until it settles or has the next stage's width."""
-    plan = problem.plan
-    for _ in range(APPROACH_STEPS):
-        if step.settled and plan.budget and not plan.rounds:
-            break
-        table = problem.source.extend(table, step.window, plan.approach, SPREAD_SHARE)
-        spread = training_spread(plan.total) if plan.rounds or not plan.budget else centring_spread(problem)
-        centring = refit(problem, seen.plus(table), step.window, learned, spread)
-        step, learned = (
-            centring.step,
-            learned._replace(likelihood=None) if not plan.budget and is_idle(centring) else learned,
-        )
-    return table, step.window, learned
-
-
 def _room(problem: Problem) -> int:
     """The simulations that the rough steps may still make."""
     return max(problem.plan.pilot - (problem.plan.budget - problem.remaining), 0)
@@ -154,9 +133,7 @@ def _climb(
             own or problem.features(near.x, most, rough=True), window, sample, learned, min(most, 15), 0, rough=True
         )
         observed = observe(basis, problem.data.x, problem.patterns, near, problem.rows_within(DATA_ROWS))
-        means = regress(
-            basis, window, near, problem.rng, floor=VARIANCE_FLOOR * observed.variances, stored=not plan.budget
-        )
+        means = regress(basis, window, near, problem.rng, floor=VARIANCE_FLOOR * observed.variances)
         step = scoring_step(problem, means, observed, SPREAD, 1.0, learned.bend, last)
         last = window
         # Far from the data, more steps help and more rows do not.

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import itertools
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +12,8 @@ from torch import Tensor
 
 from sbi_scorematch._common import HOST, identity, inverse, thinned
 from sbi_scorematch.fit.basis import CHUNK_ROWS, Basis
-from sbi_scorematch.fit.bend import Bend
 from sbi_scorematch.fit.patterns import Patterns
-from sbi_scorematch.fit.quadratic import monomial_slopes, monomials, pairs
+from sbi_scorematch.fit.quadratic import monomials, pairs
 from sbi_scorematch.fit.window import Window
 from sbi_scorematch.simulation.table import PatternTable, group_sums
 
@@ -23,11 +21,9 @@ __all__ = ["FeatureMeans", "Observed", "Polynomial", "observe", "regress"]
 
 RUNS = 32  # Folds are made of long runs of rows, in which Sobol points stay evenly spread.
 SAMPLE_VALUES = 500_000
-CENTRAL_SHARE = 1 / 3  # About so many of a window's rows lie at its centre.
 CURVATURE_ROWS = 75.0  # With fewer rows than this for each term, curvatures other than the mean one are shrunk away.
 CUBIC_RIDGE = 5e4  # In rows: on a smaller budget, cubic terms would add more noise than they remove bias.
 MAX_TILTS, TILT_RIDGE = 40, 10.0  # Of the terms that let slopes differ between patterns; in rows.
-OFF_BOUND = 1 / 3  # The mean of all rows of a window, those at its centre too, over the middle of its draws.
 
 
 @dataclass(frozen=True)
@@ -63,14 +59,6 @@ class Polynomial:
     def slope_uncertainty(self) -> Tensor:
         """`(d, d)`."""
         return self.uncertainty[self._linear, self._linear]
-
-    def sloped_at(self, point: Tensor) -> Polynomial:
-        """The same, with the slopes taken at `point` `(d,)`. At the edge of its rows, a parabola may slope any way."""
-        if not point.any():
-            return self
-        change = identity(len(self.coefficients))
-        change[self._linear] = monomial_slopes(point)
-        return Polynomial(change @ self.fits, change @ self.uncertainty @ change.T, self.dim)
 
     def corrected(self, level: Tensor, variance: float, slopes: Tensor | float = 0.0) -> Polynomial:
         """The same with a `level` `(K,)` of that `variance` from other rows, and `slopes` `(d, K)` added to its own."""
@@ -112,7 +100,6 @@ class FeatureMeans:
         departures: Each pattern's level less the common one, `(P, K)`.
         sizes: The number of rows `(P,)` that each has.
         covariance: Of a row about its mean, `(K, K)`.
-        central_covariance: The same, roughly, of the rows nearest to the window's centre.
     """
 
     basis: Basis
@@ -126,7 +113,6 @@ class FeatureMeans:
     departures: Tensor
     sizes: Tensor
     covariance: Tensor
-    central_covariance: Tensor
 
     def standardised(self, x: Tensor, patterns: Tensor) -> Tensor:
         """The features `(N, K)` of `x` `(N, ...)`."""
@@ -165,25 +151,6 @@ class FeatureMeans:
             polynomial.uncertainty[0, 0] + reuse * (shares / self.sizes.clamp(min=1) - 1 / len(self.table))
         )
 
-    @property
-    def blur(self) -> float:
-        """About the share of a cubic term's bias that the ridge leaves in the slopes of `cubic`."""
-        # Beside its linear part, a standard normal number's cube has the variance 6.
-        return CUBIC_RIDGE / (CUBIC_RIDGE + 6 / float(self.quadratic.slope_uncertainty.diagonal().mean()))
-
-    def bend(self, polynomial: Polynomial, weights: Tensor, slope: Tensor) -> Bend:
-        """How the mean of the score with these `weights` `(K, d)` and this `slope` `(d, d)` bends over the window."""
-        products, covariance = slice(1 + polynomial.dim, None), weights.T @ self.covariance @ weights
-        covariance += torch.diag(1e-9 * covariance.diagonal() + 1e-30)
-        return Bend(
-            slope, polynomial.coefficients[products] @ weights, covariance, polynomial.uncertainty.diagonal()[products]
-        )
-
-    def swelling(self, weights: Tensor) -> float:
-        """The factor by which the window's width inflates the variance of a score with these `weights` `(K, d)`."""
-        whole, central = ((weights * (part @ weights)).sum() for part in (self.covariance, self.central_covariance))
-        return float((whole / central).nan_to_num(1.0).clamp(min=1))
-
 
 def observe(basis: Basis, x: Tensor, patterns: Patterns, table: PatternTable, most: int) -> Observed:
     """Take `basis` over at most `most` of the observations `x` whose patterns have rows in `table`."""
@@ -206,14 +173,8 @@ def regress(
     *,
     folds: int = 1,
     floor: Tensor | float = 0.0,
-    stored: bool = False,
 ) -> FeatureMeans:
-    """Regress `basis` on the parameters of `table`, in one pass. `floor` `(K,)` is added to each feature's variance.
-
-    Where a bound cuts the window, the slopes that steer a search are taken in the middle of its draws, and those that
-    set the intervals nearer to its centre. Rows that were only `stored` may crowd on one side of it, and the former
-    are then taken in their middle.
-    """
+    """Regress `basis` on the parameters of `table`, in one pass. `floor` `(K,)` is added to each feature's variance."""
     dim, sampled = window.domain.dim, table.sample(min(CHUNK_ROWS, SAMPLE_VALUES // table.x[0].numel() + 100), rng)
     sample = basis(sampled.x, sampled.patterns)
     offset, scale = sample.mean(0), (sample.double().var(0) + floor).sqrt().float()
@@ -240,17 +201,9 @@ def regress(
     added += (0.3 * (table.reuse * len(unit) / freedom) ** 2 + 1e-6) * (
         covariance + added
     ).diagonal().diag() + 1e-6 * unit
-    quadratic = quadratic.sloped_at(total[0, 0, 1 : 1 + dim] / len(table) if stored else window.middle)
-    cubic, departures = polynomial(count)[0].sloped_at(OFF_BOUND * window.middle), between @ recipe
+    cubic, departures = polynomial(count)[0], between @ recipe
     scales, covariance = (offset.double(), scale.double()), covariance + added
-    means = FeatureMeans(
-        basis, window, table, *scales, quadratic, cubic, trend, departures, sizes, covariance, covariance
-    )
-
-    order = window.distance(sampled).masked_fill(sizes[sampled.patterns] < 2, torch.inf).argsort(stable=True)
-    nearest = order[: math.ceil(CENTRAL_SHARE * len(sampled))]
-    errors = means.errors(sampled.take(nearest), ((sample - offset) / scale)[nearest])
-    return replace(means, central_covariance=errors.T @ errors / len(errors) + added)
+    return FeatureMeans(basis, window, table, *scales, quadratic, cubic, trend, departures, sizes, covariance)
 
 
 def _terms(window: Window, context: Tensor, rows: PatternTable) -> Tensor:

@@ -14,7 +14,6 @@ PLANNED_GENERATIONS = 16
 LEAST_VALUES = 1000  # If a round has fewer, one must do.
 MAX_SEARCH_SHARE = 0.4
 MAX_PILOT_SHARE = 0.35  # Only a search that has not settled goes on for so long.
-APPROACH_SHARE, APPROACH_ROWS = 0.04, 8000
 BATCHES = (1 / 40, 1 / 7, 2 / 5, 1)  # Of centring. Each takes this share of the simulations that are left.
 CHECK_SHARE = 0.01  # Without centring, this much is still kept back to check the root against the data.
 NETWORK_BUDGET = 100_000  # The budget at which a network starts to repay its rows.
@@ -34,7 +33,6 @@ class Plan:
         search: The most that all those rounds may have.
         lesson: Those of its last round, at the root.
         pilot: The most that its rough steps may simulate.
-        approach: The rows of each of its last steps.
         rounds: The rows of each round of the paper's recipe.
         reserve: The rows that are kept for centring.
         idle_network: Whether the last network has too few rows to add to the features. They then serve centring.
@@ -48,7 +46,6 @@ class Plan:
     search: int = 0
     lesson: int = 0
     pilot: int = 0
-    approach: int = 0
     rounds: tuple[int, ...] = ()
     reserve: float = 0.0
     idle_network: bool = False
@@ -116,7 +113,6 @@ def plan_fit(
         search,
         lesson * ((2 * rows + lesson) * columns >= 2 * USEFUL_ROWS),
         int(max(MAX_PILOT_SHARE * budget, config.pilot_share * budget + search)) if config.pilot_share else 0,
-        min(int(APPROACH_SHARE * budget), APPROACH_ROWS) if config.pilot_share else 0,
         tuple(max(int(rows), least) for rows in [*[early] * (num_rounds - 1), last][:num_rounds]),
         reserve,
         adaptable and num_rounds > 0 and last < USEFUL_ROWS,

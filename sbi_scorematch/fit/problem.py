@@ -57,11 +57,6 @@ class Problem:
         return self.source.remaining
 
     @property
-    def precision(self) -> float:
-        """The number of observations that the estimate will be worth. About half of a budget fixes the score's mean."""
-        return 1 / (1 / len(self.data) + 2 / self.plan.total)
-
-    @property
     def ampleness(self) -> float:
         """Above one, the simulations would show any slope that the data could make use of."""
         return self.plan.total / len(self.data) / AMPLE_BUDGET

@@ -17,23 +17,19 @@ from sbi_scorematch.features.selection import MAX_DENSE, cautious_weights, spars
 from sbi_scorematch.fit.means import FeatureMeans, Observed
 from sbi_scorematch.fit.problem import Problem
 from sbi_scorematch.fit.totals import Scatter
-from sbi_scorematch.fit.window import LEAST_ROOM, PRIOR_SPREAD, Window
+from sbi_scorematch.fit.window import PRIOR_SPREAD, Window
 
 __all__ = ["Step", "scoring_step"]
 
-CLEAR = 0.995  # The visible share of a slope at which selecting features does not lose it.
 DRIFT = 1.5  # The pull on an unseen direction, in units of its noise. Near a bound, a window could not find it.
 MAX_STEP = 1.5  # In the window's deviations, and in its lengths: its simulations say nothing of places beyond.
 MAX_SHRINKAGE, MAX_GROWTH = 2.5, 2.0  # Of a window's deviations in one step.
-AMPLE_SPREAD, MAX_TIGHTENING = 0.25, 6.0  # A budget that affords less spread shows useful slopes in a small window.
-CLEAR_SQUARE = 100.0  # The squared t statistic of a slope whose noise is as small as a bend's bias.
-CLOSE_ERRORS, CLOSE_ROOM = 2.5, 2.0
 BOUND_BENDS = 4.0  # The reach of a bend, in its own lengths.
 DAMPED_MISFIT = 0.1  # In variances of one observation.
 FURTHEST = 3.0  # One pattern may go so many times as far as the typical one.
 POOLED = 0.25  # The share of a pattern's information that is taken from all.
 SCATTER_ROWS = 4000  # For the rest.
-WALL_ERRORS = 4.0  # A chart reaches at least this many standard errors from its centre, or one prior scale.
+PADDING = 0.03  # In prior scales: the least distance from a window's centre to the ends of its logits.
 
 
 class Step(NamedTuple):
@@ -103,23 +99,16 @@ def scoring_step(
     weight = inverse(means.covariance + 0.05 * identity(count))
     noise_in_data = (1 / observed.size - 1 / len(problem.data)) * (len(shares) > 1)
     misfit = float(left @ weight @ left - (weight * means.covariance).sum() * (noise + noise_in_data))
-    if count < MAX_DENSE and information.visible > CLEAR and residual.abs().max() < 1:
-        information = _information(means, residual, min(problem.selection_gain(misfit, count), 1.0))
-        step, pinned = _step(problem, scatter, information, residuals, shares, noise)
 
     if last is not None and problem.excess_misfit(misfit, count) > DAMPED_MISFIT:
         step = step / _overshoot(window, step, last)
 
     far, moves = problem.is_far(misfit, count), window.moves(step)
     lengths = (window.root / window.lengths[:, None]).T @ (window.root / window.lengths[:, None])
-    moved = Window.around(window.patterns, window.after(step), _room(problem, window, information, lengths, step, far))
+    moved = Window.around(window.patterns, window.after(step), PADDING * problem.domain.scale)
     learned = 0 * lengths if bend is None or far or pinned else _away_from_bounds(window, bend)
-    bend = _bend(means, information, learned) * (not far and not pinned)
-    # Where many parameters add to one variance, as a regression's slopes do, a wide window would hide their
-    # information and so stay wide. The information at its centre is what counts.
-    narrowing *= means.swelling(information.weights)
     squares = moves.T * window.patterns.shares @ moves
-    covariance = _covariance(problem, information, lengths, bend, spread, narrowing) + 0.1 * squares
+    covariance = _covariance(problem, information, lengths, spread, narrowing) + 0.1 * squares
     # Beyond the surface's bend, a wider window would blur a faint slope, and so widen again.
     covariance = _narrower(covariance, _wider(inverse(learned + 1e-3 * lengths), identity(len(lengths))))
     variances, axes = torch.linalg.eigh(symmetric(covariance))
@@ -158,15 +147,6 @@ def _away_from_bounds(window: Window, bend: Tensor) -> Tensor:
     room = (window.centre - window.domain.lower).minimum(window.domain.upper - window.centre)
     root = (bend.diagonal().sqrt() * room > BOUND_BENDS)[:, None] * window.root
     return root.T @ bend @ root
-
-
-def _bend(means: FeatureMeans, information: _Information, learned: Tensor) -> Tensor:
-    """The metric `(d, d)` of the distances over which the score's slope changes, as far as that slope is clear."""
-    weights, quadratic = information.weights, means.quadratic
-    metric = means.bend(quadratic, weights, weights.T @ quadratic.slopes).metric + learned
-    clear = information.known / quadratic.slope_uncertainty.diagonal().mean() / CLEAR_SQUARE
-    factor, ratios, axes = relative_eigh(metric, clear)
-    return factor @ (axes * (1 - 1 / (1 + ratios.clamp(min=0)))) @ axes.T @ factor.T
 
 
 def _step(
@@ -211,46 +191,17 @@ def _overshoot(window: Window, step: Tensor, last: Window) -> float:
     return 1 + float((-now @ before / (before @ before)).nan_to_num(0, 0, 0).clamp(0, 2))
 
 
-def _room(
-    problem: Problem, window: Window, information: _Information, lengths: Tensor, step: Tensor, far: bool
-) -> Tensor:
-    """How far `(2, d)` the walls of the chart must be from where `step` leads.
-
-    A bound that the confidence set reaches, or that a straight step nears, is no singularity of the model, so the
-    wall moves beyond it. Until a slope shows, a large error is weak evidence of that, least of all at the lower
-    bound of a positive parameter. Its upper bound is mostly arbitrary, and a wall there would trap a faint direction.
-    """
-    domain, transform, move = problem.domain, window.transform.take(0), window.root @ window.moves(step)[0]
-    centre, ahead = domain.clamp(transform.parameters(move)), window.centre + move
-    frame = transform.stretch(centre).clamp(min=1)[:, None] * window.root
-    room, seen_room = (
-        WALL_ERRORS * (frame @ inverse(problem.precision * known + lengths) @ frame.T).diagonal().sqrt()
-        for known in (information.known, information.known + 100 * information.unseen)
-    )
-    margin = 0.5 * window.covariance.diagonal().sqrt() * (not far)  # Far off, a step may aim anywhere.
-    crossing = ((ahead < domain.lower + margin) | (ahead > domain.upper - margin)) * 2 * WALL_ERRORS * margin
-    # A bound within a standard error is surely none, and the window needs room to show a slope beside it.
-    close = (centre - domain.lower).minimum(domain.upper - centre) < CLOSE_ERRORS / WALL_ERRORS * seen_room
-    room, seen_room = (part * (1 + CLOSE_ROOM * close) for part in (room, seen_room))
-    room = room.maximum(crossing).minimum(domain.scale)
-    wary = room.minimum(max(problem.ampleness, LEAST_ROOM) * domain.scale)
-    below = wary.minimum(seen_room.maximum(crossing).maximum(LEAST_ROOM * domain.scale))
-    return torch.where(domain.lower >= 0, torch.stack([below, room]), wary)
-
-
 def _covariance(
-    problem: Problem, information: _Information, lengths: Tensor, bend: Tensor, spread: float, narrowing: float
+    problem: Problem, information: _Information, lengths: Tensor, spread: float, narrowing: float
 ) -> Tensor:
-    """The next window: of `spread` and within the `bend`, but wide enough to show a slope and hold the confidence set.
+    """The next window: of `spread`, but wide enough to show a slope and hold the confidence set.
 
-    `lengths` `(d, d)` is the metric of the window's own. It limits the directions with little information, and
-    more tightly on a large budget: widened until something shows, a window would take a ridge's bend for a slope.
+    `lengths` `(d, d)` is the metric of the window's own. It limits the directions with little information.
     """
     measured = (information.known + information.apparent / 9) * narrowing / problem.stretch**2
-    wanted = inverse(measured / spread**2 + (lengths + bend) / (1.3 * spread ** (2 / 3)))
-    bend = lengths * min(max(AMPLE_SPREAD / spread, 1.0) ** 4, MAX_TIGHTENING)
-    needed = inverse(information.worth * information.known + bend / PRIOR_SPREAD**2)
-    needed += inverse(narrowing * len(problem.data) * information.known + bend)
+    wanted = inverse(measured / spread**2 + lengths / (1.3 * spread ** (2 / 3)))
+    needed = inverse(information.worth * information.known + lengths / PRIOR_SPREAD**2)
+    needed += inverse(narrowing * len(problem.data) * information.known + lengths)
     return _wider(needed, wanted)
 
 

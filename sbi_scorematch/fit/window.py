@@ -20,7 +20,7 @@ __all__ = ["LEAST_ROOM", "PRIOR_SPREAD", "Window"]
 
 MARGIN = 1.5  # In deviations beyond a typical draw's distance, so that a window holds nearly all of its own draws.
 PLACES = 3  # For each term of a plane. Rows that share a parameter show no slope, however many they are.
-SCANNED_ROWS, SCANNED_PATTERNS = 2000, 32
+SCANNED_ROWS = 2000
 PRIOR_SPREAD = 1.8  # In a chart's lengths: the deviation of a uniform number's logit.
 LEAST_ROOM = 0.15  # In prior scales: so far a wall may always move.
 
@@ -94,13 +94,6 @@ class Window:
     def scales(self) -> Tensor:
         """Each pattern's own lengths over those, `(P, d)`."""
         return self._own_lengths / self.lengths
-
-    @cached_property
-    def middle(self) -> Tensor:
-        """Roughly the mean `(d,)` of its draws' `coordinates`. It is zero, unless a bound cuts the window."""
-        axes, chosen = identity(self.domain.dim), thinned(self.everyone, SCANNED_PATTERNS)
-        z, patterns = torch.cat([axes, -axes]).repeat(len(chosen), 1), chosen.repeat_interleave(2 * len(axes))
-        return self.coordinates(self.parameters(z, patterns), patterns).sum(0) / (2 * len(chosen))
 
     @property
     def everyone(self) -> Tensor:

@@ -10,7 +10,7 @@ from models import SHIFT, box, inference_for, rng
 from windows import means_of
 
 from sbi_scorematch._common import identity, standard_normal
-from sbi_scorematch.features.selection import pool_faint_directions, sparse_weights
+from sbi_scorematch.features.selection import sparse_weights
 from sbi_scorematch.fit import fit as stages
 from sbi_scorematch.fit.centre import centre
 from sbi_scorematch.fit.local_score import match_score
@@ -98,15 +98,6 @@ def test_the_regression_knows_the_error_of_its_level():
     assert torch.tensor(errors).square().mean() == pytest.approx(1, abs=0.2)
 
 
-@given(st.integers(1, 8))
-def test_the_regression_measures_how_far_a_window_swells_a_variance(dim):
-    random = rng()
-    theta = torch.cat([standard_normal(random, 20_000, dim), torch.zeros(20_000, dim).double()])
-    slopes_times_covariates = (theta * standard_normal(random, len(theta), dim)).sum(1, keepdim=True)
-    fit = means_of(theta, slopes_times_covariates + standard_normal(random, len(theta), 1))
-    assert fit.swelling(identity(1)) == pytest.approx(1 + dim / 2, rel=0.15)
-
-
 def test_a_strong_cubic_does_not_bias_the_slope_of_the_intervals():
     random = rng()
     theta = standard_normal(random, 400_000, 1)
@@ -139,21 +130,6 @@ def test_the_closed_form_leaves_out_features_that_show_only_noise():
     weights = sparse_weights(identity(40), slopes, torch.tensor([1e-4]).double())[0][:, 0]
     assert weights.nonzero().flatten().tolist() == [7]
     assert weights[7] == pytest.approx(1, abs=0.03)
-
-
-def test_pooling_sharpens_a_faint_slope_that_many_features_share_and_leaves_a_clear_one():
-    random, half = rng(), 0.5 + 0.5 * identity(10)
-    covariance, leverages = torch.block_diag(half, half), torch.ones(2).double()
-    truth = torch.block_diag(torch.full((10, 1), 5.0), torch.full((10, 1), 100.0)).double()
-    best, shares = torch.linalg.solve(covariance, truth)[:, 0] @ truth[:, 0], []
-    for _ in range(200):
-        slopes = truth + torch.linalg.cholesky(covariance) @ standard_normal(random, 20, 2)
-        selected = sparse_weights(covariance, slopes, leverages)[0]
-        pooled = pool_faint_directions(selected, covariance, slopes, leverages, 20)
-        shares.append([(w @ truth[:, 0]) ** 2 / (w @ covariance @ w) for w in (selected[:, 0], pooled[:, 0])])
-        assert (pooled - selected)[:, 1].norm() < 0.01 * selected[:, 1].norm()
-    alone, together = torch.tensor(shares).mean(0) / best
-    assert together > alone + 0.05
 
 
 @given(st.floats(1e-3, 0.999), st.floats(-3, 3))

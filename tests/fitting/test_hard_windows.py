@@ -6,15 +6,14 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from models import box, rng
-from scipy import special, stats
-from windows import means_of, rows_of, unit_window
+from scipy import stats
+from windows import rows_of, unit_window
 
 from sbi_scorematch import StructuredScoreInference
 from sbi_scorematch._common import standard_normal
 from sbi_scorematch.features.derived import predictions
 from sbi_scorematch.features.rows import Features
 from sbi_scorematch.fit.evidence import _moving_edges
-from sbi_scorematch.fit.local_score import match_score
 from sbi_scorematch.fit.problem import Problem
 from sbi_scorematch.inputs.data import Data
 from sbi_scorematch.simulation.table import Table
@@ -27,25 +26,6 @@ def fit(draw, prior, x, **options):
         return draw(*np.asarray(theta, float).T)
 
     return StructuredScoreInference(prior, simulator=simulator, show_progress_bars=False).fit(x, **options)
-
-
-def test_on_a_bound_the_level_is_the_centres_and_the_slope_is_from_inside():
-    theta = -standard_normal(rng(), 20_000, 1).abs()
-    found = means_of(theta, 2 + 0.5 * theta + theta**2, window=unit_window(1, upper=0))
-    assert float(found.offset + found.scale * found.quadratic.coefficients[0]) == pytest.approx(2, abs=0.01)
-    assert float(found.scale * found.quadratic.slopes) == pytest.approx(0.5 + 2 * -1, abs=0.01)
-    assert float(found.scale * found.cubic.slopes) == pytest.approx(0.5 + 2 * -1 / 3, abs=0.03)
-
-
-@given(st.floats(-0.7, 0.7))
-def test_the_slope_of_an_exponential_mean_is_that_at_the_centre(rate):
-    random = rng()
-    quantiles = special.ndtri((np.arange(1500) + 0.5) / 1500)
-    theta = torch.from_numpy(random.permutation(np.concatenate([quantiles, np.zeros(1000)]))[:, None])
-    means = theta * torch.from_numpy(special.exprel(rate * theta.numpy()))  # Its slope is exp(rate theta).
-    found = means_of(theta, means + 0.05 * standard_normal(random, 2500, 1), folds=4)
-    score = match_score(found, gain=1)
-    assert float(score.central_slope / score.weights * found.scale) == pytest.approx(1, abs=0.06)
 
 
 def test_errors_of_the_log_odds_of_a_rare_outcome_are_not_short():

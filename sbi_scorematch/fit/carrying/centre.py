@@ -17,7 +17,7 @@ from sbi_scorematch._common import covariance_of, inverse, normal_draws, relativ
 from sbi_scorematch.fit.basis import Learned
 from sbi_scorematch.fit.carrying.remainder import Remainder
 from sbi_scorematch.fit.carrying.transport import Transport, continuous_columns
-from sbi_scorematch.fit.centre import STILL, Centring, centre, least_rows, refit
+from sbi_scorematch.fit.centre import Centring, centre, least_rows, refit
 from sbi_scorematch.fit.local_score import match_score
 from sbi_scorematch.fit.means import FeatureMeans
 from sbi_scorematch.fit.plan import design_spread
@@ -30,6 +30,7 @@ from sbi_scorematch.simulation.table import PatternTable
 __all__ = ["centre_stored"]
 
 MAX_ROUNDS = 10
+STILL = 0.7  # A step of fewer deviations of the window has arrived.
 MAX_ROWS = 40_000  # No more are carried, so a plain window with as many needs none.
 MAX_SIZE = 40  # In columns, and in parameters, whose products take 2 GB on the most rows.
 WIDEST = 2.5  # In a window's lengths.
