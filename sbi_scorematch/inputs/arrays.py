@@ -28,6 +28,8 @@ def as_pandas(values: Any) -> Any:
             texts = {key: c.values for key, c in values.coords.items() if c.dims == (last,) and c.dtype.kind in "OSUT"}
             values = values.assign_coords({last: texts.get(last, next(iter(texts.values())))}) if texts else values
         return values.to_pandas() if ndim in (1, 2) else values
+    if type(values).__name__ == "DictionaryArray":  # Arrow's, which narwhals reads only in chunks
+        return values.to_pandas()
     table = nw.from_native(values, pass_through=True, allow_series=True)
     if table is values and type(values).__name__ == "RecordBatch":
         table = nw.from_arrow(values, backend="pyarrow")
@@ -43,7 +45,10 @@ def as_column(values: Any, what: str) -> Any:
     Narrow integers are widened, since they overflow. A gap is NaN. Objects that are all numbers become numbers.
     """
     values = as_pandas(values)
-    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype | pd.DatetimeTZDtype | pd.PeriodDtype):
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, pd.ArrowDtype) and type(dtype.pyarrow_dtype).__name__ == "DictionaryType":
+        return pd.array(values).__arrow_array__().to_pandas().array
+    if isinstance(dtype, pd.CategoricalDtype | pd.DatetimeTZDtype | pd.PeriodDtype):
         return pd.array(values)
     array = _gather(values, what)
     if array.dtype.kind in "OSUT":
@@ -113,9 +118,10 @@ def _pandas_series(column: Any) -> pd.Series:
     """narwhals' own conversion needs pyarrow, which users of polars may lack."""
     if column.dtype == nw.Enum:
         values = pd.Categorical(column.to_list(), column.dtype.categories, ordered=True)
-    elif column.dtype == nw.Categorical:
-        order = column.cat.get_categories().to_list() if nw.is_ordered_categorical(column) else None
-        values = pd.Categorical(column.to_list(), order, ordered=order is not None)
+    elif column.dtype == nw.Categorical and column.implementation.is_pyarrow():
+        values = column.to_native().to_pandas().array
+    elif column.dtype == nw.Categorical:  # polars shares these among columns, and sorts them as text.
+        values = pd.Categorical(column.to_list())
     elif column.dtype.is_nested() or getattr(column.dtype, "time_zone", None):
         values = column.to_list()
     else:
