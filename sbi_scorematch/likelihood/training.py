@@ -42,9 +42,9 @@ class _Examples:
     def batch(self, picks: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The inputs `(I, B)` and the blurred values with the numbers `picks` `(B,)`."""
         rows, places = picks // self.z.shape[1], picks % self.z.shape[1]
-        seen = self.extended.take(rows[:, None] * self.extended.shape[1] + self.neighbours.index_select(0, places))
+        seen = self.extended[rows[:, None], self.neighbours.index_select(0, places)]
         inputs = torch.cat([self.shared.index_select(0, rows), self.positions.index_select(0, places), seen], 1)
-        return inputs.T, self.z.take(picks) + self.blur.take(picks) * noise
+        return inputs.T, self.z[rows, places] + self.blur[rows, places] * noise
 
     def draw(self, rng: np.random.Generator, *shape: int) -> tuple[Tensor, Tensor]:
         """Random numbers of values, and their noise."""

@@ -17,7 +17,8 @@ __all__ = ["build"]
 def simulate(theta: Tensor) -> Tensor:
     """Draw one count `(B, 1)` for each row (log m, log r) of theta `(B, 2)`."""
     mean, size = theta.exp().unbind(1)
-    return torch.poisson(Gamma(size, size / mean, validate_args=False).sample())[:, None]
+    rate = Gamma(size, size / mean, validate_args=False).sample()
+    return torch.poisson(host(rate)).to(theta)[:, None]  # MPS has no Poisson sampler.
 
 
 def log_likelihood(theta: Tensor, x: Tensor) -> Tensor:

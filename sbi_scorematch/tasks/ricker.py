@@ -36,7 +36,7 @@ def simulate(theta: Tensor) -> Tensor:
     previous = torch.zeros_like(log_r)
     for row in log_size:
         previous = row.add_(previous - previous.exp())
-    return torch.poisson(phi * log_size.exp()).T.contiguous()
+    return torch.poisson(host(phi * log_size.exp())).to(theta).T.contiguous()  # MPS has no Poisson sampler.
 
 
 def log_likelihood(theta: Tensor, x: Tensor) -> Tensor:
