@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
+from filelock import FileLock, Timeout
 from torch import nn
-from torch.distributions import Distribution
 
 from sbi_scorematch.inputs.columns import Columns
 from sbi_scorematch.inputs.data import Form
@@ -23,9 +23,9 @@ from sbi_scorematch.simulation.budget import BudgetedSimulator
 from sbi_scorematch.simulation.store import Store
 from sbi_scorematch.storage import networks, schema
 from sbi_scorematch.storage.archive import PathLike, check_folder
-from sbi_scorematch.storage.priors import prior_from_state, prior_to_state
+from sbi_scorematch.storage.priors import given_from_state, given_to_state, prior_from_state, prior_to_state
 
-__all__ = ["Checkpoint", "Training", "journal"]
+__all__ = ["Checkpoint", "Training", "journal", "locked"]
 
 KIND = "StructuredScoreInference"
 
@@ -41,9 +41,10 @@ class Training(NamedTuple):
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """All that an inference object holds, but for the user's functions."""
+    """All that an inference object holds, but for the user's functions. `prior` is of the free parameters."""
 
     prior: Prior
+    given_prior: Any
     spec: NetworkConfig | nn.Module
     store: Store
     training: Training | None
@@ -54,16 +55,15 @@ class Checkpoint:
     budget: int | None
     constrained: tuple[Constrained, ...]
 
-    def distribution(self) -> Distribution:
-        """The prior as a torch distribution."""
-        return FlatPrior(self.prior)
-
     def save(self, path: PathLike) -> None:
         """Write the file."""
         plain = isinstance(self.spec, NetworkConfig) and self.spec.embedding_net is None
+        prior = prior_to_state(self.prior)
+        if prior and self.constrained and self.given_prior is not None:
+            prior["given"] = given_to_state(self.given_prior)
         fields = {
             "names": self.prior.names,
-            "prior": prior_to_state(self.prior),
+            "prior": prior,
             "network": self.spec if plain else None,
             "batches": self.store.batches,
             "training": self.training,
@@ -81,7 +81,9 @@ class Checkpoint:
         if not (target := check_folder(path)).exists() or target.stat().st_size == 0:
             return None
         fields = schema.load(path, KIND, schema.Supplied(device, self.spec))
-        store, names, box = Store(fields["batches"]), fields["names"], self.prior.domain
+        store = Store(fields["batches"])
+        names = fields["names"]
+        box = self.prior.domain
         if tuple(names) != self.prior.names:
             raise ValueError(f"{path} holds simulations of other parameters, {', '.join(names)}. Choose another path.")
         if self.store.starts_with(store, self.prior.dim):
@@ -118,15 +120,36 @@ class Checkpoint:
         training = fields["training"] and Training(**fields["training"])
         if training is not None and training.trained is not None:
             networks.require_code(training.trained.network)
+        if prior is not None:
+            free = Prior(freed(prior, None)[0].blocks, fields["names"])
+        else:
+            free = prior_from_state(fields["prior"])
+            is_free = not fields["constrained"] or fields["arrange"] is not None  # A Pyro model's is never constrained.
+            prior = FlatPrior(free) if is_free else given_from_state(fields["prior"].get("given"), free.dtype)
         return cls(
-            prior_from_state(fields["prior"])
-            if prior is None
-            else Prior(freed(prior, None)[0].blocks, fields["names"]),
+            free,
+            prior,
             fields["network"] if spec is None else spec,
             Store(fields["batches"]),
             training,
             *(fields[key] for key in ("summary", "arrange", "columns", "form", "budget", "constrained")),
         )
+
+
+@contextmanager
+def locked(path: PathLike | None) -> Iterator[None]:
+    """Keep other jobs from any checkpoint `path`. The system lifts the lock of a job that is killed."""
+    with ExitStack() as held:
+        if path is not None:
+            target = check_folder(path)
+            try:
+                # The checkpoint itself is replaced when it is saved, and would lose its lock.
+                held.enter_context(FileLock(target.with_name(f".{target.name}.lock"), timeout=0))
+            except Timeout:
+                raise ValueError(
+                    f"Another fit is using the checkpoint {path}. Wait until it ends, or give each job its own path."
+                ) from None
+        yield
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from sbi_scorematch._checks import check_choice, resolve_device
 from sbi_scorematch._common import draw_seed, warn
 from sbi_scorematch._limits import check_data_size, check_limit
 from sbi_scorematch._seeding import as_generator
-from sbi_scorematch.checkpoint import Checkpoint, Training, journal
+from sbi_scorematch.checkpoint import Checkpoint, Training, journal, locked
 from sbi_scorematch.estimate import Estimate, build_estimate
 from sbi_scorematch.estimator import ScoreEstimator
 from sbi_scorematch.fit.config import FitConfig
@@ -156,6 +156,10 @@ class StructuredScoreInference:
     @property
     def prior(self) -> Any:
         """The prior, as it was given."""
+        if self._given_prior is None:
+            raise ValueError(
+                "The file does not hold this constrained prior as it was given. Pass load the same prior=."
+            )
         return self._given_prior
 
     @property
@@ -221,7 +225,7 @@ class StructuredScoreInference:
             resume: Go on from the stored simulations, which then count towards `num_simulations`. That is the
                 last fit's by default. A simulator that is no longer the same model is refused.
             checkpoint: A file that gets each finished batch of simulations, so that a killed job loses none. With
-                `resume=True`, the fit goes on from it if it exists. `load` opens it too.
+                `resume=True`, the fit goes on from it if it exists. `load` opens it too. One job at a time may use it.
             num_rounds: The rounds in which the paper's network is trained. By default one, if you set up that network.
             num_workers: The joblib workers that simulate, or -1 for all. The result does not depend on it.
             exclude_invalid_x: Drop simulations with NaN or inf instead of refusing them. The model is then
@@ -239,69 +243,76 @@ class StructuredScoreInference:
             check_limit("simulations", given, "num_simulations")
             check_budget(given, max(self._prior.dim - len(fixed if isinstance(fixed, Mapping) else ()), 1), rounds)
         check_data_size(x_o, "x_o")
-        if checkpoint is not None and (saved := self._state().ahead_in(checkpoint, self._device, resume)):
-            simulator.columns = saved.columns or Columns()
-            self._restore(saved)
-        model, x, covariates = self._read(x_o, covariates)
-        aliases: dict[str, str] = {}
-        if self._pyro is not None and self._pyro.indexed:
-            covariates, own, aliases = self._pyro.with_groups(x, covariates if simulator.takes_covariates else None)
-            formulas = {**own, **(formulas or {})}
-        arguments = Arguments(
-            model.names,
-            model.domain,
-            simulator.takes_covariates,
-            x_o=x_o,
-            covariates=covariates,
-            formulas=formulas,
-            links=links,
-            fixed=fixed,
-            weights=weights,
-            clusters=clusters,
-            lags=lags,
-            missing=missing,
-        )
-        for name in {name for block in model.constrained for name in block.free_names} & {
-            *arguments.texts,
-            *arguments.fixed,
-        }:
-            raise ValueError(f"{name} stands for part of a constrained block, so it takes no formula or fixed value.")
-        if arguments.random and (
-            self._spec != NetworkConfig() or num_rounds or config.needs_network or config.trains_network
-        ):
-            raise ValueError("Random effects use no score network. Omit score_estimator, num_rounds and its config.")
-        if resume and len(self._store):  # The same seed must not make the same simulations again.
-            rng = np.random.default_rng([draw_seed(rng), len(self._store)])
-
-        result_seed = draw_seed(rng)  # Drawn first, so that it does not depend on the fit's course.
-        simulator.reset_warnings()
-        before = simulator.num_calls
-        data = read_data(model, x, arguments, self._form.structure, rng)
-        if data.design and (effects := data.design.effects):
-            effects.aliases.update(aliases)
-        place = read_start(start, data, model)
-        self._store.require_shape(simulator.event_shape)
-        stored = self._store.resumable(data, given) if resume else 0
-        budget = choose_budget(data, self._prior.dim, given or (self._budget if stored else None), rounds, config)
-        bar = monitor.progress_bar(self._show_progress_bars, budget if given is None and not stored else None)
-        with bar as progress, torch.inference_mode(False):
-            options: dict[str, Any] = {"design": data.design, "resume": resume, "quasi_random": config.quasi_random}
-            simulate = BudgetedSimulator(simulator, budget, self._store, rng, on_rows=progress.rows, **options)
-            require_same_model(simulate)
-            data, self._budget = find_columns_read(data, simulate), budget
-            with journal(checkpoint, self._state, simulate):
-                outcome = (
-                    fit_mixed(data, simulate, self._device, config, place, progress)
-                    if arguments.random
-                    else fit(data, simulate, self._spec, self._device, config, num_rounds, place, progress)
+        with locked(checkpoint):
+            if checkpoint is not None and (saved := self._state().ahead_in(checkpoint, self._device, resume)):
+                simulator.columns = saved.columns or Columns()
+                self._restore(saved)
+            model, x, covariates = self._read(x_o, covariates)
+            aliases: dict[str, str] = {}
+            if self._pyro is not None and self._pyro.indexed:
+                covariates, own, aliases = self._pyro.with_groups(x, covariates if simulator.takes_covariates else None)
+                formulas = {**own, **(formulas or {})}
+            arguments = Arguments(
+                model.names,
+                model.domain,
+                simulator.takes_covariates,
+                x_o=x_o,
+                covariates=covariates,
+                formulas=formulas,
+                links=links,
+                fixed=fixed,
+                weights=weights,
+                clusters=clusters,
+                lags=lags,
+                missing=missing,
+            )
+            for name in {name for block in model.constrained for name in block.free_names} & {
+                *arguments.texts,
+                *arguments.fixed,
+            }:
+                raise ValueError(
+                    f"{name} stands for part of a constrained block, so it takes no formula or fixed value."
                 )
-                if model.known_columns is not None:  # By now the simulator should have shown every label of the data.
-                    model.observations(x, simulator.event_shape, missing)
-                for history in outcome.histories:
-                    monitor.record(self._summary, history, self._tracker)
-                used = stored + simulator.num_calls - before
-                if isinstance(outcome, Fit) and data.design is None and self._form.covariates is None:
-                    self._training = Training(outcome.last, self._store.batches[-1].round, len(self._store), used)
+            if arguments.random and (
+                self._spec != NetworkConfig() or num_rounds or config.needs_network or config.trains_network
+            ):
+                raise ValueError(
+                    "Random effects use no score network. Omit score_estimator, num_rounds and its config."
+                )
+            if resume and len(self._store):  # The same seed must not make the same simulations again.
+                rng = np.random.default_rng([draw_seed(rng), len(self._store)])
+
+            result_seed = draw_seed(rng)  # Drawn first, so that it does not depend on the fit's course.
+            simulator.reset_warnings()
+            before = simulator.num_calls
+            data = read_data(model, x, arguments, self._form.structure, rng)
+            if data.design and (effects := data.design.effects):
+                effects.aliases.update(aliases)
+            place = read_start(start, data, model)
+            self._store.require_shape(simulator.event_shape)
+            stored = self._store.resumable(data, given) if resume else 0
+            budget = choose_budget(data, self._prior.dim, given or (self._budget if stored else None), rounds, config)
+            bar = monitor.progress_bar(self._show_progress_bars, budget if given is None and not stored else None)
+            with bar as progress, torch.inference_mode(False):
+                options: dict[str, Any] = {"design": data.design, "resume": resume, "quasi_random": config.quasi_random}
+                simulate = BudgetedSimulator(simulator, budget, self._store, rng, on_rows=progress.rows, **options)
+                require_same_model(simulate)
+                data, self._budget = find_columns_read(data, simulate), budget
+                with journal(checkpoint, self._state, simulate):
+                    outcome = (
+                        fit_mixed(data, simulate, self._device, config, place, progress)
+                        if arguments.random
+                        else fit(data, simulate, self._spec, self._device, config, num_rounds, place, progress)
+                    )
+                    if (
+                        model.known_columns is not None
+                    ):  # By now the simulator should have shown every label of the data.
+                        model.observations(x, simulator.event_shape, missing)
+                    for history in outcome.histories:
+                        monitor.record(self._summary, history, self._tracker)
+                    used = stored + simulator.num_calls - before
+                    if isinstance(outcome, Fit) and data.design is None and self._form.covariates is None:
+                        self._training = Training(outcome.last, self._store.batches[-1].round, len(self._store), used)
         return build_estimate(outcome, self._model, used, result_seed, config.num_bootstrap)
 
     def _read(self, x_o: Any, covariates: Any) -> tuple[Model, Any, Any]:
@@ -494,19 +505,21 @@ class StructuredScoreInference:
             state.prior, state.spec, map_location, simulator=on_free_parameters(simulator, state.constrained), **options
         )
         inference._given_simulator = simulator
-        inference._given_prior = state.distribution() if prior is None else prior
+        inference._given_prior = state.given_prior
         inference._restore(state)
         return inference
 
     def _state(self) -> Checkpoint:
-        reading = (self._model.arrange, self._model.known_columns, self._form)
         return Checkpoint(
             self._prior,
+            self._given_prior,
             self._spec,
             self._store,
             self._training,
             self._summary,
-            *reading,
+            self._model.arrange,
+            self._model.known_columns,
+            self._form,
             self._budget,
             self._model.constrained,
         )

@@ -1,8 +1,11 @@
 """A killed fit goes on from its checkpoint, and only with the same model."""
 
+import os
+import re
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -67,7 +70,7 @@ def test_a_killed_job_keeps_every_finished_batch(tmp_path, request):
     assert_close(result, MLE, ERRORS, 0.5, 0.25)
     after = stored(path)[1]
     assert torch.equal(after[: len(before)], before) and len(after.unique()) == len(after) > 19_700
-    assert sum(rows) <= 20_000 - len(before) and [file.name for file in tmp_path.iterdir()] == [path.name]
+    assert sum(rows) <= 20_000 - len(before) and not list(tmp_path.glob("*.tmp"))
 
 
 class Copier:
@@ -99,6 +102,45 @@ def test_a_checkpoint_only_grows_and_opens_wherever_a_write_stops(tmp_path):
     cut.write_bytes(earlier[:-1] + bytes([earlier[-1] ^ 1]) + later[len(earlier) :])
     with pytest.raises(ValueError, match="damaged"):
         stored(cut)
+
+
+def test_a_power_cut_in_the_last_chunk_loses_only_that_chunk(tmp_path):
+    path = tmp_path / "run"
+    content = (Path(__file__).parent / "data" / "format_6_checkpoint.safetensors").read_bytes()
+    *_, before_last, last, end = [match.start() - 8 for match in re.finditer(b'{"__metadata__"', content)]
+    path.write_bytes(content[:last])
+    expected = stored(path)[1]
+    for first_zero in (last, last + 4, last + 100, end - 50):
+        path.write_bytes(content[:first_zero].ljust(end, b"\0"))
+        assert torch.equal(stored(path)[1], expected)
+    path.write_bytes(content[:before_last].ljust(last, b"\0") + content[last:end])
+    with pytest.raises(ValueError, match="damaged"):
+        stored(path)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="only POSIX syncs a folder")
+def test_the_folder_is_synced_once_the_file_has_its_name(tmp_path, monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda file: synced.append((os.fstat(file).st_ino, (tmp_path / "run").exists())))
+    make().save(tmp_path / "run")
+    assert synced == [((tmp_path / "run").stat().st_ino, False), (tmp_path.stat().st_ino, True)]
+
+
+def test_a_second_job_on_a_checkpoint_is_refused(tmp_path):
+    path = tmp_path / "run"
+
+    def interrupted(theta, rng):
+        if not path.exists():
+            return normal(theta, rng)
+        content = path.read_bytes()
+        with pytest.raises(ValueError, match="Another fit is using the checkpoint"):
+            make(lambda theta: 1 / 0).fit(Y, checkpoint=path, resume=True)
+        assert path.read_bytes() == content
+        raise KeyboardInterrupt
+
+    for _ in range(2):  # The first job's lock ends with it.
+        with pytest.raises(KeyboardInterrupt):
+            make(interrupted).fit(Y, seed=0, num_simulations=3000, checkpoint=path, resume=True)
 
 
 def test_a_regression_with_labels_goes_on_from_a_kill(tmp_path):

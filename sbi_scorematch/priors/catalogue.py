@@ -26,6 +26,7 @@ _TORCH: dict[str, tuple[str, ...]] = {
     "Categorical": ("logits",),
     "Cauchy": _LOCATION_SCALE,
     "Chi2": ("df",),
+    "Dirichlet": ("concentration",),
     "Exponential": ("rate",),
     "FisherSnedecor": ("df1", "df2"),
     "Gamma": ("concentration", "rate"),
@@ -35,6 +36,7 @@ _TORCH: dict[str, tuple[str, ...]] = {
     "Independent": ("base_distribution", "reinterpreted_batch_ndims"),
     "InverseGamma": ("concentration", "rate"),
     "Kumaraswamy": _CONCENTRATIONS,
+    "LKJCholesky": ("dim", "concentration"),
     "Laplace": _LOCATION_SCALE,
     "LogNormal": _LOCATION_SCALE,
     "LowRankMultivariateNormal": ("loc", "cov_factor", "cov_diag"),
@@ -61,10 +63,12 @@ _PYRO: dict[str, tuple[str, ...]] = {
     "AffineBeta": (*_CONCENTRATIONS, *_LOCATION_SCALE),
     "AsymmetricLaplace": ("loc", "scale", "asymmetry"),
     "FoldedDistribution": ("base_dist",),
+    "LKJ": ("dim", "concentration"),
     "Logistic": _LOCATION_SCALE,
     "MultivariateStudentT": ("df", "loc", "scale_tril"),
     "SkewLogistic": ("loc", "scale", "asymmetry"),
     "SoftLaplace": _LOCATION_SCALE,
+    "OrderedTransform": (),
 }
 _ATTRIBUTES = {"base_distribution": "base_dist", "transform": "_inv"}
 
@@ -82,23 +86,25 @@ def describe(distribution: Any) -> dict[str, Any] | None:
         return None
 
 
-def rebuild(description: Any) -> Any:
-    """Build what `describe` described from host tensors, with no validation of values."""
+def rebuild(description: Any, dtype: torch.dtype = torch.float64) -> Any:
+    """Build what `describe` described on the CPU, with no validation of values."""
     if isinstance(description, Tensor):
-        return host(description).clone()
+        return host(description).to(dtype, copy=True)
     if isinstance(description, list):
-        return [rebuild(part) for part in description]
+        return [rebuild(part, dtype) for part in description]
     if not isinstance(description, dict):
         return description
     name = description["class"]
     if name in _TORCH:
-        module: Any = torch.distributions.transforms if name.endswith("Transform") else torch.distributions
+        module: Any = torch.distributions
     elif name in _PYRO:
         import pyro.distributions as module  # type: ignore[no-redef]
     else:
         raise ValueError(f"{name!r} is not a distribution that can be loaded.")
-    arguments = {key: rebuild(description["arguments"][key]) for key in (_TORCH | _PYRO)[name]}
-    if not name.endswith("Transform"):
+    arguments = {key: rebuild(description["arguments"][key], dtype) for key in (_TORCH | _PYRO)[name]}
+    if name.endswith("Transform"):
+        module = module.transforms
+    else:
         arguments["validate_args"] = False
     with default_device(CPU):
         return getattr(module, name)(**arguments)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import Any
 
@@ -38,6 +39,13 @@ class FlatPrior(Distribution):
     def support(self) -> constraints.Constraint:
         """The box, in a form that `torch.distributions.biject_to` accepts."""
         return self._prior.domain.constraint()
+
+    def to(self, device: str | torch.device) -> FlatPrior:
+        """A copy that draws on `device`. Without this, sbi would move the tensors that a fit keeps on the CPU."""
+        blocks = [copy.copy(block) for block in self._prior.blocks]
+        for block in blocks:
+            block.device = torch.device(device)
+        return FlatPrior(Prior(blocks, self._prior.names))
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Draw `(*sample_shape, d)`."""

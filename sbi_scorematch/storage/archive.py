@@ -7,7 +7,7 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -23,6 +23,9 @@ PathLike = str | os.PathLike[str]
 FORMAT_NAME = "sbi_scorematch"
 FORMAT_VERSION = 7
 RELEASED_VERSIONS = (1, 5, 6, FORMAT_VERSION)
+LENGTH_BYTES = 8  # A safetensors file is its header's length, the header, and data.
+HEADER_START = b'{"__metadata__"'
+UNREADABLE = (SafetensorError, EOFError, LookupError, TypeError, UnicodeError, json.JSONDecodeError)
 
 
 def check_folder(path: PathLike) -> Path:
@@ -45,10 +48,17 @@ def write_archive(path: PathLike, kind: str, tree: Any) -> None:
         os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+    # Until the folder is on the disk, a power cut can undo the renaming, and so lose whatever is appended.
+    with suppress(OSError):  # Windows and some network file systems cannot sync a folder.
+        folder = os.open(target.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
 
 
 def append_archive(path: PathLike, kind: str, tree: Any) -> None:
-    """Add `tree` after the archives in `path`. If that is cut short, reading passes over it."""
+    """Add `tree` after the archives in `path`. If that is left unfinished, reading passes over it."""
     with open(check_folder(path), "ab") as file:
         _write(file, kind, tree)
 
@@ -58,14 +68,20 @@ def read_archives(path: PathLike, kind: str) -> list[tuple[int, str, Any]]:
     source = Path(path).expanduser()
     if not source.is_file():
         raise FileNotFoundError(f"There is no file at {path}.")
-    foreign = f"{path} was not saved by sbi_scorematch, or it is truncated or damaged."
-    try:
-        with open(source, "rb") as file:
-            archives = [_checked(path, *part) for part in _parts(file)]
-    except (SafetensorError, LookupError, TypeError, UnicodeError, json.JSONDecodeError) as error:
-        raise ValueError(foreign) from error
-    if not archives:
-        raise ValueError(foreign)
+    archives: list[tuple[int, str, Any]] = []
+    with open(source, "rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        while (start := file.tell()) < size or not archives:
+            try:
+                archives.append(_checked(path, *_next_part(file, size)))
+            except (*UNREADABLE, ValueError) as error:
+                # A kill cuts the last one short, and a power cut leaves zeros in it. Any other damage is refused.
+                file.seek(start + LENGTH_BYTES + 1)
+                if archives and HEADER_START not in file.read():
+                    break
+                if not isinstance(error, UNREADABLE):
+                    raise
+                raise ValueError(f"{path} was not saved by sbi_scorematch, or it is truncated or damaged.") from error
     if (found := archives[0][1]) != kind:
         raise ValueError(f"{path} holds a saved {found}. Open it with {found}.load.")
     return archives
@@ -85,18 +101,18 @@ def _write(file: BinaryIO, kind: str, tree: Any) -> None:
     os.fsync(file.fileno())
 
 
-def _parts(file: BinaryIO) -> Iterator[tuple[dict[str, str], dict[str, Tensor]]]:
-    """The whole safetensors files that `file` strings together. Each is a header's length, a header, and data."""
-    size, start = os.fstat(file.fileno()).st_size, 0
-    while (end := start + 8 + (length := int.from_bytes(file.read(8), "little"))) <= size:
-        header = json.loads(file.read(length))
-        metadata = header["__metadata__"]
-        end += max((entry["data_offsets"][1] for entry in header.values() if entry is not metadata), default=0)
-        if end > size:
-            return
-        file.seek(start)
-        yield metadata, {name: torch.from_numpy(array) for name, array in deserialise(file.read(end - start)).items()}
-        start = end
+def _next_part(file: BinaryIO, size: int) -> tuple[dict[str, str], dict[str, Tensor]]:
+    """Read the metadata and the tensors of the next of the safetensors files that `file` strings together."""
+    start = file.tell()
+    length = int.from_bytes(file.read(LENGTH_BYTES), "little")
+    if start + LENGTH_BYTES + length > size:
+        raise EOFError
+    header = json.loads(file.read(length))
+    metadata = header["__metadata__"]
+    data = max((entry["data_offsets"][1] for entry in header.values() if entry is not metadata), default=0)
+    file.seek(start)
+    arrays = deserialise(file.read(min(LENGTH_BYTES + length + data, size)))
+    return metadata, {name: torch.from_numpy(array) for name, array in arrays.items()}
 
 
 def _checked(path: PathLike, metadata: dict[str, str], tensors: dict[str, Tensor]) -> tuple[int, str, Any]:

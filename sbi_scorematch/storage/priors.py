@@ -10,9 +10,9 @@ from sbi_scorematch._checks import device_or_cpu
 from sbi_scorematch._common import host
 from sbi_scorematch.priors.catalogue import describe, rebuild
 from sbi_scorematch.priors.prior import Prior
-from sbi_scorematch.priors.prior_blocks import Block, ScipyBlock, TorchBlock
+from sbi_scorematch.priors.prior_blocks import Block, ScipyBlock, TorchBlock, split_into_blocks
 
-__all__ = ["prior_from_state", "prior_to_state"]
+__all__ = ["given_from_state", "given_to_state", "prior_from_state", "prior_to_state"]
 
 _DTYPES = {str(dtype): dtype for dtype in (torch.float16, torch.bfloat16, torch.float32, torch.float64)}
 
@@ -40,6 +40,20 @@ def prior_from_state(state: dict[str, Any]) -> Prior:
         raise ValueError(f"The stored prior is damaged: {error!r}.") from error
 
 
+def given_to_state(prior: Any) -> list[Any] | None:
+    """Describe a prior as the user gave it, with any constrained parts, or return None."""
+    blocks = [_block_state(block) for block in split_into_blocks(prior)]
+    return None if any(block is None for block in blocks) else blocks
+
+
+def given_from_state(state: list[Any] | None, dtype: torch.dtype) -> Any:
+    """Rebuild what `given_to_state` described, on the CPU: one distribution, or a list of independent ones."""
+    if state is None:
+        return None
+    parts = [_frozen(part) if "scipy" in part else rebuild(part, dtype) for part in state]
+    return parts[0] if len(parts) == 1 else parts
+
+
 def _block_state(block: Block) -> dict[str, Any] | None:
     if isinstance(block, TorchBlock):
         return describe(block.distribution)
@@ -56,13 +70,15 @@ def _block_state(block: Block) -> dict[str, Any] | None:
 
 
 def _block_from_state(state: dict[str, Any]) -> Block:
-    if "scipy" not in state:
-        return TorchBlock(rebuild(state))
+    return ScipyBlock(_frozen(state)) if "scipy" in state else TorchBlock(rebuild(state))
+
+
+def _frozen(state: dict[str, Any]) -> Any:
     family = _scipy_family(state["scipy"])
     if family is None:
         raise ValueError(f"{state['scipy']!r} is not a scipy distribution that can be loaded.")
     keywords = {key: host(value).numpy()[()] for key, value in state["kwds"].items()}
-    return ScipyBlock(family(*(host(value).numpy()[()] for value in state["args"]), **keywords))
+    return family(*(host(value).numpy()[()] for value in state["args"]), **keywords)
 
 
 def _scipy_family(name: str) -> Any:
