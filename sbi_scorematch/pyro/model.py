@@ -99,18 +99,19 @@ class PyroModel:
 
     def _adapt(self, roles: Structure, examiner: Examiner, kind: str | None, prior: Any) -> Program:
         """Set the attributes for one reading of the model, and return the program that simulates."""
-        sources, simulated, starts = find_sources(examiner, roles.observed), examiner, {}
+        sources = find_sources(examiner, roles.observed)
+        simulated = examiner
+        starts = []
         if kind == "series":
             layout = series_layout(roles)
             simulated = free_of_data(examiner, roles, sources)
-            starts = {n: s.given for n, s in sources.items() if site_using(simulated, roles, {n: s.given})}
+            starts = [name for name, source in sources.items() if site_using(simulated, roles, {name: source.given})]
         else:
             sites = tuple((name, shape, roles.row_axes[name] or 0) for name, shape in roles.observed.items())
             layout = SiteLayout(sites, trial_axes(examiner, roles, required=kind == "set"))
         check_influence(simulated, roles)
         batcher = _row_batcher(simulated, roles, sources)
         covariates = batcher.program.covariates
-        starts = {name: mask for name, mask in starts.items() if name not in [c.name for c in covariates]}
         self._reader = DataReader(examiner, roles, layout, sources, covariates, starts)
         self.structure = kind or ("set" if layout.step_axes else None)
         self.site_shapes = dict(roles.parameters)
@@ -129,8 +130,8 @@ class PyroModel:
         """Arrange a data set as the simulator's output and input.
 
         Args:
-            x_o: The data, as the model's raw argument or as values of the observed sites; bare, or in a dict by
-                site or argument name, which may hold covariates too. None means the model's own `obs=` values.
+            x_o: The data, as values of the observed sites: bare, or in a dict by site name, which may hold
+                covariates too. None means the model's own `obs=` values.
             covariates: A dict by argument name, or an array `(n, q)`. None means the model's own.
 
         Returns:

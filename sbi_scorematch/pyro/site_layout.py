@@ -7,16 +7,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import warn
 from sbi_scorematch.inputs.arrays import as_real_tensor
 from sbi_scorematch.inputs.values import as_observations
 from sbi_scorematch.pyro.arguments import entries, refuse_unaligned
 
-__all__ = ["SiteLayout", "quantiles", "same_values"]
+__all__ = ["SiteLayout", "same_values"]
 
 SiteRows = tuple[str, tuple[int, ...], int]
 
@@ -30,9 +28,8 @@ class SiteLayout:
             numbered family `y_0, y_1, ...` is one site `y`.
         step_axes: For series and sets, the axis of each site's row that runs over steps or trials.
         steps: For numbered families, the members of each.
-        raw: If the model transforms its data, as in `obs=y.log()`, the arguments that hold them.
+        raw: If the model may transform its data, as in `obs=y.log()`, the arguments that hold them.
         own: What the model makes of those, `(n, *event)`.
-        raw_quantiles: The `quantiles` of the raw data, if their shape would let them pass for the sites' values.
     """
 
     sites: tuple[SiteRows, ...]
@@ -40,7 +37,11 @@ class SiteLayout:
     steps: tuple[tuple[SiteRows, ...], ...] = ()
     raw: tuple[Tensor, ...] = ()
     own: Tensor | None = None
-    raw_quantiles: Tensor | None = None
+
+    @property
+    def names(self) -> list[str]:
+        """Those of the `sites`."""
+        return [name for name, _, _ in self.sites]
 
     @property
     def event_shape(self) -> tuple[int, ...]:
@@ -55,7 +56,7 @@ class SiteLayout:
         Args:
             data: An array-like for one observed site, or a dict or DataFrame with an entry for each. Each has
                 the layout that the model expects, with any number of rows. An array `(n, *event)` passes as it
-                is. The model's own raw data give its `obs=` values; other raw data need the model.
+                is. If the model may transform its data, they must be exactly its own, or come by site name.
         """
         refuse_unaligned({"x_o": data})
         if self.own is None:
@@ -63,27 +64,16 @@ class SiteLayout:
         if self.is_raw(data):
             return self.own.clone()
         advice = (
-            "The Pyro model transforms its data before `obs=`, and cannot be run here. Transform them yourself, and "
-            f"pass a dict with the keys {', '.join(repr(name) for name, _, _ in self.sites)}."
+            "The Pyro model may transform its data before `obs=`, so other data could be raw or transformed. Pass "
+            "raw data in `model_args` of a new `from_pyro`, or the sites' values in a dict with the keys "
+            f"{', '.join(map(repr, self.names))}."
         )
         try:
             x = self.arrange(data)
         except ValueError as error:
             raise ValueError(f"{error} {advice}") from None
-        if same_values(x, self.own):
-            return x
-        if not self.is_by_site(data):
-            if self.rawness(x) > 0:
-                raise ValueError(f"These data resemble the model's raw data more than its `obs=` values. {advice}")
-            warn(
-                "The Pyro model transforms its data before `obs=`. These data are taken as already transformed; "
-                "pass a dict by site name to say so."
-            )
-        elif self.rawness(x) > 0:
-            warn(
-                "Data in a dict by site name are taken as the sites' `obs=` values, but these resemble the raw data "
-                "that the Pyro model transforms. If they are raw, transform them first."
-            )
+        if not (self.is_by_site(data) or same_values(x, self.own)):
+            raise ValueError(advice)
         return x
 
     def is_raw(self, data: Any) -> bool:
@@ -91,7 +81,7 @@ class SiteLayout:
         try:
             values = [data] if not isinstance(data, Mapping) else list(entries(data).values())
             if hasattr(data, "columns") and self.is_by_site(data):
-                values = [data[name] for name, _, _ in self.sites]
+                values = [data[name] for name in self.names]
             given = [as_real_tensor(value, "The data") for value in values]
         except (TypeError, ValueError, KeyError):
             return False
@@ -99,15 +89,6 @@ class SiteLayout:
         matches = [{at for at, raw in enumerate(self.raw) if same_values(raw, value)} for value in given]
         needed = min(len(self.raw), len(self.sites))
         return all(matches) and len(matches) >= needed and len(set().union(*matches)) >= max(needed, 1)
-
-    def rawness(self, x: Tensor) -> float:
-        """Place arranged data `(n, *event)` between the `obs=` values, at -1, and the raw data, at 1."""
-        if self.own is None or self.raw_quantiles is None:
-            return -1.0
-        found = quantiles(x, bool(self.step_axes))
-        to_raw, to_own = (found - self.raw_quantiles).abs(), (found - quantiles(self.own, bool(self.step_axes))).abs()
-        # Each column has one vote, whatever its units.
-        return float(((to_own.sum(0) - to_raw.sum(0)) / (to_own + to_raw).sum(0)).nan_to_num().mean())
 
     def is_by_site(self, data: Any) -> bool:
         """Tell whether `data` is a dict, or a DataFrame with the sites' names."""
@@ -117,19 +98,20 @@ class SiteLayout:
 
     def arrange(self, data: Any) -> Tensor:
         """Arrange values of the sites as `(n, *event)`, with no thought of a transformation."""
-        names = [name for name, _, _ in self.sites]
-        quoted = ", ".join(map(repr, names))
+        quoted = ", ".join(map(repr, self.names))
         if not self.is_by_site(data):
-            if len(names) == 1:
+            if len(self.sites) == 1:
                 return self.join([_site_rows(*self.sites[0], data)])
-            x, event = as_real_tensor(data, "The data"), self.event_shape
+            x = as_real_tensor(data, "The data")
+            event = self.event_shape
             if x.shape[1:] not in (event, (math.prod(event),)) and not (self.step_axes and x.shape == event):
                 raise ValueError(
                     f"The model observes {quoted}, so pass a dict with those keys, not an array of "
                     f"shape {tuple(x.shape)}."
                 )
             return x.reshape(-1, *event)
-        keys, members = list(data.keys()), [step for steps in self.steps for step in steps]
+        keys = list(data.keys())
+        members = [step for steps in self.steps for step in steps]
         by_step = bool(members) and {name for name, _, _ in members} <= set(keys)
         sites = members if by_step else self.sites
         if isinstance(data, Mapping) and set(keys) != {name for name, _, _ in sites}:
@@ -166,14 +148,6 @@ def same_values(first: Tensor, second: Tensor) -> bool:
     # Data far from zero, such as times, may differ by much of their spread and by little of their size.
     slack = (2e-7 * first.abs() + 1e-6 * spread).clamp(max=1e-3 * spread)
     return bool((((first - second).abs() <= slack) | (first == second) | (first.isnan() & second.isnan())).all())
-
-
-def quantiles(x: Tensor, has_steps: bool) -> Tensor:
-    """Summarise each column of `x` `(n, *event)` by its deciles `(9, p)`, over all steps and without the gaps."""
-    columns = (x.reshape(len(x) * x.shape[1], -1) if has_steps else x).double().numpy().T
-    known = [column[np.isfinite(column)] for column in columns]
-    deciles = [np.quantile(column if len(column) else [np.nan], np.arange(1, 10) / 10) for column in known]
-    return torch.from_numpy(np.stack(deciles, 1))
 
 
 def _site_rows(name: str, shape: tuple[int, ...], axis: int, data: Any) -> Tensor:

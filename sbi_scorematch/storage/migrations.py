@@ -77,7 +77,7 @@ def _trained_from_1(reference: Tree) -> Tree:
 
 
 def _reading_from_1(holder: Tree) -> Tree:
-    added = {"step_axes": (), "steps": (), "raw": (), "own": None, "raw_quantiles": None}
+    added = {"step_axes": (), "steps": (), "raw": (), "own": None}
     return {**holder, "arrange": holder["arrange"] and {**holder["arrange"], **added}, "columns": None}
 
 

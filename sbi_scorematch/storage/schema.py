@@ -115,7 +115,7 @@ def _either(otherwise: _Part, **by_key: _Part) -> _Part:
 
 
 _DOMAIN = _record(Domain, "lower upper centre scale")
-_LAYOUT = _record(SiteLayout, "sites step_axes steps raw own raw_quantiles")
+_LAYOUT = _record(SiteLayout, "sites step_axes steps raw own")
 _COLUMNS = _record(Columns, "names labels awaited")
 _FORM = _record(Form, "structure covariates event_shape")
 _TABLE = _record(Table, "theta x")

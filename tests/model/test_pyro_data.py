@@ -1,6 +1,6 @@
 """Data reach the fit as the Pyro model's own `obs=` values, however the model transforms its arguments."""
 
-import dataclasses
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,10 +9,9 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from sbi_scorematch._common import ScoreMatchWarning
+from sbi_scorematch import ScoreMatchWarning, StructuredScoreInference
 from sbi_scorematch.pyro.model import PyroModel
 from sbi_scorematch.pyro.site_layout import SiteLayout
-from sbi_scorematch.storage.archive import read_archives, write_archive
 
 pytestmark = pytest.mark.filterwarnings("error::sbi_scorematch._common.ScoreMatchWarning")
 
@@ -46,49 +45,54 @@ def test_the_models_own_data_give_its_obs_value(logged, data):
     assert_reads(logged, data, Y.log())
 
 
-def test_new_data_are_read_on_the_scale_that_they_resemble(logged):
-    with pytest.warns(ScoreMatchWarning, match="taken as a raw `y`"):
-        assert_reads(logged, NEW, NEW.log())
-    with pytest.warns(ScoreMatchWarning, match="taken as already transformed"):
-        assert_reads(logged, NEW.log(), NEW.log())
-    assert_reads(logged, {"z": NEW.log()}, NEW.log())
-    assert_reads(logged, {"y": NEW}, NEW.log())
-    with pytest.warns(ScoreMatchWarning, match="resemble the raw data"):
-        assert_reads(logged, {"z": NEW}, NEW)
+@pytest.mark.parametrize("data", [NEW, NEW.log(), {"y": NEW}, pd.DataFrame({"y": NEW})])
+def test_other_data_are_never_guessed_to_be_raw_or_transformed(logged, data):
+    with pytest.raises(ValueError, match=r"a new `from_pyro`, or the sites' values in a dict with the keys 'z'"):
+        logged.read(data, None)
 
 
-def test_a_saved_layout_knows_the_raw_data(logged, tmp_path):
-    write_archive(tmp_path / "file", "layout", dataclasses.asdict(logged.observations))
-    layout = SiteLayout(**read_archives(tmp_path / "file", "layout")[0][2])
-    for data in (Y, {"z": Y}, Y.log()):
-        assert torch.equal(layout(data), Y.log()[:, None])
-    assert torch.equal(layout({"z": NEW.log()}), NEW.log()[:, None])
-    with pytest.raises(ValueError, match="resemble the model's raw data"):
-        layout(NEW)
+def test_other_data_by_site_name_are_taken_as_they_are(logged):
+    for values in (NEW.log(), NEW):
+        assert_reads(logged, {"z": values}, values)
+        assert_reads(logged, pd.DataFrame({"z": values}), values)
+
+
+def test_an_argument_that_equals_the_number_of_rows_is_left_alone():
+    def model(y, trials):
+        observing(lambda y: y / trials)(y)
+
+    with pytest.raises(ValueError, match="a new `from_pyro`"):
+        PyroModel(model, (Y, len(Y))).read({"y": NEW}, None)
+    assert_reads(PyroModel(model, (NEW, len(Y))), None, NEW / len(Y))
+
+
+def test_a_name_of_both_a_site_and_its_raw_data_draws_a_warning():
+    adapted = PyroModel(lambda z: observing(torch.log)(z), (Y,))
+    with pytest.warns(ScoreMatchWarning, match="`z` names both a site and an argument"):
+        assert_reads(adapted, {"z": NEW}, NEW)
+
+
+def test_a_loaded_estimator_reads_data_by_the_same_rule():
+    path = Path(__file__).parents[1] / "data" / "format_6_pyro_inference.safetensors"
+    with pytest.raises(ValueError, match="a dict with the keys 'log_y'"):
+        StructuredScoreInference.load(path).build_estimator().estimate(NEW.log())
 
 
 @pytest.mark.parametrize(
     ("transform", "own"),
     [
         (lambda y: (y - y.mean()) / y.std(), Y),
-        (lambda y: torch.from_numpy(np.log(y)) if isinstance(y, np.ndarray) else y.log(), Y.numpy()),
+        (lambda y: torch.from_numpy(np.log(y)), Y.numpy()),
         (lambda y: 2 * y, torch.zeros(50)),
+        (lambda y: y.clamp(min=Y.min()), Y),
+        (lambda y: y[:, 1] - y[:, 0], torch.stack([Y, 3 * Y], 1)),
     ],
 )
 def test_other_transformations(transform, own):
-    with pytest.warns(ScoreMatchWarning, match="taken as a raw"):
-        assert_reads(PyroModel(observing(transform), (own,)), NEW, transform(NEW))
-
-
-def test_a_transformation_that_leaves_the_models_own_data_alone():
-    adapted = PyroModel(observing(lambda y: y.clamp(min=Y.min())), (Y,))
-    with pytest.warns(ScoreMatchWarning, match="taken as a raw"):
-        assert_reads(adapted, NEW - 3, (NEW - 3).clamp(min=Y.min()))
-
-
-def test_raw_data_of_another_shape():
-    adapted = PyroModel(observing(lambda y: y[:, 1] - y[:, 0]), (torch.stack([Y, 3 * Y], 1),))
-    assert_reads(adapted, torch.stack([NEW, 4 * NEW], 1), 3 * NEW)
+    adapted = PyroModel(observing(transform), (own,))
+    assert_reads(adapted, own, transform(own))
+    with pytest.raises(ValueError, match="may transform its data"):
+        adapted.read(NEW, None)
 
 
 def test_one_of_two_sites_is_transformed():
@@ -99,8 +103,8 @@ def test_one_of_two_sites_is_transformed():
             pyro.sample("count", dist.Poisson(mu.exp()), obs=data["count"])
 
     adapted = PyroModel(model, ({"size": Y, "count": Y.round()},))
-    for y in (Y, NEW):
-        assert_reads(adapted, {"size": y, "count": y.round()}, torch.stack([y.log(), y.round()], 1))
+    assert_reads(adapted, {"size": Y, "count": Y.round()}, torch.stack([Y.log(), Y.round()], 1))
+    assert_reads(adapted, {"log_size": NEW, "count": NEW.round()}, torch.stack([NEW, NEW.round()], 1))
 
 
 def test_a_cast_is_no_transformation_and_gaps_pass():
@@ -110,10 +114,11 @@ def test_a_cast_is_no_transformation_and_gaps_pass():
     assert_reads(adapted, [1.0], torch.ones(1))
 
 
-def test_raw_data_of_a_closure_draw_a_warning():
+def test_a_closure_may_hide_a_transformation():
     adapted = PyroModel(lambda: observing(torch.log)(Y))
     assert_reads(adapted, None, Y.log())
-    with pytest.warns(ScoreMatchWarning, match="are a transformation of them"):
+    assert_reads(adapted, Y.log(), Y.log())
+    with pytest.raises(ValueError, match="may transform its data"):
         adapted.read(Y, None)
 
 
@@ -137,12 +142,6 @@ def test_a_transformation_with_a_second_argument(offset):
     adapted = PyroModel(lambda y, offset: observing(lambda y: y - offset)(y), (Y, offset))
     for data in (Y, {"z": Y}):
         assert_reads(adapted, data, Y - offset)
-    assert_reads(adapted, {"y": 2 * Y, "offset": offset}, 2 * Y - offset)
-
-
-def test_small_integers_do_not_overflow_in_the_transformation_of_other_data():
-    adapted = PyroModel(observing(lambda y: y * y), (torch.arange(50, dtype=torch.int8) % 10,))
-    assert_reads(adapted, {"y": np.array([3, 100], dtype="int8")}, torch.tensor([9, 10_000]))
 
 
 def test_sites_with_other_row_labels_are_refused_without_the_model():

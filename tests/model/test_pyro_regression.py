@@ -174,7 +174,8 @@ def test_an_exposure_in_both_the_distribution_and_the_data():
     theta, covariates, x = simulate(adapted)
     assert_normal((x - theta) * covariates.sqrt())
     torch.testing.assert_close(adapted.read(Y, None)[0][:, 0], Y / (GROUP + 1))
-    torch.testing.assert_close(adapted.read(Y, {"weight": torch.full((40,), 2.0)})[0][:, 0], Y / 2)
+    with pytest.raises(ValueError, match="computes its `obs=` values from `weight` too"):
+        adapted.read(Y, {"weight": torch.full((40,), 2.0)})
 
 
 @pytest.mark.parametrize("other", [torch.ones(40), X[:, 0]])

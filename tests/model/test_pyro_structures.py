@@ -88,7 +88,8 @@ def test_new_series():
     assert torch.equal(adapted.read(PANEL, None)[0], PANEL)
     assert torch.equal(adapted.observations({f"y_{t}": Y[t] for t in range(12)}), Y[None])
     with pytest.warns(ScoreMatchWarning, match="Simulations start from"):
-        assert torch.equal(PyroModel(lagged, (Y,)).read(PANEL[1], None)[0], PANEL[1:2, 1:])
+        series = PyroModel(lambda path: lagged(path), (Y,)).read({"y": PANEL[1, 1:]}, None)[0]
+    assert torch.equal(series, PANEL[1:2, 1:])
 
 
 def test_hidden_states_and_two_columns():
@@ -103,7 +104,7 @@ def test_hidden_states_and_two_columns():
     adapted = PyroModel(model, (PANEL[0], PANEL[1]))
     assert adapted.parameter_names == ("b_0", "b_1")
     assert torch.equal(adapted.read(None, None)[0], PANEL[:2].T[None])
-    assert torch.equal(adapted.read({"a": PANEL[2], "b": PANEL[3]}, None)[0], PANEL[2:4].T[None])
+    assert torch.equal(adapted.read({"y1": PANEL[2], "y2": PANEL[3]}, None)[0], PANEL[2:4].T[None])
     x = adapted.simulator(torch.tensor([0.6, 1.5]).expand(20_000, 2))
     state = 0.6 ** (torch.arange(12)[:, None] - torch.arange(12)).abs() / (1 - 0.36)
     covariance = torch.kron(state, torch.tensor([[1.0, -1], [-1, 1]])) + torch.tensor([2.25, 1]).repeat(12).diag()
@@ -132,9 +133,10 @@ def test_the_starts_of_several_series_are_covariates():
             for t in range(1, y.shape[1]):
                 pyro.sample(f"y_{t}", dist.Normal(phi * y[:, t - 1], 1.0), obs=y[:, t])
 
-    adapted = PyroModel(model, (PANEL,))
-    for data, panel in [(None, PANEL), (2 * PANEL[:3], 2 * PANEL[:3])]:
-        x, starts = adapted.read(data, None)
+    adapted = PyroModel(lambda paths: model(paths), (PANEL,))
+    other = 2 * PANEL[:3]
+    for data, given, panel in [(None, None, PANEL), ({"y": other[:, 1:]}, other[:, :1], other)]:
+        x, starts = adapted.read(data, given)
         assert torch.equal(x, panel[:, 1:]) and torch.equal(starts, panel[:, :1])
     theta, starts = adapted.prior.sample((2000,)), 5 * torch.randn(2000, 1)
     assert_normal(innovations(adapted.simulator(theta, starts), theta, starts))
