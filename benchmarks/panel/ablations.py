@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from sbi_scorematch import FitConfig
-from sbi_scorematch.features import selection as closed_form
-from sbi_scorematch.fit import basis, centre, local_score, means, plan, problem, search, step
+from sbi_scorematch.features import selection
+from sbi_scorematch.fit import basis, centre, choice, local_score, means, plan, problem, search, step
 from sbi_scorematch.fit.carrying import centre as carrying
 from sbi_scorematch.priors.transform import Transform
 
@@ -24,14 +24,15 @@ def _setting(target: Any, **values: Any) -> Callable[[], dict[str, Any]]:
 
 
 VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
-    "surface_features": _setting(search.Search, learned=lambda self, problem, window: basis.Learned()),
-    "search_rounds": _setting(plan, MAX_SEARCH_SHARE=0.0),
+    "learned_features": _setting(search.Search, learned=lambda self, problem, window: basis.Learned()),
+    "search_rounds": _setting(plan, ROUND_VALUES=1e15),
     "narrow_draws": _setting(search, SCALES=(1.0,)),
-    "letting_go": _setting(centre, USEFUL_GAIN=0.0),
-    "chart": _setting(Transform, around=lambda point, domain, room: _AROUND(point, domain, 100 * domain.scale)),
-    "selection": _setting(closed_form, ENTRY=0.0, SHRINKAGE=0.0),
-    "batches": _setting(plan, BATCHES=(0.001, 0.001, 1)),
+    "letting_go": _setting(choice, USEFUL_GAIN=0.0),
+    "logits": _setting(Transform, around=lambda point, domain, padding: _AROUND(point, domain, 100 * domain.scale)),
+    "selection": _setting(selection, ENTRY=0.0, SHRINKAGE=0.0),
+    "batches": _setting(centre, BATCHES=(0.001, 0.001, 1)),
     "drift": _setting(step, DRIFT=0.0),
+    "slopes_amid_the_rows": _setting(means.Polynomial, sloped_at=lambda polynomial, point: polynomial),
     "cubic_terms": _setting(means, CUBIC_RIDGE=1e15),
     "tilts": _setting(means, TILT_RIDGE=1e12),
     "cross_fitting": _setting(

@@ -22,16 +22,15 @@ ROUNDING = 1e-5  # Of a feature's variance: what is left of it below this, after
 MAX_DENSE = 45  # The noise of so many features would drown a slope, unless most are left out.
 
 
-def cautious_weights(
-    covariance: Tensor, slopes: Tensor, leverages: Tensor, residual: Tensor, floor: Tensor | float = 0.0
-) -> tuple[Tensor, float]:
+def cautious_weights(covariance: Tensor, slopes: Tensor, leverages: Tensor, residual: Tensor) -> tuple[Tensor, float]:
     """As `sparse_weights`, but with all features under a ridge, since selecting them would miss a faint slope.
 
-    The ridge is at least `floor`, and grows with the data's `residual` `(K,)`: far from the data the means are not
-    linear, and small differences between features would mislead.
+    The ridge grows with the data's `residual` `(K,)`: far from the data the means are not linear, and small
+    differences between features would mislead.
     """
     ridge = min(3 * float(leverages.mean()) ** 0.5, 0.1) * covariance.diagonal() + 0.1 * residual.square()
-    return _ridge_weights(covariance, slopes, ridge + floor)
+    precision = inverse(covariance + ridge.diag())
+    return precision @ slopes, float((precision * covariance).sum())
 
 
 def sparse_weights(
@@ -66,8 +65,3 @@ def sparse_weights(
         for matrix in (left, signal, recipes):
             matrix -= np.outer(shares, matrix[best])
     return torch.from_numpy(weights), used
-
-
-def _ridge_weights(covariance: Tensor, slopes: Tensor, ridge: Tensor) -> tuple[Tensor, float]:
-    precision = inverse(covariance + ridge.diag())
-    return precision @ slopes, float((precision * covariance).sum())

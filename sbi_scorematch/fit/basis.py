@@ -21,15 +21,18 @@ __all__ = ["CHUNK_ROWS", "MAX_RESIDUALS", "Basis", "Learned"]
 
 CHUNK_ROWS = 4096  # Rows whose features are held at once.
 MAX_RESIDUALS = 8  # Values in an observation.
-PLAIN_PRIORITY, LEARNED_PRIORITY = 1.04, 0.8
-MAX_PRODUCTS, LEAST_CROSSED = 200, 3
+PLAIN_PRIORITY = 1.04  # Factors on what a feature adds, when features are selected.
+LEARNED_PRIORITY = 0.8
+MAX_PRODUCTS = 200  # Of features with the context.
+LEAST_CROSSED = 3  # The features that are always multiplied by it.
+CURVED_FEATURES = 50  # A regression that affords so many also gets the squares of the parameters in its context.
 
 
 class Learned(NamedTuple):
-    """What has been trained: any `surface`, with the `bend` `(d, d)` of its score, and any paper's `network`."""
+    """What has been trained: any `likelihood`, with its score's `curvature` `(d, d)`; any paper's `network`."""
 
     likelihood: LearnedLikelihood | None = None
-    bend: Tensor | None = None
+    curvature: Tensor | None = None
     network: ScoreNetwork | None = None
 
 
@@ -47,7 +50,7 @@ class Basis:
         mixing: See `scales`.
         conditions: The patterns', `(P, q)`.
         network: The paper's.
-        surface: The learned log-likelihood.
+        likelihood: The learned log-likelihood.
         shapes: The numbers of its `shape_scores` that serve, beside its score.
     """
 
@@ -76,35 +79,41 @@ class Basis:
         rough: bool,
     ) -> Basis:
         """Add to `most` fixed `features` what suits a `sample` of the rows near `window`, with some `products`."""
-        patterns, theta, residuals = window.patterns, window.transform.centre, None
-        context = patterns.context(theta, curved=not rough and most >= 50)
+        patterns = window.patterns
+        theta = window.transform.centre
+        context = patterns.context(theta, curved=not rough and most >= CURVED_FEATURES)
+        residuals = None
         if context.shape[1] and sample.x[0].numel() <= MAX_RESIDUALS:
             residuals = Residuals.fit(sample.x, context[sample.patterns], max(most // 2, 10), rough=rough)
-        crossed = max(min(products, MAX_PRODUCTS) // max(context.shape[1], 1), LEAST_CROSSED)
-        frozen, shapes = (theta, window.scales, window.root, patterns.conditions), window.everyone[:0]
-        basis = cls(features, residuals, context, crossed, *frozen, learned.network, learned.likelihood, shapes)
+        basis = cls(
+            features=features,
+            residuals=residuals,
+            context=context,
+            crossed=max(min(products, MAX_PRODUCTS) // max(context.shape[1], 1), LEAST_CROSSED),
+            theta=theta,
+            scales=window.scales,
+            mixing=window.root,
+            conditions=patterns.conditions,
+            network=learned.network,
+            likelihood=learned.likelihood,
+            shapes=window.everyone[:0],
+        )
         if rough or learned.likelihood is None:
             return basis
-        values = learned.likelihood.shape_scores(
-            theta[sample.patterns], sample.x, patterns.conditions[sample.patterns]
-        )[1]
+        own = sample.patterns
+        values = learned.likelihood.shape_scores(theta[own], sample.x, patterns.conditions[own])[1]
         return replace(basis, shapes=steady(values).nonzero()[:, 0])
 
     @property
     def learned(self) -> int:
         """The number of learned features. The last d of them are a score."""
-        return len(self.shapes) + len(self.mixing) * ((self.network is not None) + (self.likelihood is not None))
-
-    @property
-    def leading(self) -> int | None:
-        """The number of features of the residual, if there is one. They come first, and say the most."""
-        if self.residuals is None:
-            return None
-        return self.residuals.size
+        scores = [part for part in (self.likelihood, self.network) if part is not None]
+        return len(self.shapes) + len(scores) * len(self.mixing)
 
     def priorities(self, count: int) -> np.ndarray:
         """Those of the `count` features. A near tie goes to one that also holds in tails which only the data reach."""
-        values, first = np.ones(count), self.leading or 0
+        values = np.ones(count)
+        first = 0 if self.residuals is None else self.residuals.size
         if isinstance(self.features, Features):
             values[first : first + len(self.features)] = PLAIN_PRIORITY ** self.features.plainness.numpy()
         values[count - self.learned :] = LEARNED_PRIORITY
@@ -112,15 +121,18 @@ class Basis:
 
     def __call__(self, x: Tensor, patterns: Tensor) -> Tensor:
         """The values `(N, K)` for a chunk `x` `(N, ...)` of these `patterns`, in float32 on the CPU."""
-        parts, context = [in_chunks(self.features, x).T], self.context[patterns]  # The batch is last in memory.
+        context = self.context[patterns]
+        parts = [in_chunks(self.features, x).T]  # The batch is last in memory.
         if self.residuals is not None:
             parts.insert(0, self.residuals(x, context).T)
         if context.shape[1]:
             parts.append((torch.cat(parts)[: self.crossed, None] * context.T.float()).flatten(0, 1))
-        theta, scores = self.theta[patterns], []
+        theta = self.theta[patterns]
+        scores = []
         if self.likelihood is not None:
             score, shapes = self.likelihood.shape_scores(theta, x, self.conditions[patterns])
-            parts, scores = [*parts, shapes.T[self.shapes]], [score]
+            parts.append(shapes.T[self.shapes])
+            scores.append(score)
         if self.network is not None:
             scores.append(self.network.scores(theta, self.network.encode(x)))
         parts += [(score * self.scales[patterns] @ self.mixing).T.float() for score in scores]
@@ -128,7 +140,9 @@ class Basis:
 
     def own_weights(self, weights: Tensor, count: int, pattern: int) -> Tensor:
         """For one pattern, the weights `(count, d)` of the `count` fixed features, if there are no residuals."""
-        crossed, width = min(self.crossed, count), self.context.shape[1]
-        own, products = weights[:count].clone(), weights[count : count + crossed * width]
+        crossed = min(self.crossed, count)
+        width = self.context.shape[1]
+        products = weights[count : count + crossed * width]
+        own = weights[:count].clone()
         own[:crossed] += self.context[pattern] @ products.view(crossed, width, weights.shape[1])
         return own

@@ -1,14 +1,16 @@
-"""Stage 4: fit the score at the root, and measure the level and slope of its mean there."""
+"""The loop of Fisher scoring: simulate on a window, regress the features on the parameters, and step.
+
+`locate` runs it with small batches and rough features. `centre` runs it to the end of the budget with all features, and
+so measures the level and the slope of the score's mean at the root.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
-import torch
-
-from sbi_scorematch._common import relative_eigh, symmetric
-from sbi_scorematch.features.selection import sparse_weights
-from sbi_scorematch.fit.basis import Basis, Learned
+from sbi_scorematch.fit.basis import Learned
+from sbi_scorematch.fit.choice import STEP_ROWS, adds_nothing, full_choice, rough_choice
 from sbi_scorematch.fit.local_score import FOLDS
 from sbi_scorematch.fit.means import FeatureMeans, Observed, observe, regress
 from sbi_scorematch.fit.plan import design_spread
@@ -17,18 +19,12 @@ from sbi_scorematch.fit.step import Step, scoring_step
 from sbi_scorematch.fit.window import Window
 from sbi_scorematch.simulation.table import PatternTable
 
-__all__ = ["Centring", "centre", "centring_spread", "is_idle", "least_rows", "refit"]
+__all__ = ["Centring", "Scoring", "centre", "centring_spread", "refit"]
 
+BATCHES = (0.025, 0.15, 0.4, 1.0)  # Each takes this share of the simulations that are left.
 LEAST_SPREAD_SHARE = 0.4  # However large n is, the intervals need the slope.
-FEW_WIDTH = 1.4  # Of a window on stored rows. It holds more, and few observations do not feel its level's bias.
-LONG_SERIES, MAX_NARROWING = 400, 2.5  # In steps; and of a window's variance.
-ROWS_PER_FEATURE, ROWS_PER_PRODUCT = 50, 250  # The latter is of a feature with the patterns' context.
-USUAL_FEATURES, FINE_FEATURES = 70, 140  # Beside 8 for each parameter. The finer ones show edges, but are slow.
-FEATURE_ROWS, STEP_ROWS = 5000, 20_000
-STEP_THINNING = 3  # At most. A step's noise places the next centre, and a wrong model's root follows that part way.
-# The surface stays among the features if it multiplies the information in some direction by this, beyond the squared
-# t statistic that chance gives its features. On short rows it is cheap, and gets the benefit of that doubt.
-USEFUL_GAIN, CHANCE, COSTLY_VALUES = 1.04, 20.0, 6
+LEAST_REMAINING = 0.05  # With a smaller share of all rows still to make, a window has to suit the stored ones.
+VARIANCE_FLOOR = 0.05  # Of a rough feature's variance in the data. Far from the data, the simulations' may be zero.
 
 
 class Centring(NamedTuple):
@@ -39,34 +35,35 @@ class Centring(NamedTuple):
     step: Step
 
 
-def centre(problem: Problem, table: PatternTable, seen: PatternTable, window: Window, learned: Learned) -> Centring:
-    """Spend the rest of the budget in growing batches, each around the root of all rows of `table` before it.
+@dataclass
+class Scoring:
+    """The state of the loop.
 
-    A surface that adds nothing to the fixed features is let go, and the rows that it has `seen` then serve too.
+    Attributes:
+        problem: The fit.
+        table: The simulations so far.
+        window: Where the next ones go.
+        learned: What adds to the fixed features.
+        last: The window before.
     """
-    share, spread, batches = _spread_share(problem), centring_spread(problem), problem.plan.batches
-    narrowing, before = _narrowing(problem) if spread else 1.0, None
-    for batch in batches:
-        problem.progress("centring", 0.1)
-        # The rows at the centre come last, when it is nearest to the root.
-        spread_share = max(2 * share - 1, 0.1) if batch == 1 else min(2 * share, 0.9)
-        table = problem.source.extend(table, window, int(batch * problem.remaining), spread_share)
-        centring = refit(problem, table, window, learned, spread, narrowing, final=batch == 1, last=before)
-        before, window = window, centring.step.window
-        if batch in batches[-3:-1] and is_idle(centring):
-            table, learned = seen.plus(table), learned._replace(likelihood=None, bend=None)
-    return centring
 
+    problem: Problem
+    table: PatternTable
+    window: Window
+    learned: Learned
+    last: Window | None = None
 
-def centring_spread(problem: Problem) -> float | None:
-    """The window's width for the rest of the budget; None if it must suit the stored rows instead."""
-    rows = _spread_share(problem) * problem.remaining * problem.plan.sobol_gain
-    return design_spread(rows) if problem.remaining > 0.05 * problem.plan.total else None
-
-
-def least_rows(problem: Problem, table: PatternTable) -> int:
-    """A window widens until it holds so many rows of `table`."""
-    return max(100 + 50 * (len(problem.patterns.mapping.owners) + table.mismatch.shape[1]), min(len(table) // 40, 1500))
+    def advance(
+        self, rows: int, spread_share: float, spread: float | None, *, rough: bool = False, final: bool = False
+    ) -> Centring:
+        """Simulate `rows`, of which a `spread_share` lie off the window's centre. Then `refit`, and move the window."""
+        self.table = self.problem.source.extend(self.table, self.window, rows, spread_share)
+        centring = refit(
+            self.problem, self.table, self.window, self.learned, spread, rough=rough, final=final, last=self.last
+        )
+        self.last = self.window
+        self.window = centring.step.window
+        return centring
 
 
 def refit(
@@ -75,52 +72,63 @@ def refit(
     window: Window,
     learned: Learned,
     spread: float | None,
-    narrowing: float = 1.0,
     *,
+    rough: bool = False,
     final: bool = False,
     last: Window | None = None,
 ) -> Centring:
-    """Regress on the rows near `window`, and take a step. Unless it is `final`, a sample of the rows will do."""
-    dim, rng, data = problem.domain.dim, problem.rng, problem.data
-    window, table = problem.source.near(table, window, least_rows(problem, table))
-    table = problem.without_explosions(table)
-    spread = spread or (FEW_WIDTH if data.few(dim) else 1.0) * design_spread(len(table) / table.reuse)
-    if not final:
-        table = table.sample(max(problem.rows_within(STEP_ROWS), len(table) // STEP_THINNING), rng)
-    sample, rows = table.sample(problem.rows_within(FEATURE_ROWS), rng), len(table) / table.reuse
-    affordable = min(max(final * rows**0.5 / 4, USUAL_FEATURES), FINE_FEATURES) + 8 * dim
-    most = int(min(problem.stretch * rows / ROWS_PER_FEATURE, problem.stretch**0.5 * affordable))
-    basis = Basis.fit(
-        problem.features(sample.x, most), window, sample, learned, most, int(rows) // ROWS_PER_PRODUCT, rough=False
-    )
-    means = regress(basis, window, table, rng, folds=FOLDS if final else 1)
-    observed = observe(basis, data.x, problem.patterns, table, len(data) if final else STEP_ROWS)
-    return Centring(means, observed, scoring_step(problem, means, observed, spread, narrowing, learned.bend, last))
+    """Regress the features on the rows of `table` near `window`, and take a step.
+
+    Args:
+        problem: The fit.
+        table: The simulations.
+        window: Where the step begins.
+        learned: What adds to the fixed features.
+        spread: As for `scoring_step`. With None, the next window suits the number of rows near this one.
+        rough: Whether to use only a few features, which work even far from the data.
+        final: Whether the estimate will rest on this regression. Otherwise samples of the rows and the data will do.
+        last: Where the step before began.
+    """
+    if rough:
+        window, table, basis = rough_choice(problem, table, window, learned)
+    else:
+        window, table, basis = full_choice(problem, table, window, learned, final=final)
+    observations = len(problem.data) if final else problem.rows_within(STEP_ROWS)
+    observed = observe(basis, problem.data.x, problem.patterns, table, observations)
+    floor = VARIANCE_FLOOR * observed.variances if rough else 0.0
+    means = regress(basis, window, table, problem.rng, folds=FOLDS if final else 1, floor=floor)
+    spread = spread or design_spread(len(table) / table.reuse)
+    return Centring(means, observed, scoring_step(problem, means, observed, spread, learned.curvature, last))
 
 
-def is_idle(centring: Centring) -> bool:
-    """Whether the basis has a surface, and its learned features add nothing clear to the information."""
-    means = centring.means
-    if means.basis.likelihood is None:
-        return False
-    values = means.table.x[0].numel()
-    chance = CHANCE * values / (values + COSTLY_VALUES)
-    slopes, leverages, informations = means.quadratic.slopes, means.quadratic.slope_uncertainty.diagonal(), []
-    for part in (slice(None), slice(-means.basis.learned)):
-        weights = sparse_weights(means.covariance[part, part], slopes[part], leverages)[0]
-        informations.append(
-            symmetric(weights.T @ slopes[part]) + torch.diag(chance * leverages) * (part != slice(None))
-        )
-    return bool(relative_eigh(*informations)[1].max() < USEFUL_GAIN)
+def centre(problem: Problem, table: PatternTable, seen: PatternTable, window: Window, learned: Learned) -> Centring:
+    """Spend the rest of the budget in growing batches, each around the root of all rows of `table` before it.
+
+    A learned likelihood that adds nothing to the fixed features is dropped. The rows that it has `seen` then serve too.
+    """
+    scoring = Scoring(problem, table, window, learned)
+    spread_share = _spread_share(problem)
+    spread = centring_spread(problem)
+    for number, batch in enumerate(BATCHES):
+        problem.progress("centring", 0.1)
+        final = batch == BATCHES[-1]
+        centring = scoring.advance(int(batch * problem.remaining), spread_share, spread, final=final)
+        # The first batch is too small to show what the learned likelihood adds.
+        if number > 0 and not final and adds_nothing(centring.means):
+            scoring.table = seen.plus(scoring.table)
+            scoring.learned = Learned(network=learned.network)
+    return centring
 
 
-def _narrowing(problem: Problem) -> float:
-    """A wide window distorts the score's shape, which moves a wrong model's root: the more, the longer a series."""
-    steps = problem.data.x.shape[1] if problem.data.structure == "series" else 1
-    return min(max(steps / LONG_SERIES, 1.0), MAX_NARROWING)
+def centring_spread(problem: Problem) -> float | None:
+    """The window's width for the rest of the budget; None if it must suit the stored rows instead."""
+    if problem.remaining <= LEAST_REMAINING * problem.plan.total:
+        return None
+    return design_spread(_spread_share(problem) * problem.remaining)
 
 
 def _spread_share(problem: Problem) -> float:
-    """Balance the noise of the score's shape against that of its level, which matters more as n grows."""
+    """The share of rows off the centre. They fix the score's shape, and the others its level, which a large n needs."""
     features = 6 + 2 * problem.domain.dim  # About as many as a score uses.
-    return max(1 / (1 + design_spread(problem.remaining) * (len(problem.data) / features) ** 0.5), LEAST_SPREAD_SHARE)
+    odds = design_spread(problem.remaining) * (len(problem.data) / features) ** 0.5
+    return max(1 / (1 + odds), LEAST_SPREAD_SHARE)

@@ -78,8 +78,8 @@ def fit(
     patterns, table, own = Patterns.of(data, simulate.prior.domain), simulate.stored(), spec != NetworkConfig()
     # The built-in network would read a series or a set as unrelated columns.
     wanted = own or config.needs_network or (not data.structure and (num_rounds or config.trains_network))
-    rounds, sobol = (num_rounds or 1) * bool(wanted), simulate.noise_columns > 0
-    plan = plan_fit(simulate.remaining, patterns, data.x[0].numel(), rounds, config, own, sobol, len(table))
+    rounds = (num_rounds or 1) if wanted else 0
+    plan = plan_fit(simulate.remaining, patterns, data.x[0].numel(), rounds, config, own, len(table))
     problem = Problem(data, patterns, plan, simulate.rng, Simulated(simulate), device, progress)
 
     located = locate(problem, *search(problem, table, start)) if plan.survey else None

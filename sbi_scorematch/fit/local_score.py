@@ -36,22 +36,24 @@ class LocalScore:
 
     @cached_property
     def slope(self) -> Tensor:
-        """The Jacobian `(d, d)` of the score's mean, on average over the window.
+        """The Jacobian `(d, d)` of the score's mean.
 
         Each fold measures the weights that were fitted without it, so that their noise cannot pass for a slope.
         """
-        cubic, count = self.means.cubic, len(self.folds)
-        return (self.folds.mT @ (count * cubic.slopes - (count - 1) * cubic.partial_slopes)).mean(0)
+        cubic = self.means.cubic
+        count = len(self.folds)
+        within_each_fold = count * cubic.slopes - (count - 1) * cubic.partial_slopes
+        return (self.folds.mT @ within_each_fold).mean(0)
 
     @cached_property
     def covariance(self) -> Tensor:
         """The score's covariance, `(d, d)`."""
-        covariance = self.weights.T @ self.means.covariance @ self.weights
-        return covariance + torch.diag(1e-9 * covariance.diagonal() + 1e-30)
+        return self.means.score_covariance(self.weights)
 
     def resolution(self, slope: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         """The t statistics `(k,)` of the coefficients' `slope` `(k, k)`, and their directions: steps of unit noise."""
-        window, shares = self.means.window, self.means.window.patterns.shares
+        window = self.means.window
+        shares = window.patterns.shares
         scale = inverse(cholesky(window.total(self.means.cubic.slope_uncertainty, shares))).T
         noise = covariance + window.total(self.shape_noise(self.means.covariance), shares) / (len(self.folds) - 1)
         _, statistics, axes = torch.linalg.svd(inverse(cholesky(noise)) @ slope @ scale)
@@ -64,10 +66,13 @@ class LocalScore:
 
 
 def match_score(means: FeatureMeans, gain: float, chosen: slice = slice(None)) -> LocalScore:
-    """Fit the score to the `chosen` features of `means` with folds; a row counts as `gain` rows."""
-    measured, covariance = means.quadratic.partial_slopes, means.covariance[chosen, chosen]
-    leverages = means.quadratic.slope_uncertainty.diagonal() * len(measured) / (len(measured) - 1) / gain
-    folds, priorities = torch.zeros_like(measured), means.basis.priorities(len(means.offset))[chosen]
-    for weights, slopes in zip(folds, measured[:, chosen], strict=True):
-        weights[chosen] = sparse_weights(covariance, slopes, leverages, priorities)[0]
+    """Fit the score to the `chosen` features of `means`, once without each fold. A row counts as `gain` rows."""
+    slopes = means.quadratic.partial_slopes
+    count = len(slopes)
+    covariance = means.covariance[chosen, chosen]
+    leverages = means.quadratic.slope_uncertainty.diagonal() * count / (count - 1) / gain
+    priorities = means.basis.priorities(len(means.offset))[chosen]
+    folds = torch.zeros_like(slopes)
+    for fold in range(count):
+        folds[fold, chosen] = sparse_weights(covariance, slopes[fold, chosen], leverages, priorities)[0]
     return LocalScore(means, folds)

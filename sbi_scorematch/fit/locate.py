@@ -1,19 +1,18 @@
-"""Stage 3: go from the surface's peaks to the neighbourhood of the estimate, by Fisher scoring on rough features."""
+"""Go from the peaks of the learned likelihood to the neighbourhood of the estimate, by rough Fisher scoring."""
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 from torch import Tensor
 
-from sbi_scorematch._common import thinned
-from sbi_scorematch.fit.basis import Basis, Learned
-from sbi_scorematch.fit.means import observe, regress
+from sbi_scorematch.fit.basis import Learned
+from sbi_scorematch.fit.centre import Scoring
 from sbi_scorematch.fit.peaks import DataLikelihood
+from sbi_scorematch.fit.plan import MAX_GROWTH
 from sbi_scorematch.fit.problem import Problem
 from sbi_scorematch.fit.search import Search, last_round
-from sbi_scorematch.fit.step import Step, scoring_step
+from sbi_scorematch.fit.step import Step
 from sbi_scorematch.fit.window import Window
 from sbi_scorematch.score_network.training import History
 from sbi_scorematch.simulation.table import PatternTable
@@ -21,12 +20,9 @@ from sbi_scorematch.simulation.table import PatternTable
 __all__ = ["Location", "locate"]
 
 SPREAD = 0.45  # Of the last rough window, in deviations of one observation's estimate.
-SPREAD_SHARE = 0.7  # Of a generation's rows. The others lie at its centre.
-GROWTH, MAX_GROWTH = 1.25, 16  # Of the generations' sizes, so that a faint slope shows in the end.
+SPREAD_SHARE = 0.7  # Of a batch's rows. The others lie at its centre.
+GROWTH = 1.25  # Of the batches, so that a faint slope shows in the end.
 MAX_STEPS = 30
-DATA_ROWS, SAMPLE_ROWS = 5000, 2000
-SCALE_VALUES = 10  # No more values than this cannot set the scale of a feature.
-VARIANCE_FLOOR = 0.05  # Of a feature's variance in the data. Far from the data, the simulations' may be zero.
 MISFIT_SLACK = 0.1  # In variances of one observation: what an imprecise root may add to the misfit.
 
 
@@ -39,7 +35,7 @@ class Location(NamedTuple):
         table: The simulations that nothing `learned` has been trained on.
         seen: The others. A network has fitted their noise, so they cannot measure its slope.
         other_roots: Coefficients `(k,)` that fit the data as well.
-        histories: Of the surface's training.
+        histories: Of the learned likelihood's training.
     """
 
     window: Window
@@ -51,98 +47,81 @@ class Location(NamedTuple):
 
 
 def locate(problem: Problem, found: Search, table: PatternTable) -> Location:
-    """Climb from each window that the search has `found`, and keep the best end. `table` has all other rows."""
-    plan, first = problem.plan, len(found.seen)
-    table, ends = _climb_all(problem, found, found.seen.plus(table))
+    """Step from each window that the search has `found`, and keep the best end. `table` has all other rows."""
+    searched = len(found.seen)
+    table, ends = _from_each_start(problem, found, found.seen.plus(table))
+    table = table.take(slice(searched, None))
     best, *others = _contenders(problem, found, ends)
+    other_roots = [end.window.coefficients for end in others if end.settled and not end.pinned]
+
     found = last_round(problem, found, best.window)
     learned = found.learned(problem, best.window)
-    # Stored rows are too few to do without those that trained the surface.
-    seen = found.seen if learned.likelihood and plan.budget else found.seen.take(slice(0))
-    table = table.take(slice(first, None)) if len(seen) else table.plus(found.seen.take(slice(first, None)))
-    roots = [end.window.coefficients for end in others if end.settled and not end.pinned]
-    return Location(best.window, learned, table, seen, roots, found.histories)
+    seen = found.seen
+    # Stored rows are too few to do without those that the likelihood was trained on.
+    if learned.likelihood is None or not problem.plan.budget:
+        table = seen.plus(table)
+        seen = seen.take(slice(0))
+    return Location(best.window, learned, table, seen, other_roots, found.histories)
 
 
-def _climb_all(problem: Problem, found: Search, table: PatternTable) -> tuple[PatternTable, list[Step]]:
-    """Climb from the highest peaks, then the lower ones, then those that proved far from the data, the nearest first.
-
-    All but the highest get their turn only until a root is found at which the model fits.
-    """
-    plan, peaks = problem.plan, [*found.starts.windows, *found.starts.lower]
-    ends, afar, count = list[Step](), list[Step](), len(peaks)
-    while peaks or afar:
-        fits = len(peaks) <= len(found.starts.lower) and any(
-            not end.pinned and problem.excess_misfit(end.misfit, end.features) < MISFIT_SLACK for end in ends
-        )
-        if fits or (ends and plan.pilot and _room(problem) < 3 * plan.generation):
+def _from_each_start(problem: Problem, found: Search, table: PatternTable) -> tuple[PatternTable, list[Step]]:
+    """All simulations, and the distinct ends. The lower peaks get their turn only until the model fits at a root."""
+    ends: list[Step] = []
+    for number, window in enumerate([*found.starts.windows, *found.starts.lower]):
+        if ends and _spent(problem):
             break
-        hasty, window = bool(peaks) and count > 1, peaks.pop(0) if peaks else afar.pop(0).window
-        table, end = _climb(problem, table, window, found.learned(problem, window), ends, hasty)
-        if end and hasty and problem.is_far(end.misfit, end.features):
-            afar = sorted([*afar, end], key=lambda step: step.misfit)
-        elif end:
+        if number >= len(found.starts.windows) and any(_fits(problem, end) for end in ends):
+            break
+        scoring = Scoring(problem, table, window, found.learned(problem, window))
+        end = _settle(scoring, ends)
+        table = scoring.table
+        if end is not None:
             ends.append(end)
     return table, ends
 
 
+def _settle(scoring: Scoring, ends: list[Step]) -> Step | None:
+    """Step until the window settles. Return the last step, unless it has reached one of the earlier `ends`."""
+    problem = scoring.problem
+    growth = 1.0
+    for number in range(MAX_STEPS):
+        problem.progress("locating", 0.01)
+        rows = min(int(growth * problem.plan.batch), _allowance(problem))
+        step = scoring.advance(rows, SPREAD_SHARE, SPREAD, rough=True).step
+        if any(end.window.apart(step.window.coefficients) < 1 for end in ends):
+            return None
+        if _spent(problem) or (step.settled and number > 0):
+            break
+        if not problem.is_far(step.misfit, step.features):  # Far from the data, more steps help and more rows do not.
+            growth = min(growth * GROWTH, MAX_GROWTH)
+    return step
+
+
 def _contenders(problem: Problem, found: Search, ends: list[Step]) -> list[Step]:
-    """The `ends` that neither the features nor the surface can tell from the best, which comes first."""
+    """The `ends` that neither the features nor the learned likelihood can tell from the best, which comes first."""
     if len(ends) == 1:
         return ends
-    least, features = min(end.misfit for end in ends), max(end.features for end in ends)
-    noise = 1 / problem.plan.generation + 0.5 / len(problem.data)
-    ends = [end for end in ends if end.misfit <= 1.25 * abs(least) + MISFIT_SLACK + 4 * (2 * features) ** 0.5 * noise]
-    # An end on a bound is no root, so it yields to one inside that fits better, or as well and is as high.
-    inside = min((end.misfit for end in ends if not end.pinned), default=math.inf)
-    ends = [
-        end for end in ends if not end.pinned or end.misfit < inside + 2 * (2 * features) ** 0.5 / len(problem.data)
-    ]
-    data_likelihood = DataLikelihood.of(problem, found.likelihood, len(found.seen))
-    heights = [float(data_likelihood.heights(end.window.coefficients[None]).mean()) for end in ends]
-    ranked = sorted(zip(ends, heights, strict=True), key=lambda pair: (pair[0].pinned, -pair[1]))
-    return [end for end, height in ranked if height >= max(heights) - data_likelihood.doubt]
+    least = min(end.misfit for end in ends)
+    features = max(end.features for end in ends)
+    deviation = (2 * features) ** 0.5 * (1 / problem.plan.batch + 1 / (2 * len(problem.data)))
+    ends = [end for end in ends if end.misfit <= 1.25 * abs(least) + MISFIT_SLACK + 4 * deviation]
+
+    likelihood = DataLikelihood.of(problem, found.likelihood, len(found.seen))
+    values = [likelihood.at(end.window.coefficients) for end in ends]
+    # An end on a bound is no root, so it yields to one inside that is about as likely.
+    ranked = sorted(zip(ends, values, strict=True), key=lambda pair: (pair[0].pinned, -pair[1]))
+    return [end for end, value in ranked if value >= max(values) - likelihood.doubt]
 
 
-def _room(problem: Problem) -> int:
+def _fits(problem: Problem, end: Step) -> bool:
+    return not end.pinned and problem.excess_misfit(end.misfit, end.features) < MISFIT_SLACK
+
+
+def _allowance(problem: Problem) -> int:
     """The simulations that the rough steps may still make."""
     return max(problem.plan.pilot - (problem.plan.budget - problem.remaining), 0)
 
 
-def _climb(
-    problem: Problem, table: PatternTable, window: Window, learned: Learned, ends: list[Step], hasty: bool
-) -> tuple[PatternTable, Step | None]:
-    """Step until the window settles or, if `hasty`, is far from the data.
-
-    Return all simulations, and the last step unless it reached one of `ends`.
-    """
-    plan, size, most = problem.plan, 1.0, max(problem.plan.generation // 3, 10)
-    # Rough features are on the scales of the data, unless those are too few to have scales.
-    x = thinned(problem.data.x, problem.rows_within(DATA_ROWS))
-    from_data = len(x) * (x.shape[1] if problem.data.structure else 1) > max(SCALE_VALUES, problem.domain.dim)
-    own, last = problem.features(x, most, rough=True) if from_data else None, None
-    for number in range(MAX_STEPS):
-        problem.progress("locating", 0.01)
-        rows = int(plan.generation * size)
-        spent = plan.pilot > 0 and not plan.stored and rows > _room(problem)
-        table = problem.source.extend(table, window, 0 if rows > _room(problem) else rows, SPREAD_SHARE)
-        window, near = problem.source.near(table, window, int(0.8 * plan.generation))
-        near = near.sample(problem.rows_within(MAX_GROWTH * plan.generation), problem.rng)
-        sample = near.take(slice(SAMPLE_ROWS))
-        basis = Basis.fit(
-            own or problem.features(near.x, most, rough=True), window, sample, learned, min(most, 15), 0, rough=True
-        )
-        observed = observe(basis, problem.data.x, problem.patterns, near, problem.rows_within(DATA_ROWS))
-        means = regress(basis, window, near, problem.rng, floor=VARIANCE_FLOOR * observed.variances)
-        step = scoring_step(problem, means, observed, SPREAD, 1.0, learned.bend, last)
-        last = window
-        # Far from the data, more steps help and more rows do not.
-        window, size = (
-            step.window,
-            size if problem.is_far(step.misfit, step.features) else min(size * GROWTH, MAX_GROWTH),
-        )
-        if any(end.window.apart(window.coefficients) < 1 for end in ends):
-            return table, None
-        if spent or (step.settled and number > 0) or (hasty and problem.is_far(step.misfit, step.features)):
-            break
-    return table, step
+def _spent(problem: Problem) -> bool:
+    """Whether the rough steps depend on new simulations, and may make no more."""
+    return problem.plan.pilot > 0 and not problem.plan.stored and not _allowance(problem)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,20 +10,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import HOST, identity, inverse, thinned
+from sbi_scorematch._common import HOST, identity, inverse, permutation, thinned
 from sbi_scorematch.fit.basis import CHUNK_ROWS, Basis
 from sbi_scorematch.fit.patterns import Patterns
-from sbi_scorematch.fit.quadratic import monomials, pairs
+from sbi_scorematch.fit.quadratic import monomial_slopes, monomials, pairs
 from sbi_scorematch.fit.window import Window
 from sbi_scorematch.simulation.table import PatternTable, group_sums
 
 __all__ = ["FeatureMeans", "Observed", "Polynomial", "observe", "regress"]
 
 RUNS = 32  # Folds are made of long runs of rows, in which Sobol points stay evenly spread.
-SAMPLE_VALUES = 500_000
+SAMPLE_VALUES = 500_000  # So many set the features' scales.
 CURVATURE_ROWS = 75.0  # With fewer rows than this for each term, curvatures other than the mean one are shrunk away.
 CUBIC_RIDGE = 5e4  # In rows: on a smaller budget, cubic terms would add more noise than they remove bias.
-MAX_TILTS, TILT_RIDGE = 40, 10.0  # Of the terms that let slopes differ between patterns; in rows.
+MAX_TILTS = 40  # The terms that let slopes differ between patterns.
+TILT_RIDGE = 10.0  # In rows.
+ROUNDING = 1e-6  # What float32 leaves unresolved, of a feature's size or of its variance.
 
 
 @dataclass(frozen=True)
@@ -60,10 +62,20 @@ class Polynomial:
         """`(d, d)`."""
         return self.uncertainty[self._linear, self._linear]
 
+    def sloped_at(self, point: Tensor) -> Polynomial:
+        """The same, with the slopes taken at `point` `(d,)`."""
+        change = identity(len(self.coefficients))
+        change[self._linear] = monomial_slopes(point)
+        return Polynomial(change @ self.fits, change @ self.uncertainty @ change.T, self.dim)
+
     def corrected(self, level: Tensor, variance: float, slopes: Tensor | float = 0.0) -> Polynomial:
         """The same with a `level` `(K,)` of that `variance` from other rows, and `slopes` `(d, K)` added to its own."""
-        fits, uncertainty = self.fits.clone(), self.uncertainty.clone()
-        fits[:, 0], uncertainty[0], uncertainty[:, 0], uncertainty[0, 0] = level, 0, 0, variance
+        uncertainty = self.uncertainty.clone()
+        uncertainty[0] = 0
+        uncertainty[:, 0] = 0
+        uncertainty[0, 0] = variance
+        fits = self.fits.clone()
+        fits[:, 0] = level
         fits[:, self._linear] += slopes
         return Polynomial(fits, uncertainty, self.dim)
 
@@ -94,8 +106,8 @@ class FeatureMeans:
         table: The rows.
         offset: `(K,)`.
         scale: `(K,)`; infinite for a constant feature.
-        quadratic: Their means. Its slopes are the less noisy, and serve to shape the score.
-        cubic: The same with cubic terms regressed out. Its slopes are the less biased, and serve the intervals.
+        quadratic: Their means. Its slopes, in the middle of the rows, are the less noisy and shape the score.
+        cubic: The same with cubic terms regressed out. Its slopes, at the centre, serve the intervals.
         trend: The coefficients of the former on all `_terms` but the cubic ones, for the rows' errors.
         departures: Each pattern's level less the common one, `(P, K)`.
         sizes: The number of rows `(P,)` that each has.
@@ -116,18 +128,21 @@ class FeatureMeans:
 
     def standardised(self, x: Tensor, patterns: Tensor) -> Tensor:
         """The features `(N, K)` of `x` `(N, ...)`."""
-        parts = zip(x.split(CHUNK_ROWS), patterns.split(CHUNK_ROWS), strict=True)
-        return (torch.cat([self.basis(*part) for part in parts]).double() - self.offset) / self.scale
+        chunks = zip(x.split(CHUNK_ROWS), patterns.split(CHUNK_ROWS), strict=True)
+        values = torch.cat([self.basis(*chunk) for chunk in chunks])
+        return (values.double() - self.offset) / self.scale
 
-    def errors(self, rows: PatternTable, values: Tensor | None = None) -> Tensor:
-        """The features' `values` `(N, K)` in some `rows` of the table less their means, with their full variance."""
-        values = self.standardised(rows.x, rows.patterns) if values is None else values
-        fitted = (
-            _terms(self.window, self.basis.context, rows)[:, : len(self.trend)].double() @ self.trend
-            + self.departures[rows.patterns]
-        )
+    def errors(self, rows: PatternTable) -> Tensor:
+        """The features `(N, K)` of some `rows` of the table less their means, with their full variance."""
+        terms = _terms(self.window, self.basis.context, rows)[:, : len(self.trend)]
+        fitted = terms.double() @ self.trend + self.departures[rows.patterns]
         sizes = self.sizes[rows.patterns, None]
-        return (values - fitted) * (sizes / (sizes - 1).clamp(min=1)).sqrt()
+        return (self.standardised(rows.x, rows.patterns) - fitted) * (sizes / (sizes - 1).clamp(min=1)).sqrt()
+
+    def score_covariance(self, weights: Tensor) -> Tensor:
+        """That `(d, d)` of a score with these `weights` `(K, d)`. It can be inverted even if the score is constant."""
+        covariance = weights.T @ self.covariance @ weights
+        return covariance + torch.diag(1e-9 * covariance.diagonal() + 1e-30)
 
     def levels(self, polynomial: Polynomial) -> Tensor:
         """The means `(P, K)` at the patterns' own parameters, extrapolated for those that lie beyond the prior."""
@@ -135,7 +150,8 @@ class FeatureMeans:
 
     def tilts(self, weights: Tensor) -> Tensor:
         """How far `(P, d, d)` the context takes the slopes of a score with `weights` `(K, d)` from the common one."""
-        dim, first = self.quadratic.dim, len(self.quadratic.coefficients)
+        dim = self.quadratic.dim
+        first = len(self.quadratic.coefficients)
         context = self.basis.context[:, : MAX_TILTS // dim]
         coefficients = (self.trend[first : first + dim * context.shape[1]] @ weights).view(dim, context.shape[1], dim)
         return torch.einsum("pl,jli->pij", context, coefficients)
@@ -146,10 +162,8 @@ class FeatureMeans:
 
     def level_variances(self, polynomial: Polynomial, shares: Tensor) -> Tensor:
         """What each pattern adds `(P,)` to the variance of the levels' mean by `shares`, in units of one row's."""
-        reuse = self.table.reuse
-        return shares * (
-            polynomial.uncertainty[0, 0] + reuse * (shares / self.sizes.clamp(min=1) - 1 / len(self.table))
-        )
+        beyond_the_common = shares / self.sizes.clamp(min=1) - 1 / len(self.table)
+        return shares * (polynomial.uncertainty[0, 0] + self.table.reuse * beyond_the_common)
 
 
 def observe(basis: Basis, x: Tensor, patterns: Patterns, table: PatternTable, most: int) -> Observed:
@@ -157,9 +171,10 @@ def observe(basis: Basis, x: Tensor, patterns: Patterns, table: PatternTable, mo
     simulated = torch.bincount(table.patterns, minlength=len(patterns)) > 0
     rows = thinned(simulated[patterns.rows].nonzero()[:, 0], most)
     sums = squares = torch.zeros((), **HOST)
-    for part in rows.split(CHUNK_ROWS):
-        values = basis(x[part], patterns.rows[part]).double()
-        sums, squares = sums + group_sums(values, patterns.rows[part], len(patterns)), squares + values.square().sum(0)
+    for chunk in rows.split(CHUNK_ROWS):
+        values = basis(x[chunk], patterns.rows[chunk]).double()
+        sums = sums + group_sums(values, patterns.rows[chunk], len(patterns))
+        squares = squares + values.square().sum(0)
     counts = torch.bincount(patterns.rows[rows], minlength=len(patterns)).double()
     variances = (squares / len(rows) - (sums.sum(0) / len(rows)).square()).clamp(min=0)
     return Observed(sums / counts.clamp(min=1)[:, None], counts / len(rows), variances, len(rows))
@@ -175,94 +190,134 @@ def regress(
     floor: Tensor | float = 0.0,
 ) -> FeatureMeans:
     """Regress `basis` on the parameters of `table`, in one pass. `floor` `(K,)` is added to each feature's variance."""
-    dim, sampled = window.domain.dim, table.sample(min(CHUNK_ROWS, SAMPLE_VALUES // table.x[0].numel() + 100), rng)
-    sample = basis(sampled.x, sampled.patterns)
-    offset, scale = sample.mean(0), (sample.double().var(0) + floor).sqrt().float()
-    scale = torch.where(scale > 1e-6 * offset.abs(), scale, torch.inf)
-    sums, between, sizes = _cross_products(basis, window, table, offset, scale, folds)
-    kept, count, total = 1 + dim + pairs(dim).shape[1], sums.shape[1] - len(offset), sums.sum(0, keepdim=True)
-    sums, lower = torch.cat([total, total - sums]) if folds > 1 else total, count - 2 * dim
-    penalty = torch.block_diag(
-        _penalty(dim, len(table)), TILT_RIDGE * identity(lower - kept), CUBIC_RIDGE * identity(2 * dim)
+    dim = window.domain.dim
+    offset, scale = _standardisation(basis, table, floor, rng)
+    sizes = torch.bincount(table.patterns, minlength=len(window.patterns)).double()
+    by_fold, pattern_means = _cross_products(basis, window, table, offset, scale, folds, rng)
+    total = by_fold.sum(0)
+    sums = torch.cat([total[None], total - by_fold]) if folds > 1 else total[None]
+
+    features = len(offset)
+    terms = len(total) - features
+    trend_terms = terms - 2 * dim  # All but the cubic ones.
+    penalty = table.reuse * _penalty(dim, terms, len(table))
+    monomial_terms = 1 + dim + pairs(dim).shape[1]
+
+    def ridge_regression(count: int) -> tuple[Polynomial, Tensor, Tensor]:
+        """On the first `count` terms: the polynomial, all coefficients `(count, K)`, and the inverse of their sums."""
+        inverses = inverse(sums[:, :count, :count] + penalty[:count, :count])
+        fits = inverses @ sums[:, :count, terms:]
+        uncertainty = table.reuse * inverses[0, :monomial_terms, :monomial_terms]
+        return Polynomial(fits[:, :monomial_terms], uncertainty, dim), fits[0], inverses[0]
+
+    cubic = ridge_regression(terms)[0]
+    quadratic, trend, inverse_sums = ridge_regression(trend_terms)
+    # Beside a bound the rows lie to one side, and at their edge a parabola may slope the wrong way.
+    quadratic = quadratic.sloped_at(total[0, 1 : 1 + dim] / len(table))
+
+    # A row's terms and features, times this, are its errors.
+    to_errors = torch.cat([-trend, trend.new_zeros(2 * dim, features), identity(features)])
+    fitted = float((inverse_sums * total[:trend_terms, :trend_terms]).sum()) + int((sizes > 0).sum()) - 1
+    freedom = max(len(table) - fitted, 1.0)
+    covariance = to_errors.T @ total @ to_errors / freedom + (floor / scale.double() ** 2).diag()
+    # Few rows make features look collinear, and so does rounding.
+    ridge = 0.3 * (table.reuse * features / freedom) ** 2 + ROUNDING
+    covariance += (ridge * covariance.diagonal() + ROUNDING).diag()
+    departures = pattern_means @ to_errors
+    return FeatureMeans(
+        basis, window, table, offset.double(), scale.double(), quadratic, cubic, trend, departures, sizes, covariance
     )
 
-    def polynomial(terms: int) -> tuple[Polynomial, Tensor, Tensor]:
-        uncertainty = inverse(sums[:, :terms, :terms] + table.reuse * penalty[:terms, :terms])
-        fits = uncertainty @ sums[:, :terms, count:]
-        return Polynomial(fits[:, :kept], table.reuse * uncertainty[0, :kept, :kept], dim), fits[0], uncertainty[0]
 
-    (quadratic, trend, uncertainty), unit = polynomial(lower), identity(len(offset))
-    recipe = torch.cat([-trend, unit.new_zeros(2 * dim, len(unit)), unit])
-    fitted = float((uncertainty * total[0, :lower, :lower]).sum()) + int((sizes > 0).sum()) - 1
-    freedom = max(len(table) - fitted, 1.0)
-    covariance = recipe.T @ total[0] @ recipe / freedom
-    # Few rows make features look collinear, and so does the rounding of float32.
-    added = (floor / scale.double() ** 2).diag()
-    added += (0.3 * (table.reuse * len(unit) / freedom) ** 2 + 1e-6) * (
-        covariance + added
-    ).diagonal().diag() + 1e-6 * unit
-    cubic, departures = polynomial(count)[0], between @ recipe
-    scales, covariance = (offset.double(), scale.double()), covariance + added
-    return FeatureMeans(basis, window, table, *scales, quadratic, cubic, trend, departures, sizes, covariance)
+def _standardisation(
+    basis: Basis, table: PatternTable, floor: Tensor | float, rng: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    """The features' means and deviations `(K,)` in a sample of `table`. The latter is infinite for a constant."""
+    sample = table.sample(min(CHUNK_ROWS, SAMPLE_VALUES // table.x[0].numel() + 100), rng)
+    values = basis(sample.x, sample.patterns)
+    offset = values.mean(0)
+    scale = (values.double().var(0) + floor).sqrt().float()
+    return offset, torch.where(scale > ROUNDING * offset.abs(), scale, torch.inf)
 
 
 def _terms(window: Window, context: Tensor, rows: PatternTable) -> Tensor:
-    """The `monomials` of the rows' coordinates; what else would bias a pattern's level; and 2 d cubic terms."""
-    z, mismatch = window.coordinates(rows.theta, rows.patterns).float(), rows.mismatch.float()
-    axes = (window.root / window.root.norm(dim=1, keepdim=True)).float()
-    radius, own = z.square().mean(1, keepdim=True), context[rows.patterns].float()
-    tilts = (z[:, :, None] * own[:, None, : MAX_TILTS // z.shape[1]]).flatten(1)
-    parts = monomials(z), tilts, radius * own, mismatch, mismatch.square(), (z @ axes.T) ** 3, z * radius
-    return torch.cat([part.T for part in parts]).T  # With the batch last in memory, what follows is quicker.
+    """The regressors `(N, T)`: the `monomials`, whatever else would bias a pattern's level, and 2 d cubic terms."""
+    z = window.coordinates(rows.theta, rows.patterns).float()
+    own_context = context[rows.patterns].float()
+    mismatch = rows.mismatch.float()
+    squared_radius = z.square().mean(1, keepdim=True)
+    tilts = (z[:, :, None] * own_context[:, None, : MAX_TILTS // z.shape[1]]).flatten(1)
+    along_parameters = z @ (window.root / window.root.norm(dim=1, keepdim=True)).float().T
+    nuisances = [tilts, squared_radius * own_context, mismatch, mismatch.square()]
+    cubes = [along_parameters**3, z * squared_radius]
+    # With the batch last in memory, what follows is quicker.
+    return torch.cat([part.T for part in (monomials(z), *nuisances, *cubes)]).T
 
 
 def _cross_products(
-    basis: Basis, window: Window, table: PatternTable, offset: Tensor, scale: Tensor, folds: int
-) -> tuple[Tensor, Tensor, Tensor]:
+    basis: Basis,
+    window: Window,
+    table: PatternTable,
+    offset: Tensor,
+    scale: Tensor,
+    folds: int,
+    rng: np.random.Generator,
+) -> tuple[Tensor, Tensor]:
     """Sum the products of the T `_terms` and the K standardised features, less what sets the patterns apart.
 
     Returns:
-        Each fold's sums `(F, T + K, T + K)`, the patterns' means less the common ones `(P, T + K)`, and their sizes.
+        Each fold's sums `(F, T + K, T + K)`, and the patterns' means less the common ones `(P, T + K)`.
     """
     count = len(window.patterns)
-    run = min(2 * -(-len(table) // (2 * RUNS)), CHUNK_ROWS) if folds > 1 else CHUNK_ROWS
-    order = table.patterns.argsort(stable=True).split(CHUNK_ROWS // run * run)
-    sizes = torch.bincount(table.patterns, minlength=count).double()
-    width = _terms(window, basis.context, table.take(slice(1))).shape[1]
-    sums, turns = torch.zeros(folds, width + len(offset), width + len(offset), **HOST), itertools.cycle(range(folds))
-    # Float32 needs the patterns' means out of the way before it sums. The terms' are exact. The features' are those
-    # of the first chunk in which a pattern occurs, and what that misses is taken out at the end.
-    anchors, missed = sums.new_zeros(2, count, sums.shape[1]).float()
-    if count > 1:
-        for rows in map(table.take, order):
-            anchors[:, :width].index_add_(0, rows.patterns, _terms(window, basis.context, rows))
-        anchors[:, :width] = anchors[:, :width] / sizes.clamp(min=1)[:, None] - anchors[:, :width].sum(0) / len(table)
-        anchors[:, 0] = 0
-    last = -1
-    for rows in map(table.take, order):
-        values = basis(rows.x, rows.patterns).sub_(offset).div_(scale)
-        block = torch.cat([_terms(window, basis.context, rows).T, values.T])
-        if count > 1:
-            own, labels, numbers = rows.patterns.unique_consecutive(return_inverse=True, return_counts=True)
-            firsts = group_sums(values, labels, len(own)) / numbers[:, None]
-            anchors[own[own > last], width:], last = firsts[own > last], int(own[-1])
-            block -= anchors[rows.patterns].T
-            missed[:, width:].index_add_(0, rows.patterns, block[width:].T)
-        if rows.sources is None or folds == 1:
-            parts = [(next(turns), part) for part in block.split(run, 1)]
-        else:  # A stored row must not measure the weights that it helped to fit.
-            parts = [(fold, block[:, rows.sources % folds == fold]) for fold in range(folds)]
-        for fold, part in parts:
+    order = torch.arange(len(table), device="cpu")
+    if count > 1:  # A pattern that fills several chunks has a random sample in each, so its means there agree.
+        order = permutation(rng, len(table))
+        order = order[table.patterns[order].argsort(stable=True)]
+    labels = _fold_labels(table, order, folds)
+
+    width = _terms(window, basis.context, table.take(slice(1))).shape[1] + len(offset)
+    sums = torch.zeros(folds, width, width, **HOST)
+    pattern_sums = torch.zeros(count, width, **HOST)
+    for numbers, own_labels in zip(order.split(CHUNK_ROWS), labels.split(CHUNK_ROWS), strict=True):
+        rows = table.take(numbers)
+        features = basis(rows.x, rows.patterns).sub_(offset).div_(scale)
+        block = torch.cat([_terms(window, basis.context, rows).T, features.T])
+        if count > 1:  # Every column but the constant first one loses its pattern's mean.
+            present, places, sizes = rows.patterns.unique_consecutive(return_inverse=True, return_counts=True)
+            totals = group_sums(block[1:].T, places, len(present))
+            pattern_sums[present, 1:] += totals
+            block[1:] -= (totals / sizes[:, None])[places].T
+        for fold in own_labels.unique():
+            in_fold = own_labels == fold
+            part = block if in_fold.all() else block[:, in_fold]
             sums[fold] += part @ part.T
-    missed = missed.double() / sizes.clamp(min=1)[:, None]
-    missed -= sizes @ missed / len(table)
-    sums -= missed.T * sizes @ missed / folds
-    return sums, anchors + missed, sizes
+
+    # Give every row the common means back, as a multiple of the constant.
+    common = pattern_sums.sum(0) / len(table)
+    shift = identity(width)
+    shift[:, 0] += common
+    sizes = torch.bincount(table.patterns, minlength=count)[:, None]
+    return shift @ sums @ shift.T, torch.where(sizes > 0, pattern_sums / sizes - common, 0.0)
 
 
-def _penalty(dim: int, rows: int) -> Tensor:
-    """The ridge on the `monomials`. The mean curvature stays free, since it shifts the level at the centre."""
+def _fold_labels(table: PatternTable, order: Tensor, folds: int) -> Tensor:
+    """The fold `(N,)` of each row of `table`, taken in this `order`."""
+    if table.sources is not None:  # A stored row must not measure the weights that it helped to fit.
+        return table.sources[order] % folds
+    run = min(2 * math.ceil(len(table) / (2 * RUNS)), CHUNK_ROWS)
+    return torch.arange(len(table), device="cpu") // run % folds
+
+
+def _penalty(dim: int, terms: int, rows: int) -> Tensor:
+    """The ridge `(T, T)` on the `_terms`. The mean curvature stays free, since it shifts the level at the centre."""
     first, second = pairs(dim)
-    mean, unit = (first == second).double() / dim**0.5, identity(len(first))
-    ridge = CURVATURE_ROWS * (1 + dim + len(first)) ** 2 / rows
-    return torch.block_diag(1e-6 * identity(1 + dim), ridge * (unit - torch.outer(mean, mean)) + unit)
+    monomial_terms = 1 + dim + len(first)
+    mean_curvature = (first == second).double() / dim**0.5
+    unit = identity(len(first))
+    ridge = CURVATURE_ROWS * monomial_terms**2 / rows
+    return torch.block_diag(
+        ROUNDING * identity(1 + dim),
+        ridge * (unit - torch.outer(mean_curvature, mean_curvature)) + unit,
+        TILT_RIDGE * identity(terms - monomial_terms - 2 * dim),
+        CUBIC_RIDGE * identity(2 * dim),
+    )

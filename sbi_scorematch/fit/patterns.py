@@ -19,7 +19,7 @@ __all__ = ["Patterns", "decorrelated"]
 MAX_CONTEXT = 64
 MAX_GAP_COLUMNS = 12  # Beyond this, a pattern's gaps are described by their number alone.
 TAIL = 4.0  # In deviations. Beyond, a covariate's context grows as a logarithm.
-LEAST_ROOM, MOST_ROOM = 0.01, 3.0  # In prior scales.
+PADDINGS = (0.01, 3.0)  # In prior scales: the least and the most by which a logit ends beyond a bound.
 
 
 @dataclass(frozen=True)
@@ -47,20 +47,26 @@ class Patterns:
     @classmethod
     def alike(cls, domain: Domain, size: int) -> Patterns:
         """The one pattern of `size` plain rows."""
-        direct, rows = (
-            torch.ones_like(domain.scale, dtype=torch.bool),
-            torch.zeros(size, dtype=torch.long, device="cpu"),
-        )
+        direct = torch.ones_like(domain.scale, dtype=torch.bool)
+        rows = torch.zeros(size, dtype=torch.long, device="cpu")
         return cls(ParameterMap.identity(domain.dim), domain, domain, direct, rows, torch.empty(1, 0, **HOST))
 
     @classmethod
     def of(cls, data: Data, domain: Domain, conditions: Tensor | None = None) -> Patterns:
         """Those of `data`, under a prior on `domain`. The `conditions` default to the covariates that are read."""
-        if (design := data.design) is None:
+        design = data.design
+        if design is None:
             return cls.alike(domain, len(data))
         conditions = design.read_numbers if conditions is None else conditions
-        domains = design.domain, design.coefficient_domain
-        return cls(design.mapping, *domains, design.direct, design.patterns, conditions, design.gaps)
+        return cls(
+            design.mapping,
+            design.domain,
+            design.coefficient_domain,
+            design.direct,
+            design.patterns,
+            conditions,
+            design.gaps,
+        )
 
     def __len__(self) -> int:
         return len(self.conditions)
@@ -83,17 +89,20 @@ class Patterns:
         return weights / weights.sum()
 
     @cached_property
-    def walls(self) -> Tensor:
-        """Where `(2, d)` the chart of a parameter with a formula ends: with its link's range, if that ends.
+    def logit_ends(self) -> Tensor:
+        """Where `(2, d)` the logit of a parameter with a formula ends: with its link's range, if that ends.
 
-        Otherwise a model is often singular at 0, or at 1 and -1. So a wall stands at the next such value beyond the
+        Otherwise a model is often singular at 0, or at 1 and -1. So the logit ends at the next such value beyond the
         prior's bound, though neither on the bound nor very far from it.
         """
-        box, ends = self.domain, torch.tensor([LINKS[link].ends for link in self.mapping.links], **HOST).T
+        box = self.domain
         below = torch.where(box.lower >= 0, box.lower, (box.lower + 1).where(box.upper <= 1, torch.inf))
-        gaps = torch.stack([below, torch.where(box.upper <= 0, -box.upper, 1 - box.upper)])
-        room = gaps.where(gaps >= 0, torch.inf).clamp(LEAST_ROOM * box.scale, MOST_ROOM * box.scale)
-        return torch.where(ends[0].isfinite(), ends, torch.stack([box.lower - room[0], box.upper + room[1]]))
+        above = torch.where(box.upper <= 0, -box.upper, 1 - box.upper)
+        gaps = torch.stack([below, above])
+        paddings = gaps.where(gaps >= 0, torch.inf).clamp(PADDINGS[0] * box.scale, PADDINGS[1] * box.scale)
+        singular = torch.stack([box.lower - paddings[0], box.upper + paddings[1]])
+        link_ends = torch.tensor([LINKS[link].ends for link in self.mapping.links], **HOST).T
+        return torch.where(link_ends[0].isfinite(), link_ends, singular)
 
     def pooled(self, theta: Tensor) -> Tensor:
         """The coefficients `(C, k)` that come closest to giving all patterns each row of `theta` `(C, d)`."""
@@ -109,7 +118,9 @@ class Patterns:
         """Uncorrelated numbers `(P, L)` that tell apart patterns at `theta` `(P, d)`, with squares if `curved`."""
         weights = self.allocation
         own = standardised(self.mapping.linked(theta).nan_to_num(0, 50, -50), weights)
-        parts = [own, TAIL * (standardised(self.conditions, weights) / TAIL).asinh(), *[own.square()] * curved]
+        parts = [own, TAIL * (standardised(self.conditions, weights) / TAIL).asinh()]
+        if curved:
+            parts.append(own.square())
         if self.gaps is not None:
             gaps = self.gaps.flatten(1).double()
             parts.append(gaps if gaps.shape[1] <= MAX_GAP_COLUMNS else (1 - gaps).sum(1, keepdim=True).log())

@@ -1,4 +1,4 @@
-"""The peaks of a surface's log-likelihood for the data, and how quickly it falls and bends around them."""
+"""The peaks of the learned log-likelihood of the data, and its shape around them."""
 
 from __future__ import annotations
 
@@ -16,36 +16,41 @@ from sbi_scorematch.simulation.table import group_sums
 
 __all__ = ["DataLikelihood", "Peak"]
 
-MAX_PEAKS, MAX_STEPS = 3, 12
+MAX_PEAKS = 3
+MAX_STEPS = 12
 STRIDES = (0.1, 0.35, 1.0, 3.0)  # Of a scoring step. Far from a peak, the scores' squares overstate the curvature.
-CLIMB_VALUES = 2000, 12_000  # Of the data: the least and the most.
-SURVEY_VALUES = 1500  # For comparing many places.
+CLIMB_VALUES = 12_000  # The most values of the data that count,
+SCREENING_VALUES = 1500  # and the most when many places are compared.
+SLOPE_ROWS = 30  # But each slope of a regression gets so many observations.
 OWN_ROWS = 10  # A pattern with so many observations can choose a start of its own.
-WORK = (10_000, 200_000)  # The least and the most densities that a comparison computes.
-WORTH = 20.0  # A surface from N simulations is worth about N over so many observations.
-DOUBT = 5.0  # Its height for a value is in doubt by so much, over the root of the number that it has seen.
+DENSITIES = 10  # A comparison of places computes so many for each value that the network has seen,
+MAX_DENSITIES = 200_000  # and at most so many in all.
+PLACES = (32, 1000)  # The least and the most that it compares.
+WORTH = 20.0  # A likelihood that was learned from N simulations is worth about N over so many observations.
+DOUBT = 5.0  # Its log density of a value is in doubt by so much, over the root of the number that it has seen.
 FAINT = 0.3  # In a window's lengths: an information below which the score's shape does not matter.
+DIFFERENCE = 0.02  # In deviations of the network's inputs: the step that measures the score's curvature.
 
 
 class Peak(NamedTuple):
-    """The `coefficients` `(k,)` of a local maximum, and its `height` for one observation."""
+    """The `coefficients` `(k,)` of a local maximum, and the mean log-likelihood's `value` there."""
 
     coefficients: Tensor
-    height: float
+    value: float
 
 
 @dataclass(frozen=True)
 class DataLikelihood:
     """The mean log-likelihood of some of the data, as a function of the coefficients.
 
-    Beyond what the surface can know, its noise would lead to a bound. So the heights fall gently from the middle of
+    Beyond what the network can know, its noise would lead to a bound. So a gentle penalty pulls towards the middle of
     the parameters that it was last trained on.
 
     Attributes:
         problem: The fit.
-        surface: The log-likelihood.
+        likelihood: Of one observation.
         trained_on: The number of its simulations.
-        rows: The numbers of the observations that count, in random order.
+        rows: The numbers `(m,)` of the observations that count, in random order.
     """
 
     problem: Problem
@@ -55,99 +60,133 @@ class DataLikelihood:
 
     @classmethod
     def of(cls, problem: Problem, likelihood: LearnedLikelihood, trained_on: int) -> DataLikelihood:
-        """With as many of the data as the budget makes worth the time."""
-        width, patterns = problem.data.x[0].numel(), problem.patterns
-        values = min(max(trained_on * width, CLIMB_VALUES[0]), CLIMB_VALUES[1])
-        count = max(values // width, 30 * (len(patterns.mapping.owners) - patterns.domain.dim), 1)
+        """With no more of the data than the network has seen simulations."""
+        slopes = len(problem.patterns.mapping.owners) - problem.domain.dim
+        count = min(trained_on, CLIMB_VALUES // problem.data.x[0].numel())
+        count = max(count, SLOPE_ROWS * slopes, 1)
         return cls(problem, likelihood, trained_on, permutation(problem.rng, len(problem.data))[:count])
 
     @property
     def doubt(self) -> float:
-        """A difference between heights that chance or the surface's errors could make."""
-        return 4 / len(self.rows) + DOUBT * (self.problem.data.x[0].numel() / self.trained_on) ** 0.5
+        """A difference between mean log-likelihoods that chance or the network's errors could make."""
+        return 4 / len(self.rows) + DOUBT * (self._width / self.trained_on) ** 0.5
 
     @property
     def capacity(self) -> int:
         """The number of places that are worth comparing."""
-        width = self.problem.data.x[0].numel()
-        work = min(max(6 * self.trained_on * width, WORK[0]), WORK[1])
-        return min(max(work // (len(self._surveyed.rows) * width), 32), 1000)
+        densities = min(DENSITIES * self.trained_on * self._width, MAX_DENSITIES)
+        affordable = densities // (len(self._screening.rows) * self._width)
+        return min(max(affordable, PLACES[0]), PLACES[1])
 
-    def heights(self, coefficients: Tensor) -> Tensor:
-        """Those `(C, m)` of the m observations, for each row of `coefficients` `(C, k)`."""
-        patterns, count = self.problem.patterns, len(coefficients)
-        own, x = patterns.rows[self.rows], self.problem.data.x[self.rows]
+    def at(self, coefficients: Tensor) -> float:
+        """The mean log-likelihood at `coefficients` `(k,)`."""
+        return float(self.by_row(coefficients[None]).mean())
+
+    def by_row(self, coefficients: Tensor) -> Tensor:
+        """The penalised log-likelihoods `(C, m)` of the observations, for each row of `coefficients` `(C, k)`."""
+        patterns = self.problem.patterns
+        count = len(coefficients)
+        own = patterns.rows[self.rows]
         wanted = patterns.mapping.take(own).parameters(coefficients).flatten(0, 1)
-        theta, x = patterns.domain.clamp(wanted), x.repeat(count, *[1] * (x.ndim - 1))
-        heights = self.likelihood.heights(theta, x, patterns.conditions[own].repeat(count, 1))
-        heights -= self._pull / 2 * self.likelihood.coordinates(theta)[0].square().sum(1)
-        return (heights - ((wanted - theta) / patterns.domain.scale).square().sum(1)).nan_to_num(-1e30).view(count, -1)
+        theta = patterns.domain.clamp(wanted)
+        x = self.problem.data.x[self.rows.repeat(count)]
+        values = self.likelihood.heights(theta, x, patterns.conditions[own.repeat(count)])
+        values -= self._pull / 2 * self.likelihood.coordinates(theta)[0].square().sum(1)
+        values -= ((wanted - theta) / patterns.domain.scale).square().sum(1)  # For patterns beyond the prior.
+        return values.nan_to_num(-1e30).view(count, -1)
 
     def peaks(self, candidates: Tensor) -> list[Peak]:
         """Climb from the best of `candidates` `(C, k)` on separate hills. The highest peak comes first."""
-        survey, patterns = self._surveyed, self.problem.patterns
-        by_row = survey.heights(candidates)
-        own = patterns.rows[survey.rows]
-        if 1 < len(patterns) == len(own.unique()) <= len(own) / OWN_ROWS:  # Each pattern may prefer another place.
-            best = group_sums(by_row.T, own, len(patterns)).argmax(1)
-            theta = patterns.mapping.parameters(candidates[best]).diagonal().T
-            mixed = patterns.coefficient_domain.clamp(patterns.mapping.nearest(patterns.domain.clamp(theta)))[None]
-            candidates, by_row = torch.cat([candidates, mixed]), torch.cat([by_row, survey.heights(mixed)])
-        starts = survey._separate(candidates, by_row.mean(1), 4 + len(candidates) // 4)
+        screening = self._screening
+        candidates, values = screening._screen(candidates)
+        starts = screening._separate(candidates, values, MAX_PEAKS + len(candidates) // 4)
         ends = [self.climb(start.coefficients) for start in starts]
-        heights = candidates.new_tensor([end.height for end in ends])
-        return self._separate(torch.stack([end.coefficients for end in ends]), heights, MAX_PEAKS)
+        places = torch.stack([end.coefficients for end in ends])
+        return self._separate(places, places.new_tensor([end.value for end in ends]), MAX_PEAKS)
 
     def climb(self, coefficients: Tensor) -> Peak:
-        """Fisher scoring, with the squares of the values' scores for the information."""
-        patterns, height = self.problem.patterns, float(self.heights(coefficients[None]).mean())
-        own, every = patterns.rows[self.rows], torch.ones_like(patterns.shares) / len(self.rows)
+        """Fisher scoring from `coefficients` `(k,)`, with a search along each step."""
+        peak = Peak(coefficients, self.at(coefficients))
         for _ in range(MAX_STEPS):
-            window = Window.around(patterns, coefficients)
-            scores, (inputs, slopes) = self._scores(window), self.likelihood.coordinates(window.transform.centre[own])
-            pull = self._pull * (inputs * slopes).unflatten(1, (2, -1)).sum(1) * window.scales[own] @ window.root
-            held = self._pull * (
-                slopes.square().unflatten(1, (2, -1)).sum(1) * (window.scales[own] * window.root.diagonal()) ** 2
-            )
-            gradient = window.pull_back(group_sums(scores.sum(1) - pull, own, len(patterns))) / len(own)
-            information = window.total(group_sums(scores.mT @ scores + held.diag_embed(), own, len(patterns)), every)
-            step = inverse(information + window.total(1e-3 * identity(scores.shape[2]), patterns.shares)) @ gradient
-            step /= max(float((patterns.shares @ window.moves(step).square()).max().sqrt()), 1)
+            window = Window.around(self.problem.patterns, peak.coefficients)
+            step = self._scoring_step(window)
             trials = torch.stack([window.after(stride * step) for stride in STRIDES])
-            best, index = self.heights(trials).mean(1).max(0)
-            gain = float(best) - height
+            best, index = self.by_row(trials).mean(1).max(0)
+            gain = float(best) - peak.value
             if gain > 0:
-                coefficients, height = trials[index], float(best)
-            if not gain > 0.1 * max(1 / len(own), self._pull):
+                peak = Peak(trials[index], float(best))
+            if not gain > 0.1 * max(1 / len(self.rows), self._pull):
                 break
-        return Peak(coefficients, height)
+        return peak
 
     def shape(self, window: Window) -> tuple[Tensor, Tensor]:
-        """At the centre of `window`: one observation's information, and the score's *bend*, both `(d, d)`.
+        """At the centre of `window`: one observation's information, and the score's curvature, both `(d, d)`.
 
-        The bend is the metric of the distances over which the score changes by its own size. It is far larger than
+        The curvature is the metric of the distances over which the score changes by its own size. It is far larger than
         the information where a few observations carry all of that, as those in a narrow peak do.
         """
+        dim = window.domain.dim
         unit = Window.around(window.patterns, window.coefficients)
-        scores, steps = (
-            self._scores(unit).flatten(0, 1),
-            0.02 * (self.likelihood.spread[: window.domain.dim] / unit.lengths).clamp(max=1),
-        )
+        scores = self._scores(unit).flatten(0, 1)
         information = scores.T @ scores / len(self.rows)
-        whiten = torch.linalg.cholesky(inverse(information + FAINT * identity(len(steps))))
-        changes = scores.new_empty(len(steps), scores.numel())  # Filled in place: for 100 parameters it is a gigabyte.
-        for change, move in zip(changes, steps.diag(), strict=True):
-            change.copy_(((self._scores(unit, move).flatten(0, 1) - scores) @ whiten / move.sum()).flatten())
-        bend = changes @ changes.T / len(self.rows)
-        return unit.whitening.T @ information @ unit.whitening, unit.whitening.T @ bend @ unit.whitening
+        whiten = torch.linalg.cholesky(inverse(information + FAINT * identity(dim)))
+
+        steps = DIFFERENCE * (self.likelihood.spread[:dim] / unit.lengths).clamp(max=1)
+        changes = scores.new_empty(dim, scores.numel())  # Filled in place: for 100 parameters it is a gigabyte.
+        for j, move in enumerate(steps.diag()):
+            moved = self._scores(unit, move).flatten(0, 1)
+            changes[j] = ((moved - scores) @ whiten / steps[j]).flatten()
+        curvature = changes @ changes.T / len(self.rows)
+        return unit.whitening.T @ information @ unit.whitening, unit.whitening.T @ curvature @ unit.whitening
+
+    @property
+    def _width(self) -> int:
+        """The values in an observation."""
+        return self.problem.data.x[0].numel()
 
     @property
     def _pull(self) -> float:
+        """The penalty's precision for one observation, in the network's inputs."""
         return (0.2 / len(self.problem.data) + WORTH / self.trained_on) / 2
 
     @property
-    def _surveyed(self) -> DataLikelihood:
-        return replace(self, rows=self.rows[: max(SURVEY_VALUES // self.problem.data.x[0].numel(), 1)])
+    def _screening(self) -> DataLikelihood:
+        """The same on fewer observations."""
+        return replace(self, rows=self.rows[: max(SCREENING_VALUES // self._width, 1)])
+
+    def _screen(self, candidates: Tensor) -> tuple[Tensor, Tensor]:
+        """The `candidates` `(C, k)` and their values `(C,)`. A further one gives each large pattern its own best."""
+        patterns = self.problem.patterns
+        own = patterns.rows[self.rows]
+        by_row = self.by_row(candidates)
+        if 1 < len(patterns) == len(own.unique()) <= len(own) / OWN_ROWS:
+            best = group_sums(by_row.T, own, len(patterns)).argmax(1)
+            theta = patterns.domain.clamp(patterns.mapping.parameters(candidates[best]).diagonal().T)
+            combined = patterns.coefficient_domain.clamp(patterns.mapping.nearest(theta))[None]
+            candidates = torch.cat([candidates, combined])
+            by_row = torch.cat([by_row, self.by_row(combined)])
+        return candidates, by_row.mean(1)
+
+    def _scoring_step(self, window: Window) -> Tensor:
+        """The step `(k,)` from the centre of `window`, with the squares of the values' scores for the information."""
+        patterns = window.patterns
+        own = patterns.rows[self.rows]
+        scores = self._scores(window)
+
+        # The network has two inputs for each parameter, and the penalty is on both.
+        inputs, slopes = self.likelihood.coordinates(window.transform.centre[own])
+        units = window.scales[own] * window.root.diagonal()
+        slopes = slopes.unflatten(1, (2, -1)) * units[:, None]
+        penalty_gradient = self._pull * (inputs.unflatten(1, (2, -1)) * slopes).sum(1)
+        penalty_curvature = self._pull * slopes.square().sum(1).diag_embed()
+
+        gradients = group_sums(scores.sum(1) - penalty_gradient, own, len(patterns)) / len(own)
+        informations = group_sums(scores.mT @ scores + penalty_curvature, own, len(patterns)) / len(own)
+        information = window.total(informations, torch.ones_like(patterns.shares))
+        information += window.total(1e-3 * identity(window.domain.dim), patterns.shares)
+        step = inverse(information) @ window.pull_back(gradients)
+        length = float((patterns.shares @ window.moves(step).square()).max().sqrt())
+        return step / max(length, 1)
 
     def _scores(self, window: Window, offset: Tensor | float = 0.0) -> Tensor:
         """The values' scores `(m, V, d)` for the window's coordinates, at this `offset` `(d,)` from its centres."""
@@ -156,12 +195,15 @@ class DataLikelihood:
         scores = self.likelihood.scores(theta, self.problem.data.x[self.rows], window.patterns.conditions[own])
         return scores * window.scales[own, None] @ window.root
 
-    def _separate(self, places: Tensor, heights: Tensor, most: int) -> list[Peak]:
+    def _separate(self, places: Tensor, values: Tensor, most: int) -> list[Peak]:
         """Of the `most` highest `places`, those that a lower midpoint parts from all higher ones that are chosen."""
-        left, chosen = heights.argsort(descending=True)[:most], list[Peak]()
+        chosen: list[Peak] = []
+        left = values.argsort(descending=True)[:most]
         while len(left) and len(chosen) < MAX_PEAKS:
-            chosen.append(Peak(places[left[0]], float(heights[left[0]])))
-            if len(left := left[1:]):
-                between = self.heights((places[left] + chosen[-1].coefficients) / 2).mean(1)
-                left = left[between < heights[left] - 0.5 / len(self.rows)]
+            peak = Peak(places[left[0]], float(values[left[0]]))
+            chosen.append(peak)
+            left = left[1:]
+            if len(left):
+                between = self.by_row((places[left] + peak.coefficients) / 2).mean(1)
+                left = left[between < values[left] - 1 / (2 * len(self.rows))]
         return chosen

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from sbi_scorematch._common import thinned
 from sbi_scorematch.features.choice import AnyFeatures, fit_features
 from sbi_scorematch.fit.patterns import Patterns
 from sbi_scorematch.fit.plan import Plan
@@ -17,12 +19,14 @@ from sbi_scorematch.inputs.data import Data
 from sbi_scorematch.priors.domain import Domain
 from sbi_scorematch.simulation.table import PatternTable
 
-__all__ = ["Problem", "Progress"]
+__all__ = ["FEATURE_ROWS", "Problem", "Progress"]
 
 MISFIT = 0.04  # In variances of one observation: the misfit at which a feature needs twice the evidence.
 FAR_MISFIT = 2.0  # In variances of one observation.
-FEW_ROWS = 30
-MAX_STRETCH = 5.0
+MAX_WIDENING = 5.0
+FEATURE_ROWS = 5000  # So many place the features.
+LEAST_ROUGH_FEATURES = 10
+SCALE_VALUES = 10  # No more values than this cannot set the scale of a feature.
 EXPLOSION = 10.0  # Times the largest value of a series.
 SHORT_ROW = 100  # In values.
 AMPLE_BUDGET = 150  # In simulations for each observation.
@@ -62,13 +66,27 @@ class Problem:
         return self.plan.total / len(self.data) / AMPLE_BUDGET
 
     @property
-    def stretch(self) -> float:
-        """How much wider windows may be. A series has the information of many steps, but bends no more than one."""
-        return min(max(self.data.x.shape[1] ** 0.5 / 3, 1), MAX_STRETCH) if self.data.structure == "series" else 1
+    def widening(self) -> float:
+        """How much wider windows may be. A series has the information of many steps, but curves no more than one."""
+        if self.data.structure != "series":
+            return 1.0
+        return min(max(self.data.x.shape[1] ** 0.5 / 3, 1), MAX_WIDENING)
 
-    def features(self, x: Tensor, most: int, *, rough: bool = False) -> AnyFeatures:
+    def features(self, x: Tensor, most: int) -> AnyFeatures:
         """About `most` features that suit the sample `x`."""
-        return fit_features(x, self.data.structure, most, rough=rough, dim=self.domain.dim)
+        return fit_features(x, self.data.structure, most, dim=self.domain.dim)
+
+    def rough_features(self, x: Tensor) -> AnyFeatures:
+        """Slowly growing features that suit the sample `x`, as many as a rough step can measure."""
+        most = max(self.plan.batch // 3, LEAST_ROUGH_FEATURES)
+        return fit_features(x, self.data.structure, most, rough=True, dim=self.domain.dim)
+
+    @cached_property
+    def data_features(self) -> AnyFeatures | None:
+        """The `rough_features` on the scales of the data, unless those are too few to have scales."""
+        x = thinned(self.data.x, self.rows_within(FEATURE_ROWS))
+        values = len(x) * x.shape[1] if self.data.structure else len(x)
+        return self.rough_features(x) if values > max(SCALE_VALUES, self.domain.dim) else None
 
     def rows_within(self, most: int) -> int:
         """`most` rows, or fewer where they are so long that a sample of that many would be slow."""
@@ -81,26 +99,32 @@ class Problem:
         """
         if self.data.structure != "series":
             return table
-        sizes, seen = (x.flatten(1).nan_to_num(0.0).abs().amax(1) for x in (table.x, self.data.x))
-        limit = EXPLOSION * max(float(seen.max()), float(sizes.kthvalue(len(sizes) // 4 + 1).values))
+        sizes = _largest_values(table.x)
+        lower_quartile = float(sizes.kthvalue(len(sizes) // 4 + 1).values)
+        limit = EXPLOSION * max(float(_largest_values(self.data.x).max()), lower_quartile)
         return table.take(sizes <= limit) if 0 < limit < sizes.max() else table
 
     def is_far(self, misfit: float, features: int) -> bool:
         """Whether a step's `misfit` leaves the data far from the model, beyond what chance gives few observations."""
-        return misfit >= FAR_MISFIT + 2 * features / len(self.data) * (len(self.data) < FEW_ROWS)
+        return misfit >= FAR_MISFIT + 2 * features / len(self.data)
 
-    def excess_misfit(self, misfit: float, features: int, rows: int | None = None) -> float:
-        """The part of a step's `misfit` that chance could not plausibly give the data, or so many `rows` of them."""
-        return misfit - (2 * features + 20) / (rows or len(self.data))
+    def excess_misfit(self, misfit: float, features: int) -> float:
+        """The part of a step's `misfit` that chance could not plausibly give the data."""
+        return misfit - (2 * features + 20) / len(self.data)
 
-    def selection_gain(self, misfit: float, features: int, rows: int | None = None) -> float:
+    def selection_gain(self, misfit: float, features: int) -> float:
         """How many independent rows one counts as, when features are selected.
 
-        The design's bend gives idle features small slopes, and under a wrong model each would move the root. So the
+        The means' curvature gives idle features small slopes, and under a wrong model each would move the root. So the
         further the data are from the model, the more a feature has to show, as far as the budget can afford that.
         A series is exempt: its score is spread over many features, and dropping them moves the root further.
         """
-        excess = self.excess_misfit(misfit, features, rows)
+        excess = self.excess_misfit(misfit, features)
         if excess <= 0 or self.data.structure == "series":
-            return self.plan.sobol_gain
+            return 1.0
         return 1 / (1 + min(excess / MISFIT, 8) * min(4 * self.ampleness, 1))
+
+
+def _largest_values(x: Tensor) -> Tensor:
+    """The largest absolute value `(N,)` of each observation."""
+    return x.flatten(1).nan_to_num(0.0).abs().amax(1)

@@ -22,7 +22,7 @@ from sbi_scorematch.fit.problem import Problem
 from sbi_scorematch.fit.search import search
 from sbi_scorematch.fit.sources import Simulated, allocate
 from sbi_scorematch.score_network.config import NetworkConfig
-from sbi_scorematch.score_network.network import build_network
+from sbi_scorematch.score_network.network import ScoreNetwork, build_network
 from sbi_scorematch.score_network.trained import TrainedScore, train
 from sbi_scorematch.simulation.budget import BudgetedSimulator
 from sbi_scorematch.simulation.store import Proposal
@@ -42,31 +42,39 @@ def match_scores(
 ) -> tuple[Location, list[TrainedScore]]:
     """Train a new network in each round, and let it move the window. With no `location`, start on the prior."""
     assert isinstance(problem.source, Simulated)
-    plan, simulate, rounds = problem.plan, problem.source.simulate, []
-    for index, planned in enumerate(plan.rounds):
+    plan = problem.plan
+    simulate = problem.source.simulate
+    available = simulate.remaining
+    rounds: list[TrainedScore] = []
+    for number, share in enumerate(plan.rounds, 1):
         proposal = simulate.prior if location is None else location.window.proposal()
-        fresh, table = _tables(problem, simulate, proposal, plan.affordable(index, simulate.remaining), config)
+        fresh, table = _tables(problem, simulate, proposal, max(int(share * available), plan.batch), config)
         rng = np.random.default_rng(draw_seed(problem.rng))  # So that training's settings change no later simulation.
         network = build_network(spec, table, problem.device, rng)
-        advance = partial(_advance, problem, f"round {index + 1}", TIME_SHARE * planned / sum(plan.rounds))
+        advance = partial(_advance, problem, f"round {number}", TIME_SHARE * share / sum(plan.rounds))
         rounds.append(train(network, table, config.training, rng, advance))
 
         if location is None:
+            found, others = search(problem, fresh, start)
             none = fresh.take(slice(0))
-            location = locate(problem, *search(problem, fresh, start))._replace(
-                learned=Learned(), table=none, seen=none
-            )
-        rows, last = location.table.plus(fresh), len(rounds) == len(plan.rounds)
-        if last and plan.idle_network:
-            return location._replace(table=rows), rounds
-        learned = location.learned._replace(network=network)
-        spread = centring_spread(problem) if last else training_spread(plan.total)
-        window = refit(problem, location.seen.plus(rows), location.window, learned, spread).step.window
-        # The last network has fitted its own rows' noise, so they cannot measure its slope.
-        rows = location.table if last and config.centring_share else rows
-        location = location._replace(window=window, learned=learned if last else location.learned, table=rows)
+            location = locate(problem, found, others)._replace(learned=Learned(), table=none, seen=none)
+        location = _moved(problem, location, fresh, network, config, last=number == len(plan.rounds))
     assert location is not None
     return location, rounds
+
+
+def _moved(
+    problem: Problem, location: Location, fresh: PatternTable, network: ScoreNetwork, config: FitConfig, *, last: bool
+) -> Location:
+    """Take a step with the `network` of a round among the features. Only the `last` one stays among them."""
+    rows = location.table.plus(fresh)
+    learned = location.learned._replace(network=network)
+    spread = centring_spread(problem) if last else training_spread(problem.plan.total)
+    window = refit(problem, location.seen.plus(rows), location.window, learned, spread).step.window
+    if not last:
+        return location._replace(window=window, table=rows)
+    # The network has fitted its own rows' noise, so they cannot measure its slope for centring.
+    return location._replace(window=window, learned=learned, table=location.table if config.centring_share else rows)
 
 
 def _tables(

@@ -17,11 +17,14 @@ from sbi_scorematch.simulation.table import PatternTable, Table
 
 __all__ = ["Simulated", "Source", "Stored", "allocate"]
 
-MAX_ATTEMPTS = 20
+MAX_ATTEMPTS = 20  # To get one valid row for a pattern.
+RETRY_SHARE = 0.1  # Of the last rows, at most so many are kept back for that.
 COPIES = 8  # A pattern needs about so many stored rows.
-# Beyond that, offers end once the patterns have so many times the least rows, or a row serves so many of them.
-MAX_OFFERS, PAIRS, MAX_REUSE = 40, 80, 3
-CANDIDATES, BLOCK = 20_000, 256  # A pattern that is left bare takes the nearest of so many, in blocks of so many.
+MAX_OFFERS = 40  # Of each stored row to a pattern. They end sooner, once
+ENOUGH = 80  # the patterns have so many times the least rows,
+MAX_REUSE = 3  # or a row serves so many of them.
+CANDIDATES = 20_000  # A pattern that is left bare takes the nearest of so many rows.
+BLOCK = 256  # So many patterns look for theirs at once.
 
 
 def allocate(patterns: Patterns, count: int, rng: np.random.Generator) -> Tensor:
@@ -48,42 +51,52 @@ class Simulated:
 
         The last rows of a budget give every pattern one at its centre.
         """
-        simulate, rng, rows = self.simulate, self.simulate.rng, min(rows, self.remaining)
+        rows = min(rows, self.remaining)
         if rows <= 0:
             return table
-        everyone = window.everyone[: rows * (rows == self.remaining and len(window.patterns) > 1)]
-        # Invalid simulations may leave a pattern bare, and then some rows have to be left for it.
-        rows -= min(rows // 10, len(everyone)) * simulate.simulator.exclude_invalid_x
-        pairs, dim = max(min(int(spread_share * rows), rows - len(everyone)), 0) // 2, window.domain.dim
-        noise: Tensor | None = None
-        if columns := simulate.noise_columns:
-            # Rows on opposite sides of the centre get the same noise, which then cancels in their difference.
-            points = sobol_points(rng, rows - pairs, columns + dim)
+        last_rows = rows == self.remaining and len(window.patterns) > 1
+        everyone = window.everyone[: rows if last_rows else 0]
+        if self.simulate.simulator.exclude_invalid_x:  # Invalid simulations may leave a pattern bare.
+            rows -= min(int(RETRY_SHARE * rows), len(everyone))
+        free = max(rows - len(everyone), 0)
+        pairs = min(int(spread_share * rows), free) // 2
+        central = free - 2 * pairs
+        offsets, noise = self._design(pairs, rows, window.domain.dim)
+
+        # Both kinds of row go to the same patterns, since only one that has both shows how its mean curves.
+        order = allocate(window.patterns, max(pairs, central), self.simulate.rng)
+        spread = order[:pairs].repeat_interleave(2)
+        centred = torch.cat([everyone, order[:central]])
+        theta = torch.cat([window.parameters(offsets, spread), window.transform.centre[centred]])
+        fresh = self.simulate.patterns(theta, torch.cat([spread, centred]), uniforms=noise)
+        for _ in range(MAX_ATTEMPTS):
+            bare = _bare(everyone, fresh)
+            if len(bare) and self.remaining:
+                fresh = fresh.plus(self.simulate.patterns(window.transform.centre[bare], bare))
+        return table.plus(fresh)
+
+    def _design(self, pairs: int, rows: int, dim: int) -> tuple[Tensor, Tensor | None]:
+        """The coordinates `(2 pairs, d)` of opposite pairs, and any Sobol noise `(rows, m)` for the simulator."""
+        columns = self.simulate.noise_columns
+        if columns:
+            points = sobol_points(self.simulate.rng, rows - pairs, columns + dim)
             offsets = torch.special.ndtri(points[:pairs, columns:])
+            # The two rows of a pair get the same noise, which then cancels in their difference.
             noise = torch.cat([points[:pairs].repeat_interleave(2, 0), points[pairs:]])[:, :columns]
         else:
-            offsets = standard_normal(rng, pairs, dim)
-        # Only a pattern with rows of both kinds shows how its mean bends.
-        central = max(rows - 2 * pairs - len(everyone), 0)
-        order = allocate(window.patterns, max(pairs, central), rng)
-        spread, centred = order[:pairs].repeat_interleave(2), torch.cat([everyone, order[:central]])
-        theta = window.parameters(torch.stack([offsets, -offsets], 1).flatten(0, 1), spread)
-        theta = torch.cat([theta, window.transform.centre[centred]])
-        fresh = simulate.patterns(theta, torch.cat([spread, centred]), uniforms=noise)
-        for _ in range(MAX_ATTEMPTS):
-            bare = everyone[~torch.isin(everyone, fresh.patterns)]
-            if len(bare) and self.remaining:
-                fresh = fresh.plus(simulate.patterns(window.transform.centre[bare], bare))
-        return table.plus(fresh)
+            offsets = standard_normal(self.simulate.rng, pairs, dim)
+            noise = None
+        return torch.stack([offsets, -offsets], 1).flatten(0, 1), noise
 
     def near(self, table: PatternTable, window: Window, least: int) -> tuple[Window, PatternTable]:
         """As `Window.select`. Once the budget is spent, a pattern that the window leaves bare keeps its last row."""
         window, near = window.select(table, least)
-        if self.remaining or not len(bare := window.everyone[~torch.isin(window.everyone, near.patterns)]):
+        if self.remaining:
             return window, near
         numbers = torch.arange(len(table), device="cpu")
-        last = torch.full_like(window.everyone, -1).scatter_reduce(0, table.patterns, numbers, "amax")[bare]
-        return window, near.plus(table.take(last[last >= 0]))
+        last_rows = torch.full_like(window.everyone, -1).scatter_reduce(0, table.patterns, numbers, "amax")
+        needed = last_rows[_bare(window.everyone, near)]
+        return window, near.plus(table.take(needed[needed >= 0]))
 
     def conditions(self, table: PatternTable, patterns: Patterns) -> Tensor:
         """Those `(N, q)` under which the rows of `table` were made."""
@@ -112,42 +125,51 @@ class Stored:
         return table
 
     def near(self, table: PatternTable, window: Window, least: int) -> tuple[Window, PatternTable]:
-        """As `Window.select`, after offering each row to some patterns.
+        """As `Window.select`, after offering each row to some patterns."""
+        patterns = window.patterns
+        if len(patterns) == 1:
+            if patterns.gaps is not None or len(self.widths):
+                table = self._served(table, torch.arange(len(table), device="cpu"), table.patterns, patterns)
+            return window.select(table, least)
+
+        rows, chosen = self._offers(table, window, least)
+        served = self._served(table, rows, chosen, patterns)
+        window, near = window.select(served, max(2 * least, COPIES * len(patterns) // 2))
+        bare = _bare(window.everyone, near)
+        if len(bare):
+            near = near.plus(self._served(table, self._nearest(table, window, bare), bare, patterns))
+        return window, near
+
+    def _offers(self, table: PatternTable, window: Window, least: int) -> tuple[Tensor, Tensor]:
+        """The numbers `(m,)` of some rows of `table`, and the patterns `(m,)` that they are near.
 
         The offers are blind, so that each pattern's rows spread as the stored ones do, wherever the others lie.
         """
-        patterns, numbers = window.patterns, torch.arange(len(table), device="cpu")
-        if len(patterns) == 1:
-            return window.select(
-                table
-                if patterns.gaps is None and not len(self.widths)
-                else self._served(table, numbers, table.patterns, patterns),
-                least,
-            )
-        bare, offers, held = replace(table, x=table.theta[:, :0]), [], numbers[:0]
+        patterns = window.patterns
+        numbers = torch.arange(len(table), device="cpu")
+        held = numbers[:0]
+        rows = []
+        chosen = []
         for _ in range(MAX_OFFERS):
             tried = allocate(patterns, len(table), self.rng)
             mismatch = table.mismatch - patterns.conditions[tried] / self.widths
-            distances = window.distance(replace(bare, patterns=tried, others=mismatch))
+            distances = window.distance(replace(table, patterns=tried, others=mismatch))
             kept = distances <= distances.kthvalue(min(least, len(table))).values.clamp(min=1)
-            offers.append(torch.stack([numbers, tried])[:, kept])
+            rows.append(numbers[kept])
+            chosen.append(tried[kept])
             held = torch.cat([held, numbers[distances <= 1]])
-            if len(held) >= COPIES * len(patterns) and len(held) >= min(PAIRS * least, MAX_REUSE * len(held.unique())):
+            plenty = min(ENOUGH * least, MAX_REUSE * len(held.unique()))
+            if len(held) >= max(COPIES * len(patterns), plenty):
                 break
-        rows, chosen = torch.cat(offers, 1)
-        window, near = window.select(
-            self._served(table, rows, chosen, patterns), max(2 * least, COPIES * len(patterns) // 2)
-        )
+        return torch.cat(rows), torch.cat(chosen)
 
-        units, pool = window.covariance.diagonal().sqrt(), thinned(numbers, CANDIDATES)
+    def _nearest(self, table: PatternTable, window: Window, patterns: Tensor) -> Tensor:
+        """The number `(m,)` of a row of `table` that is close to each of some `patterns` `(m,)`."""
+        units = window.covariance.diagonal().sqrt()
+        pool = thinned(torch.arange(len(table), device="cpu"), CANDIDATES)
         places = torch.cat([table.theta[pool] / units, table.mismatch[pool]], 1)
-        wanted = torch.cat([window.transform.centre / units, patterns.conditions / self.widths], 1)
-        for block in window.everyone[~torch.isin(window.everyone, near.patterns)].split(BLOCK):
-            if len(block):
-                near = near.plus(
-                    self._served(table, pool[torch.cdist(wanted[block], places).argmin(1)], block, patterns)
-                )
-        return window, near
+        wanted = torch.cat([window.transform.centre / units, window.patterns.conditions / self.widths], 1)[patterns]
+        return torch.cat([pool[torch.cdist(block, places).argmin(1)] for block in wanted.split(BLOCK)])
 
     def conditions(self, table: PatternTable, patterns: Patterns) -> Tensor:
         """As for `Simulated`, for some of the `rows`."""
@@ -166,3 +188,8 @@ class Stored:
 
 
 Source = Simulated | Stored
+
+
+def _bare(patterns: Tensor, table: PatternTable) -> Tensor:
+    """Those of some `patterns` that have no row in `table`."""
+    return patterns[~torch.isin(patterns, table.patterns)]

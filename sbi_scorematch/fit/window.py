@@ -9,33 +9,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import identity, inverse, thinned
+from sbi_scorematch._common import identity, inverse, relative_eigh, symmetric, thinned
 from sbi_scorematch.fit.patterns import Patterns
 from sbi_scorematch.priors.domain import Domain
 from sbi_scorematch.priors.proposal import TruncatedNormal, capped_covariance
 from sbi_scorematch.priors.transform import Transform
 from sbi_scorematch.simulation.table import PatternTable
 
-__all__ = ["LEAST_ROOM", "PRIOR_SPREAD", "Window"]
+__all__ = ["PRIOR_SPREAD", "Window", "clamped", "narrower", "wider"]
 
 MARGIN = 1.5  # In deviations beyond a typical draw's distance, so that a window holds nearly all of its own draws.
 PLACES = 3  # For each term of a plane. Rows that share a parameter show no slope, however many they are.
 SCANNED_ROWS = 2000
-PRIOR_SPREAD = 1.8  # In a chart's lengths: the deviation of a uniform number's logit.
-LEAST_ROOM = 0.15  # In prior scales: so far a wall may always move.
+PRIOR_SPREAD = 1.8  # In a window's lengths: the deviation of a uniform number's logit.
+SEARCH_PADDING = 0.15  # In prior scales. A window on a bound still reaches well into the prior.
 
 
 @dataclass(frozen=True)
 class Window:
-    """A normal distribution around each pattern's parameters, in the coordinates of its chart, inside the prior.
+    """A normal distribution around each pattern's parameters, on the scale of their logits, inside the prior.
 
-    All have one shape, which each stretches by the lengths of its own chart. Methods that take `patterns` default to
-    the first, which for plain data is the only one.
+    A *length* is the distance that makes one unit of a logit at the centre. All patterns have one shape, which each
+    scales by its own lengths. Methods that take `patterns` default to the first, which for plain data is the only one.
 
     Attributes:
         patterns: P of them.
         coefficients: Place them, `(k,)`.
-        chart: Centred on each, with fields `(P, d)`.
+        transform: The logits around each, with fields `(P, d)`.
         covariance: Of a pattern with the typical `lengths`, `(d, d)`.
     """
 
@@ -45,23 +45,19 @@ class Window:
     covariance: Tensor
 
     @classmethod
-    def around(cls, patterns: Patterns, coefficients: Tensor, room: Tensor | None = None) -> Window:
-        """One length wide. The walls of a direct parameter's chart are at least `room` `(2, d)` from the centre."""
+    def around(cls, patterns: Patterns, coefficients: Tensor, padding: Tensor | None = None) -> Window:
+        """One length wide. A direct parameter's logit ends at its bounds, or else `padding` `(d,)` from the centre."""
         box = patterns.domain
-        centres, room = (
-            box.clamp(patterns.mapping.parameters(coefficients)),
-            LEAST_ROOM * box.scale if room is None else room,
-        )
-        room = torch.where(patterns.direct, room.expand(2, -1)[:, None], (patterns.walls[:, None] - centres).abs())
-        window = cls(patterns, coefficients, Transform.around(centres, box, room), identity(box.dim))
+        centres = box.clamp(patterns.mapping.parameters(coefficients))
+        padding = SEARCH_PADDING * box.scale if padding is None else padding
+        to_ends = torch.where(patterns.direct, padding, (patterns.logit_ends[:, None] - centres).abs())
+        window = cls(patterns, coefficients, Transform.around(centres, box, to_ends), identity(box.dim))
         return window.sized(window.lengths.square().diag())
 
     def sized(self, covariance: Tensor) -> Window:
         """The same with this `covariance`, but no wider than the prior."""
-        widest = self._typical(
-            (PRIOR_SPREAD * self.transform.length).minimum(1.5 * self.domain.reach(self.transform.centre))
-        )
-        return replace(self, covariance=capped_covariance(inverse(covariance), widest))
+        widest = (PRIOR_SPREAD * self.transform.length).minimum(1.5 * self.domain.reach(self.transform.centre))
+        return replace(self, covariance=capped_covariance(inverse(covariance), self._typical(widest)))
 
     @property
     def domain(self) -> Domain:
@@ -87,7 +83,7 @@ class Window:
 
     @cached_property
     def lengths(self) -> Tensor:
-        """The typical distances `(d,)` over which the model may bend, however little information it holds."""
+        """The typical distances `(d,)` over which the model may curve, however little information it holds."""
         return self._typical(self._own_lengths)
 
     @cached_property
@@ -103,11 +99,8 @@ class Window:
     @cached_property
     def overshoot(self) -> Tensor:
         """The coordinates `(P, d)` of the parameters that the coefficients ask for, where those leave the prior."""
-        return (
-            (self.patterns.mapping.parameters(self.coefficients) - self.transform.centre)
-            / self.scales
-            @ self.whitening.T
-        )
+        beyond = self.patterns.mapping.parameters(self.coefficients) - self.transform.centre
+        return beyond / self.scales @ self.whitening.T
 
     @cached_property
     def factors(self) -> Tensor:
@@ -123,8 +116,10 @@ class Window:
     def parameters(self, z: Tensor, patterns: Tensor | int = 0) -> Tensor:
         """Invert `coordinates` for `z` `(N, d)`. A point outside the box is turned round, or else mirrored into it."""
         transform, scales = self._of(patterns)
-        theta = transform.parameters(moves := z @ self.root.T * scales)
-        if (inside := self.domain.contains(theta)).all():
+        moves = z @ self.root.T * scales
+        theta = transform.parameters(moves)
+        inside = self.domain.contains(theta)
+        if inside.all():
             return theta
         turned = transform.parameters(-moves)
         return theta.where(inside[:, None], self.domain.clamp(2 * self.domain.clamp(turned) - turned))
@@ -134,12 +129,18 @@ class Window:
         return self.patterns.mapping.predictors(step) * self.factors @ self.whitening.T
 
     def after(self, step: Tensor) -> Tensor:
-        """The coefficients after that `step`. A direct parameter follows its chart, clear of a singular bound."""
+        """The coefficients after that `step`. A direct parameter follows its logit, clear of a singular bound."""
         mapping = self.patterns.mapping
-        curved = self.domain.clamp(
-            self.transform.take(0).parameters(mapping.take(self.everyone[:1]).predictors(step)[0])
-        )
+        move = mapping.take(self.everyone[:1]).predictors(step)[0]
+        curved = self.domain.clamp(self.transform.take(0).parameters(move))
         return curved[mapping.owners].where(self.patterns.direct[mapping.owners], self.coefficients + step)
+
+    def step_limits(self) -> Tensor:
+        """The least and the greatest steps `(2, k)`. Only a direct parameter has any, at the prior's bounds."""
+        bounds = torch.stack([self.domain.lower, self.domain.upper])
+        unlimited = bounds.new_tensor([[-torch.inf], [torch.inf]])
+        limits = torch.where(bounds.isfinite() & self.patterns.direct, self.transform.take(0)(bounds), unlimited)
+        return limits[:, self.patterns.mapping.owners]
 
     def pull_back(self, scores: Tensor) -> Tensor:
         """The sum `(k,)` of the patterns' `scores` `(P, d)` for their coordinates, as a score for the coefficients."""
@@ -150,8 +151,8 @@ class Window:
         outer = (weights[:, None] * self.factors)[:, :, None] * self.factors[:, None]
         return self.patterns.mapping.total(self.whitening.T @ matrices @ self.whitening * outer)
 
-    def stretch(self, other: Window) -> Tensor:
-        """The factors `(d,)` that take typical distances in this window's chart to those in an `other`'s."""
+    def scale_to(self, other: Window) -> Tensor:
+        """The factors `(d,)` that take typical distances on this window's logits to those on an `other`'s."""
         return self._typical(self.transform.stretch(other.transform.centre))
 
     def distance(self, table: PatternTable) -> Tensor:
@@ -166,17 +167,21 @@ class Window:
 
     def select(self, table: PatternTable, least: int) -> tuple[Window, PatternTable]:
         """The rows of `table` that it holds, and the window itself, widened to hold `least` rows at several places."""
-        distances, reach, places = self.distance(table), 1.0, PLACES * (self.domain.dim + 1)
+        distances = self.distance(table)
+        reach = 1.0
         if int((distances <= 1).sum()) < least:
             reach = max(float(distances.kthvalue(min(least, len(table))).values), 1.0)
-        if len(np.unique(thinned(distances[distances <= reach], SCANNED_ROWS).float().numpy())) < places:
+        places = PLACES * (self.domain.dim + 1)
+        scanned = thinned(distances[distances <= reach], SCANNED_ROWS)
+        if len(np.unique(scanned.float().numpy())) < places:
             # Single precision merges copies that differ by rounding. The margin keeps the last place inside.
             reach = max(1.001 * float(distances.float().unique()[:places][-1]), reach)
         return replace(self, covariance=reach**2 * self.covariance), table.take(distances <= reach)
 
     def proposal(self) -> TruncatedNormal:
         """The nearest distribution with a plain density that spans all patterns, as the paper's loss needs."""
-        shares, centres = self.patterns.shares, self.transform.centre
+        shares = self.patterns.shares
+        centres = self.transform.centre
         offsets = centres - shares @ centres
         return TruncatedNormal(shares @ centres, self.covariance + 2 * offsets.T * shares @ offsets, self.domain)
 
@@ -185,8 +190,27 @@ class Window:
         return self.transform.length.minimum(self.domain.reach(self.transform.centre))
 
     def _typical(self, values: Tensor) -> Tensor:
+        """The geometric mean `(d,)` of the patterns' `values` `(P, d)`."""
         return (self.patterns.allocation @ values.log()).exp()
 
     def _of(self, patterns: Tensor | int) -> tuple[Transform, Tensor]:
+        """The logits and the `scales` of some `patterns`."""
         patterns = 0 if len(self.patterns) == 1 else patterns
         return self.transform.take(patterns), self.scales[patterns]
+
+
+def clamped(covariance: Tensor, reference: Tensor, least: float | None, most: float | None) -> Tensor:
+    """The `covariance` `(d, d)`, with its ratio to a `reference` between `least` and `most` in every direction."""
+    factor, ratios, axes = relative_eigh(symmetric(covariance), reference)
+    frame = factor @ axes
+    return frame * ratios.clamp(least, most) @ frame.T
+
+
+def wider(first: Tensor, second: Tensor) -> Tensor:
+    """In each direction, the larger of two covariances."""
+    return clamped(first, second, 1, None)
+
+
+def narrower(first: Tensor, second: Tensor) -> Tensor:
+    """In each direction, the smaller of two covariances."""
+    return clamped(first, second, None, 1)

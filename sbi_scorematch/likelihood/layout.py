@@ -1,4 +1,4 @@
-"""What the surface is told about each value of an observation: where it lies, and which values came before it."""
+"""What the network is told about each value of an observation: where it lies, and which values came before it."""
 
 from __future__ import annotations
 
@@ -16,8 +16,9 @@ __all__ = ["CURVES", "MAX_CHANNELS", "Layout", "cosines"]
 
 MAX_COLUMNS = 40  # A longer row is a curve or an image, whose values are of one kind.
 MAX_CHANNELS = 4  # A last axis that is no longer holds the colours of an image, or the columns of a curve.
-LAGS, PIXELS = 48, 20  # The earlier values that one sees: along one axis, and along several.
-NEAR = 2
+LAGS = 48  # The earlier values that one sees along one axis,
+PIXELS = 20  # and along several.
+NEAR = 2  # The earlier points that enter the hidden layers.
 CURVES = 32  # Of a position, or of the covariates. They resolve up to half as many cycles.
 
 
@@ -54,21 +55,25 @@ class Layout:
     @cached_property
     def positions(self) -> Tensor:
         """Each value's channel and place, as numbers `(V, m)`."""
-        points, axes = math.prod(self.grid), [length for length in self.grid if length > 1]
+        points = math.prod(self.grid)
+        axes = [length for length in self.grid if length > 1]
         parts = [torch.eye(self.channels, device="cpu")[:, 1:].repeat(points, 1)]
         for length, numbers in zip(axes, np.indices(axes).reshape(len(axes), points), strict=True):
             steps = torch.from_numpy(numbers).float().repeat_interleave(self.channels)
-            count = min(CURVES // len(axes) ** 2, length - 1) * (self.structure != "set")
-            parts += [(steps[:, None] + 1).rsqrt(), cosines((steps + 0.5) / length, count)]
-            parts += [3 * (steps[:, None] / length - 0.5)] * (self.structure != "set")
+            parts.append((steps[:, None] + 1).rsqrt())
+            if self.structure != "set":  # Only the number of a set's earlier trials matters.
+                parts.append(cosines((steps + 0.5) / length, min(CURVES // len(axes) ** 2, length - 1)))
+                parts.append(3 * (steps[:, None] / length - 0.5))
         return torch.cat(parts, 1)
 
     @cached_property
     def neighbours(self) -> Tensor:
         """For each value, the numbers `(V, L)` of what it sees in an `extended` observation."""
-        width, points = self.channels, math.prod(self.grid)
-        absent, own = width * points, np.arange(width * points)[:, None]
-        first = own - own % width
+        width = self.channels
+        points = math.prod(self.grid)
+        absent = width * points  # The number of the zero.
+        own = np.arange(width * points)[:, None]
+        first = own - own % width  # Of the values at the same point.
         parts = [np.where(np.arange(width - 1) < own % width, first + np.arange(width - 1), absent)]
         if self.structure:
             parts += [absent * part + 1 + first + np.arange(width) for part in (1, 2)]

@@ -1,4 +1,4 @@
-"""The scale on which the surface reads observations. On it, counts, categories and censored values have densities."""
+"""The scale on which the network reads observations. On it, counts, categories and censored values have densities."""
 
 from __future__ import annotations
 
@@ -13,11 +13,13 @@ from sbi_scorematch.features.standardize import robust_scale
 
 __all__ = ["OutcomeTransform"]
 
-FIT_VALUES, LEAST_VALUES = 20_000, 10  # Of one channel. Fewer observed ones cannot set its scale.
+FIT_VALUES = 20_000  # Of one channel.
+LEAST_VALUES = 10  # No more observed ones than this cannot set its scale.
 LINEAR_RANGE = 4.0  # In deviations. Beyond, values grow as logarithms.
 MAX_ATOMS = 4
 GAP = 1.0  # Is opened on each side of an atom.
-BLUR, LEAST_BLUR = 0.35, 0.005  # Of the distance to the next possible value; and of a deviation.
+NOISE = 0.35  # That dequantises a value, in distances to the next possible one.
+LEAST_NOISE = 0.005  # In deviations.
 ABSENT = -6.0  # Where NaN lies, if it is an outcome.
 
 
@@ -42,7 +44,8 @@ class OutcomeTransform:
     @classmethod
     def fit(cls, simulated: Tensor, observed: Tensor, channels: int, nan_is_outcome: bool) -> OutcomeTransform:
         """Take the scale from the `observed` rows, if there are enough, and the kind from the `simulated` ones."""
-        simulated, observed = (_sample(x, channels) for x in (simulated, observed))
+        simulated = _sample(simulated, channels)
+        observed = _sample(observed, channels)
         median, scale = robust_scale(observed if len(observed) > LEAST_VALUES else simulated)
         whole = ((simulated == simulated.round()) | simulated.isnan()).all(0)
         atoms = torch.full((MAX_ATOMS, channels), torch.inf, **HOST)
@@ -50,7 +53,8 @@ class OutcomeTransform:
             found = common_values(simulated[:, j][~simulated[:, j].isnan()].numpy(), MAX_ATOMS)
             atoms[: len(found), j] = host(found)
         atoms = atoms[atoms.isfinite().any(1)]
-        return cls(median, scale.maximum(0.5 * whole), whole.double(), atoms, nan_is_outcome)
+        steps = whole.double()
+        return cls(median, scale.maximum(steps / 2), steps, atoms, nan_is_outcome)
 
     def __call__(self, x: Tensor) -> Tensor:
         """The places `(N, V)` of the values of `x` `(N, ...)`, in float32 on the CPU. A gap stays NaN."""
@@ -60,13 +64,13 @@ class OutcomeTransform:
             z += GAP * (self._sides(values, atom) - self._sides(self.median, atom))
         return (z.nan_to_num(ABSENT) if self.nan_is_outcome else z).flatten(1)
 
-    def blur(self, x: Tensor) -> Tensor:
+    def dequantisation(self, x: Tensor) -> Tensor:
         """The deviations `(N, V)` of the noise that training adds, so that no value has an infinite density."""
         values = host(x).reshape(len(x), -1, len(self.median))
         steps = self.steps / self.scale * (self._linear(values).square() + 1).rsqrt()
         for atom in self.atoms:
             steps = steps.masked_fill(self._sides(values, atom) == 0, GAP)
-        return (BLUR * steps.masked_fill(values.isnan(), GAP)).clamp(min=LEAST_BLUR).float().flatten(1)
+        return (NOISE * steps.masked_fill(values.isnan(), GAP)).clamp(min=LEAST_NOISE).float().flatten(1)
 
     def _linear(self, values: Tensor) -> Tensor:
         return ((values - self.median) / (LINEAR_RANGE * self.scale)).clamp(-1e12, 1e12)

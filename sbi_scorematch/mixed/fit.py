@@ -81,7 +81,7 @@ def fit_mixed(
 ) -> MixedFit:
     """Estimate from `data`, whose design has effects. The arguments are those of `fit`."""
     patterns, table = Patterns.of(data, simulate.prior.domain), simulate.stored()
-    plan = plan_fit(simulate.remaining // 2, patterns, data.x[0].numel(), 0, config, False, False, len(table))
+    plan = plan_fit(simulate.remaining // 2, patterns, data.x[0].numel(), 0, config, False, len(table))
     problem = Problem(data, patterns, plan, simulate.rng, Simulated(simulate), device, progress)
     found, others = search(problem, table, start)
     marginal, summit, found = learn_marginal(problem, replace(found, seen=found.seen.plus(others)))

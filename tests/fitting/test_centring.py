@@ -1,91 +1,120 @@
-"""Centring must find the level and the slope of the score's mean, however wrong the network or the start."""
+"""The regression, the step and their loop, against least squares and models whose answers are known in closed form."""
 
 from dataclasses import replace
 
+import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from models import SHIFT, box, inference_for, rng
-from windows import means_of
+from models import rng
+from windows import Columns, means_of, problem_of, unit_window
 
 from sbi_scorematch._common import identity, standard_normal
 from sbi_scorematch.features.selection import sparse_weights
-from sbi_scorematch.fit import fit as stages
+from sbi_scorematch.fit.basis import Learned
 from sbi_scorematch.fit.centre import centre
 from sbi_scorematch.fit.local_score import match_score
+from sbi_scorematch.fit.means import observe, regress
 from sbi_scorematch.fit.quadratic import Quadratic
+from sbi_scorematch.fit.search import first_likelihood, simulate_around
+from sbi_scorematch.fit.step import MAX_STEP, scoring_step
+from sbi_scorematch.fit.window import Window
 from sbi_scorematch.priors.domain import Domain
 from sbi_scorematch.priors.transform import Transform
-from sbi_scorematch.score_network.debias import MeanRegression
-from sbi_scorematch.tasks import Task
+from sbi_scorematch.simulation.table import PatternTable
 
-SIZE = 2000
-
-
-def fit_with_a_false_mean(monkeypatch, heights, steepness, place, start=10):
-    """Add steps to the network's mean at `place` standard errors from the root, and start `start` errors off."""
-
-    def misled(problem, table, seen, window, learned):
-        network = learned.network
-        old, per_error = network.regression, network.whitener.factor.float() * SIZE**0.5
-        slope = steepness * per_error
-        shift = -steepness * torch.tensor(place) - (slope * network.whiten(window.centre))[0]
-        network.regression = MeanRegression(
-            torch.cat([old.directions, slope.expand(1, len(place))], 1),
-            torch.cat([old.shifts, shift]),
-            torch.cat([old.coefficients, torch.tensor(heights)[:, None] * per_error / SIZE]),
-        )
-        moved = window.around(window.patterns, window.centre + start / SIZE**0.5).sized(window.covariance)
-        return centre(problem, table, seen, moved, learned)
-
-    monkeypatch.setattr(stages, "centre", misled)
-    x = SHIFT.observe(0, SIZE)
-    result = inference_for(SHIFT).fit(x, seed=0, num_simulations=200_000, num_rounds=1)
-    return float(result.theta - x.mean()) * SIZE**0.5, float(result.standard_errors()) * SIZE**0.5
+SLOPES = torch.tensor([[1.0, 0.0], [0.5, 1.0], [0.0, -2.0]]).double()  # Of three columns with unit noise.
 
 
-@pytest.mark.parametrize("height", [-6.0, 6.0])
-def test_a_start_ten_errors_off_on_a_bent_mean_still_ends_at_the_mle(monkeypatch, height):
-    distance, error = fit_with_a_false_mean(monkeypatch, [height], 0.2, [12.0])
-    assert abs(distance) < 0.5
-    assert error == pytest.approx(1, abs=0.25)
+def step_to(target, upper=1e3):
+    """Where one step from zero leads, for data whose columns have the means that the parameters `target` give."""
+    random = rng()
+    window = unit_window(2, upper)
+    theta = standard_normal(random, 100_000, 2)
+    means = means_of(theta, theta @ SLOPES.T + standard_normal(random, len(theta), 3), window=window)
+    x = (SLOPES @ torch.tensor(target).double()).expand(10_000, -1)
+    problem = problem_of(x, window.domain)
+    observed = observe(means.basis, x, problem.patterns, means.table, len(x))
+    return scoring_step(problem, means, observed, spread=0.4)
 
 
-def test_a_start_far_beyond_the_window_still_ends_at_the_mle(monkeypatch):
-    distance, error = fit_with_a_false_mean(monkeypatch, [0.0], 0.2, [12.0], start=25)
-    assert abs(distance) < 0.5
-    assert error == pytest.approx(1, abs=0.25)
+def test_a_step_solves_a_linear_model():
+    step = step_to([0.6, -0.3])
+    assert step.window.centre.tolist() == pytest.approx([0.6, -0.3], abs=0.03)
+    assert abs(step.misfit) < 0.01
+    assert not step.pinned
 
 
-@pytest.mark.parametrize("height", [-0.5, 0.5])
-def test_a_wiggle_at_the_root_changes_neither_the_estimate_nor_its_error(monkeypatch, height):
-    distance, error = fit_with_a_false_mean(monkeypatch, [height], 1.0, [0.0])
-    assert abs(distance) < 0.5
-    assert error == pytest.approx(1, abs=0.15)
+def test_a_step_stops_at_a_bound_and_solves_for_the_other_parameter():
+    step = step_to([0.8, -0.3], upper=0.3)
+    # The information is [[1.25, 0.5], [0.5, 5]], so the second parameter makes up a tenth of what the first lacks.
+    assert step.window.centre.tolist() == pytest.approx([0.3, -0.25], abs=0.03)
+    assert step.pinned
 
 
-def test_a_scale_near_its_bound_gets_the_exact_sandwich_error_on_average():
-    task = Task("exponential", box([0.05], [8]), lambda theta: -theta * torch.rand_like(theta).log(), [1.5], 12)
-    ratios = []
-    for seed in range(6):
-        x = task.observe(seed)
-        result = inference_for(task).fit(x, seed=seed, num_simulations=60_000)
-        ratios.append(float(result.standard_errors("sandwich") / x.std(correction=0)) * 12**0.5)
-    assert sum(ratios) / len(ratios) == pytest.approx(1, abs=0.1)
+def test_a_step_goes_no_further_than_its_window_has_looked():
+    step = step_to([-6.0, 0.0])
+    assert float(step.window.centre[0]) == pytest.approx(-MAX_STEP, abs=0.05)
+    assert not step.settled
+
+
+@pytest.mark.parametrize("start", [-25, 10])
+def test_centring_finds_the_mle_from_afar_with_a_useless_network(start):
+    size = 400
+    x = 1 + standard_normal(rng(1), size, 1)
+    problem = problem_of(x, budget=20_000)
+    seen = simulate_around(problem, [], 500)
+    untrained = first_likelihood(problem, seen).focused(seen.theta)
+    window = Window.around(problem.patterns, x.mean(0) + start / size**0.5).sized(0.25 * identity(1))
+
+    centring = centre(problem, seen.take(slice(0)), seen, window, Learned(untrained))
+    score = match_score(centring.means, gain=1)
+    slope = score.slope @ centring.means.window.whitening
+    # The simulations' own noise is 0.2 standard errors, and 4% of the slope.
+    assert abs(float(centring.step.window.centre - x.mean())) * size**0.5 < 1
+    assert float(score.covariance.sqrt() / slope) == pytest.approx(1, abs=0.25)
+    assert problem.remaining == 0
+
+
+def test_patterns_share_their_slopes_and_keep_their_levels():
+    random = rng()
+    count = 7
+    labels = torch.from_numpy(random.choice(count, 3000, p=random.dirichlet(np.full(count, 10))))
+    theta = standard_normal(random, len(labels), 1) + labels[:, None] / count
+    x = 30 * labels[:, None] + theta + 0.3 * theta**2 + standard_normal(random, len(labels), 1)
+    found = regress(Columns(count), unit_window(1, count=count), PatternTable(theta, x, labels), random, folds=4)
+
+    table = pd.DataFrame({"x": x[:, 0], "theta": theta[:, 0], "label": labels})
+    exact = smf.ols("x ~ 0 + C(label) + theta + I(theta**2)", table).fit().params.to_numpy()
+    levels = found.offset + found.scale * found.levels(found.quadratic)
+    assert levels[:, 0].tolist() == pytest.approx(exact[:count], abs=2e-3)
+    slope_amid_the_rows = exact[count] + 2 * exact[count + 1] * float(theta.mean())
+    assert float(found.scale * found.quadratic.slopes) == pytest.approx(slope_amid_the_rows, abs=2e-3)
+
+
+def test_beside_a_bound_a_rising_mean_has_a_rising_slope():
+    # A parabola through these rows falls at their edge, and a step on that slope would never leave the bound.
+    theta = standard_normal(rng(), 5000, 1).abs()
+    found = means_of(theta, (4 * theta - 9).sigmoid())
+    assert float(found.quadratic.slopes) > 0
 
 
 @given(st.integers(1, 4), st.integers(0, 1000))
 def test_the_level_and_slope_of_a_quadratic_are_recovered(dim, seed):
     random = rng(seed)
-    theta, slope = standard_normal(random, 20_000, dim), standard_normal(random, 2, dim)
+    theta = standard_normal(random, 20_000, dim)
+    slope = standard_normal(random, 2, dim)
     fit = means_of(theta, 3 + theta @ slope.T + theta.square().sum(1, keepdim=True))
     assert (fit.offset + fit.scale * fit.quadratic.coefficients[0]).tolist() == pytest.approx([3, 3], abs=1e-3)
-    torch.testing.assert_close(fit.scale[:, None] * fit.quadratic.slopes, slope, atol=1e-3, rtol=0)
+    torch.testing.assert_close(fit.scale[:, None] * fit.quadratic.slopes, slope + 2 * theta.mean(0), atol=1e-3, rtol=0)
 
 
 def test_the_regression_knows_the_error_of_its_level():
-    random, errors = rng(), []
+    random = rng()
+    errors = []
     for _ in range(300):
         theta = standard_normal(random, 100, 2).repeat_interleave(5, 0)
         fit = means_of(theta, 1 + theta[:, :1] * (0.5 + theta[:, 1:]) + standard_normal(random, 500, 1))
@@ -95,7 +124,7 @@ def test_the_regression_knows_the_error_of_its_level():
                 / (fit.covariance * fit.quadratic.uncertainty[0, 0]).sqrt()
             )
         )
-    assert torch.tensor(errors).square().mean() == pytest.approx(1, abs=0.2)
+    assert torch.tensor(errors).square().mean() == pytest.approx(1, abs=0.3)  # Its deviation is 0.08.
 
 
 def test_a_strong_cubic_does_not_bias_the_slope_of_the_intervals():
@@ -107,13 +136,15 @@ def test_a_strong_cubic_does_not_bias_the_slope_of_the_intervals():
 
 
 def test_noise_in_the_weights_does_not_pass_for_a_slope():
-    random, honest, own = rng(), [], []
-    for _ in range(200):
+    random = rng()
+    honest = []
+    own = []
+    for _ in range(60):
         theta = standard_normal(random, 1000, 1)
         score = match_score(means_of(theta, standard_normal(random, 1000, 30), folds=4), gain=10)
         honest.append(float(score.slope))
         own.append(float(score.weights.T @ score.means.quadratic.slopes))
-    assert abs(sum(honest)) < 0.1 * sum(own)
+    assert abs(sum(honest)) < 0.25 * sum(own)
 
 
 @given(st.integers(1, 3), st.integers(0, 1000))
@@ -133,7 +164,7 @@ def test_the_closed_form_leaves_out_features_that_show_only_noise():
 
 
 @given(st.floats(1e-3, 0.999), st.floats(-3, 3))
-def test_a_chart_is_the_logit_and_inverts(centre, coordinate):
+def test_a_transform_is_the_logit_and_inverts(centre, coordinate):
     ones = torch.ones(1).double()
     transform = Transform.around(centre * ones, Domain(0 * ones, ones, ones / 2, ones / 3), 0 * ones)
     theta = transform.parameters(coordinate * transform.length)

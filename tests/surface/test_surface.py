@@ -68,7 +68,7 @@ def test_a_value_sees_only_those_before_it(layout, share):
 
 
 @given(LAYOUTS)
-def test_the_score_is_the_slope_of_the_height_wherever_the_focus_is(layout):
+def test_the_score_is_the_slope_of_the_log_likelihood_wherever_the_focus_is(layout):
     random = rng()
     x, theta = standard_normal(random, 30, *layout.shape), draws(random, 30)
     likelihood, none, step = untrained(layout, x, theta), theta[:, :0], torch.tensor([0.01, -0.02]).double()
@@ -84,9 +84,10 @@ def test_a_censored_value_and_a_count_get_room_of_their_own():
     x = torch.from_numpy(np.column_stack([np.minimum(random.exponential(1, 2000), 1.5), random.poisson(2, 2000)]))
     outcomes = OutcomeTransform.fit(x, x, 2, False)
     points = torch.tensor([[1.499, 1], [1.5, 2]]).double()
-    gaps, blur = outcomes(points).diff(dim=0)[0], outcomes.blur(points)
-    assert (blur[1] / gaps).tolist() == pytest.approx([0.35, 0.35], abs=0.02)
-    assert blur[0, 0] < 0.01
+    gaps = outcomes(points).diff(dim=0)[0]
+    noise = outcomes.dequantisation(points)
+    assert (noise[1] / gaps).tolist() == pytest.approx([0.35, 0.35], abs=0.02)
+    assert noise[0, 0] < 0.01
 
 
 def test_training_learns_the_score_of_a_normal_model():

@@ -15,7 +15,8 @@ from sbi_scorematch.simulation.table import group_means
 __all__ = ["Remainder"]
 
 MARGIN = 2.0  # In its own deviations: so much of a chi-squared statistic, beyond its mean, is taken for chance.
-BINS, BIN_RATE = 12, 4.0  # What a quadratic misses turns by about so many radians in one deviation of the window.
+BINS = 12
+BIN_RATE = 4.0  # What a quadratic misses turns by about so many radians in one deviation of the window.
 SLOPE_ROWS = 200
 
 
@@ -58,22 +59,23 @@ class Remainder:
         The `rows` around the centre correct the former, as far as that correction's prior covariance `doubt` allows.
         """
         places = self.window.coordinates(self.theta[rows])
-        places, precision = places - places.mean(0), covariance_of(places) * len(rows)
+        places = places - places.mean(0)
+        precision = covariance_of(places) * len(rows)
         local = doubt @ torch.linalg.solve(precision @ doubt + identity(len(point)), places.T @ self.errors[rows])
         return local + (monomial_slopes(0 * point) - monomial_slopes(point)) @ self.coefficients
 
     def information(self, weights: Tensor) -> Tensor:
         """The mean squared slope `(d, d)` over the window, beyond chance, of a score with these `weights` `(K, d)`."""
-        coefficients, errors, dim = self.coefficients @ weights, self.errors @ weights, weights.shape[1]
+        dim = weights.shape[1]
+        coefficients = self.coefficients @ weights
+        errors = self.errors @ weights
         precision = inverse(covariance_of(errors)) * (1 - len(coefficients) / len(errors))
         slopes = monomial_slopes(self.window.coordinates(thinned(self.theta, SLOPE_ROWS)))
-        total, noise = (
-            (slopes @ part @ slopes.mT).mean(0)
-            for part in (coefficients @ precision @ coefficients.T, self.uncertainty)
-        )
+        total = (slopes @ coefficients @ precision @ coefficients.T @ slopes.mT).mean(0)
+        noise = (slopes @ self.uncertainty @ slopes.mT).mean(0)
         smooth = positive_part(total - _chance(dim) * noise, noise)
 
-        # A wave or a bend along one parameter shows in bins of it.
+        # A wave or a kink along one parameter shows in bins of it.
         own = self.window.root / self.window.root.norm(dim=1, keepdim=True)
         bins = [group_means(errors, column.argsort().argsort() * BINS // len(errors)) for column in self.theta.T]
         squares = torch.stack([quadratic_form(means, precision) @ sizes for means, sizes in bins])
@@ -82,4 +84,5 @@ class Remainder:
 
 
 def _chance(freedom: int) -> float:
+    """The most that chance plausibly gives a chi-squared statistic."""
     return freedom + MARGIN * (2 * freedom) ** 0.5

@@ -17,7 +17,8 @@ __all__ = ["Transport", "continuous_columns"]
 DEGREES = 4.0  # The errors are fitted as Student's t, so that heavy tails do no harm.
 ITERATIONS = 8
 CLEAR_T = 4.0  # A column is regressed on an earlier one if their errors covary by so many standard errors.
-SCANNED_ROWS, DISTINCT_SHARE = 1000, 0.995  # Single precision gives a few ties by chance.
+SCANNED_ROWS = 1000
+DISTINCT_SHARE = 0.995  # Single precision gives a few ties by chance.
 TIED = 1e7  # A column's variance over what the others leave of it, which is then only rounding.
 DIFFERENCE = 1e-4  # In a window's deviations.
 
@@ -64,25 +65,32 @@ class Transport:
     @classmethod
     def fit(cls, table: Table, domain: Domain, continuous: list[int]) -> Transport:
         """Fit those `continuous` columns of `table` that the parameters move."""
-        x, middle = host(table.x).flatten(1), table.theta.mean(0)
-        terms, values = _terms(table.theta, middle, domain), _support(x, continuous).unconstrain(x)
+        x = host(table.x).flatten(1)
+        middle = table.theta.mean(0)
+        terms = _terms(table.theta, middle, domain)
+        values = _support(x, continuous).unconstrain(x)
         alone = {j: _fit(terms, terms, values[:, j]) for j in continuous}
         gains = {j: _gain(alone[j], terms, values[:, j]) for j in continuous}
         # A column that the parameters move less is likelier a cause than an effect.
         moved = sorted((j for j in continuous if gains[j] > 2 * terms.shape[1] + 10), key=gains.__getitem__)
-        support, columns = _support(x, moved), {}
-        errors, earlier = support.unconstrain(x), [j for j in range(x.shape[1]) if j not in moved]
+        support = _support(x, moved)
+        errors = support.unconstrain(x)
+        earlier = [j for j in range(x.shape[1]) if j not in moved]
+        columns = {}
         for j in moved:
             column = alone[j]
-            if given := _related(terms, errors, earlier, column.error(terms, errors, errors[:, j])):
+            given = _related(terms, errors, earlier, column.error(terms, errors, errors[:, j]))
+            if given:
                 column = _fit(_design(terms, errors[:, given]), terms, errors[:, j])._replace(given=tuple(given))
-            columns[j], errors[:, j] = column, column.error(terms, errors, errors[:, j])
+            columns[j] = column
+            errors[:, j] = column.error(terms, errors, errors[:, j])
             earlier.append(j)
         return cls(domain, middle, support, columns)
 
     def __call__(self, table: Table, theta: Tensor) -> Tensor:
         """The observations of `table` as they would be at `theta`, `(N, d)` or `(d,)`."""
-        errors, terms = self._errors(table), _terms(theta.expand_as(table.theta), self.middle, self.domain)
+        errors = self._errors(table)
+        terms = _terms(theta.expand_as(table.theta), self.middle, self.domain)
         values = errors.clone()
         for j, column in self.columns.items():
             location, scale = column.at(terms, errors)
@@ -94,7 +102,8 @@ class Transport:
 
         def log_density(point: Tensor) -> Tensor:
             table = Table(point.expand(len(x), -1), x)
-            terms, errors = _terms(table.theta, self.middle, self.domain), self._errors(table)
+            terms = _terms(table.theta, self.middle, self.domain)
+            errors = self._errors(table)
             return torch.stack([column.log_density(terms, errors[:, j]) for j, column in self.columns.items()]).sum(0)
 
         changes = torch.stack([log_density(theta + DIFFERENCE * step) for step in root.T]) - log_density(theta)
@@ -123,9 +132,13 @@ def continuous_columns(x: Tensor) -> list[int]:
 
 
 def _support(x: Tensor, columns: list[int]) -> Domain:
-    lower, upper = torch.full_like(x[0], -torch.inf), torch.full_like(x[0], torch.inf)
+    """The range of each column of `x`: positive, a fraction, or any number. Only these `columns` get bounds."""
+    lower = torch.full_like(x[0], -torch.inf)
+    upper = torch.full_like(x[0], torch.inf)
     positive = [j for j in columns if x[:, j].min() >= 0]
-    lower[positive], upper[[j for j in positive if x[:, j].max() <= 1]] = 0, 1
+    fractions = [j for j in positive if x[:, j].max() <= 1]
+    lower[positive] = 0
+    upper[fractions] = 1
     return Domain(lower, upper, x[0], torch.full_like(x[0], 1e-200))  # Only a value on a bound is moved off it.
 
 
@@ -141,7 +154,9 @@ def _design(terms: Tensor, given: Tensor) -> Tensor:
 
 def _fit(design: Tensor, terms: Tensor, values: Tensor) -> _Column:
     """Maximise the likelihood by Fisher scoring: a location on `design`, and a log scale on `terms`."""
-    errors, scale, back = values - values.median(), torch.zeros_like(terms[0]), _ridged_inverse(terms.T @ terms)
+    errors = values - values.median()
+    inverse_gram = _ridged_inverse(terms.T @ terms)
+    scale = torch.zeros_like(terms[0])
     scale[0] = errors.abs().median().log()
     for _ in range(ITERATIONS):
         variances = DEGREES * (2 * terms @ scale).exp()
@@ -149,18 +164,18 @@ def _fit(design: Tensor, terms: Tensor, values: Tensor) -> _Column:
         location = _ridged_inverse(weighted @ design) @ (weighted @ values)
         errors = values - design @ location
         gradient = (DEGREES + 1) * errors.square() / (variances + errors.square()) - 1
-        scale = scale + back @ (terms.T @ gradient) * (DEGREES + 3) / (2 * DEGREES)
+        scale = scale + inverse_gram @ (terms.T @ gradient) * (DEGREES + 3) / (2 * DEGREES)
     return _Column(location, scale)
 
 
 def _gain(column: _Column, terms: Tensor, values: Tensor) -> float:
     """How much likelier, in logs, `column` makes its `values` than a constant location and scale do."""
-    ones, none = terms[:, :1], terms[:, :0]
-    fitted, constant = (
-        fit.log_density(part, fit.error(part, none, values)).sum()
-        for fit, part in ((column, terms), (_fit(ones, ones, values), ones))
-    )
-    return float(fitted - constant)
+    ones = terms[:, :1]
+    none = terms[:, :0]
+    constant = _fit(ones, ones, values)
+    with_terms = column.log_density(terms, column.error(terms, none, values))
+    without = constant.log_density(ones, constant.error(ones, none, values))
+    return float((with_terms - without).sum())
 
 
 def _related(terms: Tensor, errors: Tensor, earlier: list[int], own: Tensor) -> list[int]:
