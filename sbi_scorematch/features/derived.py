@@ -22,8 +22,11 @@ def predictions(standard: Tensor) -> tuple[list[int], Tensor]:
 
     The score of such a column depends on its error, which would take many collinear products to express.
     """
-    width, rows = standard.shape[1], standard[(standard.abs() < 10).all(1)]
-    predicted, recipes, left = list[int](), standard.new_zeros(width, width), list(range(width))
+    width = standard.shape[1]
+    rows = standard[(standard.abs() < 10).all(1)]
+    predicted = list[int]()
+    recipes = standard.new_zeros(width, width)
+    left = list(range(width))
     if not 1 < width <= min(MAX_COLUMNS, len(rows) / 5):
         return predicted, recipes[:, :0]
     covariance = covariance_of(rows) + 1e-9 * identity(width)

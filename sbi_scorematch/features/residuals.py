@@ -35,7 +35,8 @@ class Residuals:
     @classmethod
     def fit(cls, x: Tensor, context: Tensor, most: int, *, rough: bool) -> Residuals | None:
         """Fit to a sample `x` `(N, ...)` in contexts `(N, L)`, unless those explain too little of it."""
-        values, terms = x.flatten(1).double(), functional.pad(context, (1, 0), value=1.0)
+        values = x.flatten(1).double()
+        terms = functional.pad(context, (1, 0), value=1.0)
         values = torch.where(values.isnan(), values.nanmedian(0).values.nan_to_num(0.0), values)
         location = torch.stack([_robust_line(terms, column) for column in values.T], 1)
         sizes = (values - terms @ location).abs()
@@ -62,7 +63,8 @@ def _residuals(x: Tensor, context: Tensor, location: Tensor, log_scale: Tensor) 
 
 def _robust_line(terms: Tensor, column: Tensor) -> Tensor:
     """Least squares, with outliers pulled in to the line before."""
-    line, target = terms.new_zeros(terms.shape[1]), column - column.median()
+    line = terms.new_zeros(terms.shape[1])
+    target = column - column.median()
     for _ in range(3):
         errors = target - terms @ line
         reach = 3 * errors.abs().quantile(0.75)

@@ -76,7 +76,8 @@ class Features:
             return 1 if (first < raw.shape[1]) != (second < raw.shape[1]) else abs(first - second)
 
         positive = [] if rough else [j for j in varied if columns[:, j].min() >= 0 and columns[:, j].max() > 0]
-        lines, sizes = curves("asinh" if rough else "linear", list(range(width))), curves("size", varied)
+        lines = curves("asinh" if rough else "linear", list(range(width)))
+        sizes = curves("size", varied)
         logs = curves("log", positive)
         extra = 1 + len(CURVES) * width
         shapes = [*sizes, *range(extra, extra + len(steps) + len(atoms))]
@@ -111,7 +112,8 @@ class Features:
     def plainness(self) -> Tensor:
         """`(K,)`: 2 for a value; 1 for a logarithm or a product of values, as in exponential families; else 0."""
         kinds = (self.products - 1).div(len(self.centre), rounding_mode="floor")
-        alone, lines = self.products[:, 0] == 0, kinds == CURVES.index("linear")
+        alone = self.products[:, 0] == 0
+        lines = kinds == CURVES.index("linear")
         return 2 * (alone & lines[:, 1]) + (
             lines.all(1) | (alone & (kinds[:, 1] >= CURVES.index("log")) & (kinds[:, 1] < len(CURVES)))
         )
@@ -125,7 +127,8 @@ class Features:
         size = line.square().log1p_()
         tail = (line.abs() + line.square().add_(1).sqrt_()).log_().copysign_(line)
         logs = (torch.where(part > 0, part, 1).log().float() for part in (columns, 1 - columns))
-        (owner, place, width), (atom_owner, value) = self.steps.T[..., None], self.atoms.T[..., None]
+        (owner, place, width) = self.steps.T[..., None]
+        (atom_owner, value) = self.atoms.T[..., None]
         steps = tail.index_select(0, owner[:, 0].long()).sub_(place.float()).div_(width.float()).sigmoid_()
         atoms = (columns[atom_owner[:, 0].long()] - value).abs() <= 1e-6 * value.abs()  # float32 equals float64
         curves = torch.cat([torch.ones_like(line[:1]), line, tail, size, *logs, steps, atoms])
@@ -134,10 +137,12 @@ class Features:
 
 def steady(features: Tensor) -> Tensor:
     """Which columns of a sample of `features` `(N, K)` are neither constant nor too heavy-tailed to average."""
-    values, count = features.T.numpy(), len(features)
+    values = features.T.numpy()
+    count = len(features)
     squares = np.square(values - values.mean(1, np.float64, keepdims=True))
     light = np.einsum("kn,kn->k", squares, squares) < min(MAX_KURTOSIS, count / 4) * count * squares.mean(1) ** 2
-    low, high = values.min(1, keepdims=True), values.max(1, keepdims=True)
+    low = values.min(1, keepdims=True)
+    high = values.max(1, keepdims=True)
     rare = ((values == low) | (values == high)).all(1) & (low < high)[:, 0]  # A rare event is no heavy tail.
     return torch.from_numpy(light | rare)
 

@@ -48,8 +48,12 @@ def sparse_weights(
         The weights `(K, d)`, and the number of features that a column uses on average.
     """
     # Row k describes what is left of feature k, once the chosen features are regressed out.
-    left, signal, recipes = covariance.numpy().copy(), slopes.numpy().copy(), np.eye(len(covariance))
-    weights, used, floor = np.zeros_like(signal), 0.0, ROUNDING * left.diagonal()
+    left = covariance.numpy().copy()
+    signal = slopes.numpy().copy()
+    recipes = np.eye(len(covariance))
+    weights = np.zeros_like(signal)
+    used = 0.0
+    floor = ROUNDING * left.diagonal()
     shrinkage = min(max(len(left) / FEW_FEATURES, 1.0), SHRINKAGE)
     for k in range(len(left)):
         variances = np.where(left.diagonal() > floor, left.diagonal(), np.inf)

@@ -23,11 +23,15 @@ from sbi_scorematch.features.whitening import least_squares, orthonormal
 
 __all__ = ["SeriesFeatures"]
 
-LAGS, ROUGH_LAGS = 8, 3  # For one column. Several columns share them.
+LAGS = 8  # For one column. Several columns share them.
+ROUGH_LAGS = 3
 LEVEL_RATES = (0.75, 0.95)
-SCALE_RATES, SIZE_RATES, ROUGH_RATES = (0.4, 0.7, 0.83, 0.9, 0.95, 0.985), (0.97, 0.88, 0.65), (0.6, 0.93)
+SCALE_RATES = (0.4, 0.7, 0.83, 0.9, 0.95, 0.985)
+SIZE_RATES = (0.97, 0.88, 0.65)
+ROUGH_RATES = (0.6, 0.93)
 PLACES = (-1.0, 0.0, 1.0)  # Of smooth steps, in robust deviations.
-LINEAR_RANGE, ROUGH_RANGE = 25.0, 1.5  # In deviations. Beyond, values grow as logarithms.
+LINEAR_RANGE = 25.0  # In deviations. Beyond, values grow as logarithms.
+ROUGH_RANGE = 1.5
 FIT_STEPS = 100_000
 SCALE_ITERATIONS = 4
 
@@ -72,12 +76,14 @@ class SeriesFeatures:
     def fit(cls, x: Tensor, most: int, *, rough: bool = False) -> SeriesFeatures:
         """Fit the predictions to the sample `x`, and choose about `most` products."""
         x = x[: max(FIT_STEPS // x.shape[1], 1)]
-        raw, none = host(x).reshape(len(x) * x.shape[1], -1), torch.empty(0, device="cpu")
+        raw = host(x).reshape(len(x) * x.shape[1], -1)
+        none = torch.empty(0, device="cpu")
         shifts = torch.stack([_shift(column[~column.isnan()]) for column in raw.T])
         fitted = cls(rough, shifts, *robust_scale(_readings(raw, shifts)), none, none, none, none, (), none)
 
         values, seen = fitted._values(x)
-        inputs, width = _steps(fitted._level_inputs(values, seen), seen), len(shifts)
+        inputs = _steps(fitted._level_inputs(values, seen), seen)
+        width = len(shifts)
         ridge = 1e-6 + 0.1 * (inputs.shape[1] / len(inputs)) ** 2
         weights = least_squares(inputs, _steps(values[:, :width], seen), ridge)
         errors = _steps(values[:, :width], seen) - inputs @ weights
@@ -113,10 +119,12 @@ class SeriesFeatures:
         """What each step adds to the features times `weights` `(K, d)`, as `(N, T, d)`."""
         values, seen = self._values(x)
         present, level, scale = self._curves(values, seen)
-        now, past = self.mixing[0], torch.block_diag(*self.mixing[1:])
+        now = self.mixing[0]
+        past = torch.block_diag(*self.mixing[1:])
         # The weights of the products of the curves, as they are before their mixing.
         forms = now[:, self.products[:, 0]] * weights.T[:, None].float() @ past[:, self.products[:, 1]].T
-        present, curves = present * seen.all(1, keepdim=True), torch.cat([level, scale], 1)
+        present = present * seen.all(1, keepdim=True)
+        curves = torch.cat([level, scale], 1)
         return torch.stack([(form @ curves * present).sum(1) for form in forms], 2).double() / x.shape[1]
 
     def _values(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -136,8 +144,10 @@ class SeriesFeatures:
 
     def _level_inputs(self, values: Tensor, seen: Tensor) -> Tensor:
         """A constant, lags, curves of the last values, moving averages and the time, `(N, a, T)`."""
-        width, length = len(self.shifts), values.shape[2]
-        y, last = values[:, :width], _lag(values)
+        width = len(self.shifts)
+        length = values.shape[2]
+        y = values[:, :width]
+        last = _lag(values)
         count = max((ROUGH_LAGS if self.rough else LAGS) // width, 2)
         lags = [_lag(y, lag) for lag in range(1, count + 1)]
         parts = [torch.ones_like(y[:, :1]), *lags[:2], _size(lags[0]), *lags[2:], _average(y, LEVEL_RATES[-1])]
@@ -163,12 +173,15 @@ class SeriesFeatures:
 
     def _scale_inputs(self, level: Tensor, errors: Tensor) -> Tensor:
         """A constant, curves of the errors' earlier sizes, and the predicted level, `(N, b, T)`."""
-        size, parts = _size(errors) - 0.5, [level[:, :1]]
+        size = _size(errors) - 0.5
+        parts = [level[:, :1]]
         if self.rough:
             return torch.cat([*parts, _lag(size), *(_average(size, rate) for rate in ROUGH_RATES)], 1)
-        variances, predicted = self._variances(errors), self.level_weights.T @ level
+        variances = self._variances(errors)
+        predicted = self.level_weights.T @ level
         variance = self.variance_weights[:, None] @ variances
-        logs, signs = variance[:, :, 0].log(), errors.tanh()
+        logs = variance[:, :, 0].log()
+        signs = errors.tanh()
         parts += [logs, (variances / variance).clamp_(max=30).transpose(1, 2).flatten(1, 2), _lag(size), predicted]
         parts += [*(_average(size, rate) for rate in SIZE_RATES), logs.square(), predicted.square(), _lag(signs)]
         start = 0.9 ** torch.arange(size.shape[2], device="cpu").expand(len(size), 1, -1)
@@ -176,9 +189,11 @@ class SeriesFeatures:
 
     def _curves(self, values: Tensor, seen: Tensor) -> _Curves:
         level, errors = self._errors(values, seen)
-        scale, width = self._scale_inputs(level, errors), len(self.shifts)
+        scale = self._scale_inputs(level, errors)
+        width = len(self.shifts)
         precision = (self.scale_weights.T @ scale).mul_(-0.5).clamp_(-5, 5).exp_()
-        z, y = self._bent(errors * precision), values[:, :width]
+        z = self._bent(errors * precision)
+        y = values[:, :width]
         first, second = torch.triu_indices(width, width, 1, device="cpu")
         if self.rough:
             present = [z, _size(z), z[:, first] * z[:, second], _size(y), y, (2 * z).tanh()]
@@ -197,7 +212,8 @@ def _products(sizes: list[int], width: int) -> Tensor:
     present, level, scale = sizes
 
     def rank(pair: tuple[int, int]) -> float:
-        kind, past = (pair[0] - 1) // width, pair[1] - level * (pair[1] >= level)
+        kind = (pair[0] - 1) // width
+        past = pair[1] - level * (pair[1] >= level)
         return past * (1 if kind == (pair[1] >= level) else 3 + kind / 3) + 0.5 * kind
 
     pairs = [(now, past) for now in range(1, present) for past in range(level + scale) if past != level]
@@ -206,7 +222,8 @@ def _products(sizes: list[int], width: int) -> Tensor:
 
 def _variance_weights(averages: Tensor, squares: Tensor) -> Tensor:
     """Positive weights of `averages` `(N, r)` that predict `squares` `(N,)`, by reweighted least squares."""
-    averages, squares = averages.double(), squares.double()
+    averages = averages.double()
+    squares = squares.double()
     weights = averages.new_full(averages.shape[1:], 1 / averages.shape[1])
     for _ in range(SCALE_ITERATIONS):
         variance = averages @ weights

@@ -54,7 +54,8 @@ class SetFeatures:
         if rough or x.shape[1] < 2:
             return fitted
         # Two halves of a set share its effects, and differ by the noise of its trials.
-        means, noise = fitted._means(x), covariance_of(host(fitted._means(x[:, ::2]) - fitted._means(x[:, 1::2]))) / 4
+        means = fitted._means(x)
+        noise = covariance_of(host(fitted._means(x[:, ::2]) - fitted._means(x[:, 1::2]))) / 4
         whiten = inverse(cholesky(noise + (1e-4 * noise.diagonal() + 1e-12).diag())).T
         for _ in range(MAX_EFFECTS):
             known = fitted._known(means)[1]
@@ -78,7 +79,8 @@ class SetFeatures:
             return torch.cat([means, (leading[:, first] * leading[:, second]).asinh()], 1)
         effects, known = self._known(means)
         values = torch.cat([known, means], 1) @ self.mixing
-        left, bent = values[:, self.mixing[known.shape[1] :].any(0)], effects.asinh()
+        left = values[:, self.mixing[known.shape[1] :].any(0)]
+        bent = effects.asinh()
         crossed = (left[:, :, None] * torch.cat([bent, bent.square()], 1)[:, None]).flatten(1)
         return torch.cat([values[:, 1:], crossed[:, : max(self.count - values.shape[1], 0)]], 1)
 
@@ -90,7 +92,8 @@ class SetFeatures:
 
     def _known(self, means: Tensor) -> tuple[Tensor, Tensor]:
         """The effects `(N, e)`, and a constant with their features."""
-        effects, known = means[:, :0], torch.ones_like(means[:, :1])
+        effects = means[:, :0]
+        known = torch.ones_like(means[:, :1])
         for effect, curves in zip(self.effects, self.curves, strict=True):
             effects = torch.cat([effects, (torch.cat([means, known], 1) @ effect)[:, None]], 1)
             known = torch.cat([known[:, :1], curves(effects)], 1)

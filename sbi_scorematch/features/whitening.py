@@ -32,10 +32,13 @@ def standardised(values: Tensor, counts: Tensor) -> Tensor:
 def orthonormal(curves: Tensor) -> Tensor:
     """The float32 matrix `(k, m)` that makes `curves` `(N, k)` orthonormal in their order, by Gram and Schmidt."""
     left = (curves.double().T @ curves.double() / len(curves)).numpy()
-    floor, recipes, kept = RESOLVED * left.diagonal() + 1e-12, np.eye(len(left)), []
+    floor = RESOLVED * left.diagonal() + 1e-12
+    recipes = np.eye(len(left))
+    kept = []
     for k in range(len(left)):
         if left[k, k] > floor[k]:
             kept.append(recipes[k] / left[k, k] ** 0.5)
             shares = left[:, k] / left[k, k]
-            recipes, left = recipes - np.outer(shares, recipes[k]), left - np.outer(shares, left[k])
+            recipes = recipes - np.outer(shares, recipes[k])
+            left = left - np.outer(shares, left[k])
     return torch.from_numpy(np.array(kept).reshape(-1, len(left)).T.copy()).float()

@@ -72,12 +72,15 @@ class MLP(Body):
         embedding: nn.Module | None = None,
     ) -> None:
         super().__init__()
-        self.sizes, self.activation, self.dim = tuple(sizes), activation, sizes[-1]
+        self.sizes = tuple(sizes)
+        self.activation = activation
+        self.dim = sizes[-1]
         self.embedding = nn.Flatten() if embedding is None else nn.Sequential(embedding, nn.Flatten())
         self.has_embedding = embedding is not None
         self._layers = [_linear(inputs, outputs, rng) for inputs, outputs in pairwise(sizes)]
         self.layers = nn.ModuleList(self._layers)
-        first, last = self._layers[0], self._layers[-1]
+        first = self._layers[0]
+        last = self._layers[-1]
         with torch.no_grad():
             first.weight[:, : self.dim] *= PARAMETER_GAIN * (3 * sizes[0] / self.dim) ** 0.5
             first.weight[:, self.dim :] *= OBSERVATION_GAIN * (3 * sizes[0] / (sizes[0] - self.dim)) ** 0.5
@@ -98,13 +101,12 @@ class MLP(Body):
 
     def with_tangents(self, u: Tensor, embedded: Tensor, tangents: Tensor) -> tuple[Tensor, Tensor]:
         first, *others = self._layers
-        values, tangents = (
-            first(torch.cat([u, embedded], 1)),
-            functional.linear(tangents, first.weight[:, : self.dim]),
-        )
+        values = first(torch.cat([u, embedded], 1))
+        tangents = functional.linear(tangents, first.weight[:, : self.dim])
         for layer in others:
             hidden, slope = ACTIVATIONS[self.activation].with_slope(values)
-            values, tangents = layer(hidden), functional.linear(tangents * slope, layer.weight)
+            values = layer(hidden)
+            tangents = functional.linear(tangents * slope, layer.weight)
         return values, tangents
 
     def with_divergence(self, u: Tensor, embedded: Tensor) -> tuple[Tensor, Tensor]:
@@ -131,7 +133,8 @@ class MLP(Body):
 
     def _with_slopes(self, u: Tensor, embedded: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The scores `(B, d)` and both hidden layers' slopes `(H, B)`."""
-        (first, middle, last), silu = self._layers, ACTIVATIONS["silu"].with_slope
+        (first, middle, last) = self._layers
+        silu = ACTIVATIONS["silu"].with_slope
         inner, inner_slope = silu(_by_columns(first, torch.cat([u, embedded], 1).T))
         outer, outer_slope = silu(_by_columns(middle, inner))
         return _by_columns(last, outer).T, inner_slope, outer_slope
@@ -142,7 +145,8 @@ class CustomBody(Body):
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
-        self.module, self.embedding = copy.deepcopy(module), nn.Identity()
+        self.module = copy.deepcopy(module)
+        self.embedding = nn.Identity()
 
     def forward(self, u: Tensor, embedded: Tensor) -> Tensor:
         return self.module(u, embedded)

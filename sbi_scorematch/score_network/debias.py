@@ -15,7 +15,9 @@ from sbi_scorematch.score_network.losses import debias_curvature_penalty
 __all__ = ["MeanRegression", "fit_mean_regression"]
 
 # More rows afford more and steeper units. Too many would add wiggles that local centring must then undo.
-MIN_UNITS, MAX_UNITS, ROWS_PER_UNIT = 64, 192, 1250
+MIN_UNITS = 64
+MAX_UNITS = 192
+ROWS_PER_UNIT = 1250
 STEEPNESS = 0.7  # Of a unit among the fewest, per proposal deviation.
 RIDGES = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 10.0)  # Candidates, per row; validation picks one.
 VALIDATION_SHARE = 6  # One part in six, as in the paper.
@@ -100,7 +102,8 @@ def fit_mean_regression(
     gram, target = normal_equations(order[count // VALIDATION_SHARE :])
     fits = solve(gram, target, RIDGES)
     ridge = RIDGES[int((fits * (check @ fits - 2 * check_target)).sum((1, 2)).argmin())]
-    gram, target = gram + check, target + check_target
+    gram = gram + check
+    target = target + check_target
     regression.coefficients = solve(gram, target, [ridge])[0].float().to(u.device)
     if curvature_penalty > 0:
         points = order[:PENALTY_POINTS]

@@ -32,11 +32,12 @@ def solve_last_layer(objective: Objective) -> None:
     check_gram, check_gradient = _terms(objective, objective.validation)
     values, vectors = torch.linalg.eigh(gram)
     change = -gradient @ (vectors / (values.clamp(min=0) + RIDGE + ROUNDING * values.mean())) @ vectors.T
-    slope, bend = -float((change * check_gradient).sum()), float((change @ check_gram * change).sum())
-    # A whitened drift has about unit variance, which makes that of the slope twice the bend.
-    if bend > 0 and slope > LEAST_Z * (2 * bend) ** 0.5:
+    slope = -float((change * check_gradient).sum())
+    curvature = float((change @ check_gram * change).sum())
+    # A whitened drift has about unit variance, which makes that of the slope twice the curvature.
+    if curvature > 0 and slope > LEAST_Z * (2 * curvature) ** 0.5:
         last = objective.layers.matrices[-1]
-        last += (min(slope / bend, 1) * change).to(last)
+        last += (min(slope / curvature, 1) * change).to(last)
 
 
 def _terms(objective: Objective, rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -25,7 +25,8 @@ def boundary_weight(theta: Tensor, support: Domain, ramp: Tensor) -> tuple[Tenso
         The weights `(N,)` and their gradients `(N, d)`.
     """
     columns = theta.T.contiguous()  # Operations along a few columns are slow.
-    weight, log_gradient = torch.ones_like(columns[0]), torch.zeros_like(columns)
+    weight = torch.ones_like(columns[0])
+    log_gradient = torch.zeros_like(columns)
     for bounds, sign in ((support.lower, 1), (support.upper, -1)):
         distance = (columns - bounds[:, None]).mul_(sign / ramp[:, None])
         near = distance.amin(1) < 10  # Further off, a face's factor rounds to one.

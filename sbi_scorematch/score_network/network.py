@@ -46,8 +46,10 @@ class ScoreNetwork(nn.Module):
 
     def __init__(self, body: Body, whitener: Whitener, standardizer: Standardizer, regression: MeanRegression) -> None:
         super().__init__()
-        self.body, self.regression = body, regression
-        self.whitener, self.standardizer = whitener, standardizer
+        self.body = body
+        self.regression = regression
+        self.whitener = whitener
+        self.standardizer = standardizer
 
     @property
     def dim(self) -> int:
@@ -112,8 +114,10 @@ class ScoreNetwork(nn.Module):
             weights: The observations' weights `(B, n)`, each row summing to one; by default equal.
             derivatives: Whether to add the covariance and the Jacobian.
         """
-        count, size = len(theta), encoded.shape[1]
-        u, encoded = self.whiten(theta), encoded.expand(count, *encoded.shape[1:])
+        count = len(theta)
+        size = encoded.shape[1]
+        u = self.whiten(theta)
+        encoded = encoded.expand(count, *encoded.shape[1:])
         shapes = [(self.dim,), *[(self.dim, self.dim)] * (2 * derivatives)]
         totals = [torch.zeros(count, *shape, **HOST) for shape in shapes]
         rows = CHUNK_ROWS // self.body.jacobian_cost if derivatives else CHUNK_ROWS
@@ -138,7 +142,8 @@ class ScoreNetwork(nn.Module):
 
     def _sums(self, points: Tensor, block: Tensor, share: Tensor, derivatives: bool) -> list[Tensor]:
         """Weighted sums over a block `(b, m, ...)` of the score, its outer product and its Jacobian."""
-        u, embedded = points.expand(*share.shape, -1).flatten(0, 1), block.flatten(0, 1)
+        u = points.expand(*share.shape, -1).flatten(0, 1)
+        embedded = block.flatten(0, 1)
         weights = share[:, None]
         if not derivatives:
             score = self.body(u, embedded).unflatten(0, share.shape) - self.regression(points)

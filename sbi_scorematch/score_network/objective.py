@@ -40,7 +40,9 @@ class Objective:
     def __init__(
         self, network: ScoreNetwork, table: TrainingTable, config: TrainingConfig, rng: np.random.Generator
     ) -> None:
-        self.network, self.config, self.rng = network, config, rng
+        self.network = network
+        self.config = config
+        self.rng = rng
         self.labels = group_labels(table.theta)
         sizes = torch.bincount(self.labels)
         if len(sizes) < max(MIN_DISTINCT, 4 * network.dim):
@@ -50,7 +52,8 @@ class Objective:
             )
         held = torch.zeros_like(sizes, dtype=torch.bool)
         count = min(max(round(config.validation_fraction * len(sizes)), network.dim + 2), len(sizes) - 2)
-        self._order, starts = self.labels.argsort(stable=True), sizes.cumsum(0) - sizes
+        self._order = self.labels.argsort(stable=True)
+        starts = sizes.cumsum(0) - sizes
         held[_lottery(table.theta.index_select(0, self._order[starts]), count)] = True
 
         place = torch.empty_like(self.labels)
@@ -62,7 +65,8 @@ class Objective:
         self.training = (matched & ~held[self.labels]).nonzero()[:, 0]
         self.validation = (matched & held[self.labels]).nonzero()[:, 0]
         shared = (sizes > 1) & ~held
-        self._starts, self._sizes = starts[shared], sizes[shared]
+        self._starts = starts[shared]
+        self._sizes = sizes[shared]
 
         self._table = lay_out(network, table, config.boundary_weight)
         self._input_shape = network.standardize(table.x[:1]).shape[1:]
@@ -133,20 +137,24 @@ class Objective:
 
 def lay_out(network: ScoreNetwork, table: TrainingTable, weighted: bool) -> Tensor:
     """One row a simulation: whitened parameters, standardised observation, a one, the weight and the drift."""
-    dim, factor = network.dim, network.whitener.factor
+    dim = network.dim
+    factor = network.whitener.factor
     taper = edge_taper(table.theta, table.failed) if weighted else None
     width = 2 * dim + 2 + network.standardize(table.x[:1]).numel()
     rows = torch.empty(len(table), width, dtype=torch.float32, device=network.device)
     step = max(CHUNK_VALUES // width, 256)
     for part in (slice(start, start + step) for start in range(0, len(table), step)):
-        theta, drift = table.theta[part], table.gradient[part]
+        theta = table.theta[part]
+        drift = table.gradient[part]
         ones = weight = torch.ones_like(theta[:, 0])
         if weighted:
             weight, slope = boundary_weight(theta, table.support, RAMP * factor.norm(dim=1))
             drift = weight[:, None] * drift + slope
         if taper is not None:
-            rise, log_slope = taper[0][part], taper[1][part]
-            weight, drift = weight * rise, rise[:, None] * (drift + weight[:, None] * log_slope)
+            rise = taper[0][part]
+            log_slope = taper[1][part]
+            drift = rise[:, None] * (drift + weight[:, None] * log_slope)
+            weight = weight * rise
         rows[part, :dim] = network.whiten(theta)
         rows[part, dim : -dim - 2] = network.standardize(table.x[part]).reshape(len(theta), -1)
         rows[part, -dim - 2 :] = torch.cat([ones[:, None], weight[:, None], drift @ factor], 1).float()

@@ -13,7 +13,8 @@ from sbi_scorematch._common import host
 
 __all__ = ["Optimizer"]
 
-MOMENTUM, MEMORY = 0.9, 0.98  # Short memories, for runs of a few hundred steps.
+MOMENTUM = 0.9
+MEMORY = 0.98  # Short memories, for runs of a few hundred steps.
 EARLY_REFRESHES = (1, 3, 8, 24, 72)  # The eigenbases settle after the first steps.
 REFRESH_EVERY = 48
 MAX_ROTATED = 256  # The eigendecompositions of wider layers cost more than they save.
@@ -24,8 +25,10 @@ class _RotatedLayer:
     """The state of one linear layer, with its bias as a last column."""
 
     def __init__(self, matrix: Tensor) -> None:
-        self.matrix, self.floor = matrix, matrix.new_full((), 1e-16)
-        self.first, self.second = torch.zeros_like(matrix), torch.zeros_like(matrix)
+        self.matrix = matrix
+        self.floor = matrix.new_full((), 1e-16)
+        self.first = torch.zeros_like(matrix)
+        self.second = torch.zeros_like(matrix)
         self.row_gram, self.column_gram = (matrix.new_zeros(size, size) for size in matrix.shape)
         self.left, self.right = (torch.eye(size, dtype=matrix.dtype, device=matrix.device) for size in matrix.shape)
 
@@ -49,10 +52,12 @@ class _RotatedLayer:
             torch.linalg.eigh(host(gram).nan_to_num(0, 0, 0)).eigenvectors.to(gram.dtype).to(gram.device)
             for gram in (self.row_gram, self.column_gram)
         )
-        turn_left, turn_right = left.T @ self.left, self.right.T @ right
+        turn_left = left.T @ self.left
+        turn_right = self.right.T @ right
         self.first = turn_left @ self.first @ turn_right
         self.second = turn_left.square() @ self.second @ turn_right.square()
-        self.left, self.right = left, right
+        self.left = left
+        self.right = right
 
 
 class Optimizer:

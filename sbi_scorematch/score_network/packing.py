@@ -31,7 +31,8 @@ class PackedLayers:
 
     def __enter__(self) -> Self:
         for layer, matrix in zip(self._layers, self.matrices, strict=True):
-            layer.weight.data, layer.bias.data = matrix[:, :-1], matrix[:, -1]
+            layer.weight.data = matrix[:, :-1]
+            layer.bias.data = matrix[:, -1]
             layer.zero_grad()
         return self
 

@@ -29,7 +29,8 @@ __all__ = ["History", "train_score"]
 WARM_UP = 0.05  # The share of the steps over which the learning rate rises.
 VALIDATION_ROWS = 16_384
 DEBIAS_ROWS = 80_000  # For each unit of effort.
-CELL_ROWS, MAX_CELL_DEPTH = 400, 6
+CELL_ROWS = 400
+MAX_CELL_DEPTH = 6
 CURVE_POINTS = 40
 SMALL_WIDTH = 100
 RESTORE_Z = 1.0  # Go back to an earlier epoch only if it is better by this many standard errors.
@@ -101,15 +102,23 @@ def train_score(
 
 
 def _descend(objective: Objective, advance: Callable[[float], object], columns: int) -> History:
-    body, config, rows = objective.network.body, objective.config, objective.training
+    body = objective.network.body
+    config = objective.config
+    rows = objective.training
     soap = config.optimizer == "soap"
-    matrices, others = objective.layers.matrices, objective.layers.others
+    matrices = objective.layers.matrices
+    others = objective.layers.others
     optimizer = Optimizer(matrices, others) if soap else Optimizer([], matrices + others)
-    size, steps = config.batch_size(len(rows)), config.num_steps(len(rows), objective.network.dim, columns)
-    history, losses = History(), list[Tensor]()
-    best, best_state, waited = None, {}, 0
+    size = config.batch_size(len(rows))
+    steps = config.num_steps(len(rows), objective.network.dim, columns)
+    history = History()
+    losses = list[Tensor]()
+    best = None
+    best_state = {}
+    waited = 0
     while optimizer.parameters and len(losses) < steps and waited < config.stop_after_epochs:
-        started, first = time.perf_counter(), len(losses)
+        started = time.perf_counter()
+        first = len(losses)
         # A copy to the device waits for all its work, so the rows go once an epoch and no step reads a value back.
         shuffled = torch.from_numpy(objective.rng.permutation(rows.numpy())).to(objective.network.device)
         body.train()
@@ -131,7 +140,9 @@ def _descend(objective: Objective, advance: Callable[[float], object], columns: 
             )
         waited += 1
         if best is None or current.mean() < best.mean():
-            best, best_state, waited = current, copy.deepcopy(body.state_dict()), 0
+            best = current
+            best_state = copy.deepcopy(body.state_dict())
+            waited = 0
     if best is not None:
         planned = replace(config, max_num_epochs=None).num_steps(len(rows), objective.network.dim, columns)
         history.cut_short = len(losses) == steps < planned
@@ -164,7 +175,7 @@ def _debias(objective: Objective) -> MeanRegression:
     labels = objective.labels[rows].unique(return_inverse=True)[1].to(values.device)
     dim = objective.network.dim
     # Where the boundary weight is small nothing held the network in check, and near a singularity of the
-    # model the score is huge. Either would bend the regression everywhere, were it not weighted down.
+    # model the score is huge. Either would distort the regression everywhere, were it not weighted down.
     precision = _precision(host(values[:, :dim]), host(values[:, dim:-1]))
     values[:, -1] *= precision.float().to(values.device)
     means, sizes = group_means(values, labels)

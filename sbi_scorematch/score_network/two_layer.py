@@ -18,14 +18,15 @@ class _Silu:
     """One layer's SiLU slopes `(H, B)`, and its values `(H + 1, B)` above a row of ones. It reuses `inputs`."""
 
     def __init__(self, inputs: Tensor) -> None:
-        self.gate, self.values = inputs.sigmoid(), inputs.new_empty(len(inputs) + 1, inputs.shape[1])
+        self.gate = inputs.sigmoid()
+        self.values = inputs.new_empty(len(inputs) + 1, inputs.shape[1])
         values, ones = self.values.split_with_sizes([len(inputs), 1])
         self.slope = torch.lerp(torch.mul(inputs, self.gate, out=values), ones.fill_(1), self.gate, out=inputs)
 
     def backward(self, by_value: Tensor, by_slope: Tensor) -> Tensor:
         """The gradient of the inputs, by `silu'' = gate + slope - 2 gate slope`."""
-        bend = torch.addcmul(self.gate, self.gate, self.slope, value=-2).add_(self.slope)
-        return bend.mul_(by_slope).addcmul_(by_value, self.slope)
+        curvature = torch.addcmul(self.gate, self.gate, self.slope, value=-2).add_(self.slope)
+        return curvature.mul_(by_slope).addcmul_(by_value, self.slope)
 
 
 class TwoLayerPass:
@@ -42,8 +43,12 @@ class TwoLayerPass:
     def __init__(self, layers: Sequence[Tensor], inputs: Tensor, weight: Tensor, drift: Tensor, scale: float) -> None:
         first, middle, last = layers
         # Twice the scale: the loss is then s . (w s + 2 drift) / 2 + w div s.
-        self._inputs, self._weight, self._drift = inputs, weight * (2 * scale), drift.T.contiguous() * (2 * scale)
-        self._first, self._middle, self._last = first[:, : len(last)], middle[:, :-1], last[:, :-1]
+        self._inputs = inputs
+        self._weight = weight * (2 * scale)
+        self._drift = drift.T.contiguous() * (2 * scale)
+        self._first = first[:, : len(last)]
+        self._middle = middle[:, :-1]
+        self._last = last[:, :-1]
         self._inner = _Silu(first @ inputs.T)
         self._outer = _Silu(middle @ self._inner.values)
         self._score = last @ self._outer.values
@@ -59,7 +64,8 @@ class TwoLayerPass:
         paths = self._middle * ends
         by_outer = self._outer.backward(self._last.T @ self._by_score, paths @ self._weighted_slope)
         by_inner = self._inner.backward(self._middle.T @ by_outer, (paths.T @ self._outer.slope).mul_(self._weight))
-        by_first, by_middle = by_inner @ self._inputs, by_outer @ self._inner.values.T
+        by_first = by_inner @ self._inputs
+        by_middle = by_outer @ self._inner.values.T
         by_first[:, : len(self._last)].addmm_(self._by_ends.T, self._last.T)
         by_middle[:, :-1].addcmul_(self._by_paths, ends)
         loss = torch.add(

@@ -29,8 +29,10 @@ def edge_taper(valid: Tensor, failed: Tensor) -> tuple[Tensor, Tensor] | None:
     """
     if len(failed) < MIN_FAILURES:
         return None
-    good, bad = thinned(valid, FIT_ROWS), thinned(failed, FIT_ROWS)
-    centre, whiten = good.mean(0), inverse(cholesky(covariance_of(torch.cat([good, bad]))))
+    good = thinned(valid, FIT_ROWS)
+    bad = thinned(failed, FIT_ROWS)
+    centre = good.mean(0)
+    whiten = inverse(cholesky(covariance_of(torch.cat([good, bad]))))
     rows, columns = torch.triu_indices(len(centre), len(centre), device="cpu")
 
     def terms(theta: Tensor) -> Tensor:
@@ -48,10 +50,10 @@ def edge_taper(valid: Tensor, failed: Tensor) -> tuple[Tensor, Tensor] | None:
 
     with torch.enable_grad():
         theta = valid.clone().requires_grad_()
-        height = torch.cat([terms(part) @ coefficients for part in theta.split(FIT_ROWS)])
-        (slope,) = torch.autograd.grad(height.sum(), theta)
-    height = height.detach() - (terms(bad) @ coefficients).quantile(0.99).clamp(min=0)
-    edge = height.abs().argsort()[: max(len(height) // 20, 5)]
+        margin = torch.cat([terms(part) @ coefficients for part in theta.split(FIT_ROWS)])
+        (slope,) = torch.autograd.grad(margin.sum(), theta)
+    margin = margin.detach() - (terms(bad) @ coefficients).quantile(0.99).clamp(min=0)
+    edge = margin.abs().argsort()[: max(len(margin) // 20, 5)]
     ramp = RAMP * (slope[edge] @ inverse(whiten)).norm(dim=1).median()
-    rise = torch.tanh(height / ramp).clamp(min=1e-6)
-    return rise.square(), (2 * (1 / rise - rise) * (height > 0) / ramp)[:, None] * slope
+    rise = torch.tanh(margin / ramp).clamp(min=1e-6)
+    return rise.square(), (2 * (1 / rise - rise) * (margin > 0) / ramp)[:, None] * slope

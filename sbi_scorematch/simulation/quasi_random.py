@@ -72,7 +72,8 @@ class SuppliedNoise(TorchFunctionMode):
 
     def __init__(self, uniforms: np.ndarray) -> None:
         super().__init__()
-        self.uniforms, self.columns = torch.from_numpy(np.array(uniforms)), 0
+        self.uniforms = torch.from_numpy(np.array(uniforms))
+        self.columns = 0
         self._states: set[tuple[bytes, ...]] = set()
         self._row: Tensor | None = None
         self.faithful = True
@@ -101,7 +102,8 @@ class SuppliedNoise(TorchFunctionMode):
         kwargs = kwargs or {}
         if func not in _QUANTILES:
             return func(*args, **kwargs)
-        state, drawn = fingerprints([torch.default_generator]), func(*args, **kwargs)
+        state = fingerprints([torch.default_generator])
+        drawn = func(*args, **kwargs)
         if drawn.numel():
             options = {key: value for key, value in kwargs.items() if value is not None and key not in _PLACEMENT}
             self.faithful &= self._overwrite(drawn, _QUANTILES[func], args, options) and state not in self._states
@@ -124,7 +126,8 @@ class SuppliedNoise(TorchFunctionMode):
 
     def _next(self, shape: list[int]) -> Tensor | None:
         """Take the next columns, arranged in `shape`, if they can be."""
-        rows, start = len(self.uniforms), self.columns
+        rows = len(self.uniforms)
+        start = self.columns
         end = start + math.prod(shape) // (rows if self._row is None else 1)
         if end > self.uniforms.shape[1] or (self._row is None and shape.count(rows) != 1):
             return None
