@@ -18,6 +18,8 @@ LIMITS = {
     "coefficients": (1000, "Merge categories, or use clusters= for a label with many values."),
     "random effects": (6, "Drop some random terms, or give those fixed effects."),
     "groups": (100_000, "Fit a random sample of the groups."),
+    "levels of several factors": (5000, "Fit a random sample of the groups, or keep one grouping factor."),
+    "effects outside the largest factor": (5000, "Drop some random slopes."),
     "values in a design matrix": (200_000_000, "Fit a random sample of the rows, or use fewer terms."),
     "replicates": (1_000_000, "A few thousand are enough for any interval."),
 }

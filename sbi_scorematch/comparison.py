@@ -2,37 +2,44 @@
 
 from __future__ import annotations
 
-import itertools
+import functools
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 import torch
 from scipy import stats
+from torch import Tensor
 
-from sbi_scorematch._common import warn
+from sbi_scorematch._common import counted, host, warn
+from sbi_scorematch._limits import check_limit
 from sbi_scorematch._seeding import as_generator
-from sbi_scorematch.answers.origin import Provenance
-from sbi_scorematch.answers.ratio import Candidate, LogRatio, log_ratio, num_copies
-from sbi_scorematch.answers.terms import Terms
+from sbi_scorematch.answers.classifier import Candidate, LogRatio, log_ratio, num_copies
+from sbi_scorematch.answers.hypotheses import boundary_p_value
+from sbi_scorematch.answers.nesting import embedded
+from sbi_scorematch.answers.record import Record
 from sbi_scorematch.estimate import Estimate
+from sbi_scorematch.fit.dependence import long_run_covariance
 from sbi_scorematch.inputs.data import Data
-from sbi_scorematch.mixed.origin import MixedOrigin, boundary_p_value
+from sbi_scorematch.inputs.values import positive_integer
+from sbi_scorematch.simulation.table import group_sums
 
 __all__ = ["compare"]
 
 LEAST_ROWS = 10  # Fewer observations cannot show the variance that Vuong's test needs.
-CURVATURE_ERROR = 0.01  # The share of a surface's penalties for random effects that is in doubt.
+PENALTY_ERROR = 0.01  # The share of a learned likelihood's penalties for random effects that is in doubt.
+ROUNDING = 1e-4  # Of the data's spread. The same values in single and in double precision differ by less.
 
 
-def compare(results: Mapping[str, Estimate], *, seed: int | None = None) -> pd.DataFrame:
+def compare(
+    results: Mapping[str, Estimate], *, num_simulations: int | None = None, seed: int | None = None
+) -> pd.DataFrame:
     """Rank models of the same data by their maximised likelihoods. They may come from different simulators.
-
-    Each simulator makes half as many simulations again as the largest fit did, and at most 500,000 unless n is large.
 
     Args:
         results: Two or more, by name. Each needs its simulator.
+        num_simulations: For each model. By default as many as the largest fit had.
         seed: Makes the table repeatable. Without it, the first result's seed serves.
 
     Returns:
@@ -50,85 +57,125 @@ def compare(results: Mapping[str, Estimate], *, seed: int | None = None) -> pd.D
         compare({"line": result, "flat": flat})
         ```
     """
-    origins = _origins(results)
-    first = next(iter(origins))
-    rng, size = as_generator(origins[first].seed if seed is None else seed), len(origins[first].data)
-    copies = num_copies(size, max(result.num_simulations for result in results.values()))
-    candidates = {
-        name: Candidate.simulate(origin.fitted, origin.simulator("compare"), copies, rng)
-        for name, origin in origins.items()
-    }
-    counts, none = (
-        pd.Series({name: origin.dim for name, origin in origins.items()}),
-        torch.zeros(size, device="cpu").double(),
-    )
+    records = _records(results)
+    best = next(iter(records))
+    budget = max(record.num_simulations for record in records.values())
+    if num_simulations is not None:
+        budget = positive_integer("num_simulations", num_simulations)
+        check_limit("simulations", budget, "num_simulations")
+    ratios = _Ratios(records, budget, as_generator(records[best].seed if seed is None else seed))
+    counts = pd.Series({name: len(record.theta) for name, record in records.items()})
+    for _ in records:
+        against = {name: ratios(name, best) for name in records}
+        least = max(records, key=lambda name: float(against[name].terms.sum()) - counts[name])
+        if least == best:
+            break
+        best = least
 
-    def against(base: str) -> dict[str, LogRatio]:
-        others = {name: log_ratio(one, candidates[base], rng) for name, one in candidates.items() if name != base}
-        others = {name: _marginal(ratio, origins[name], origins[base]) for name, ratio in others.items()}
-        return {name: others.get(name, LogRatio(none, 0.0, 0.0, False)) for name in candidates}
-
-    ratios = against(first)
-    best = max(ratios, key=lambda name: float(ratios[name].terms.sum()) - counts[name])
-    if best != first and len(ratios) == 2:
-        ratios = {first: ratios[best]._replace(terms=-ratios[best].terms), best: ratios[first]}
-    elif best != first:
-        ratios = against(best)
-
-    table = pd.DataFrame({"log_likelihood": {name: float(ratio.terms.sum()) for name, ratio in ratios.items()}})
-    table["simulation_error"], table["parameters"] = (
-        pd.Series({name: ratio.error for name, ratio in ratios.items()}),
-        counts,
-    )
-    data = origins[best].data
+    table = pd.DataFrame({"log_likelihood": {name: float(ratio.terms.sum()) for name, ratio in against.items()}})
+    table["log_likelihood"] -= table.loc[best, "log_likelihood"]
+    table["simulation_error"] = pd.Series({name: ratio.error for name, ratio in against.items()})
+    table["parameters"] = counts
+    data = records[best].data
     # As in statsmodels, each step of a series counts as an observation.
-    for column, cost in (("aic", 2), ("bic", math.log(size * (data.x.shape[1] if data.structure == "series" else 1)))):
-        table[column] = (values := cost * table["parameters"] - 2 * table["log_likelihood"]) - values.min()
-    table["p_value"] = pd.Series(
-        {
-            name: _p_value(origins[name], origins[best], ratio, counts[name] - counts[best])
-            for name, ratio in ratios.items()
-            if name != best
-        }
-    )
-    table = table.loc[[best, *table.drop(best).sort_values("aic").index]].rename_axis("model")
-    table.attrs["bounds"] = [name for name, ratio in ratios.items() if ratio.bound]
+    size = len(data) * (data.x.shape[1] if data.structure == "series" else 1)
+    for column, cost in (("aic", 2), ("bic", math.log(size))):
+        values = cost * table["parameters"] - 2 * table["log_likelihood"]
+        table[column] = values - values.min()
+    others = table.drop(best).sort_values("aic").index
+    table["p_value"] = pd.Series({name: _p_value(records[name], records[best], ratios(name, best)) for name in others})
+    table = table.loc[[best, *others]].rename_axis("model")
+    table.attrs["bounds"] = [name for name in others if ratios(name, best).bound]
     for name in table.attrs["bounds"]:
-        warn(
-            f"The data lie beyond the simulations that tell {name!r} from {best!r}, so their difference is only a "
-            f"bound: it is {abs(table.loc[name, 'log_likelihood']):.3g} or more."
-        )
+        warn(ratios.describe_bound(name, best))
     return table
 
 
-def _origins(results: Mapping[str, Estimate]) -> dict[str, Provenance]:
+class _Ratios:
+    """The log ratio of any two models, each computed once."""
+
+    def __init__(self, records: dict[str, Record], budget: int, rng: np.random.Generator) -> None:
+        self._records = records
+        self._budget = budget
+        self._rng = rng
+        self._known: dict[tuple[str, str], LogRatio] = {}
+        self._candidate = functools.cache(self._simulate)
+
+    def __call__(self, name: str, base: str) -> LogRatio:
+        one, other = self._records[name], self._records[base]
+        if name == base:
+            return LogRatio(one.theta.new_zeros(len(one.data)), 0.0)
+        if (base, name) in self._known or len(one.theta) > len(other.theta):
+            ratio = self._known.get((base, name)) or self(base, name)
+            return ratio._replace(terms=-ratio.terms)
+        if (name, base) not in self._known:
+            theta = embedded(one, other)
+            self._known[name, base] = self._classified(name, base) if theta is None else self._nested(other, theta)
+        return self._known[name, base]
+
+    def describe_bound(self, name: str, base: str) -> str:
+        """Why the difference of two models is only a bound."""
+        for own in (name, base):
+            if len(rows := self._candidate(own).beyond()):
+                sources = self._records[own].data.sources
+                return (
+                    f"The data lie beyond all simulations of {own!r} in {counted(len(rows), 'observation')}, the first "
+                    f"in row {int(rows[0] if sources is None else sources[rows[0]])}. So the difference of {name!r} "
+                    f"from {base!r} is only a bound: {own!r} may be far worse than it shows."
+                )
+        return (
+            f"The data lie beyond the simulations that tell {name!r} from {base!r}, so their difference is only a "
+            f"bound: it is {abs(float(self(name, base).terms.sum())):.3g} or more."
+        )
+
+    def _simulate(self, name: str) -> Candidate:
+        record = self._records[name]
+        return Candidate.simulate(record, num_copies(len(record.data), self._budget), self._rng)
+
+    def _nested(self, large: Record, theta: Tensor) -> LogRatio:
+        terms, variance = large.likelihood(self._budget, 1, "compare", self._rng).log_ratio(theta)
+        if terms.sum() > 0:  # The larger model holds the smaller, so only the simulations' noise can put it lower.
+            return LogRatio(terms - terms.mean(), math.hypot(variance**0.5, float(terms.sum())))
+        return LogRatio(terms, variance**0.5)
+
+    def _classified(self, name: str, base: str) -> LogRatio:
+        pair = self._candidate(name), self._candidate(base)
+        for column, (own, other) in enumerate(zip(pair[0].kinds(), pair[1].kinds(), strict=True)):
+            if own != other:
+                raise ValueError(
+                    f"In column {column}, {name!r} makes {own} and {base!r} makes {other}, so their likelihoods measure "
+                    "different things. Let both simulators round or censor their output as the data were."
+                )
+        ratio = log_ratio(*pair, self._rng)
+        ratio = ratio._replace(bound=ratio.bound or any(len(one.beyond()) for one in pair))
+        for sign, record in zip((1, -1), (self._records[name], self._records[base]), strict=True):
+            penalties = _penalties(record)
+            error = math.hypot(ratio.error, PENALTY_ERROR * float(penalties.sum()))
+            ratio = ratio._replace(terms=ratio.terms + sign * penalties, error=error)
+        return ratio
+
+
+def _records(results: Mapping[str, Estimate]) -> dict[str, Record]:
     if not isinstance(results, Mapping) or not all(isinstance(result, Estimate) for result in results.values()):
         raise TypeError('compare takes a dict of results by name, such as {"gamma": first, "lognormal": second}.')
     if len(results) < 2:
         raise ValueError(f"compare needs two or more results; got {len(results)}.")
-    origins: dict[str, Provenance] = {}
+    records: dict[str, Record] = {}
+    first = next(iter(results))
     for name, result in results.items():
-        if (origin := result._origin) is None:
+        if (record := result._record) is None:
             raise ValueError(f"{name!r} is a transformed estimate. Pass the estimate that it came from.")
-        if origin.model.simulator is None:
+        if record.model.simulator is None:
             raise ValueError(f"{name!r} has no simulator. Pass simulator= to StructuredScoreInference, or to load.")
-        for other, earlier in list(origins.items())[:1]:
-            if difference := _difference(origin.data, earlier.data):
-                raise ValueError(f"{name!r} and {other!r} were fitted {difference}")
-        for other, earlier in origins.items():
-            if (
-                isinstance(origin, MixedOrigin)
-                and isinstance(earlier, MixedOrigin)
-                and not origin.marginal.labels.equal(earlier.marginal.labels)
-            ):
-                raise ValueError(f"{name!r} and {other!r} have random effects of different groups. Give both the same.")
-        origins[name] = origin
-    return origins
+        records[name] = record
+        if difference := _difference(record.data, records[first].data):
+            raise ValueError(f"{name!r} and {first!r} were fitted {difference}")
+    return records
 
 
 def _difference(one: Data, other: Data) -> str | None:
     """Why two data sets' likelihoods cannot be compared, if they cannot."""
-    if one.x.shape != other.x.shape or not one.x.double().allclose(other.x.double(), 1e-6, 0, equal_nan=True):
+    if one.x.shape != other.x.shape or not _same_values(host(one.x), host(other.x)):
         return (
             "to different data. Both need the same rows and weights, in the same order and units, and simulators that "
             "return the same columns."
@@ -141,58 +188,48 @@ def _difference(one: Data, other: Data) -> str | None:
     return None
 
 
-def _marginal(ratio: LogRatio, one: Provenance, base: Provenance) -> LogRatio:
-    """Turn a `ratio` in which the groups have their estimated effects into one that integrates over those."""
-    for sign, origin in ((1, one), (-1, base)):
-        if isinstance(origin, MixedOrigin):
-            labels, penalties = origin.marginal.labels, origin.penalties()
-            error = math.hypot(ratio.error, CURVATURE_ERROR * float(penalties.sum()))
-            ratio = ratio._replace(terms=ratio.terms + sign * (penalties / torch.bincount(labels))[labels], error=error)
-    return ratio
+def _same_values(one: Tensor, other: Tensor) -> bool:
+    """Whether they are equal, or one is the other in single precision."""
+    pairs = (one, other), (one.float().double(), other), (one, other.float().double())
+    close = one.allclose(other, 1e-6, 0, equal_nan=True)
+    gap = (one - other).nan_to_num(0.0).abs().max()
+    spread = (one - one.nanmean()).abs().nanmean()
+    return any(a.allclose(b, 0, 0, equal_nan=True) for a, b in pairs) or bool(close and gap <= ROUNDING * spread)
 
 
-def _p_value(one: Provenance, best: Provenance, ratio: LogRatio, extra: int) -> float:
-    """`one` has so many `extra` estimates."""
-    data, total, (small, large) = best.data, float(ratio.terms.sum()), (best, one) if extra > 0 else (one, best)
-    groups = [origin.marginal.labels for origin in (one, best) if isinstance(origin, MixedOrigin)]
-    variance = len(data) * float(
-        Terms(ratio.terms[:, None], replace(data, groups=groups[0]) if groups else data).covariance()
-    )
-    if extra and _is_within(small, large):
+def _penalties(record: Record) -> Tensor:
+    """What integrating over any effects adds `(n,)` to the log-likelihoods of the rows, given their estimated effects."""
+    data = record.data
+    if record.marginal is None:
+        return record.theta.new_zeros(len(data))
+    rows = record.learned_log_likelihoods(data.x, torch.arange(len(data), device="cpu"))
+    assert rows is not None
+    penalties = record.marginal.terms.log_likelihoods[0] - group_sums(rows, data.units, data.num_units)
+    return (penalties / torch.bincount(data.units))[data.units]
+
+
+def _p_value(one: Record, best: Record, ratio: LogRatio) -> float:
+    total = float(ratio.terms.sum())
+    data = best.data
+    variance = max(len(data) * float(long_run_covariance(ratio.terms[:, None], own)) for own in _groupings(one, best))
+    small, large = sorted((one, best), key=lambda record: len(record.theta))
+    if embedded(small, large) is not None:
         # Dependent rows inflate the statistic as they do the variance of its terms.
-        inflation = variance / (len(data) * float(ratio.terms.var(correction=0))) if data.dependent else 1.0
-        statistic = max(2 * (total if large is one else -total) / inflation, 0)
-        return boundary_p_value(statistic, abs(extra), len(_effects(large)) > len(_effects(small)))
+        inflation = (
+            variance / (len(data) * float(ratio.terms.var(correction=0))) if data.dependent and variance else 1.0
+        )
+        vanishing = len(large.coordinates.spreads) - len(small.coordinates.spreads)
+        return boundary_p_value(2 * abs(total) / inflation, len(large.theta) - len(small.theta), vanishing)
     if len(data) < LEAST_ROWS:
         variance = ratio.variance
     return float(2 * stats.norm.sf(abs(total) / (variance + ratio.error**2) ** 0.5))
 
 
-def _is_within(small: Provenance, large: Provenance) -> bool:
-    """Whether the `large` model has the `small` one's simulator and effects, and can give every row its parameters."""
-    assert small.model.simulator is not None and large.model.simulator is not None
-    if small.model.simulator.function != large.model.simulator.function or small.model.names != large.model.names:
-        return False
-    if not all(any(block <= other for other in _effects(large).values()) for block in _effects(small).values()):
-        return False
-    (patterns, theta), design = small.fitted._replace(data=small.data).parameters(), large.data.design
-    theta = (theta if small.data.design is None else small.data.design.complete(theta))[patterns.rows]
-    patterns = large.fitted._replace(data=large.data).parameters()[0]
-    mapping = patterns.mapping.take(patterns.rows)
-    reached = mapping.parameters(mapping.nearest(theta[:, design.free] if design else theta))
-    reached = reached if design is None else design.complete(reached)
-    return bool(((reached - theta).abs() <= 1e-6 * large.model.domain.scale).all())
-
-
-def _effects(origin: Provenance) -> dict[tuple[str, ...], set[tuple[str, ...]]]:
-    """Each random effect, as its parameter, link and term, and those that it is correlated with."""
-    if (design := origin.data.design) is None or (effects := design.effects) is None:
-        return {}
-    keys = [
-        (design.free_names[j], design.rows.links[j], term)
-        for j, term in zip(effects.owners, effects.terms, strict=True)
-    ]
-    return {
-        key: set(itertools.compress(keys, effects.blocks == block))
-        for key, block in zip(keys, effects.blocks, strict=True)
-    }
+def _groupings(*records: Record) -> list[Data]:
+    """The data, with the groups of each of the models' factors as their clusters."""
+    found = []
+    for data in (record.data for record in records):
+        if data.design is not None and data.effects is not None:
+            labels = data.effects.groups[data.design.examples[data.design.patterns]]
+            found += [Data(data.x, groups) for groups in labels.T]
+    return found or [records[0].data]

@@ -3,49 +3,61 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping
+import operator
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.distributions import Distribution
+from tqdm.auto import tqdm
 
-from sbi_scorematch._checks import resolve_device
-from sbi_scorematch._common import warn
-from sbi_scorematch.answers.adaptive import adaptive_variance
-from sbi_scorematch.answers.constrained import ConstrainedResult
-from sbi_scorematch.answers.covariance import plug_in_covariances, term_covariance
-from sbi_scorematch.answers.diagnostics import diagnose
-from sbi_scorematch.answers.misfit import fit_p_value, observed_jacobian
-from sbi_scorematch.answers.origin import Origin
-from sbi_scorematch.answers.result import Result
-from sbi_scorematch.answers.summary import Notes
-from sbi_scorematch.answers.terms import Terms
+from sbi_scorematch._checks import check_count, check_range, resolve_device
+from sbi_scorematch._common import host, inverse, warn
+from sbi_scorematch._limits import check_limit
+from sbi_scorematch._seeding import as_generator
+from sbi_scorematch.answers import delta, fit_plots, plots, predictions
+from sbi_scorematch.answers.bootstrap import bootstrap_roots
+from sbi_scorematch.answers.coverage import CoverageReport, check_coverage
+from sbi_scorematch.answers.hypotheses import NULL_DRAWS, ScoreTest, TestResult, ratio_test, read_hypothesis
+from sbi_scorematch.answers.profile import Profile, trace_profile
+from sbi_scorematch.answers.record import Record
+from sbi_scorematch.answers.replicates import pool_size
+from sbi_scorematch.answers.report import Report, report
+from sbi_scorematch.answers.summary import Summary
 from sbi_scorematch.fit.fit import Fit
-from sbi_scorematch.inputs.covariates import Covariates
-from sbi_scorematch.inputs.data import Data
-from sbi_scorematch.inputs.design import Design
-from sbi_scorematch.inputs.effects import Effects
-from sbi_scorematch.inputs.formulas import Formula, parameter_map
-from sbi_scorematch.inputs.random_terms import split_formula
-from sbi_scorematch.mixed.fit import MixedFit
-from sbi_scorematch.mixed.origin import MixedOrigin
-from sbi_scorematch.mixed.report import report
-from sbi_scorematch.mixed.result import MixedResult
+from sbi_scorematch.fit.goodness import departure_test
+from sbi_scorematch.fit.plan import design_spread
+from sbi_scorematch.inputs.arguments import with_formulas
+from sbi_scorematch.inputs.values import as_parameter, positive_integer
 from sbi_scorematch.model import Model
+from sbi_scorematch.priors.prior import validated_names
+from sbi_scorematch.priors.proposal import TruncatedNormal, capped_covariance
 from sbi_scorematch.score_network.config import NetworkConfig
 from sbi_scorematch.storage import schema
 from sbi_scorematch.storage.archive import PathLike
 from sbi_scorematch.storage.networks import has_users_code
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 __all__ = ["Estimate", "build_estimate"]
 
+PROPOSAL_ROWS = 30_000  # The size of the next round that `proposal` plans for.
+PRIOR_CAP = 1.5  # A proposal spreads at most this many prior scales: nearly flat on a uniform prior.
+TOLERATED_FAILURES = 0.05
+LEAST_BUDGET = 500
+PLOTTED_DATASETS, PLOTTED_VALUES = 200, 2_000_000
 
-class Estimate(Result):
+
+class Estimate(Summary):
     """A maximum-likelihood estimate with its confidence sets, as returned by `fit` and `estimate`.
 
-    Methods that simulate take a `seed`. Without one they use a seed fixed by the fit, so they repeat.
+    Methods that simulate take a `seed`. Without one they use a seed fixed by the fit, so they repeat. Those
+    that take `num_simulations` by default spend no more than the fit did.
 
     Attributes:
         parameter_names: The parameters' names.
@@ -74,10 +86,284 @@ class Estimate(Result):
         ```
     """
 
+    def __init__(
+        self, report: Report, record: Record | None, draws: Tensor | Callable[[], Tensor] | None = None
+    ) -> None:
+        super().__init__(report)
+        self._record = record
+        self._draws = draws
+        self._score_intervals: dict[float, Tensor] = {}
+        self._profiles: list[Profile] = []
+
+    def bootstrap_draws(self) -> Tensor:
+        """The roots `(B, d)` of the equation under Exp(1) weights. They are solved at the first call.
+
+        Example:
+            ```python
+            (result.bootstrap_draws()[:, 1] > 2).double().mean()
+            ```
+        """
+        if self._draws is None:
+            record = self._recorded("bootstrap")
+            draws, failures = bootstrap_roots(record.solution, record.num_bootstrap, self._rng(None))
+            self._draws = record.reported(draws)
+            if failures > TOLERATED_FAILURES * record.num_bootstrap:
+                warn(
+                    f"{failures} of {record.num_bootstrap} bootstrap replicates have no root near the estimate and "
+                    'keep their first Newton step. Prefer confidence_intervals(method="score").'
+                )
+        elif not isinstance(self._draws, Tensor):
+            self._draws = self._draws()
+        return self._draws.clone()
+
+    def transform(self, function: Callable[[Tensor], Any], names: Sequence[str] | None = None) -> Estimate:
+        """The estimate of a function of the parameters, by the delta method and by mapping the bootstrap.
+
+        Args:
+            function: Maps a tensor `(d,)` to k numbers, as `lambda theta: theta[1].exp()` does.
+            names: Their k names.
+
+        Example:
+            ```python
+            result.transform(lambda beta: beta[1] / beta[2], names=["effect size"]).summary()
+            ```
+        """
+        value = delta.evaluate(function, self._report.theta)
+        slope = delta.jacobian(function, self._report.theta, self.standard_errors())
+        if not (value.isfinite().all() and slope.isfinite().all()):
+            raise ValueError(f"The function is not finite at or beside the estimate {self._report.theta.tolist()}.")
+        names = [names] if isinstance(names, str) else names
+        names = validated_names([f"f_{i + 1}" for i in range(len(value))] if names is None else names, len(value))
+
+        def mapped() -> Tensor:
+            draws = torch.stack([delta.evaluate(function, draw) for draw in self.bootstrap_draws()])
+            finite = draws.isfinite().all(1)
+            if not finite.all():
+                warn(
+                    f"The function is not finite at {int((~finite).sum())} of {len(draws)} bootstrap draws, which "
+                    "are left out. The estimate is close to the edge of its domain: do not trust these intervals."
+                )
+            return draws[finite]
+
+        return Estimate(replace(self._report.mapped(list(names), value, slope), fixed={}), None, mapped)
+
+    def proposal(self) -> Distribution:
+        """The distribution to draw the next round from: a normal around the estimate, inside the prior.
+
+        Example:
+            ```python
+            theta = result.proposal().sample((1000,))
+            ```
+        """
+        record = self._recorded("proposal")
+        model, design = record.model, record.data.design
+        if model.constrained or record.effects:
+            raise ValueError(
+                "An estimate with constrained parameters or random effects does not offer proposal. Use "
+                "fit(..., resume=True)."
+            )
+        centre = record.theta
+        # Where simulation error dominates, the proposal must still span the confidence set.
+        covariance = design_spread(PROPOSAL_ROWS) ** 2 * inverse(record.solution.equation.information)
+        covariance += 2 * self._report.covariances["sandwich"]
+        if design is not None:
+            centre, covariance = design.span(centre, covariance)
+        covariance = capped_covariance(inverse(covariance), PRIOR_CAP * model.domain.reach(centre))
+        return TruncatedNormal(centre, covariance, model.domain, model.dtype, model.device)
+
+    def test(self, theta0: Any, *, num_simulations: int | None = None, seed: int | None = None) -> TestResult:
+        """The score test of `theta0`: a full vector, or a mapping from some names to their values.
+
+        With a simulator, the null distribution is simulated. For a full vector the test then holds its level
+        at any n, up to Monte Carlo error; other parameters are estimated under the null, which is approximate.
+        Without a simulator, and with clusters or lags, it uses the chi-squared limit. A term of a formula stands
+        for all its coefficients: `{"v_C(cue)": 0}` tests that the cue has no effect on v.
+
+        With random effects it is the likelihood ratio test, which needs no simulations. A spread may be tested
+        against zero.
+
+        Example:
+            ```python
+            result.test({"mean_dose": 2.0}).p_value
+            ```
+        """
+        record = self._recorded("test")
+        null = read_hypothesis(theta0, record)
+        return ratio_test(record, null) if record.marginal else self._score_test(num_simulations, seed).test(null)
+
+    def profile(
+        self,
+        quantity: str | Callable[[Tensor], Any],
+        *,
+        name: str | None = None,
+        num_simulations: int | None = None,
+        seed: int | None = None,
+        show_progress_bars: bool | None = None,
+    ) -> Profile:
+        """The profile likelihood of a parameter or of a function of them.
+
+        The curve goes on until it has fallen by 4, or to the prior's bounds. It includes any other mode of the fit.
+
+        Args:
+            quantity: A name, or a function that maps a tensor `(d,)` to one number.
+            name: Labels a function's profile.
+            num_simulations: About how many to spend.
+            seed: For the simulations.
+            show_progress_bars: Whether to show one. By default, if the fit did.
+
+        Example:
+            ```python
+            result.profile("sd").interval()
+            result.profile(lambda beta: beta[1] / beta[2], name="effect size").plot()
+            ```
+        """
+        if isinstance(quantity, str):
+            (index,) = as_parameter({quantity: 0.0}, self.parameter_names)
+            name = name or quantity
+            quantity = operator.itemgetter(index)
+        elif not callable(quantity):
+            raise TypeError(f"profile takes one of {', '.join(self.parameter_names)}, or a function; got {quantity!r}.")
+        record = self._recorded("profile")
+        shown = record.model.show_progress_bars if show_progress_bars is None else show_progress_bars
+        with tqdm(desc="profile", unit=" places", disable=not shown) as bar:
+            return trace_profile(record, quantity, name or "f", self._budget(num_simulations), self._rng(seed), bar)
+
+    def goodness_of_fit(self, *, num_simulations: int | None = None, seed: int | None = None) -> TestResult:
+        """Test whether the model can produce these data at all. A small `p_value` says that it cannot.
+
+        The null distribution is simulated and allows for the parameters having been estimated. With covariates
+        it tests the outcomes given them.
+
+        Example:
+            ```python
+            result.goodness_of_fit().p_value
+            ```
+        """
+        record = self._recorded("goodness_of_fit")
+        rng = self._rng(seed)
+        count = min(pool_size(record.data), self._budget(num_simulations))
+        found = record.departures(record.replicate(record.theta, count, "goodness_of_fit", rng), rng)
+        return TestResult(*departure_test(found, record.data, NULL_DRAWS, rng), "simulated")
+
+    def check_coverage(
+        self, num_datasets: int = 500, level: float = 0.95, *, seed: int | None = None
+    ) -> CoverageReport:
+        """Simulate data sets at and around the estimate, and count how often each kind of interval covers.
+
+        The trained score is reused; the cost is `num_datasets * num_observations` simulations.
+
+        Example:
+            ```python
+            result.check_coverage(100).summary()
+            ```
+        """
+        check_range("level", level, below=1)
+        count = positive_integer("num_datasets", num_datasets)
+        check_limit("replicates", count, "num_datasets")
+        return check_coverage(self._recorded("check_coverage"), count, level, self._rng(seed))
+
+    def fitted_parameters(self, covariates: Any = None) -> pd.DataFrame:
+        """The simulator's parameters for each row of the data, or of new `covariates`.
+
+        Example:
+            ```python
+            result.fitted_parameters({"dose": [0.5, 2.5]})
+            ```
+        """
+        return predictions.parameter_table(self._recorded("fitted_parameters"), covariates)
+
+    def simulate(self, covariates: Any = None, num_datasets: int = 1, *, seed: int | None = None) -> Any:
+        """Outcomes `(num_datasets, rows, ...)` from the fitted model, for the data's rows or for new `covariates`.
+
+        They are a tensor; or, if the simulator returns text, a NumPy array of objects with its labels.
+
+        Example:
+            ```python
+            result.simulate({"dose": [0.5, 2.5]}, num_datasets=1000).std(0)
+            ```
+        """
+        count = positive_integer("num_datasets", num_datasets)
+        return predictions.outcomes(self._recorded("simulate"), covariates, count, self._rng(seed))
+
+    def random_effects(self, factor: str | None = None) -> pd.DataFrame:
+        """Each group's effects, on the scales of the links, each followed by its `_std_error`.
+
+        They are the means and deviations given the data, with the estimates taken as known, as in lme4. The grouping
+        `factor` may be left out if there is one.
+        """
+        return predictions.effects_table(self._recorded("random_effects"), factor)
+
+    def plot_random_effects(self, level: float = 0.95, axes: Any = None, *, factor: str | None = None) -> np.ndarray:
+        """Plot each of the `random_effects` with its intervals, by groups in order of the first; return the axes."""
+        check_range("level", level, below=1)
+        return plots.effects(self.random_effects(factor), level, axes)
+
+    def plot_qq(
+        self, column: int = 0, ax: Axes | None = None, *, label: str = "fitted model", seed: int | None = None
+    ) -> Axes:
+        """Plot the quantiles of one `column` of the data against those simulated at the estimate, with a 95% band.
+
+        A row is flattened, but the steps of a series and the trials of a set are pooled. The band takes the values
+        to be independent.
+
+        Example:
+            ```python
+            result.plot_qq()
+            ```
+        """
+        observed, fitted = self._beside_simulations("plot_qq", column, None, seed)
+        return fit_plots.quantiles(observed.ravel(), fitted.ravel(), label, ax)
+
+    def plot_fit(self, covariate: Any, column: int = 0, ax: Axes | None = None, *, seed: int | None = None) -> Axes:
+        """Plot the observed and the fitted means of one `column` of the data, by levels or bins of a `covariate`.
+
+        Example:
+            ```python
+            result.plot_fit("dose")
+            ```
+        """
+        values = predictions.covariate_column(self._recorded("plot_fit").data, covariate)
+        observed, fitted = self._beside_simulations("plot_fit", column, PLOTTED_DATASETS, seed)
+        means = (pd.DataFrame(part).mean(axis=1).to_numpy() for part in (observed, fitted))
+        return fit_plots.by_covariate(values, next(means), next(means).reshape(-1, len(values)), ax)
+
+    def plot_series(self, column: int = 0, axes: Any = None, *, index: int = 0, seed: int | None = None) -> np.ndarray:
+        """Plot series number `index` among simulated ones, and the autocorrelations of both; return the three axes."""
+        data = self._recorded("plot_series").data
+        check_count("index", index, least=0)
+        if index >= len(data) or data.x.shape[1] < 4:
+            raise ValueError(f"The data, of shape {tuple(data.x.shape)}, hold no series number {index}.")
+        observed, fitted = self._beside_simulations("plot_series", column, PLOTTED_DATASETS, seed, along_time=True)
+        return fit_plots.series(observed[index], fitted[index :: len(data)], axes)
+
+    def plot_training(self, axes: Any = None) -> np.ndarray:
+        """Plot each round's training and validation loss; return one axes a round."""
+        if not (histories := self._recorded("plot_training").histories):
+            raise ValueError("This estimate has no training curves.")
+        return plots.training(histories, axes)
+
+    @property
+    def iterates(self) -> Tensor:
+        """The solver's iterates `(T, d)`, from its start to the estimate."""
+        record = self._recorded("iterates")
+        return record.reported(record.solution.roots.iterates[:, 0])
+
+    def plot_solver(self, ax: Axes | None = None) -> Axes:
+        """Plot the solver's iterates, in standard errors from the estimate.
+
+        Example:
+            ```python
+            result.plot_solver()
+            ```
+        """
+        return plots.solver_trace(
+            (self.iterates - self._report.theta) / self.standard_errors(), self.parameter_names, ax
+        )
+
     def save(self, path: PathLike) -> None:
         """Write the estimate, with its data and its trained score, atomically.
 
-        The simulator is not saved, nor are covariates that the fit did not use.
+        The simulator is not saved, nor are the covariates and the rows that the fit did not use.
 
         Example:
             ```python
@@ -85,24 +371,16 @@ class Estimate(Result):
             print(Estimate.load("fit.safetensors", simulator=simulator))
             ```
         """
-        origin = self._origin
-        network = origin.solution.equation.network if isinstance(origin, Origin) else None
-        if origin is None or (network is not None and has_users_code(network)):
+        record = self._record
+        network = None if record is None else record.solution.equation.network
+        if record is None or (network is not None and has_users_code(network)):
             self.bootstrap_draws()  # The file alone could not compute them later.
-        if origin is not None and (design := origin.data.design) and design.covariates:
-            used = design.covariates.select(design.used).without_unused_levels(but=design.read)
-            origin = origin.with_data(replace(origin.data, design=replace(design, covariates=used)))
         fields = {
-            "theta": self._theta,
-            "covariances": self._covariances,
-            "parameter_names": self.parameter_names,
-            "num_observations": self.num_observations,
-            "num_simulations": self.num_simulations,
-            "diagnostics": self.diagnostics,
+            "report": self._report,
+            "record": record and record.with_data(record.data.for_saving()),
             "draws": self._draws,
-            "score_intervals": list(self._inverted.items()),
-            "origin": origin,
-            "notes": self._notes,
+            "score_intervals": list(self._score_intervals.items()),
+            "profiles": self._profiles,
         }
         schema.save(path, "Estimate", fields)
 
@@ -125,88 +403,78 @@ class Estimate(Result):
             score_estimator: Your own module or embedding, if you used one. Only tests and checks need it.
             formulas: Those of the fit, needed again only for new covariates. A file's are never evaluated.
         """
-        fields = schema.load(
-            path, "Estimate", schema.Supplied(resolve_device(map_location), score_estimator, simulator)
-        )
-        inverted = fields.pop("score_intervals")
-        if formulas is not None and (origin := fields["origin"]) is not None:
-            fields["origin"] = origin.with_data(replace(origin.data, design=_with_formulas(origin.data, formulas)))
-        estimate = (MixedEstimate if isinstance(fields["origin"], MixedOrigin) else cls)(**fields)
-        estimate._inverted = dict(inverted)
-        return _presented(estimate)
+        supplied = schema.Supplied(resolve_device(map_location), score_estimator, simulator)
+        fields = schema.load(path, "Estimate", supplied)
+        record = fields["record"]
+        if formulas is not None and record is not None:
+            record = record.with_data(with_formulas(record.data, formulas))
+        estimate = cls(fields["report"], record, fields["draws"])
+        estimate._score_intervals = dict(fields["score_intervals"])
+        estimate._profiles = fields["profiles"]
+        return estimate
+
+    def _inverted_intervals(self, level: float, method: str) -> Tensor:
+        if method == "score" and level in self._score_intervals:
+            return self._score_intervals[level].clone()
+        # The score test is of the fit's own estimates, which neither spreads nor constrained parameters are.
+        record = self._recorded(f"{method} intervals")
+        if method == "score" and not (record.effects or record.model.constrained):
+            self._score_intervals[float(level)] = self._score_test(None, None).intervals(level)
+            return self._score_intervals[level].clone()
+        for name in self.parameter_names[len(self._profiles) :]:
+            self._profiles.append(self.profile(name, show_progress_bars=False))
+        return torch.stack([profile.interval(level) for profile in self._profiles])
+
+    def _score_test(self, num_simulations: int | None, seed: int | None) -> ScoreTest:
+        record = self._recorded("the score test")
+        if record.model.lost_simulator and not record.data.dependent:
+            warn(
+                "This result had a simulator before it was saved. Without it the score test uses its chi-squared "
+                "limit, which differs at small n. Pass simulator= to load."
+            )
+        return ScoreTest(record, self._budget(num_simulations), int(self._rng(seed).integers(2**32)))
+
+    def _beside_simulations(
+        self, purpose: str, column: int, copies: int | None, seed: int | None, *, along_time: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """One column of the data, and of up to so many simulated `copies`, each as `(rows, steps or trials)`."""
+        record = self._recorded(purpose).given_effects
+        data = record.data
+        steps = data.x.shape[1] if data.structure or along_time else 1
+        check_count("column", column, least=0)
+        if column >= (width := data.x[0].numel() // steps):
+            raise ValueError(f"column must be below {width}, the observations' width; got {column}.")
+        if copies is None:
+            count = min(pool_size(data), record.num_simulations)
+        else:
+            count = min(copies, max(PLOTTED_VALUES // data.x.numel(), 20)) * len(data)
+        simulated = record.replicate(record.theta, count, purpose, self._rng(seed))
+        observed, fitted = (host(x.reshape(-1, steps, width)[..., column]).numpy() for x in (data.x, simulated))
+        return observed, fitted
+
+    def _budget(self, num_simulations: int | None) -> int:
+        if num_simulations is None:
+            return self.num_simulations
+        budget = positive_integer("num_simulations", num_simulations)
+        check_limit("simulations", budget, "num_simulations")
+        if budget < LEAST_BUDGET:
+            raise ValueError(f"num_simulations={budget:,} is too few. Use at least {LEAST_BUDGET}.")
+        return budget
+
+    def _rng(self, seed: int | None) -> np.random.Generator:
+        return as_generator(self._recorded("simulation").seed if seed is None else seed)
+
+    def _recorded(self, purpose: str) -> Record:
+        if self._record is None:
+            raise ValueError(f"A transformed estimate does not offer {purpose}. Use the estimate that it came from.")
+        return self._record
 
 
-class MixedEstimate(MixedResult, Estimate):
-    """An `Estimate` whose formulas have random terms."""
-
-
-class ConstrainedEstimate(ConstrainedResult, Estimate):
-    """An `Estimate` with parameters on a simplex, in order or among correlation matrices."""
-
-    def save(self, path: PathLike) -> None:
-        """As `Estimate.save`. The file holds the free parameters."""
-        Estimate.save(self if self._origin is None else cast(Estimate, self._free), path)
-
-
-def build_estimate(fit: Fit | MixedFit, model: Model, num_simulations: int, seed: int, num_bootstrap: int) -> Estimate:
+def build_estimate(fit: Fit, model: Model, num_simulations: int, seed: int, num_bootstrap: int) -> Estimate:
     """Present `fit`, and raise the warnings that it deserves."""
     # A later fit may change the simulator's settings, so the result keeps its own.
-    given = replace(model, simulator=copy.copy(model.simulator)), num_simulations, seed, num_bootstrap
-    estimate = MixedEstimate(**report(fit, *given)) if isinstance(fit, MixedFit) else _plain_estimate(fit, *given)
+    model = replace(model, simulator=copy.copy(model.simulator))
+    estimate = Estimate(*report(fit, model, num_simulations, num_bootstrap, seed))
     for message in estimate.diagnostics.warnings:
         warn(message)
-    return _presented(estimate)
-
-
-def _presented(estimate: Estimate) -> Estimate:
-    return ConstrainedEstimate._of(estimate) if estimate._origin and estimate._origin.model.constrained else estimate
-
-
-def _plain_estimate(fit: Fit, model: Model, num_simulations: int, seed: int, num_bootstrap: int) -> Estimate:
-    solution, data = fit.solution, fit.solution.data
-    terms, names = Terms.at_root(solution), model.names if data.design is None else data.design.names
-    if data.lags is None:
-        data = replace(data, lags=terms.plug_in_lags())
-        solution, terms = replace(solution, data=data), replace(terms, data=data)
-    equation, jacobian = solution.equation, solution.jacobian
-    covariances = plug_in_covariances(equation, solution.theta, term_covariance(equation, terms), jacobian)
-    if data.dependent:  # The plain outer product would otherwise shrink as the dependence grows.
-        plain = Terms(terms.values, Data(data.x)).covariance()
-        covariances["outer_product"] = plug_in_covariances(equation, solution.theta, plain, jacobian)["outer_product"]
-    p_value = fit_p_value(fit.problem, fit.centring, solution, fit.copies)
-    observed = observed_jacobian(fit.problem, fit.centring, fit.matched, solution)
-    covariances["adaptive"], shape = adaptive_variance(
-        solution, terms, fit.problem.patterns, fit.copies, observed, p_value
-    )
-    diagnostics = diagnose(
-        solution, fit.evidence, terms, covariances["adaptive"], p_value, names, num_simulations, solution.fitted
-    )
-    origin = Origin(model, seed, fit.histories, solution, num_bootstrap, fit.evidence.other_roots)
-    notes = replace(Notes.about(solution), shape=shape)
-    return Estimate(solution.theta, covariances, names, len(data), num_simulations, diagnostics, None, origin, notes)
-
-
-def _with_formulas(data: Data, texts: Mapping[str, str]) -> Design:
-    """Read the caller's formulas again, and check that they give the saved design."""
-    if (design := data.design) is None or design.plain.all():
-        raise ValueError("The saved estimate has no formulas. Omit formulas=.")
-    saved, size = design.rows, len(design.rows.offsets)
-    covariates = design.covariates or Covariates(pd.DataFrame(index=range(size)))
-    parts = {name: split_formula(name, text) for name, text in texts.items()}
-    formulas = tuple(Formula(name, text, covariates, may_be_empty=bool(own)) for name, (text, own) in parts.items())
-    random = {name: own for name, (_, own) in parts.items()}
-    effects = Effects.read(random, design.free_names, covariates, design.examples)
-    given = parameter_map(formulas, design.free_names, saved.links, size)
-    columns = (own.columns if own else saved.offsets[:, :0] for own in (effects, design.effects))
-    pairs = zip(
-        (*given.designs, given.offsets, next(columns)), (*saved.designs, saved.offsets, next(columns)), strict=True
-    )
-    if set(texts) != set(design.free_names) - set(design.names) or any(
-        new.shape != old.shape or ((new - old).abs() > 1e-5 * old.abs().amax(0)).any() for new, old in pairs
-    ):
-        raise ValueError(f"These formulas are not those of the saved estimate, whose coefficients are {design.names}.")
-    return replace(
-        design,
-        formulas=formulas,
-        effects=design.effects and effects and replace(design.effects, formulas=effects.formulas),
-    )
+    return estimate

@@ -20,7 +20,8 @@ from sbi_scorematch.checkpoint import Checkpoint, Training, journal, locked
 from sbi_scorematch.estimate import Estimate, build_estimate
 from sbi_scorematch.estimator import ScoreEstimator
 from sbi_scorematch.fit.config import FitConfig
-from sbi_scorematch.fit.fit import Fit, StoredFitter, fit
+from sbi_scorematch.fit.effects.fit import fit_effects
+from sbi_scorematch.fit.fit import StoredFitter, fit
 from sbi_scorematch.fit.plan import check_budget
 from sbi_scorematch.inputs.arguments import Arguments
 from sbi_scorematch.inputs.arrays import as_pandas, as_real_tensor
@@ -29,10 +30,9 @@ from sbi_scorematch.inputs.data import STRUCTURES, Form, check_structure
 from sbi_scorematch.inputs.fields import row_labels, shared_labels
 from sbi_scorematch.inputs.validity import valid_rows
 from sbi_scorematch.inputs.values import as_simulations, positive_integer
-from sbi_scorematch.mixed.fit import fit_mixed
 from sbi_scorematch.model import Model
 from sbi_scorematch.preparation import choose_budget, find_columns_read, read_data, read_start
-from sbi_scorematch.priors.constrained import freed, natural_values, on_free_parameters
+from sbi_scorematch.priors.constrained import freed, natural_values, on_free_parameters, reported_names
 from sbi_scorematch.score_network.config import AMORTISED_TRAINING, NetworkConfig, TrainingConfig
 from sbi_scorematch.score_network.network import build_network
 from sbi_scorematch.score_network.proposal_check import mismatched_parameters
@@ -107,7 +107,15 @@ class StructuredScoreInference:
         )
         adapter = None if simulator is None else Simulator(on_free_parameters(simulator, constrained), self._prior)
         self._given_simulator, free = simulator, self._prior
-        self._model = Model(free.names, free.domain, free.dtype, free.device, adapter, constrained=constrained)
+        self._model = Model(
+            free.names,
+            free.domain,
+            free.dtype,
+            free.device,
+            adapter,
+            constrained=constrained,
+            show_progress_bars=show_progress_bars,
+        )
         self._store, self._summary = Store(), monitor.empty_summary()
         self._training: Training | None = None
         self._form, self._budget, self._pyro = Form(structure), cast(int | None, None), cast(Any, None)
@@ -170,10 +178,7 @@ class StructuredScoreInference:
     @property
     def parameter_names(self) -> list[str]:
         """The parameters' names, as a result without formulas has them."""
-        names = list(self._prior.names)
-        for block in reversed(self._model.constrained):
-            names[block.first : block.first + len(block.free_names)] = block.names
-        return names
+        return reported_names(self._prior.names, self._model.constrained)
 
     @property
     def summary(self) -> dict[str, list[Any]]:
@@ -300,7 +305,7 @@ class StructuredScoreInference:
                 data, self._budget = find_columns_read(data, simulate), budget
                 with journal(checkpoint, self._state, simulate):
                     outcome = (
-                        fit_mixed(data, simulate, self._device, config, place, progress)
+                        fit_effects(data, simulate, self._device, config, place, progress)
                         if arguments.random
                         else fit(data, simulate, self._spec, self._device, config, num_rounds, place, progress)
                     )
@@ -311,7 +316,7 @@ class StructuredScoreInference:
                     for history in outcome.histories:
                         monitor.record(self._summary, history, self._tracker)
                     used = stored + simulator.num_calls - before
-                    if isinstance(outcome, Fit) and data.design is None and self._form.covariates is None:
+                    if data.design is None and self._form.covariates is None:
                         self._training = Training(outcome.last, self._store.batches[-1].round, len(self._store), used)
         return build_estimate(outcome, self._model, used, result_seed, config.num_bootstrap)
 

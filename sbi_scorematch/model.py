@@ -43,6 +43,7 @@ class Model:
         lost_simulator: Whether there was a simulator before saving, and is none since loading.
         columns: The names and labels of appended or loaded simulations. See `known_columns`.
         constrained: The simulator's blocks of parameters for which free ones stand in.
+        show_progress_bars: Whether later questions show their progress. A file does not hold this.
     """
 
     names: tuple[str, ...]
@@ -54,6 +55,7 @@ class Model:
     lost_simulator: bool = False
     columns: Columns | None = None
     constrained: tuple[Constrained, ...] = ()
+    show_progress_bars: bool = True
 
     def __post_init__(self) -> None:
         if self.simulator is not None and self.columns is not None and self.simulator.columns == Columns():

@@ -22,7 +22,6 @@ LAYERS = [
     {"likelihood"},
     {"fit"},
     {"answers"},
-    {"mixed"},
     {"storage"},
     {"estimate", "estimator", "posterior", "checkpoint", "monitor", "preparation", "comparison"},
     {"inference"},

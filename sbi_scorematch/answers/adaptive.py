@@ -8,33 +8,34 @@ and for its growing with the parameter.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from scipy import stats
 from torch import Tensor
 
 from sbi_scorematch._common import inverse
-from sbi_scorematch.answers.covariance import propagate
-from sbi_scorematch.answers.terms import Terms
-from sbi_scorematch.fit.copies import Copies
-from sbi_scorematch.fit.patterns import Patterns
-from sbi_scorematch.fit.solve import Solution
-from sbi_scorematch.simulation.table import group_sums
+from sbi_scorematch.fit.copies import ModelScores
+from sbi_scorematch.fit.dependence import long_run_covariance
+from sbi_scorematch.fit.equation import propagate
+from sbi_scorematch.fit.fit import Fit
+from sbi_scorematch.inputs.data import Data
+from sbi_scorematch.priors.domain import Domain
+from sbi_scorematch.simulation.table import group_means, group_sums
 
 __all__ = ["IntervalShape", "adaptive_variance"]
 
 MODEL_ROWS = 20.0  # The model's variance counts as much as that of so many rows with normal terms.
-DOUBTFUL, LEAST_FAITH = 0.05, 0.15  # Below this p-value of the test of fit it counts less, down to this share.
+DOUBTFUL, LEAST_WEIGHT = 0.05, 0.15  # Below this p-value of the test of fit it counts less, down to this share.
 # The range of a term's square's variance, over a normal one's. Heavy tails make a row's square a poorer measure. Light
 # ones, as a wide window gives the score, hide how its variance moves with the parameters.
 TAILS = 0.4, 8.0
-POOLED_COPIES = 2.0  # A pattern's variance borrows so many rows from all.
 
 
 @dataclass(frozen=True)
 class IntervalShape:
-    """What turns k standard errors into intervals. Every field is `(k,)`.
+    """What turns k standard errors into intervals. Every tensor is `(k,)`.
 
     Attributes:
         freedom: The degrees of freedom of Student's t.
@@ -42,6 +43,9 @@ class IntervalShape:
         growth: The slope of the logarithm of the standard error, over one standard error.
         lower: The prior's bounds.
         upper: See `lower`.
+        spreads: The places of any spreads. Each has the root of its variance's interval.
+        variance_errors: The standard errors of those variances.
+        correlations: The places of any correlations, whose intervals are symmetric in Fisher's z.
     """
 
     freedom: Tensor
@@ -49,17 +53,31 @@ class IntervalShape:
     growth: Tensor
     lower: Tensor
     upper: Tensor
+    spreads: Sequence[int] = ()
+    variance_errors: Sequence[float] = ()
+    correlations: Sequence[int] = ()
 
     def limits(self, theta: Tensor, errors: Tensor, level: float) -> Tensor:
         """The intervals `(k, 2)`: symmetric on the scale on which the standard error is constant."""
+        spreads, correlations = list(self.spreads), list(self.correlations)
+        theta, errors = theta.clone(), errors.clone()
+        theta[spreads] **= 2
+        errors[spreads] = errors.new_tensor(self.variance_errors)
+        inside = theta[correlations].clamp(-0.9999, 0.9999)
+        theta[correlations] = inside.atanh()
+        errors[correlations] /= 1 - inside.square()
+
         critical = self.inflation * torch.from_numpy(stats.t.ppf((1 + level) / 2, self.freedom.numpy()))
-        steps, growth = torch.stack([-critical, critical]), self.growth.where(self.growth.abs() > 1e-9, 1e-9)
-        return (theta + errors * (growth * steps).expm1() / growth).clamp(self.lower, self.upper).T
+        steps = (self._growth * torch.stack([-critical, critical])).expm1() / self._growth
+        limits = (theta + errors * steps).clamp(self.lower, self.upper).T
+        limits[spreads] = limits[spreads].sqrt()
+        limits[correlations] = limits[correlations].tanh()
+        return limits
 
     def p_values(self, z: Tensor) -> Tensor:
-        """Those `(k,)` of the values that lie `z` standard errors below the estimates."""
-        growth = self.growth.where(self.growth.abs() > 1e-9, 1e-9)
-        steps = (-z * growth).clamp(min=-1).log1p() / growth / self.inflation
+        """Those `(k,)` of the values that lie `z` standard errors below the estimates. That does not test a spread."""
+        steps = (-z * self._growth).clamp(min=-1).log1p() / self._growth / self.inflation
+        steps[list(self.spreads)] = torch.nan
         return torch.from_numpy(2 * stats.t.sf(steps.abs().numpy(), self.freedom.numpy()))
 
     def threshold(self, chosen: list[int], level: float) -> float:
@@ -71,92 +89,94 @@ class IntervalShape:
         """For functions with the Jacobian `slope` `(m, k)`. They get their sources' freedom, and no bounds."""
         shares = (slope * errors).square()
         shares = (shares / shares.sum(1, keepdim=True)).nan_to_num(1 / len(errors))
-        freedom, unbounded = 1 / (shares @ (1 / self.freedom)), torch.full_like(shares[:, 0], torch.inf)
+        freedom = 1 / (shares @ (1 / self.freedom))
+        unbounded = torch.full_like(freedom, torch.inf)
         return IntervalShape(freedom, shares @ self.inflation, torch.zeros_like(freedom), -unbounded, unbounded)
 
+    def keeping(self, source: IntervalShape, places: dict[int, int]) -> IntervalShape:
+        """The same, but that the estimates which have moved from a `source` to new `places` keep their own shapes."""
+        own = {name: getattr(self, name).clone() for name in ("growth", "lower", "upper")}
+        for name, values in own.items():
+            values[list(places.values())] = getattr(source, name)[list(places)]
+        spreads = [places[place] for place in source.spreads]
+        correlations = [places[place] for place in source.correlations]
+        return replace(self, **own, spreads=spreads, variance_errors=source.variance_errors, correlations=correlations)
 
-def adaptive_variance(
-    solution: Solution, terms: Terms, patterns: Patterns, copies: Copies, jacobian: Tensor, p_value: float | None
-) -> tuple[Tensor, IntervalShape]:
-    """The estimate's covariance `(k, k)` and its intervals' shape.
+    @property
+    def _growth(self) -> Tensor:
+        return self.growth.where(self.growth.abs() > 1e-9, 1e-9)
 
-    The `jacobian` is that of the data's own score, and the `p_value` that of the test of fit.
-    """
-    equation, data, size, own = solution.equation, solution.data, len(solution.data), copies.table.patterns
-    # Each copy's influence on each estimate, in units in which the n observations' variances add up to one.
-    influence = copies.terms @ inverse(solution.jacobian).T
-    influence = (influence / (size * copies.shares @ influence.square()).sqrt()).nan_to_num(0.0, 0.0, 0.0)
-    parts = _by_pattern(influence.square(), own, len(patterns))
-    concentration = size * patterns.shares @ parts.square()  # One over the number of rows that an estimate rests on.
+
+def adaptive_variance(fit: Fit, terms: Tensor) -> tuple[Tensor, IntervalShape]:
+    """The covariance `(k, k)` of the estimate whose units have these `terms` `(U, k)`, and its intervals' shape."""
+    solution, model = fit.solution, fit.model_scores
+    equation, data = solution.equation, solution.data
+    size = len(terms)
+    # Each simulated unit's influence on each estimate, in units in which the data's variances add up to one.
+    influence = model.terms @ inverse(solution.jacobian).T
+    influence = (influence / (size * model.shares @ influence.square()).sqrt()).nan_to_num(0.0, 0.0, 0.0)
+    parts = group_means(influence.square(), model.kinds)[0]
     added = equation.added_variance(solution.theta)
     if data.dependent:
-        variance, inverse_freedom = terms.covariance(), _dependent_noise(terms, parts[patterns.rows])
-        # A cluster pulls the fit towards itself, by its share of the variance.
-        hidden = (data.groups is not None) * inverse_freedom / (1 + inverse_freedom)
+        variance = long_run_covariance(terms, data)
+        inverse_freedom = _dependent_noise(data, parts[model.unit_kinds])
+        # A cluster pulls the fit towards itself, by its share of the variance. That of equal clusters is counted.
+        pull = inverse_freedom / (1 + inverse_freedom) * data.num_clusters - 1
+        hidden = pull.clamp(min=0) / (data.num_clusters - 1) if data.groups is not None else 0 * pull
     else:
-        tails = (size * copies.shares @ influence**4 / concentration - 1).nan_to_num(2.0).div(2).clamp(*TAILS)
-        faith = min(max((DOUBTFUL / 2 if p_value is None else p_value) / DOUBTFUL, LEAST_FAITH), 1.0)
-        left = (1 - _leverages(patterns, copies)).clamp(min=0)
-        weights = 1 / (left + faith * MODEL_ROWS * (parts * tails.clamp(min=1)).amax(1)).clamp(min=1e-6)
-        trust, centred = left * weights, terms.values - terms.values.mean(0)
-        variance = centred.T * weights[patterns.rows] @ centred / size
-        variance += copies.terms.T * (copies.shares * (1 - trust[own])) @ copies.terms
-        added = added - (patterns.shares @ trust) * equation.excess_variance
-        estimated = (_estimated_noise(influence, copies, size) / tails.clamp(max=1)).minimum(concentration)
-        inverse_freedom = estimated.maximum(size * (patterns.shares * trust.square()) @ parts.square())
+        counts = torch.bincount(model.unit_kinds).double()
+        concentration = counts @ parts.square()  # One over the number of units that an estimate rests on.
+        tails = (size * model.shares @ influence**4 / concentration - 1).nan_to_num(2.0).div(2).clamp(*TAILS)
+        p_value = DOUBTFUL / 2 if fit.evidence.fit_p_value is None else fit.evidence.fit_p_value
+        model_rows = MODEL_ROWS * min(max(p_value / DOUBTFUL, LEAST_WEIGHT), 1.0)
+        left = (1 - model.leverages).clamp(min=0)
+        weights = 1 / (left + model_rows * (parts * tails.clamp(min=1)).amax(1)).clamp(min=1e-6)
+        trust = left * weights  # In each kind's own squares.
+        centred = terms - terms.mean(0)
+        variance = centred.T * weights[model.unit_kinds] @ centred / size
+        variance += model.terms.T * (model.shares * (1 - trust[model.kinds])) @ model.terms
+        added = added - (counts @ trust / size) * equation.excess_variance
+        estimated = (_estimated_noise(influence, model) / tails.clamp(max=1)).minimum(concentration)
+        estimated = estimated.clamp(max=1 / model.least_freedom)
         # A variance that is estimated along with the means is too small, as that of n normal values is by (n - 1) / n.
-        hidden = (estimated / concentration).nan_to_num(0.0) * min((len(jacobian) - 1) / data.x.numel(), 2 / 3)
-        inverse_freedom = inverse_freedom / (1 - hidden)
+        hidden = (estimated / concentration).nan_to_num(0.0) * min((terms.shape[1] - 1) / (size * model.values), 2 / 3)
+        inverse_freedom = estimated.maximum((counts * trust.square()) @ parts.square()) / (1 - hidden)
 
-    covariance = propagate(jacobian, variance / size) + propagate(solution.jacobian, added)
-    skewness = size * copies.shares @ influence**3 * (size / data.units) ** 0.5
-    growth = _growth(solution.theta, covariance.diagonal().sqrt(), skewness, patterns)
-    box, freedom = equation.domain, (1 / inverse_freedom).nan_to_num(1e9).clamp(1, 1e9)
+    covariance = propagate(fit.observed_jacobian, variance / size) + propagate(solution.jacobian, added)
+    skewness = size * model.shares @ influence**3 * (size / data.num_clusters) ** 0.5
+    box = equation.domain
+    growth = _growth(solution.theta, covariance.diagonal().sqrt(), skewness, box)
+    if model.least_growth is not None:
+        growth = growth.maximum(model.least_growth).where(model.least_growth > 0, growth)
+    freedom = (1 / inverse_freedom).nan_to_num(1e9).clamp(1, 1e9)
     return covariance, IntervalShape(freedom, (1 - hidden).rsqrt(), growth, box.lower, box.upper)
 
 
-def _by_pattern(values: Tensor, patterns: Tensor, count: int) -> Tensor:
-    """The patterns' means `(P, k)` of `values` `(m, k)`."""
-    return group_sums(values, patterns, count) / torch.bincount(patterns, minlength=count)[:, None]
-
-
-def _leverages(patterns: Patterns, copies: Copies) -> Tensor:
-    """For a row of each pattern `(P,)`, the largest share of one of its scores' variances that fitting removes."""
-    squares, sizes = copies.scores.square(), torch.bincount(copies.table.patterns)[:, None]
-    sums = group_sums(squares, copies.table.patterns, len(patterns)) + POOLED_COPIES * squares.median(0).values
-    variances, mapping = sums / (sizes + POOLED_COPIES) + 1e-300, patterns.mapping
-    weights = len(patterns.rows) * patterns.shares * variances.T
-    covariance = torch.block_diag(*(inverse(z.T * own @ z) for z, own in zip(mapping.designs, weights, strict=True)))
-    return (variances * mapping.variances(covariance)).amax(1).nan_to_num(0.0)
-
-
-def _estimated_noise(influence: Tensor, copies: Copies, size: int) -> Tensor:
+def _estimated_noise(influence: Tensor, model: ModelScores) -> Tensor:
     """Half the variance `(k,)` of each variance's logarithm, from its being the model's at an estimate.
 
     The slope of a variance in the parameters is the covariance of the square with the score.
     """
-    slopes = size * (influence.square().T * copies.shares) @ copies.terms
-    metric = torch.linalg.pinv(
-        size * (scale := copies.covariance.diagonal().rsqrt().nan_to_num(0, 0))[:, None] * copies.covariance * scale
-    )
-    return ((slopes * scale) @ metric * (slopes * scale)).sum(1) / 2
+    size = len(model.unit_kinds)
+    covariance = model.terms.T * model.shares @ model.terms
+    scale = covariance.diagonal().rsqrt().nan_to_num(0, 0)
+    slopes = size * (influence.square().T * model.shares) @ model.terms * scale
+    return (slopes @ torch.linalg.pinv(size * scale[:, None] * covariance * scale) * slopes).sum(1) / 2
 
 
-def _dependent_noise(terms: Terms, parts: Tensor) -> Tensor:
+def _dependent_noise(data: Data, parts: Tensor) -> Tensor:
     """The same for a variance from clusters or lags, given each observation's `parts` `(n, k)` of the variances."""
-    data = terms.data
-    parts = parts if data.groups is None else group_sums(parts, data.groups, data.units)
-    units = parts.sum(0).square() / parts.square().sum(0)
-    return (2 * (data.lags or 0) / 3 + 1) / (units - 1).nan_to_num(data.units - 1).clamp(min=1)
+    parts = parts if data.groups is None else group_sums(parts, data.groups, data.num_clusters)
+    effective = parts.sum(0).square() / parts.square().sum(0)
+    return (2 * (data.lags or 0) / 3 + 1) / (effective - 1).nan_to_num(data.num_clusters - 1).clamp(min=1)
 
 
-def _growth(theta: Tensor, errors: Tensor, skewness: Tensor, patterns: Patterns) -> Tensor:
+def _growth(theta: Tensor, errors: Tensor, skewness: Tensor, box: Domain) -> Tensor:
     """A scale's standard error grows with it, and a count's with its root; a location's does not.
 
     In an exponential family the rate is half the estimate's skewness. It is no faster than the logit's between the
     places where a model is usually singular.
     """
-    box = patterns.coefficient_domain
     floor = torch.where(box.lower >= 0, 0.0, torch.where((box.lower >= -1) & (box.upper <= 1), -1.0, -torch.inf))
     ceiling = torch.where(floor.isfinite() & (box.upper <= 1), 1.0, torch.inf)
     rate = errors / (theta - floor).clamp(min=1e-300) - errors / (ceiling - theta).clamp(min=1e-300)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import inverse, normal_draws
-from sbi_scorematch.answers.terms import multipliers
+from sbi_scorematch.fit.dependence import multipliers
+from sbi_scorematch.fit.equation import Solution
 from sbi_scorematch.fit.roots import find_roots
-from sbi_scorematch.fit.solve import Solution
 from sbi_scorematch.score_network.network import Moments
 
 __all__ = ["bootstrap_roots", "resampled"]
@@ -32,15 +32,17 @@ def bootstrap_roots(solution: Solution, count: int, rng: np.random.Generator) ->
 
 
 def resampled(solution: Solution, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-    """The replicates' weights `(count, n)`, and what they add to the mean term `(count, d)`.
+    """The replicates' weights `(count, U)`, and what they add to the mean term `(count, d)`.
 
-    Too few rows to reweight keep their weights, and the mean term varies as over simulated data sets.
+    Too few units to reweight keep their weights, and the mean term varies as over simulated data sets.
     """
-    equation, size, dim = solution.equation, len(solution.data), len(solution.theta)
+    equation = solution.equation
+    size = equation.num_units
+    dim = len(solution.theta)
     if not solution.data.few(dim):
         return multipliers(solution.data, rng, count), solution.theta.new_zeros(count, dim)
     weights = solution.theta.new_full((count, size), 1 / size)
-    if solution.replicas is None:  # The stored rows of a regression make no whole data sets.
+    if solution.replicas is None:
         return weights, normal_draws(rng, (equation.information - equation.anchor) / size, count)
     return weights, solution.replicas[rng.integers(len(solution.replicas), size=count)]
 

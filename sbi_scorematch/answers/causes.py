@@ -1,4 +1,4 @@
-"""Reasons to doubt a result, from the most basic on. One fault shows in many ways, so only the first is named."""
+"""Reasons to doubt a result, from the most basic on. One fault shows in many ways, so only the first warns."""
 
 from __future__ import annotations
 
@@ -11,56 +11,51 @@ from torch import Tensor
 
 from sbi_scorematch._common import counted, inverse, quadratic_form
 from sbi_scorematch.answers.data_checks import dependence, separated
-from sbi_scorematch.answers.terms import Terms
+from sbi_scorematch.answers.record import Record
 from sbi_scorematch.fit.evidence import Evidence
-from sbi_scorematch.fit.solve import Fitted, Solution
 
-__all__ = ["COARSE_SHARE", "POOR_SCORE", "Findings", "beyond_the_prior", "first_cause"]
+__all__ = ["COARSE_SHARE", "POOR_SCORE", "Findings", "all_causes", "beyond_the_prior"]
 
 COARSE_SHARE = 1 / 3  # Of a variance, that is simulation error.
 POOR_SCORE = 0.3  # The share of the score's information that is in doubt.
 BEYOND_ERRORS, DISTANT_ERRORS = 2.5, 4.0  # Of a root from a bound, and from another root.
 OUTLYING_LEVEL = 1e-4
 FAR_RANGES = 1.0  # One observation this many ranges beyond all simulations is enough to warn.
-GROSS_MISFIT, GROSS_LEVEL = (
-    1.0,
-    0.002,
-)  # Some feature is off by a whole deviation of one observation, and not by chance.
+GROSS_MISFIT = 1.0  # Some feature is off by a whole deviation of one observation,
+GROSS_LEVEL = 0.002  # and not by chance.
+HELD_SHARE = 0.03  # Of new groups' rows, that effects may take beyond the prior.
 
 
 class Findings(NamedTuple):
-    """All that bears on a result. With random effects, the `fitted` model is of the rows, and the `solution` of their
-    groups. The last three fields are those of `Diagnostics`."""
+    """All that bears on a result. The `share` of simulation error and the `recommended` budget are the diagnostics'."""
 
-    fitted: Fitted
-    solution: Solution
+    record: Record
     evidence: Evidence
-    terms: Terms
-    covariance: Tensor
-    fit_p_value: float | None
-    names: list[str]
-    doubt: float
     share: Tensor
     recommended: int
 
     def listed(self, chosen: Tensor) -> str:
         """The names of the `chosen` `(k,)` estimates."""
-        return ", ".join(itertools.compress(self.names, chosen.tolist()))
+        return ", ".join(itertools.compress(self.record.coordinates.names, chosen.tolist()))
 
 
-def first_cause(found: Findings) -> str | None:
-    """The warning that a result deserves, if any."""
-    return next(itertools.chain(_in_the_setup(found), _in_the_root(found), _in_the_precision(found)), None)
+def all_causes(found: Findings) -> tuple[str, ...]:
+    """The reasons for doubt, each as a warning would put it."""
+    return (*_in_the_setup(found), *_in_the_root(found), *_in_the_precision(found))
 
 
-def beyond_the_prior(found: Findings) -> Tensor:
+def beyond_the_prior(record: Record) -> Tensor:
     """The estimates `(k,)` on a bound whose root lies further beyond it than chance would put it."""
-    step = inverse(found.solution.jacobian) @ found.terms.values.mean(0)
-    return found.solution.roots.pinned[0] & (step.abs() > BEYOND_ERRORS * found.covariance.diagonal().sqrt())
+    solution, spreads = record.solution, record.coordinates.spreads
+    step = inverse(solution.jacobian) @ solution.terms().mean(0)
+    beyond = solution.roots.pinned[0] & (step.abs() > BEYOND_ERRORS * record.covariance.diagonal().sqrt())
+    beyond[spreads] &= record.theta[spreads] > 0  # No prior could let a variance go below zero.
+    return beyond
 
 
 def _in_the_setup(found: Findings) -> Iterator[str]:
-    evidence, data = found.evidence, found.fitted.data
+    evidence, rows_model = found.evidence, found.record.given_effects
+    data = rows_model.data
     if (design := data.design) is not None and (columns := separated(data, design)):
         yield (
             f"The data show separation: {', '.join(design.names[j] for j in columns)} can predict some outcomes "
@@ -72,30 +67,31 @@ def _in_the_setup(found: Findings) -> Iterator[str]:
             f"{int(rows[0] if data.sources is None else data.sources[rows[0]])}: a value lies beyond a limit of the "
             "simulations, or between whole numbers. Correct those values, or let the simulator make them."
         )
-    count, size = len(evidence.outlying), len(data)
+    count = int((evidence.outlying > 0).sum())
+    size = len(data)
     # Under the model, a column's value is a new extreme with probability 2 / rows; 3 allows for their scatter.
     expected = 3 * 2 * data.x[0].numel() * size / evidence.num_compared
-    many = (count == size and expected < 0.05 * size) or stats.nbinom.sf(
-        count - 1, 2, 2 / (2 + expected)
-    ) < OUTLYING_LEVEL
+    chance = stats.nbinom.sf(count - 1, 2, 2 / (2 + expected))
+    many = (count == size and expected < 0.05 * size) or chance < OUTLYING_LEVEL
     if count and (many or (expected < 0.1 and evidence.outlying.max() > FAR_RANGES)):
         yield (
             f"{count:,} of the {size:,} observations lie outside all that was simulated, so the fitted model can "
             "hardly produce them. Check their units and values against the simulator and its ranges."
         )
-    if (beyond := beyond_the_prior(found)).any():
+    if (beyond := beyond_the_prior(found.record)).any():
         yield (
             f"The root lies well beyond the prior's boundary in {found.listed(beyond)}. The estimate stops "
             "there. Widen the prior."
         )
     gross = evidence.misfit > GROSS_MISFIT * (data.x.shape[1] if data.structure else 1)
-    if gross and (found.fit_p_value or 0) <= GROSS_LEVEL:
+    if gross and (evidence.fit_p_value or 0) <= GROSS_LEVEL:
         yield (
             "Simulations at the estimate look nothing like the data, and the search found no better place. "
             "See where they differ with plot_qq(), and change the model or its ranges."
         )
     if design is not None:
-        theta, box = design.mapping.parameters(found.fitted.coefficients), design.domain
+        theta = design.mapping.parameters(rows_model.theta)
+        box = design.domain
         outside = (theta < box.lower) | (theta > box.upper)
         for j in (outside.any(0) & ~design.direct).nonzero()[:, 0].tolist():
             yield (
@@ -103,11 +99,19 @@ def _in_the_setup(found: Findings) -> Iterator[str]:
                 f"{int(design.counts[outside[:, j]].sum()):,} of {size:,} rows: it ranges from {theta[:, j].min():.3g} "
                 f"to {theta[:, j].max():.3g}. Their scores are extrapolated. Widen the prior, or use a link."
             )
+        for j, share in enumerate(evidence.held_on_bounds):
+            if share > HELD_SHARE:
+                yield (
+                    f"The fitted effects take {design.free_names[j]} beyond the prior, [{box.lower[j]:g}, "
+                    f"{box.upper[j]:g}], in {share:.0%} of new groups' rows. The model holds those on the bound. Widen "
+                    "the prior, or use a link."
+                )
 
 
 def _in_the_root(found: Findings) -> Iterator[str]:
-    roots, evidence, theta = found.solution.roots, found.evidence, found.solution.theta
-    observations = counted(len(found.solution.data), "observation")
+    record, evidence = found.record, found.evidence
+    roots, names, theta = record.solution.roots, record.coordinates.names, record.theta
+    observations = counted(len(record.data), "observation")
     if not roots.settled[0]:
         yield (
             f"The solver did not converge: it stopped {float(roots.residual[0]):.2g} standard errors from a root. Do "
@@ -124,28 +128,29 @@ def _in_the_root(found: Findings) -> Iterator[str]:
             "prior. If it has one, let the simulator return a value that shows it; if not, fix that parameter."
         )
     for other in evidence.other_roots:
-        apart = (other - theta).abs() > DISTANT_ERRORS * found.covariance.diagonal().sqrt()
-        if apart.any() and quadratic_form(other - theta, inverse(found.covariance)) > DISTANT_ERRORS**2:
-            values = itertools.compress(zip(found.names, other, strict=True), apart.tolist())
+        apart = (other - theta).abs() > DISTANT_ERRORS * record.covariance.diagonal().sqrt()
+        if apart.any() and quadratic_form(other - theta, inverse(record.covariance)) > DISTANT_ERRORS**2:
+            values = itertools.compress(zip(names, other, strict=True), apart.tolist())
             place = ", ".join(f"{name} = {value:.3g}" for name, value in values)
             yield (
                 f"A second, distant root fits the data as well, near {place}. The intervals describe only the root "
                 "reported. Narrow the prior to the region that you mean."
             )
-    if evidence.extrapolated.any():
+    if evidence.extrapolated:
+        listed = ", ".join(names[j] for j in evidence.extrapolated)
         yield (
-            f"The root lies outside the region that was trained on, in {found.listed(evidence.extrapolated)}, so the "
+            f"The root lies outside the region that was trained on, in {listed}, so the "
             "score is extrapolated there. Simulate more: with fit(..., resume=True), or from result.proposal()."
         )
 
 
 def _in_the_precision(found: Findings) -> Iterator[str]:
-    solution, evidence, data = found.solution, found.evidence, found.solution.data
+    evidence, data = found.evidence, found.record.data
     advice = (
         f"Use about {found.recommended:,} simulations, keeping these with fit(..., resume=True); or fewer in another "
         "round drawn from result.proposal()."
     )
-    if data is found.fitted.data and not data.dependent and (ratio := dependence(solution, found.terms)):
+    if ratio := dependence(found.record.solution):
         yield (
             f"The rows' score terms are autocorrelated, so the variances may be {ratio:.1f} times those reported, or "
             'more. For rows in time order pass lags="auto"; for rows that come in groups, clusters=.'
@@ -162,9 +167,9 @@ def _in_the_precision(found: Findings) -> Iterator[str]:
             "maximum-likelihood estimate then rests on the most extreme observations. This estimate is less precise, "
             'and may leave some of them outside its support. Prefer confidence_intervals(method="score").'
         )
-    if found.doubt > POOR_SCORE:
+    if evidence.score_doubt > POOR_SCORE:
         yield (
-            f"The learned score is poor: {found.doubt:.0%} of its information is in doubt. The intervals allow for "
+            f"The learned score is poor: {evidence.score_doubt:.0%} of its information is in doubt. The intervals allow for "
             f"that, but the estimate may be far from the maximum-likelihood one. {advice}"
         )
     if evidence.unstructured:

@@ -6,24 +6,19 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import cholesky, inverse, symmetric
-from sbi_scorematch.answers.terms import Terms
-from sbi_scorematch.fit.equation import Equation
+from sbi_scorematch.fit.dependence import long_run_covariance
+from sbi_scorematch.fit.equation import Equation, propagate
+from sbi_scorematch.inputs.data import Data
 
-__all__ = ["METHODS", "plug_in_covariances", "propagate", "term_covariance"]
+__all__ = ["METHODS", "plug_in_covariances", "term_covariance"]
 
 METHODS = ("sandwich", "curvature", "outer_product", "bootstrap")
 MIN_CURVATURE = 1e-4  # Of the model's information. Where the data's is lower, or negative, intervals get huge.
 
 
-def propagate(jacobian: Tensor, variance: Tensor) -> Tensor:
-    """The covariance that noise of covariance `variance` in the equation gives its root."""
-    bread = inverse(jacobian)
-    return symmetric(bread @ variance @ bread.mT)
-
-
-def term_covariance(equation: Equation, terms: Terms) -> Tensor:
-    """The covariance of one term: the data's own, or the model's where they are too few to show it."""
-    return equation.information - equation.anchor if terms.data.few(len(equation.origin)) else terms.covariance()
+def term_covariance(equation: Equation, terms: Tensor, data: Data) -> Tensor:
+    """The covariance of one of the `terms` `(U, k)`: their own, or the model's where they are too few to show it."""
+    return equation.information - equation.anchor if data.few(terms.shape[1]) else long_run_covariance(terms, data)
 
 
 def plug_in_covariances(equation: Equation, theta: Tensor, covariance: Tensor, jacobian: Tensor) -> dict[str, Tensor]:
@@ -35,7 +30,7 @@ def plug_in_covariances(equation: Equation, theta: Tensor, covariance: Tensor, j
         covariance: The `term_covariance` at each.
         jacobian: Their mean Jacobian. The sandwich does not symmetrise it, as a learned score is no gradient.
     """
-    size = equation.num_observations
+    size = equation.num_units
     simulation = propagate(jacobian, equation.simulation_variance(theta))
     outer, curvature = (
         _floored_inverse(matrix, equation.information) for matrix in (covariance + equation.anchor, -jacobian)

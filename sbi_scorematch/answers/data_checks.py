@@ -8,8 +8,8 @@ from scipy import optimize
 from torch import Tensor
 
 from sbi_scorematch._common import inverse, thinned
-from sbi_scorematch.answers.terms import Terms, usual_lags
-from sbi_scorematch.fit.solve import Solution
+from sbi_scorematch.fit.dependence import cluster_sums, usual_lags
+from sbi_scorematch.fit.equation import Solution
 from sbi_scorematch.inputs.data import Data
 from sbi_scorematch.inputs.design import Design
 
@@ -20,13 +20,17 @@ SORTED_SHARE = 0.85
 SEPARATION_ROWS = 2000
 
 
-def dependence(solution: Solution, terms: Terms) -> float | None:
+def dependence(solution: Solution) -> float | None:
     """How much lags would raise some estimate's variance, if that is clear and the rows are not merely sorted."""
-    data, influence = solution.data, terms.sums() @ inverse(solution.jacobian).T
+    data = solution.data
+    if data.effects or data.dependent:
+        return None
+    influence = cluster_sums(solution.terms(), data) @ inverse(solution.jacobian).T
     x = data.x.flatten(1)
     if data.sources is not None:  # The copies of a row lie side by side.
         first = data.sources.diff(prepend=data.sources.new_tensor([-1])) > 0
-        influence, x = influence[first] - influence[first].mean(0), x[first]
+        influence = influence[first] - influence[first].mean(0)
+        x = x[first]
     span = usual_lags(len(x)) + 1
     if len(x) < 50:
         return None

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from sbi_scorematch.answers.causes import COARSE_SHARE, POOR_SCORE, Findings, beyond_the_prior, first_cause
-from sbi_scorematch.answers.covariance import propagate
-from sbi_scorematch.answers.terms import Terms
+from sbi_scorematch.answers.causes import COARSE_SHARE, POOR_SCORE, Findings, all_causes, beyond_the_prior
+from sbi_scorematch.answers.record import Record
+from sbi_scorematch.fit.equation import propagate
 from sbi_scorematch.fit.evidence import Evidence
-from sbi_scorematch.fit.solve import Fitted, Solution
 
 __all__ = ["Diagnostics", "diagnose"]
 
@@ -41,6 +39,7 @@ class Diagnostics:
         fit_p_value: Of the test that the model could have made the data, on the fit's own simulations. It is never
             below 0.001. None if the data have gaps, and for files of formats 1 and 5.
         on_bound: The parameters whose estimates lie on a bound of the prior.
+        causes: Every cause for doubt, from the most basic on. Later ones may only follow from the first.
     """
 
     mean_residual: Tensor
@@ -54,13 +53,17 @@ class Diagnostics:
     score_doubt: float | None = None
     fit_p_value: float | None = None
     on_bound: tuple[str, ...] = ()
+    causes: tuple[str, ...] = ()
 
     def lines(self) -> list[str]:
         """The checks in words, without the warnings."""
         share, doubt = float(self.simulation_share.max()), self.score_doubt
         size = "negligible" if share <= TARGET_SHARE else "noticeable" if share <= COARSE_SHARE else "large"
-        advice = f"; {self.recommended_simulations:,} simulations (resume=True) would bring it under 5%" * (
-            size == "noticeable"  # A large one draws a warning, which names a budget if that is the remedy.
+        # A large one draws a warning, which names a budget if that is the remedy.
+        advice = (
+            f"; {self.recommended_simulations:,} simulations (resume=True) would bring it under 5%"
+            if size == "noticeable"
+            else ""
         )
         place = f" on the bound for {', '.join(self.on_bound)}" if self.on_bound and self.converged else ""
         lines = [f"Solver: {'converged' if self.converged else 'NOT converged'}{place}."]
@@ -80,43 +83,43 @@ class Diagnostics:
         return "\n".join([*self.lines(), *(f"Warning: {message}" for message in self.warnings)])
 
 
-def diagnose(
-    solution: Solution,
-    evidence: Evidence,
-    terms: Terms,
-    covariance: Tensor,
-    fit_p_value: float | None,
-    names: Sequence[str],
-    num_simulations: int,
-    fitted: Fitted,
-) -> Diagnostics:
-    """Judge `solution`, whose estimate has this `covariance`."""
-    equation, roots = solution.equation, solution.roots
-    simulation = propagate(solution.jacobian, equation.simulation_variance(solution.theta))
-    share = (simulation.diagonal() / covariance.diagonal()).nan_to_num(1.0).clamp(0, 0.9999)
-    # Simulation variance falls in proportion to the budget. The margin allows for the share's own noise, which
-    # is large under a wrong model.
-    margin = 3 if evidence.misfit > 0 else 1.25
-    growth = margin * float((share / (1 - share)).max()) * (1 / TARGET_SHARE - 1) if share.max() > TARGET_SHARE else 1
-    doubt = max(evidence.score_noise, evidence.score_gap)
-    poor = doubt > POOR_SCORE and not (evidence.unidentified | evidence.unseen).any()
-    needed = num_simulations * max(growth, 5 if poor or evidence.unresolved.any() else 1)
-    unit = 10 ** max(int(math.log10(needed + 1)) - 1, 0)
-    recommended = math.ceil(needed / unit) * unit if needed > num_simulations else num_simulations
-    findings = Findings(
-        fitted, solution, evidence, terms, covariance, fit_p_value, list(names), doubt, share, recommended
-    )
-    cause = first_cause(findings)
+def diagnose(record: Record, evidence: Evidence) -> Diagnostics:
+    """Judge the fit behind `record`."""
+    solution, coordinates = record.solution, record.coordinates
+    roots = solution.roots
+    simulation = propagate(solution.jacobian, solution.equation.simulation_variance(solution.theta))
+    share = (simulation.diagonal() / record.covariance.diagonal()).nan_to_num(1.0).clamp(0, 0.9999)
+    recommended = _recommended(record.num_simulations, share, evidence)
+    causes = all_causes(Findings(record, evidence, share, recommended))
+    on_bound = roots.pinned[0].clone()
+    reported = coordinates.reported(record.theta)
+    on_bound[coordinates.spreads] |= reported[coordinates.spreads] == 0
+    on_bound[coordinates.correlations] = reported[coordinates.correlations].abs() > 1 - 1e-3
     return Diagnostics(
-        evidence.mean_residual,
-        evidence.curvature_residual,
-        share,
-        recommended,
-        bool(roots.settled[0] and not beyond_the_prior(findings).any()),
-        int(roots.iterations[0]),
-        float(roots.residual[0]),
-        (cause,) if cause else (),
-        doubt,
-        fit_p_value,
-        tuple(name for name, pinned in zip(names, roots.pinned[0], strict=True) if pinned),
+        mean_residual=evidence.mean_residual,
+        curvature_residual=evidence.curvature_residual,
+        simulation_share=share,
+        recommended_simulations=recommended,
+        converged=bool(roots.settled[0] and not beyond_the_prior(record).any()),
+        iterations=int(roots.iterations[0]),
+        root_residual=float(roots.residual[0]),
+        warnings=causes[:1],
+        score_doubt=evidence.score_doubt,
+        fit_p_value=evidence.fit_p_value,
+        on_bound=tuple(name for name, own in zip(coordinates.names, on_bound, strict=True) if own),
+        causes=causes,
     )
+
+
+def _recommended(budget: int, share: Tensor, evidence: Evidence) -> int:
+    """The budget, to two digits, that would bring each `share` under the target and mend a poor score."""
+    growth = 1.0
+    if share.max() > TARGET_SHARE:
+        # Simulation variance falls in proportion to the budget. The margin allows for the share's own noise, which
+        # is large under a wrong model.
+        margin = 3 if evidence.misfit > 0 else 1.25
+        growth = margin * float((share / (1 - share)).max()) * (1 / TARGET_SHARE - 1)
+    poor = evidence.score_doubt > POOR_SCORE and not (evidence.unidentified | evidence.unseen).any()
+    needed = budget * max(growth, 5 if poor or evidence.unresolved.any() else 1)
+    unit = 10 ** max(int(math.log10(needed + 1)) - 1, 0)
+    return math.ceil(needed / unit) * unit if needed > budget else budget

@@ -14,18 +14,20 @@ from torch import Tensor
 from sbi_scorematch._checks import check_range
 from sbi_scorematch._common import inverse, quadratic_form, warn
 from sbi_scorematch.answers import delta, plots
-from sbi_scorematch.answers.covariance import propagate
-from sbi_scorematch.answers.origin import Origin
-from sbi_scorematch.answers.profiling import PLACES, Branch, Ridge
-from sbi_scorematch.answers.ratio import Candidate, log_ratio, num_copies
-from sbi_scorematch.fit.equation import Equation
-from sbi_scorematch.fit.rematch import Rematcher
+from sbi_scorematch.answers.classifier import Candidate, log_ratio, num_copies
+from sbi_scorematch.answers.record import Record
+from sbi_scorematch.answers.ridge import PLACES, Branch, Ridge
+from sbi_scorematch.fit.equation import Parabola, propagate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["Profile", "checked_slope", "trace_profile"]
+__all__ = ["Profile", "trace_profile"]
 
+DEPTH = 0.995  # The level of the longest interval that the curve should hold.
+FEW_DEPTH = 0.97  # The same, if it is longer, where few clusters leave the variance in doubt.
+SHARED_NOISE = 0.5  # Of the noise in one place's slope, that an end of an interval keeps.
+RISE = 1.0  # Of the log-likelihood above the estimate's, beyond four times the simulations' share of the variance.
 SAME_ROOT = 2.0  # In standard errors, for each parameter.
 ROOT_STEPS = 2  # Another root is known only roughly.
 
@@ -40,6 +42,7 @@ class Profile:
         log_likelihood: At those, less its maximum, `(m,)`.
         scale: Twice a fall in it is this times a chi-squared number. It exceeds one by the simulation error, and by
             what `clusters` or `lags` add to the variance.
+        freedom: Of that scale. With few clusters, Student's quantile takes the normal one's place.
 
     Example:
         ```python
@@ -52,30 +55,38 @@ class Profile:
     values: Tensor
     log_likelihood: Tensor
     scale: float
+    freedom: float
     _branches: tuple[Branch, ...]
 
     @classmethod
-    def of(cls, name: str, branches: list[Branch], scale: float) -> Profile:
+    def of(cls, name: str, branches: list[Branch], scale: float, freedom: float) -> Profile:
         """The upper envelope of the `branches` around each mode."""
-        top = max(branch.heights.max() for branch in branches)
-        branches = [branch._replace(heights=branch.heights - top) for branch in branches]
+        top = max(branch.log_likelihoods.max() for branch in branches)
+        branches = [branch._replace(log_likelihoods=branch.log_likelihoods - top) for branch in branches]
         values = np.unique(np.concatenate([branch.values for branch in branches]))
-        heights = np.max([np.interp(values, one.values, one.heights, -np.inf, -np.inf) for one in branches], 0)
-        return cls(name, torch.from_numpy(values), torch.from_numpy(heights), scale, tuple(branches))
+        log_likelihoods = np.max(
+            [np.interp(values, one.values, one.log_likelihoods, -np.inf, -np.inf) for one in branches], 0
+        )
+        return cls(name, torch.from_numpy(values), torch.from_numpy(log_likelihoods), scale, freedom, tuple(branches))
 
     def interval(self, level: float = 0.95) -> Tensor:
-        """The least and the greatest value `(2,)` that the likelihood ratio accepts, in whichever modes."""
+        """The least and the greatest value `(2,)` that the likelihood ratio accepts, in whichever modes.
+
+        An end is on the prior's bound if the curve reaches that, and infinite if the quantity has no end.
+        """
         check_range("level", level, below=1)
-        cut, ends = self._cut(level), []
+        cut = self._cut(level)
+        ends = []
         for branch in self._branches:
-            inside = np.flatnonzero(branch.heights >= cut)
+            inside = np.flatnonzero(branch.log_likelihoods >= cut)
             for side, index in enumerate(inside[[0, -1]] if len(inside) else []):
                 beyond = index + 2 * side - 1
                 if 0 <= beyond < len(branch.values):
-                    ends.append(np.interp(cut, branch.heights[[beyond, index]], branch.values[[beyond, index]]))
+                    ends.append(np.interp(cut, branch.log_likelihoods[[beyond, index]], branch.values[[beyond, index]]))
                     continue
-                ends.append(branch.values[index])
-                if not branch.bounded[side]:
+                limit = branch.limits[side]
+                ends.append(branch.values[index] if np.isnan(limit) else limit)
+                if np.isnan(limit):
                     warn(
                         f"The profile of {self.name} was followed to {ends[-1]:.4g}, where it has not fallen enough "
                         f"for a {100 * level:g}% interval. The interval goes on beyond that."
@@ -86,79 +97,83 @@ class Profile:
         """Plot the curve, with the height and the ends of the interval at this `level`."""
         ax = plots.single(ax, (5.0, 3.2))
         for branch in self._branches:
-            ax.plot(branch.values, branch.heights, color="C0")
+            ax.plot(branch.values, branch.log_likelihoods, color="C0")
         ax.axhline(self._cut(level), color="0.5", linewidth=1, linestyle="--")
-        ax.axvspan(*self.interval(level).tolist(), color="C0", alpha=0.12, linewidth=0)
+        ax.axvspan(
+            *self.interval(level).clamp(self.values[0], self.values[-1]).tolist(), color="C0", alpha=0.12, linewidth=0
+        )
         ax.set(xlabel=plots.plain_text(self.name), ylabel="log-likelihood, less its maximum")
         return ax
 
     def _cut(self, level: float) -> float:
-        return -self.scale * float(stats.chi2.ppf(level, 1)) / 2
+        return -self.scale * float(stats.f.ppf(level, 1, self.freedom)) / 2
 
     def __repr__(self) -> str:
-        best, (lower, upper) = self.values[self.log_likelihood.argmax()], self.interval()
+        best = self.values[self.log_likelihood.argmax()]
+        lower, upper = self.interval()
         return f"Profile of {self.name}: highest at {best:.4g}, with the 95% interval [{lower:.4g}, {upper:.4g}]"
 
 
-def checked_slope(function: Callable[[Tensor], Any], theta: Tensor, errors: Tensor) -> Tensor:
-    """The gradient `(k,)` of `function` at the estimate `theta`, if it can have a profile."""
-    if len(value := delta.evaluate(function, theta)) != 1:
-        raise ValueError(f"A profile needs a function that returns one number; this one returns {len(value)}.")
-    slope = delta.jacobian(function, theta, errors)[0]
-    if not (value.isfinite() and slope.isfinite().all() and slope.any()):
-        raise ValueError(f"The function must be finite at the estimate {theta.tolist()}, and vary there.")
-    return slope
-
-
 def trace_profile(
-    origin: Origin,
-    function: Callable[[Tensor], Any],
-    name: str,
-    covariance: Tensor,
-    budget: int,
-    rng: np.random.Generator,
-    bar: Any,
+    record: Record, function: Callable[[Tensor], Any], name: str, budget: int, rng: np.random.Generator, bar: Any
 ) -> Profile:
-    """Follow the ridge of `function` from each root, on about twice `budget` simulations for each.
+    """Follow the ridge of a `function` of the reported estimates from each root, on about `budget` simulations."""
+    theta, covariance = record.theta, record.covariance
 
-    The estimate's `covariance` sets the curve's `scale` only if the data are dependent or vary more than the model.
-    """
-    solution, simulator, errors = origin.solution, origin.simulator("profile"), covariance.diagonal().sqrt()
-    equation, x, theta = solution.equation, solution.data.x, solution.theta
+    def quantity(point: Tensor) -> float:
+        return float(delta.evaluate(function, record.reported(point)))
 
-    def quantity(point: Tensor) -> tuple[float, Tensor]:
-        return float(delta.evaluate(function, point)), delta.jacobian(function, point, errors)[0]
-
-    def equation_at(point: Tensor) -> Equation:
-        bar.total = max(bar.total or PLACES * (1 + len(origin.other_roots)), bar.n + 1)
-        bar.update()
-        return rematch(point)
-
-    slope = checked_slope(function, theta, errors)
-    rematch = Rematcher(solution, covariance, simulator, 2 * budget // PLACES, rng)
-    widened = solution.data.dependent or equation.excess_variance.any()
-    simulation = propagate(solution.jacobian, equation.simulation_variance(theta))
-    # The fit's own equation keeps the top at the estimate, but its information is that of a whole window.
-    equation = equation.premultiplied(equation_at(theta).information @ inverse(equation.information))
-    modelled = inverse(len(x) * equation.information)
-    scale = max(
-        float(slope @ (covariance if widened else modelled + simulation) @ slope / (slope @ modelled @ slope)), 1.0
-    )
-    ridge = Ridge(x, equation.domain, quantity, equation_at, scale)
-    branches = [ridge.follow(equation, theta, 0.0)]
-    for root in origin.other_roots:
-        if quadratic_form(root - theta, inverse(covariance)) < len(theta) * SAME_ROOT**2:
-            continue
-        for _ in range(ROOT_STEPS):
-            own = equation_at(root)
-            root = own.solve(own.score.encode(x)[None], root[None]).theta[0]
-        # No path of scores crosses a deep valley accurately, so the two roots' simulations are compared directly.
-        pair = (
-            Candidate.simulate(
-                solution.fitted._replace(coefficients=point), simulator, num_copies(len(x), budget // 2), rng
-            )
-            for point in (root, theta)
+    if (count := len(delta.evaluate(function, record.reported(theta)))) != 1:
+        raise ValueError(f"A profile needs a function that returns one number; this one returns {count}.")
+    slope = delta.jacobian(quantity, theta, covariance.diagonal().sqrt())[0]
+    if not (np.isfinite(quantity(theta)) and slope.isfinite().all() and slope.any()):
+        raise ValueError(
+            f"The function must be finite at the estimate {record.reported(theta).tolist()}, and vary there."
         )
-        branches.append(ridge.follow(own, root, float(log_ratio(next(pair), next(pair), rng).terms.sum())))
+    least = len(theta) * SAME_ROOT**2
+    others = [root for root in record.other_roots if quadratic_form(root - theta, inverse(covariance)) >= least]
+    places = PLACES + len(others) * 2 * PLACES
+    likelihood = record.likelihood(budget, places, "profile", rng)
+
+    def parabola_at(point: Tensor) -> Parabola:
+        bar.total = max(places, bar.n + 1)
+        bar.update()
+        return likelihood.at(point)
+
+    # The estimate's own covariance counts only if the data are dependent, or vary more than the model.
+    _, information, variance = likelihood.at_root
+    widened = record.data.dependent or record.solution.equation.excess_variance.any()
+    true = covariance if widened else propagate(information, variance)
+    scale = max(float(quadratic_form(slope, true) / quadratic_form(slope, inverse(information))), 1.0)
+    shares = slope.square() * covariance.diagonal()
+    freedom = float(shares.sum() / (shares / record.freedom).sum()) if record.data.dependent else 1e9
+    depth = scale * max(stats.chi2.ppf(DEPTH, 1), stats.f.ppf(FEW_DEPTH, 1, freedom)) / 2
+
+    ridge = Ridge(record.coordinates, quantity, parabola_at, depth, (2 * depth / stats.chi2.ppf(DEPTH, 1)) ** 0.5)
+    branch, noise = ridge.follow(theta, likelihood.at_root, 0.0)
+    if branch.log_likelihoods.max() > RISE * scale + 4 * noise:
+        warn(
+            f"The profile of {name} rises by {branch.log_likelihoods.max():.2g} above the estimate, towards "
+            f"{branch.values[branch.log_likelihoods.argmax()]:.4g}. Fit again from there, with start=."
+        )
+    else:  # The fit knows its root better than the profile's smaller batches do.
+        branch = _peaking_at(branch, quantity(theta))
+    branches = [branch]
+    for root in others:
+        for _ in range(ROOT_STEPS):
+            parabola = parabola_at(root)
+            root = record.coordinates.step(root, parabola.score, parabola.information)
+        # No path of scores crosses a deep valley accurately, so the two roots' simulations are compared directly.
+        copies = num_copies(len(record.data), budget // (4 * len(others) + 2))
+        pair = [Candidate.simulate(own, copies, rng) for own in (record.at(root), record)]
+        top = float(log_ratio(pair[0], pair[1], rng).terms.sum())
+        branches.append(ridge.follow(root, parabola._replace(score=0 * root), top)[0])
     bar.total = bar.n
-    return Profile.of(name, branches, scale)
+    return Profile.of(name, branches, scale + SHARED_NOISE * max(noise, 0.0), freedom)
+
+
+def _peaking_at(branch: Branch, value: float) -> Branch:
+    """With nothing above the estimate's log-likelihood of zero, which lies at this `value`."""
+    values = branch.log_likelihoods.clip(max=-1e-12)
+    values[np.abs(branch.values - value).argmin()] = 0
+    return branch._replace(log_likelihoods=values)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import html
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,75 +18,36 @@ from sbi_scorematch._common import counted, covariance_of, warn
 from sbi_scorematch.answers import plots
 from sbi_scorematch.answers.adaptive import IntervalShape
 from sbi_scorematch.answers.covariance import METHODS
-from sbi_scorematch.answers.diagnostics import Diagnostics
 from sbi_scorematch.answers.region import ConfidenceRegion
+from sbi_scorematch.answers.report import Report
 from sbi_scorematch.answers.to_arviz import draws_to_arviz
-from sbi_scorematch.fit.solve import Solution
 
-__all__ = ["Notes", "Summary"]
+__all__ = ["Summary"]
 
 USUAL_ALPHA = 0.1  # The largest. statsmodels takes one where we take a level.
 
 
-@dataclass(frozen=True)
-class Notes:
-    """What a table must say beside its numbers.
-
-    Attributes:
-        fixed: The values of the parameters that were not estimated.
-        variance: Where the variance comes from, unless from independent rows.
-        invalid: Why a method's variance does not hold, for each method to which that applies.
-        shape: Of the adaptive intervals. A file of format 1 or 5 has none, and its sandwich stands in for them.
-    """
-
-    fixed: dict[str, float] = field(default_factory=dict)
-    variance: str = ""
-    invalid: dict[str, str] = field(default_factory=dict)
-    shape: IntervalShape | None = None
-
-    @classmethod
-    def about(cls, solution: Solution) -> Notes:
-        """The notes on the estimate of `solution`."""
-        data = solution.data
-        fixed = {} if data.design is None else data.design.fixed
-        if data.few(len(solution.theta)):
-            reason = f"n = {len(data)} is too few observations for it, so it repeats the model's own variance"
-            if not solution.equation.excess_variance.any():
-                return cls(fixed, "from the model's variance", {"outer_product": reason})
-            invalid = {"outer_product": reason, "curvature": "the data vary more than the model allows"}
-            return cls(fixed, "widened beyond the model's variance", invalid)
-        if not data.dependent:
-            return cls(fixed)
-        parts = [f"{data.units:,} clusters"] * (data.groups is not None) + [f"{data.lags} lags"] * bool(data.lags)
-        invalid = dict.fromkeys(("curvature", "outer_product"), "it takes the rows to be independent")
-        return cls(fixed, f"allowing for {' and '.join(parts)}", invalid)
-
-
 class Summary(ABC):
-    """The part of `Estimate` that needs neither the network nor the simulator."""
+    """The part of `Estimate` that follows from its `Report` alone."""
 
-    _theta: Tensor
-    _covariances: dict[str, Tensor]
-    parameter_names: list[str]
-    num_observations: int
-    num_simulations: int
-    diagnostics: Diagnostics
-    _notes: Notes
+    def __init__(self, report: Report) -> None:
+        self._report = report
+        self.parameter_names = list(report.parameter_names)
+        self.num_observations = report.num_observations
+        self.num_simulations = report.num_simulations
+        self.diagnostics = report.diagnostics
 
     @abstractmethod
     def bootstrap_draws(self) -> Tensor:
         """The bootstrap's roots, `(B, d)`."""
 
     @abstractmethod
-    def _score_intervals(self, level: float) -> Tensor: ...
-
-    @abstractmethod
-    def _profile_intervals(self, level: float) -> Tensor: ...
+    def _inverted_intervals(self, level: float, method: str) -> Tensor: ...
 
     @property
     def theta(self) -> Tensor:
         """The estimate: a float64 CPU tensor `(d,)` in the user's units."""
-        return self._theta.clone()
+        return self._report.theta.clone()
 
     @property
     def converged(self) -> bool:
@@ -97,7 +57,7 @@ class Summary(ABC):
     @property
     def fixed(self) -> dict[str, float]:
         """The parameters that were held at given values, and so are not in `theta`."""
-        return dict(self._notes.fixed)
+        return dict(self._report.fixed)
 
     def covariance(self, method: str = "adaptive") -> Tensor:
         """The estimate's covariance `(d, d)`, simulation error included.
@@ -113,9 +73,11 @@ class Summary(ABC):
             ```
         """
         check_choice("method", method, ("adaptive", *METHODS))
-        if method in self._notes.invalid:
-            warn(f"The {method} variance is not valid here: {self._notes.invalid[method]}. Use the default.")
-        return covariance_of(self.bootstrap_draws()) if method == "bootstrap" else self._covariances[method].clone()
+        if method in self._report.invalid:
+            warn(f"The {method} variance is not valid here: {self._report.invalid[method]}. Use the default.")
+        return (
+            covariance_of(self.bootstrap_draws()) if method == "bootstrap" else self._report.covariances[method].clone()
+        )
 
     def standard_errors(self, method: str = "adaptive") -> Tensor:
         """The square roots `(d,)` of the diagonal of `covariance(method)`.
@@ -145,17 +107,15 @@ class Summary(ABC):
         check_choice("method", method, ("adaptive", *METHODS, "score", "profile"))
         if level <= USUAL_ALPHA:
             warn(f"level is the coverage, so these are {level:.0%} intervals. Did you mean level={1 - level:g}?")
-        if method == "score":
-            return self._score_intervals(level)
-        if method == "profile":
-            return self._profile_intervals(level)
+        if method in ("score", "profile"):
+            return self._inverted_intervals(level, method)
         if shape := self._shape(method):
-            return shape.limits(self._theta, self.standard_errors(), level)
-        tails = self._theta.new_tensor([(1 - level) / 2, (1 + level) / 2])
+            return shape.limits(self._report.theta, self.standard_errors(), level)
+        tails = self._report.theta.new_tensor([(1 - level) / 2, (1 + level) / 2])
         if method == "bootstrap":
             return self.bootstrap_draws().quantile(tails, dim=0).T
         normal = torch.from_numpy(stats.norm.ppf(tails.numpy()))
-        return self._theta[:, None] + self.standard_errors(method)[:, None] * normal
+        return self._report.theta[:, None] + self.standard_errors(method)[:, None] * normal
 
     def confidence_region(self, level: float = 0.95, method: str = "adaptive") -> ConfidenceRegion:
         """The joint ellipsoid, with `.contains(theta)`; `method` is one of `covariance`'s.
@@ -165,7 +125,7 @@ class Summary(ABC):
             result.confidence_region().contains([1.0, 2.0, 1.5])
             ```
         """
-        return self._region(list(range(len(self._theta))), level, method)
+        return self._region(list(range(len(self._report.theta))), level, method)
 
     def summary(self, level: float = 0.95, method: str = "adaptive", *, tests: bool = False) -> pd.DataFrame:
         """A table by parameter of `estimate`, `std_error`, and the interval's `lower` and `upper` limits.
@@ -187,10 +147,11 @@ class Summary(ABC):
             "upper": upper,
         }
         if tests:
-            z, shape = self._theta / errors, self._shape(method)
+            z = self._report.theta / errors
+            shape = self._shape(method)
             columns |= {"z": z.numpy(), "p_value": shape.p_values(z).numpy() if shape else 2 * stats.norm.sf(z.abs())}
         table = pd.DataFrame(columns, index=pd.Index(self.parameter_names, name="parameter"))
-        for name, value in self._notes.fixed.items():
+        for name, value in self._report.fixed.items():
             table.loc[name, "estimate"] = value
         return table
 
@@ -224,10 +185,10 @@ class Summary(ABC):
             result.plot_intervals(methods=["sandwich", "bootstrap"])
             ```
         """
-        methods = methods or [method for method in ("adaptive", *METHODS) if method not in self._notes.invalid]
+        methods = methods or [method for method in ("adaptive", *METHODS) if method not in self._report.invalid]
         methods = [methods] if isinstance(methods, str) else methods
         bounds = {method: self.confidence_intervals(level, method) for method in methods}
-        return plots.intervals(self._theta, bounds, self.parameter_names, level, axes)
+        return plots.intervals(self._report.theta, bounds, self.parameter_names, level, axes)
 
     def plot_regions(self, level: float = 0.95, method: str = "adaptive", axes: Any = None) -> np.ndarray:
         """Plot the joint region of each pair of parameters; return the `(d - 1, d - 1)` axes.
@@ -237,7 +198,7 @@ class Summary(ABC):
             result.plot_regions(0.9)
             ```
         """
-        if len(self._theta) < 2:
+        if len(self._report.theta) < 2:
             raise ValueError("One parameter has no pairwise regions. Use plot_intervals.")
         draws = self.bootstrap_draws() if method == "bootstrap" else None
         return plots.regions(lambda pair: self._region(pair, level, method), draws, self.parameter_names, axes)
@@ -245,19 +206,20 @@ class Summary(ABC):
     def _region(self, chosen: list[int], level: float, method: str) -> ConfidenceRegion:
         check_range("level", level, below=1)
         if method == "bootstrap":
-            return ConfidenceRegion.from_draws(self._theta[chosen], self.bootstrap_draws()[:, chosen], level)
-        covariance, shape = self.covariance(method)[chosen][:, chosen], self._shape(method)
+            return ConfidenceRegion.from_draws(self._report.theta[chosen], self.bootstrap_draws()[:, chosen], level)
+        covariance = self.covariance(method)[chosen][:, chosen]
+        shape = self._shape(method)
         threshold = shape.threshold(chosen, level) if shape else float(stats.chi2.ppf(level, len(chosen)))
-        return ConfidenceRegion.normal(self._theta[chosen], covariance, threshold, level)
+        return ConfidenceRegion.normal(self._report.theta[chosen], covariance, threshold, level)
 
     def _shape(self, method: str) -> IntervalShape | None:
-        return self._notes.shape if method == "adaptive" else None
+        return self._report.shape if method == "adaptive" else None
 
     def _heading(self) -> str:
-        kind = "adaptive" if self._notes.shape else "sandwich"
+        kind = "adaptive" if self._report.shape else "sandwich"
         return (
             f"Estimate from {counted(self.num_observations, 'observation')} and "
-            f"{self.num_simulations:,} simulations, with 95% {kind} intervals {self._notes.variance}"
+            f"{self.num_simulations:,} simulations, with 95% {kind} intervals {self._report.variance}"
         ).rstrip()
 
     def _rounded(self) -> pd.DataFrame:
@@ -265,7 +227,7 @@ class Summary(ABC):
 
         def digits(row: pd.Series) -> pd.Series:
             error = row["std_error"]
-            if row.name in self._notes.fixed:
+            if row.name in self._report.fixed:
                 return pd.Series([f"{row['estimate']:g}", "fixed", "", ""], index=row.index)
             places = 2 - int(np.floor(np.log10(error))) if 0 < error < np.inf else 4
             if -3 <= places <= 8:

@@ -14,13 +14,16 @@ from sbi_scorematch.fit.dispersion import allow_for_dispersion, compared_data_se
 from sbi_scorematch.fit.equation import Equation
 from sbi_scorematch.fit.frozen import FrozenScore
 from sbi_scorematch.fit.means import FeatureMeans
+from sbi_scorematch.fit.patterns import Patterns
 from sbi_scorematch.fit.problem import Problem
-from sbi_scorematch.simulation.table import PatternTable, group_means
+from sbi_scorematch.inputs.coefficients import ParameterMap
+from sbi_scorematch.simulation.table import PatternTable, group_means, group_sums
 
-__all__ = ["Copies", "with_replicas"]
+__all__ = ["Copies", "ModelScores", "with_replicas"]
 
 ROWS, LEAST_ROWS, LEAST_COPIES = 8000, 500, 4  # The most and the least in all, and the least of a pattern.
 REPLICAS = 2000
+POOLED_COPIES = 2.0  # A kind's variance borrows so many rows from all.
 MAX_RATIO = 2.0  # The most by which the nearest rows may correct a variance, and their trend a deviation.
 LEAST_SPREAD = 0.1  # In a window's deviations. Rows that are closer together than this show no trend.
 
@@ -46,7 +49,9 @@ class Copies:
     @classmethod
     def nearest(cls, problem: Problem, means: FeatureMeans, equation: Equation) -> Copies:
         """Take each pattern's nearest rows of the regression. A whole window's variance may be far from theirs."""
-        order, sizes, score = means.window.distance(means.table).argsort(), means.sizes.long(), equation.score
+        sizes = means.sizes.long()
+        score = equation.score
+        order = means.window.distance(means.table).argsort()
         order = order[means.table.patterns[order].argsort(stable=True)]
         ranks = torch.arange(len(order), device="cpu") - (sizes.cumsum(0) - sizes).repeat_interleave(sizes)
         rows = max(min(problem.rows_within(ROWS), len(order) // 4), LEAST_ROWS)
@@ -80,6 +85,58 @@ class Copies:
         return (sizes.cumsum(0) - sizes)[patterns] + places
 
 
+@dataclass(frozen=True)
+class ModelScores:
+    """The terms of m units that were simulated near the root. Units of one *kind* have the same distribution.
+
+    Attributes:
+        terms: Less their kinds' means, `(m, k)`.
+        kinds: Theirs, `(m,)`.
+        shares: Of the data's units that each stands for, `(m,)`.
+        unit_kinds: Those of the data's units, `(U,)`.
+        leverages: For a unit of each kind `(P,)`, the largest share of a score's variance that fitting removes.
+        values: The number that a unit holds.
+        least_freedom: The fewest degrees of freedom that the model's variance can have.
+        least_growth: Of the standard errors with their estimates, `(k,)`, where it is known.
+    """
+
+    terms: Tensor
+    kinds: Tensor
+    shares: Tensor
+    unit_kinds: Tensor
+    leverages: Tensor
+    values: int
+    least_freedom: float = 1.0
+    least_growth: Tensor | None = None
+
+    @classmethod
+    def of_rows(cls, copies: Copies, patterns: Patterns) -> ModelScores:
+        """For units that are observations."""
+        kinds = copies.table.patterns
+        leverages = _leverages(copies.scores, kinds, patterns.mapping, len(patterns.rows) * patterns.shares)
+        return cls(copies.terms, kinds, copies.shares, patterns.rows, leverages, copies.table.x[0].numel())
+
+    @classmethod
+    def of_units(cls, terms: Tensor, least_freedom: float) -> ModelScores:
+        """From the `terms` `(C, U, k)` of whole data sets, in which each unit is a kind of its own."""
+        copies, count, dim = terms.shape
+        units = torch.arange(count, device="cpu")
+        kinds = units.repeat(copies)
+        terms = terms.flatten(0, 1)
+        leverages = _leverages(terms, kinds, ParameterMap.identity(dim).take(0 * units), terms.new_ones(count))
+        return cls(terms, kinds, torch.full_like(terms[:, 0], 1 / len(terms)), units, leverages, dim, least_freedom)
+
+
+def _leverages(scores: Tensor, kinds: Tensor, mapping: ParameterMap, counts: Tensor) -> Tensor:
+    """From simulated `scores` `(m, d)` for the predictors of P `kinds`, of which the data have these `counts` `(P,)`."""
+    squares = scores.square()
+    sums = group_sums(squares, kinds, len(counts)) + POOLED_COPIES * squares.median(0).values
+    variances = sums / (torch.bincount(kinds)[:, None] + POOLED_COPIES) + 1e-300
+    pairs = zip(mapping.designs, counts * variances.T, strict=True)
+    covariance = torch.block_diag(*(inverse(z.T * weights @ z) for z, weights in pairs))
+    return (variances * mapping.variances(covariance)).amax(1).nan_to_num(0.0)
+
+
 def with_replicas(
     problem: Problem, means: FeatureMeans, equation: Equation, copies: Copies
 ) -> tuple[Equation, Copies, Tensor]:
@@ -88,12 +145,15 @@ def with_replicas(
     Returns:
         The new equation, its copies, and the mean terms `(B, k)` of data sets at the window's centre.
     """
-    x, near, factor = problem.data.x, copies.table, cholesky(equation.information)
-    terms, whiten, growth = copies.terms, inverse(factor), identity(len(factor))
+    x, near, terms = problem.data.x, copies.table, copies.terms
+    factor = cholesky(equation.information)
+    whiten = inverse(factor)
+    growth = identity(len(factor))
     variance = _bounded(whiten @ (copies.covariance + equation.anchor) @ whiten.T)
     if problem.patterns.plain and not problem.plan.budget:  # Stored rows may all lie to one side.
         growth = _growth(terms @ whiten.T, means.window.coordinates(near.theta))
-    stretch, picks = factor @ growth @ whiten, copies.data_sets(problem.patterns.rows, REPLICAS, problem.rng)
+    stretch = factor @ growth @ whiten
+    picks = copies.data_sets(problem.patterns.rows, REPLICAS, problem.rng)
     if problem.data.structure:
         equation = allow_for_dispersion(equation, x, near.x[picks[: compared_data_sets(x)]], stretch)
     scale = factor @ inverse(growth @ variance @ growth) @ whiten

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,15 +11,19 @@ from torch import Tensor
 
 from sbi_scorematch._common import cholesky, host, identity, inverse, thinned
 from sbi_scorematch.fit.centre import Centring
+from sbi_scorematch.fit.copies import Copies
+from sbi_scorematch.fit.equation import CLEAR_T, Solution
 from sbi_scorematch.fit.local_score import LocalScore, match_score
+from sbi_scorematch.fit.misfit import fit_p_value
 from sbi_scorematch.fit.problem import Problem
-from sbi_scorematch.fit.solve import CLEAR_T, Matched, Solution
+from sbi_scorematch.fit.solve import Matched
 from sbi_scorematch.likelihood.layout import MAX_CHANNELS, Layout
 from sbi_scorematch.score_network.trained import TrainedScore
 from sbi_scorematch.simulation.table import Table
 
-__all__ = ["Evidence", "gather_evidence", "identification", "impossible", "outlying"]
+__all__ = ["FIT_DRAWS", "Evidence", "gather_evidence", "identification", "impossible", "outlying"]
 
+FIT_DRAWS = 999  # Of the null distribution of a fit's own test.
 LONG_ROW = 16  # So many values may be the steps of a series. Fewer are more likely separate columns.
 HIDDEN_T = 3.0  # About the most that the features' noise can hide of a slope.
 EDGE_ROWS, EDGE_SHARE = 200, 0.02
@@ -33,35 +38,37 @@ class Evidence:
         unidentified: The parameters `(d,)` of directions along which the parameters' effects cancel.
         unseen: Those that showed no effect at all, though the simulations were ample.
         unresolved: Those of the other directions whose slope the simulations have not shown clearly.
-        extrapolated: Those in which the root lies beyond what was simulated or trained on.
-        other_roots: Other roots that fit the data as well.
-        mean_residual: The network's mean, in its standard deviations, `(d,)`.
-        curvature_residual: The relative size of `E[s s' + grad s]` for the local score.
-        score_noise: The share of the local score's variance that is noise in its weights.
-        score_gap: The share of its information that neither the fixed features nor the network has alone.
-        misfit: How far the fitted model is from the data beyond chance, in variances of one observation.
-        outlying: By how many ranges of the simulations each observation lies beyond them, where it does.
+        mean_residual: The learned score's mean before centring, in its standard deviations, `(k,)`.
+        curvature_residual: The relative size of `E[s s' + grad s]` for the score.
+        score_doubt: The share of its information that is noise, or that neither its fixed nor its learned part has.
+        fit_p_value: Of the test of fit, unless the data have gaps.
+        outlying: By how many ranges of the simulations each observation lies beyond them, `(n,)`.
         impossible: The numbers of the observations that hold a value which the model does not make.
         num_compared: The number of simulations behind that range.
+        extrapolated: The numbers of the estimates in which the root lies beyond what was simulated or trained on.
+        other_roots: Other roots that fit the data as well.
+        misfit: How far the fitted model is from the data beyond chance, in variances of one observation.
         moving_edges: The columns of x whose support ends at a place that depends on the parameters.
         unstructured: Whether the rows look like series or sets, though no structure was given.
+        held_on_bounds: For each free parameter, the share of new groups' rows that effects take beyond the prior.
     """
 
     unidentified: Tensor
     unseen: Tensor
     unresolved: Tensor
-    extrapolated: Tensor
-    other_roots: list[Tensor]
     mean_residual: Tensor
     curvature_residual: float
-    score_noise: float
-    score_gap: float
-    misfit: float
+    score_doubt: float
+    fit_p_value: float | None
     outlying: Tensor
     impossible: Tensor
     num_compared: int
-    moving_edges: list[int]
+    extrapolated: Sequence[int] = ()
+    other_roots: Sequence[Tensor] = ()
+    misfit: float = 0.0
+    moving_edges: Sequence[int] = ()
     unstructured: bool = False
+    held_on_bounds: Sequence[float] = ()
 
 
 def gather_evidence(
@@ -69,6 +76,7 @@ def gather_evidence(
     centring: Centring,
     matched: Matched,
     solution: Solution,
+    copies: Copies,
     other_roots: list[Tensor],
     compared: Table,
     relied_on: TrainedScore | None,
@@ -80,30 +88,35 @@ def gather_evidence(
         centring: Its last regression.
         matched: The score that followed from that.
         solution: The solved equation.
+        copies: The simulations nearest to its root.
         other_roots: What the search found.
         compared: The simulations that should span the data.
         relied_on: The training whose region must hold the root, if any.
     """
-    local, means, dim = matched.local, centring.means, problem.domain.dim
-    window, misfit = means.window, problem.excess_misfit(centring.step.misfit, centring.step.features)
+    local, means = matched.local, centring.means
+    window = means.window
+    dim = problem.domain.dim
+    misfit = problem.excess_misfit(centring.step.misfit, centring.step.features)
     widths = inverse(window.total(identity(dim), problem.patterns.shares)).diagonal().sqrt()
     offsets = ((solution.theta - window.coefficients) / widths).abs()
     outside = window.apart(solution.theta) > 1 and not solution.equation.anchor.any()
     if relied_on is not None and not relied_on.covers(solution.theta):
         whitener = relied_on.network.whitener
-        outside, offsets = True, (solution.theta - whitener.centre).abs() / whitener.factor.norm(dim=1)
+        outside = True
+        offsets = (solution.theta - whitener.centre).abs() / whitener.factor.norm(dim=1)
 
     whiten = inverse(cholesky(local.covariance))
     columns = not Layout(tuple(problem.data.x.shape[1:]), problem.data.structure).grid
     mean_residual, gap = _about_the_network(local)
+    errors = matched.directions / len(problem.data) ** 0.5 / solution.equation.domain.reach(solution.theta)[:, None]
     return Evidence(
-        *identification(problem, solution.theta, matched.statistics, matched.directions, stalled=misfit > 0),
-        extrapolated=(offsets > 0.7 * offsets.max()) & bool(outside),
+        *identification(matched.statistics, errors, ample=problem.ampleness > 1, stalled=misfit > 0),
+        extrapolated=(offsets > 0.7 * offsets.max()).nonzero()[:, 0].tolist() if outside else [],
         other_roots=other_roots,
         mean_residual=mean_residual[problem.patterns.mapping.owners],
         curvature_residual=float((whiten @ (local.covariance - local.slope) @ whiten.T).norm()) / dim**0.5,
-        score_noise=_share(local.shape_noise(means.covariance).trace(), local.covariance.trace()),
-        score_gap=gap,
+        score_doubt=max(_share(local.shape_noise(means.covariance).trace(), local.covariance.trace()), gap),
+        fit_p_value=fit_p_value(problem, centring, solution, copies, FIT_DRAWS),
         misfit=misfit,
         outlying=outlying(problem.data.x, compared.x),
         impossible=impossible(problem.data.x, compared.x),
@@ -115,17 +128,24 @@ def gather_evidence(
 
 
 def identification(
-    problem: Problem, theta: Tensor, statistics: Tensor, directions: Tensor, *, stalled: bool
+    statistics: Tensor, errors: Tensor, *, ample: bool, stalled: bool = False
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The `unidentified`, `unseen` and `unresolved` parameters, by the t `statistics` of the slope's `directions`."""
-    # Each direction's standard errors, were its slope as large as the simulations allow.
-    least_errors = directions.abs() / (statistics + HIDDEN_T) / len(problem.data) ** 0.5
-    least_errors = least_errors / problem.patterns.coefficient_domain.reach(theta)[:, None]
-    worst, faint = least_errors.amax(0), statistics < CLEAR_T
-    hopeless, involved = worst > (0.25 if problem.ampleness > 1 else 0.6), least_errors > 0.15 * worst
+    """The `unidentified`, `unseen` and `unresolved` estimates.
+
+    Args:
+        statistics: The t statistics `(k,)` of the slope, in k directions.
+        errors: The standard errors `(k, k)` that each direction would give the estimates at a t of one, in units of
+            the prior's reach.
+        ample: Whether the simulations would show any slope that the data could make use of.
+        stalled: Whether the search ended short of the data. It then says nothing about the model.
+    """
+    least_errors = errors.abs() / (statistics + HIDDEN_T)  # Were the slopes as large as the simulations allow.
+    worst = least_errors.amax(0)
+    faint = statistics < CLEAR_T
+    hopeless = faint & (worst > (0.25 if ample else 0.6)) & (not stalled)
+    involved = least_errors > 0.15 * worst
     # Along a curved ridge, a parameter may move little and yet far more than the clear directions would let it.
     involved |= faint & (least_errors > 10 * least_errors[:, ~faint].norm(dim=1, keepdim=True))
-    hopeless &= faint & (not stalled)  # A search that stalled short of the data says nothing about the model.
     # Parameters whose effects cancel say something about the model. A parameter with
     # no visible effect may have one where neither the features nor the surface looked.
     blind = hopeless & (involved.sum(0) == 1)
@@ -133,7 +153,7 @@ def identification(
 
 
 def _about_the_network(local: LocalScore) -> tuple[Tensor, float]:
-    """`Evidence.mean_residual` and `Evidence.score_gap`; both are zero without a network."""
+    """`Evidence.mean_residual`, and the share of the information that neither part of the features has alone."""
     means, window = local.means, local.means.window
     if not means.basis.learned:
         return torch.zeros_like(window.centre), 0.0
@@ -165,14 +185,16 @@ def _information(score: LocalScore) -> Tensor:
 
 def outlying(observed: Tensor, simulated: Tensor) -> Tensor:
     """`Evidence.outlying`."""
-    observed, values = observed.flatten(1), simulated.flatten(1).numpy()
+    values = simulated.flatten(1).numpy()
     least, most = host(np.fmin.reduce(values)), host(np.fmax.reduce(values))
-    outside = host(observed[((observed < least) | (observed > most)).any(1)])
+    observed = observed.flatten(1)
+    outside = ((observed < least) | (observed > most)).any(1)
     # Data and simulations may differ in precision, which must not put a constant column out of range.
     rounding = 1e-6 * least.abs().maximum(most.abs())
-    beyond = ((least - outside).maximum(outside - most) - rounding) / (most - least + rounding + 1e-300)
-    beyond = beyond.nan_to_num(0.0).amax(1)
-    return beyond[beyond > 0]
+    gaps = (least - observed[outside]).maximum(observed[outside] - most) - rounding
+    beyond = least.new_zeros(len(observed))
+    beyond[outside] = (gaps / (most - least + rounding + 1e-300)).nan_to_num(0.0).amax(1).clamp(min=0)
+    return beyond
 
 
 def impossible(observed: Tensor, simulated: Tensor) -> Tensor:

@@ -13,15 +13,17 @@ from sbi_scorematch._common import thinned
 from sbi_scorematch.fit.carrying.centre import centre_stored
 from sbi_scorematch.fit.centre import Centring, centre
 from sbi_scorematch.fit.config import FitConfig
-from sbi_scorematch.fit.copies import Copies
+from sbi_scorematch.fit.copies import ModelScores
+from sbi_scorematch.fit.equation import Solution
 from sbi_scorematch.fit.evidence import Evidence, gather_evidence
-from sbi_scorematch.fit.locate import locate
+from sbi_scorematch.fit.locate import Location, locate
+from sbi_scorematch.fit.misfit import observed_jacobian
 from sbi_scorematch.fit.patterns import Patterns
 from sbi_scorematch.fit.plan import plan_fit, plan_stored
 from sbi_scorematch.fit.problem import Problem, Progress
 from sbi_scorematch.fit.recipe import match_scores
 from sbi_scorematch.fit.search import Search, Starts, first_likelihood, search, starts
-from sbi_scorematch.fit.solve import Matched, Solution, solve
+from sbi_scorematch.fit.solve import solve
 from sbi_scorematch.fit.sources import Simulated, Stored
 from sbi_scorematch.inputs.covariates import Layout
 from sbi_scorematch.inputs.data import Data
@@ -29,6 +31,7 @@ from sbi_scorematch.likelihood.network import LearnedLikelihood
 from sbi_scorematch.likelihood.training import train_likelihood
 from sbi_scorematch.priors.domain import Domain
 from sbi_scorematch.score_network.config import NetworkConfig
+from sbi_scorematch.score_network.network import ScoreNetwork
 from sbi_scorematch.score_network.trained import TrainedScore
 from sbi_scorematch.score_network.training import History
 from sbi_scorematch.simulation.budget import BudgetedSimulator
@@ -45,23 +48,21 @@ class Fit(NamedTuple):
 
     Attributes:
         solution: The solved equation.
+        observed_jacobian: That `(k, k)` of the data's own score. Under a wrong model it is not the model's.
+        model_scores: What the model makes near the root.
         evidence: On its reliability.
-        problem: The fit.
-        centring: Its last regression.
-        matched: The score that followed from that.
-        copies: Its simulations nearest to the root.
-        last: Any last network of the paper's.
         histories: The training curves.
+        last: Any last network of the paper's.
+        effects: For each grouping factor, the posterior means and deviations `(2, G, q_f)` of its effects.
     """
 
     solution: Solution
+    observed_jacobian: Tensor
+    model_scores: ModelScores
     evidence: Evidence
-    problem: Problem
-    centring: Centring
-    matched: Matched
-    copies: Copies
-    last: TrainedScore | None
     histories: list[History]
+    last: TrainedScore | None = None
+    effects: tuple[Tensor, ...] = ()
 
 
 def fit(
@@ -87,20 +88,25 @@ def fit(
     centring = centre(problem, location.table, location.seen, location.window, location.learned)
     last = trained[-1] if trained else None
     relied_on = last if patterns.plain and not config.centring_share else None
-    solution, matched, copies = solve(problem, centring, config.solver, relied_on.network if relied_on else None)
-    evidence = gather_evidence(
-        problem, centring, matched, solution, location.other_roots, centring.means.table, relied_on
-    )
-    return Fit(
-        solution,
-        evidence,
-        problem,
-        centring,
-        matched,
-        copies,
-        last,
-        [one.history for one in trained] or location.histories,
-    )
+    network = relied_on.network if relied_on else None
+    found = _finish(problem, centring, location, config.solver, network, centring.means.table, relied_on)
+    return found._replace(histories=[one.history for one in trained] or location.histories, last=last)
+
+
+def _finish(
+    problem: Problem,
+    centring: Centring,
+    location: Location,
+    solver: str,
+    network: ScoreNetwork | None,
+    compared: Table,
+    relied_on: TrainedScore | None,
+) -> Fit:
+    """Solve, and examine the solution. The arguments are those of `solve` and of `gather_evidence`."""
+    solution, matched, copies = solve(problem, centring, solver, network)
+    evidence = gather_evidence(problem, centring, matched, solution, copies, location.other_roots, compared, relied_on)
+    jacobian = observed_jacobian(problem, centring, matched, solution)
+    return Fit(solution, jacobian, ModelScores.of_rows(copies, problem.patterns), evidence, [])
 
 
 @dataclass(frozen=True)
@@ -133,18 +139,8 @@ class StoredFitter:
         trained = self.trained if data.design is None else None
         learned = location.learned._replace(network=trained.network if trained else None)
         centring = centre_stored(problem, rows, location.window, learned)
-        solution, matched, copies = solve(problem, centring, solver)
-        evidence = gather_evidence(problem, centring, matched, solution, location.other_roots, rows, trained)
-        return Fit(
-            solution,
-            evidence,
-            problem,
-            centring,
-            matched,
-            copies,
-            self.trained,
-            [self.trained.history] if self.trained else [],
-        )
+        fitted = _finish(problem, centring, location, solver, None, rows, trained)
+        return fitted._replace(histories=[self.trained.history] if self.trained else [], last=self.trained)
 
     def likelihood(self, data: Data) -> LearnedLikelihood:
         """The log-likelihood of observations like `data`."""

@@ -2,84 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import identity, inverse, positive_part, symmetric
+from sbi_scorematch._common import inverse, positive_part, symmetric
 from sbi_scorematch.fit.basis import CHUNK_ROWS
 from sbi_scorematch.fit.centre import Centring
 from sbi_scorematch.fit.copies import Copies, with_replicas
-from sbi_scorematch.fit.equation import Equation, calibrate
+from sbi_scorematch.fit.dependence import plug_in_lags
+from sbi_scorematch.fit.equation import CLEAR_T, FLAT_T, Equation, Line, Solution, calibrate
 from sbi_scorematch.fit.frozen import FrozenScore
 from sbi_scorematch.fit.local_score import LocalScore, match_score
-from sbi_scorematch.fit.patterns import Patterns
 from sbi_scorematch.fit.problem import Problem
-from sbi_scorematch.fit.quadratic import Quadratic
-from sbi_scorematch.fit.roots import Roots
 from sbi_scorematch.fit.totals import Scatter
-from sbi_scorematch.inputs.data import Data
-from sbi_scorematch.likelihood.network import LearnedLikelihood
-from sbi_scorematch.priors.domain import Domain
 from sbi_scorematch.score_network.network import ScoreNetwork
 
-__all__ = ["CLEAR_T", "FLAT_T", "Fitted", "Matched", "Solution", "equation_at", "matched_score", "solve"]
+__all__ = ["Matched", "equation_at", "matched_score", "solve"]
 
-CLEAR_T = 4.0  # A slope of fewer standard errors is uncertain. On an ample budget it is only the design's bend.
-FLAT_T = 2.0  # A slope of fewer standard errors than this cannot be told from none.
 SCATTER_ROWS = 100_000
-
-
-class Fitted(NamedTuple):
-    """The model of each row of `data`: its `coefficients`, their `domain`, and any `surface` with its `conditions`."""
-
-    data: Data
-    coefficients: Tensor
-    domain: Domain
-    likelihood: LearnedLikelihood | None = None
-    conditions: Tensor | None = None
-
-    def parameters(self) -> tuple[Patterns, Tensor]:
-        """The patterns, and their free parameters `(P, d)` within the prior."""
-        patterns = Patterns.of(self.data, self.domain, self.conditions)
-        return patterns, patterns.domain.clamp(patterns.mapping.parameters(self.coefficients))
-
-
-@dataclass(frozen=True)
-class Solution:
-    """An equation solved for one data set.
-
-    Attributes:
-        equation: The equation.
-        data: The observations.
-        roots: The solver's record, a batch of one.
-        jacobian: The mean Jacobian of the observations' terms at the root, `(d, d)`.
-        replicas: For data that are too `few` to resample, the mean terms `(B, d)` of simulated data sets.
-    """
-
-    equation: Equation
-    data: Data
-    roots: Roots
-    jacobian: Tensor
-    replicas: Tensor | None = None
-
-    @property
-    def theta(self) -> Tensor:
-        """The root, `(d,)`."""
-        return self.roots.theta[0]
-
-    @property
-    def fitted(self) -> Fitted:
-        """The model at the root."""
-        if isinstance(score := self.equation.score, FrozenScore):
-            return Fitted(self.data, self.theta, self.equation.domain, score.basis.likelihood, score.basis.conditions)
-        return Fitted(self.data, self.theta, self.equation.domain)
-
-    def encoded(self) -> Tensor:
-        """The observations as the score reads them."""
-        return self.equation.score.encode(self.data.x)
 
 
 class Matched(NamedTuple):
@@ -104,14 +47,16 @@ def solve(
     problem: Problem, centring: Centring, solver: str, network: ScoreNetwork | None = None
 ) -> tuple[Solution, Matched, Copies]:
     """Fit the local score and find its root; or, as the paper does, the root of the debiased `network` itself."""
-    (equation, matched), data, replicas = equation_at(problem, centring, network), problem.data, None
+    data = problem.data
+    equation, matched = equation_at(problem, centring, network)
     copies = Copies.nearest(problem, centring.means, equation)
+    replicas = None
     if data.few(len(equation.origin)):
         equation, copies, replicas = with_replicas(problem, centring.means, equation, copies)
-    encoded = equation.score.encode(data.x)[None]
-    roots = equation.solve(encoded, equation.origin[None], solver=solver)
-    jacobian = equation.moments(roots.theta, encoded, derivatives=True).jacobian[0]
-    return Solution(equation, data, roots, jacobian, replicas), matched, copies
+    solution = Solution.find(equation, data, equation.score.encode(data.x), solver)
+    if data.lags is None:
+        data = replace(data, lags=plug_in_lags(solution.terms(), data))
+    return replace(solution, data=data, replicas=replicas), matched, copies
 
 
 def equation_at(problem: Problem, centring: Centring, network: ScoreNetwork | None = None) -> tuple[Equation, Matched]:
@@ -141,37 +86,38 @@ def matched_score(problem: Problem, centring: Centring, gain: float) -> Matched:
 
 
 def _frozen_equation(problem: Problem, centring: Centring, matched: Matched, flat: Tensor) -> Equation:
-    local, patterns, size = matched.local, problem.patterns, len(problem.data)
-    means, window = local.means, local.means.window
-    weights, rows = local.weights @ window.whitening, patterns.rows[: 1 if len(patterns) == 1 else None]
+    local, patterns = matched.local, problem.patterns
+    size = len(problem.data)
+    means = local.means
+    window = means.window
+    weights = local.weights @ window.whitening
+    rows = patterns.rows[:1] if len(patterns) == 1 else patterns.rows
     levels = means.levels(means.cubic) @ weights
     score = FrozenScore(
         means.basis, means.offset, weights / means.scale[:, None], levels, window.factors, patterns.mapping, rows
     )
-    mean = _straight_mean(matched)
-    equation = calibrate(
-        score, mean, matched.covariance, -mean.jacobian(mean.centre), flat, patterns.coefficient_domain, size
-    )
+    mean = _mean(matched)
+    equation = calibrate(score, mean, matched.covariance, -mean.slope, flat, patterns.coefficient_domain, size)
     return replace(equation, shape_variance=_shape_variance(local, centring, size))
 
 
 def _network_equation(problem: Problem, centring: Centring, network: ScoreNetwork, flat: Tensor) -> Equation:
     near = centring.means.table.sample(CHUNK_ROWS, problem.rng)
     model = network.moments(near.theta[None], network.encode(near.x)[None], derivatives=True)
-    mean, covariance = Quadratic.zero(centring.means.window.centre), model.covariance[0]
-    covariance = covariance + 1e-6 * covariance.diagonal().diag()
+    covariance = model.covariance[0] + 1e-6 * model.covariance[0].diagonal().diag()
+    mean = Line(centring.means.window.centre, 0 * covariance, 0 * covariance, 0 * covariance)
     return calibrate(network, mean, covariance, model.jacobian[0], flat, problem.domain, len(problem.data))
 
 
-def _straight_mean(matched: Matched) -> Quadratic:
+def _mean(matched: Matched) -> Line:
     """The terms' mean as a line in the coefficients, with the errors of the patterns' levels and of its slope."""
-    means, window, count = matched.local.means, matched.local.means.window, len(matched.slope)
+    means = matched.local.means
+    window = means.window
     variances = means.level_variances(means.cubic, window.patterns.shares)
     noise = symmetric(window.total(matched.scatter.like(matched.local.covariance), variances))
     leverage = window.total(means.cubic.slope_uncertainty, window.patterns.shares)
-    uncertainty = torch.block_diag(identity(1), leverage * count / (inverse(matched.covariance) * noise).sum())
-    coefficients = torch.cat([matched.slope.new_zeros(1, count), matched.slope.T])
-    return Quadratic(window.coefficients, identity(count), coefficients, uncertainty, noise)
+    leverage *= len(noise) / (inverse(matched.covariance) * noise).sum()
+    return Line(window.coefficients, matched.slope, noise, leverage)
 
 
 def _shape_variance(local: LocalScore, centring: Centring, size: int) -> Tensor:

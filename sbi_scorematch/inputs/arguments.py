@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -16,18 +17,17 @@ from sbi_scorematch._checks import check_choice, check_count
 from sbi_scorematch._common import warn
 from sbi_scorematch._limits import check_limit
 from sbi_scorematch.inputs.arrays import as_column, as_real_array
-from sbi_scorematch.inputs.coefficients import LINKS
+from sbi_scorematch.inputs.coefficients import LINKS, ParameterMap
 from sbi_scorematch.inputs.covariates import Covariates
 from sbi_scorematch.inputs.data import Data
 from sbi_scorematch.inputs.design import Design
-from sbi_scorematch.inputs.effects import Effects
+from sbi_scorematch.inputs.effects import Effects, check_labels
 from sbi_scorematch.inputs.fields import row_labels, shared_labels
 from sbi_scorematch.inputs.formulas import Formula, parameter_map
-from sbi_scorematch.inputs.misreading import warn_of_spellings
 from sbi_scorematch.inputs.random_terms import split_formula
 from sbi_scorematch.priors.domain import Domain
 
-__all__ = ["Arguments"]
+__all__ = ["Arguments", "with_formulas"]
 
 MISSING = ("raise", "ignore", "outcome")
 
@@ -82,7 +82,7 @@ class Arguments:
         self._labels = {name: row_labels(values, name) for name, values in given.items()}
         self.weights, self.clusters = self._column("weights", weights), self._column("clusters", clusters)
         if self.clusters is not None:
-            warn_of_spellings(pd.unique(self.clusters), "clusters")
+            check_labels(pd.unique(self.clusters), "clusters")
 
     @property
     def rows(self) -> int | None:
@@ -118,9 +118,9 @@ class Arguments:
             self.missing == "outcome",
         )
         dim = len(design.names if design else self.names)
-        if data.dependent and (data.units < 2 or len(data) <= dim or (self.lags or 0) >= data.units):
+        if data.dependent and (data.num_clusters < 2 or len(data) <= dim or (self.lags or 0) >= data.num_clusters):
             raise ValueError(
-                f"There are only {data.units:,} {'rows' if groups is None else 'clusters'}, too few for these "
+                f"There are only {data.num_clusters:,} {'rows' if groups is None else 'clusters'}, too few for these "
                 'clusters= or lags=. If one simulation is a whole series, use structure="series" instead.'
             )
         return data
@@ -201,7 +201,7 @@ class Arguments:
         links = [self.links.get(name, "identity") if name in formulas else "identity" for name in free]
         rows = parameter_map(list(formulas.values()), free, links, len(x))
         apart = [*rows.designs, rows.offsets, *([covariates.codes()] if self.passed else [])]
-        apart += [effects.groups[:, None], effects.columns] if effects else []
+        apart += [effects.groups, effects.columns] if effects else []
         examples, patterns = _patterns([*apart, *([] if gaps is None else [gaps.flatten(1)])], kept)
         for name, formula in formulas.items():
             formula.require_rank(rows.designs[free.index(name)][examples])
@@ -223,6 +223,34 @@ class Arguments:
             effects=effects,
             formulas=tuple(formulas.values()),
         )
+
+
+def with_formulas(data: Data, texts: Mapping[str, str]) -> Data:
+    """Loaded `data` with the caller's formulas read again, if those give the saved design."""
+    if (design := data.design) is None or design.plain.all():
+        raise ValueError("The saved estimate has no formulas. Omit formulas=.")
+    size = len(design.rows.offsets)
+    covariates = design.covariates or Covariates(pd.DataFrame(index=range(size)))
+    parts = {name: split_formula(name, text) for name, text in texts.items()}
+    formulas = tuple(Formula(name, text, covariates, may_be_empty=bool(own)) for name, (text, own) in parts.items())
+    random = {name: own for name, (_, own) in parts.items()}
+    effects = Effects.read(random, design.free_names, covariates, design.examples)
+    rows = parameter_map(formulas, design.free_names, design.rows.links, size)
+
+    def numbers(mapping: ParameterMap, own: Effects | None) -> Tensor:
+        return torch.cat([*mapping.designs, mapping.offsets, *((own.columns, own.groups) if own else ())], 1)
+
+    new, old = numbers(rows, effects), numbers(design.rows, design.effects)
+    same_names = set(texts) == set(design.free_names) - set(design.names)
+    if not same_names or new.shape != old.shape or ((new - old).abs() > 1e-5 * old.abs().amax(0)).any():
+        hint = (
+            " If they are, a term such as center(x) depends on rows that the fit left out, which a file does not hold. "
+            "Drop those rows before the fit."
+        )
+        message = f"These formulas are not those of the saved estimate, whose coefficients are {design.names}."
+        raise ValueError(message + hint if data.withheld else message)
+    effects = effects and design.effects and replace(design.effects, formulas=effects.formulas)
+    return replace(data, design=replace(design, formulas=formulas, effects=effects))
 
 
 def _by_name(argument: str, values: Mapping[str, Any] | None, names: tuple[str, ...]) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -24,11 +24,13 @@ class Columns:
         names: The columns in order, or None if they have no names.
         labels: For each column its text labels, each coded by its position. A column of numbers has none.
         awaited: The pairs of a column and a label that only data have shown so far.
+        widths: The number of values in each column of one simulation, if that is known.
     """
 
     names: tuple[str, ...] | None = None
     labels: tuple[tuple[str, ...], ...] = ()
     awaited: tuple[tuple[int, str], ...] = ()
+    widths: tuple[int, ...] = field(default=(), compare=False)
 
     def including(self, fields: Fields) -> Columns:
         """Add the names and labels of simulations."""
@@ -48,7 +50,7 @@ class Columns:
                     "them into text, and leave out identifiers."
                 )
         awaited = tuple((j, label) for j, label in self.awaited if label not in found[j])
-        return Columns(self.names or fields.names, labels, awaited)
+        return Columns(self.names or fields.names, labels, awaited, tuple(array[:1].size for array in fields.arrays))
 
     def awaiting(self, data: Fields) -> Columns:
         """Reserve codes for the labels of `data` that may be too rare to have been simulated yet."""
@@ -63,7 +65,7 @@ class Columns:
             if not set(found).isdisjoint(labels[place]) and len(found) <= MAX_LABELS:
                 labels[place] += tuple(new)
                 awaited += [(place, label) for label in new]
-        return Columns(self.names, tuple(labels), tuple(awaited))
+        return replace(self, labels=tuple(labels), awaited=tuple(awaited))
 
     def encode(self, fields: Fields, *, allow_awaited: bool = False) -> np.ndarray:
         """Lay out `fields` as numbers, in these columns' order and with their codes."""
@@ -76,6 +78,19 @@ class Columns:
             codes = {label: k for k, label in enumerate(labels) if allow_awaited or (place, label) not in self.awaited}
             arrays.append(_coded(array, codes, fields.title(j)))
         return lay_out(Fields(fields.names, arrays, fields.what))
+
+    def decode(self, x: np.ndarray) -> np.ndarray:
+        """Simulations `(..., V)` as `encode` lays them out, as objects with labels in place of their codes."""
+        if len(self.labels) == 1:
+            owners = np.zeros(x.shape[-1], int)
+        else:
+            owners = np.arange(len(self.labels)).repeat(1 if x.shape[-1] == len(self.labels) else self.widths)
+        values = x.astype(object)
+        for place, owner in enumerate(owners):
+            if labels := self.labels[owner]:
+                codes = np.nan_to_num(x[..., place], nan=len(labels)).astype(int)
+                values[..., place] = np.array([*labels, np.nan], object)[codes]
+        return values
 
     def _matched(self, fields: Fields) -> Fields:
         whole, count = fields.arrays[0], len(self.labels)

@@ -91,6 +91,16 @@ class Covariates:
             frame[name] = frame[name].cat.remove_unused_categories()
         return Covariates(frame)
 
+    def without_names_of_unused_levels(self) -> Covariates:
+        """Rename the text categories that no row has. The others keep their codes, which a simulator may read."""
+        if not self.named:
+            return self
+        frame = self.table.copy()
+        for name, column in frame.select_dtypes("category").items():
+            unused = [level for level in column.cat.categories.difference(column.unique()) if isinstance(level, str)]
+            frame[name] = column.cat.rename_categories({level: f"(unused {j})" for j, level in enumerate(unused)})
+        return Covariates(frame)
+
     def telling_rows(self) -> Tensor:
         """Rows that show every level of each column that has few, and the extremes of other numbers."""
         rows = []

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from sbi_scorematch.inputs.covariates import Covariates, Layout
 from sbi_scorematch.inputs.design import Design
+from sbi_scorematch.inputs.effects import Effects
 
 __all__ = ["STRUCTURES", "Data", "Form", "check_structure"]
 
@@ -31,6 +34,7 @@ class Data:
         sources: With weights, the user's row `(n,)` that each observation repeats.
         num_rows: The number of the user's rows, if it may differ from n.
         nan_is_outcome: Whether the simulator may return NaN, as the data do.
+        withheld: Whether the design has lost the rows that do not count, as it does in a file.
     """
 
     x: Tensor
@@ -41,6 +45,7 @@ class Data:
     sources: Tensor | None = None
     num_rows: int | None = None
     nan_is_outcome: bool = False
+    withheld: bool = False
 
     def __len__(self) -> int:
         return len(self.x)
@@ -51,9 +56,30 @@ class Data:
         return self.groups is not None or self.lags != 0
 
     @property
-    def units(self) -> int:
-        """The number of clusters, or else of rows."""
-        return len(self) if self.groups is None else int(self.groups.max()) + 1
+    def effects(self) -> Effects | None:
+        """Any random effects of the design."""
+        return None if self.design is None else self.design.effects
+
+    @cached_property
+    def units(self) -> Tensor:
+        """The *unit* `(n,)` of each observation: the least set of them that has a likelihood of its own.
+
+        It is the observation itself; its group, with random effects; or the whole data set, with several factors.
+        """
+        if self.design is None or self.effects is None:
+            return torch.arange(len(self), device="cpu")
+        groups = self.effects.groups[self.design.examples[self.design.patterns]]
+        return groups[:, 0] if len(self.effects.factors) == 1 else 0 * groups[:, 0]
+
+    @cached_property
+    def num_units(self) -> int:
+        """U."""
+        return len(self) if self.effects is None else int(self.units.max()) + 1
+
+    @property
+    def num_clusters(self) -> int:
+        """That of the clusters, or else of the units."""
+        return self.num_units if self.groups is None else int(self.groups.max()) + 1
 
     def reading(self, read: list[Any], needed: list[Any]) -> Data:
         """These data, for a simulator that depends on the covariates `read`, and runs on those `needed`."""
@@ -62,8 +88,37 @@ class Data:
         return replace(self, design=replace(self.design, read=read, used=[*self.design.used, *needed]))
 
     def few(self, dim: int) -> bool:
-        """Whether there are too few rows to measure the variance of `dim` estimates, so that the model must give it."""
-        return not self.dependent and len(self) <= (dim if self.structure is None else SANDWICH_ROWS * (dim + 1))
+        """Whether there are too few units to measure the variance of `dim` estimates, so that the model must give it."""
+        least = SANDWICH_ROWS * (dim + 1) if self.structure and not self.effects else dim
+        return not self.dependent and self.num_units <= least
+
+    def for_saving(self) -> Data:
+        """Without the covariates that the fit did not use, and with nothing of the rows that it left out.
+
+        Those keep their places, which a row that counts fills.
+        """
+        design = self.design
+        if design is None or design.covariates is None:
+            return self
+        counted = self.counted
+        rows = torch.arange(len(counted), device="cpu").where(counted, design.examples[0])
+        covariates = design.covariates.select(design.used)
+        if not counted.all():
+            covariates = Covariates(covariates.take(rows)).without_names_of_unused_levels()
+        effects = design.effects
+        if effects is not None:
+            factors = [replace(factor, groups=factor.groups[rows]) for factor in effects.factors]
+            effects = replace(effects, factors=factors, columns=effects.columns[rows])
+        covariates = covariates.without_unused_levels(but=design.read)
+        design = replace(design, rows=design.rows.take(rows), covariates=covariates, effects=effects)
+        return replace(self, design=design, withheld=not counted.all())
+
+    @property
+    def counted(self) -> Tensor:
+        """Which of the user's rows `(rows,)` are among the observations."""
+        if self.sources is None:
+            return torch.ones(len(self), dtype=torch.bool, device="cpu")
+        return torch.bincount(self.sources, minlength=self.num_rows or 0) > 0
 
 
 @dataclass(frozen=True)

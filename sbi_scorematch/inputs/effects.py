@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import hashlib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
@@ -17,35 +18,89 @@ from sbi_scorematch.inputs.formulas import Formula
 from sbi_scorematch.inputs.misreading import warn_of_spellings
 from sbi_scorematch.inputs.random_terms import RandomTerm
 
-__all__ = ["Effects"]
+__all__ = ["Effects", "Factor", "check_labels"]
 
 LEAST_GROUPS = 3
 
 
 @dataclass(frozen=True)
-class Effects:
-    """Each of G groups has q normal effects. Effect a adds itself, times column a, to the predictor of its owner.
+class Factor:
+    """A way to put rows into groups.
 
     Attributes:
-        factor: The covariate that labels the groups.
-        levels: Their labels.
+        columns: The covariates whose labels together name a group.
+        levels: Those labels, as a tuple for each of G groups.
         groups: The group `(rows,)` of each of the user's rows; -1 if none of its group's rows counts.
+    """
+
+    columns: tuple[str, ...]
+    levels: list[tuple[Any, ...]]
+    groups: Tensor
+
+    @classmethod
+    def read(cls, columns: tuple[str, ...], covariates: Covariates, kept: Tensor) -> Factor:
+        """The groups that the `kept` rows have."""
+        labels = _labels(covariates, columns)
+        levels = list(dict.fromkeys(labels[row] for row in kept.tolist()))
+        factor = cls(columns, levels, _numbers(levels, labels))
+        for column, own in zip(columns, zip(*levels, strict=True), strict=True):
+            check_labels(set(own), column)
+        check_limit("groups", len(levels), f"The factor {factor.name!r}")
+        if len(levels) < LEAST_GROUPS:
+            raise ValueError(
+                f"{factor.name!r} has only {len(levels)} groups, too few to show a spread. Use "
+                f"{':'.join(f'C({column})' for column in columns)} instead."
+            )
+        return factor
+
+    @property
+    def name(self) -> str:
+        """As lme4 writes it."""
+        return ":".join(self.columns)
+
+    @property
+    def labels(self) -> list[Any]:
+        """One for each group."""
+        return [level[0] if len(level) == 1 else ":".join(map(str, level)) for level in self.levels]
+
+    def of_new(self, new: Covariates) -> Tensor:
+        """The groups `(N,)` of `new` rows. Those that the fit lacks are numbered from G on.
+
+        Without the factor's columns, each row is of a new group of its own.
+        """
+        if not set(self.columns) <= set(new.frame.columns):
+            return len(self.levels) + torch.arange(len(new), device="cpu")
+        labels = _labels(new, self.columns)
+        levels = list(dict.fromkeys([*self.levels, *labels]))
+        for column, own in zip(self.columns, zip(*levels, strict=True), strict=True):
+            _refuse_two_types(set(own), column)
+        return _numbers(levels, labels)
+
+
+@dataclass(frozen=True)
+class Effects:
+    """A row has q normal effects, which its groups share. Effect a adds itself, times column a, to a predictor.
+
+    Attributes:
+        factors: The F ways to group the rows.
         columns: `(rows, q)`.
-        owners: The numbers `(q,)` of the free parameters.
+        owners: The numbers `(q,)` of the free parameters that they act on.
+        varies_by: The numbers `(q,)` of their factors.
         blocks: Labels `(q,)`. Effects with the same one are correlated.
         terms: The names of the columns.
-        aliases: Other names for some estimates of their spreads.
+        aliases: Other names for some estimates of their spreads and correlations.
+        bounds: The least and the greatest value of some spreads, by their own names.
         formulas: Those of the columns, which a file does not hold.
     """
 
-    factor: str
-    levels: list[Any]
-    groups: Tensor
+    factors: list[Factor]
     columns: Tensor
     owners: Tensor
+    varies_by: Tensor
     blocks: Tensor
     terms: list[str]
-    aliases: dict[str, str]
+    aliases: dict[str, str] = field(default_factory=dict)
+    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
     formulas: tuple[Formula, ...] = ()
 
     @classmethod
@@ -53,76 +108,128 @@ class Effects:
         cls, random: Mapping[str, Sequence[RandomTerm]], free: Sequence[str], covariates: Covariates, kept: Tensor
     ) -> Effects | None:
         """Those of the `random` terms, by parameter, if there are any. Only the `kept` rows count."""
-        pairs = [(name, term) for name in free for term in random.get(name, ())]
-        if not (factors := list(dict.fromkeys(term.factor for _, term in pairs))):
+        factors: dict[frozenset[str], Factor] = {}
+        formulas, matrices = [], []
+        effects: dict[tuple[int, int, str], int] = {}  # The block of each owner, factor and term.
+        for owner, parameter in enumerate(free):
+            for term in random.get(parameter, ()):
+                key = frozenset(term.factor)
+                if key not in factors:
+                    factors[key] = Factor.read(term.factor, covariates, kept)
+                formulas.append(Formula(parameter, term.text, covariates))
+                matrices.append(_matrix(formulas[-1], kept))
+                first = len(effects)
+                for name in formulas[-1].names:
+                    name = name.removeprefix(f"{parameter}_")
+                    effect = owner, list(factors).index(key), "1" if name == "Intercept" else name
+                    if effect in effects:
+                        raise ValueError(
+                            f"The formula of {parameter!r} has the random effect {name} twice. Each term in brackets "
+                            "has an intercept, unless it starts with 0 +."
+                        )
+                    effects[effect] = first if term.correlated else len(effects)
+        if not effects:
             return None
-        if len(factors) > 1:
-            raise ValueError(
-                f"The formulas group by {' and '.join(map(repr, factors))}, but only one grouping factor can have "
-                "random effects. Give the others fixed effects, as C(...) does."
-            )
-        labels = _labels(covariates, factors[0])
-        levels = list(pd.unique(labels[kept.numpy()]))
-        warn_of_spellings(levels, factors[0])
-        check_limit("groups", len(levels), f"The factor {factors[0]!r}")
-        if len(levels) < LEAST_GROUPS:
-            raise ValueError(
-                f"{factors[0]!r} has only {len(levels)} groups, too few to show a spread. Use C({factors[0]}) instead."
-            )
-        formulas = tuple(Formula(name, term.text, covariates) for name, term in pairs)
-        sizes = [len(formula.names) for formula in formulas]
-        check_limit("random effects", sum(sizes), "The model")
-        names = [(f.parameter, name.removeprefix(f"{f.parameter}_")) for f in formulas for name in f.names]
-        if repeated := [pair for pair in names if names.count(pair) > 1]:
-            raise ValueError(
-                f"The formula of {repeated[0][0]!r} has the random effect {repeated[0][1]} twice. Each term in "
-                "brackets has an intercept, unless it starts with 0 +."
-            )
-        matrices = [formula.matrix()[0] for formula in formulas]
-        for formula, matrix in zip(formulas, matrices, strict=True):
-            formula.require_rank(matrix[kept])
-        joined = np.repeat([term.correlated for _, term in pairs], sizes)
-        return cls(
-            factors[0],
-            levels,
-            _numbers(levels, labels),
-            torch.cat(matrices, 1),
-            torch.tensor([free.index(owner) for owner, _ in names], device="cpu"),
-            torch.from_numpy(np.where(joined, np.repeat(range(len(sizes)), sizes), -1 - np.arange(len(names)))),
-            ["1" if term == "Intercept" else term for _, term in names],
-            {},
-            formulas,
+        owners, varies_by, terms = zip(*effects, strict=True)
+        found = cls(
+            factors=list(factors.values()),
+            columns=torch.cat(matrices, 1),
+            owners=torch.tensor(owners, device="cpu"),
+            varies_by=torch.tensor(varies_by, device="cpu"),
+            blocks=torch.tensor(list(effects.values()), device="cpu"),
+            terms=list(terms),
+            formulas=tuple(formulas),
         )
+        found._check_size()
+        return found
 
     @property
     def used(self) -> list[str]:
         """The covariates that they read."""
-        return [self.factor, *(name for formula in self.formulas for name in formula.columns)]
+        labels = [name for factor in self.factors for name in factor.columns]
+        return labels + [name for formula in self.formulas for name in formula.columns]
 
-    def shifts(self, values: Tensor, columns: Tensor, dim: int) -> Tensor:
-        """What effects with these `values` `(..., N, q)` add `(..., N, d)` to rows with these `columns` `(N, q)`."""
-        return values.new_zeros(*values.shape[:-1], dim).index_add_(-1, self.owners, values * columns)
+    @cached_property
+    def digest(self) -> str:
+        """Equal for two sets of effects whose estimates mean the same simulations."""
+        parts = self.groups, self.columns, self.owners, self.varies_by, self.blocks
+        return hashlib.sha256(b"".join(part.numpy().tobytes() for part in parts)).hexdigest()
+
+    @cached_property
+    def members(self) -> list[Tensor]:
+        """For each factor, the numbers of its effects."""
+        return [(self.varies_by == number).nonzero()[:, 0] for number in range(len(self.factors))]
+
+    @cached_property
+    def groups(self) -> Tensor:
+        """Those `(rows, F)` of the user's rows."""
+        return torch.stack([factor.groups for factor in self.factors], 1)
+
+    def shifts(self, values: list[Tensor], groups: Tensor, columns: Tensor, dim: int) -> Tensor:
+        """What effects add `(..., N, d)` to the predictors of rows with these `groups` `(N, F)` and `columns` `(N, q)`.
+
+        `values` has a table `(..., G, q_f)` for each factor. A row of the group -1 gets nothing from it.
+        """
+        shifts = columns.new_zeros(*values[0].shape[:-2], len(columns), dim)
+        for table, own, members in zip(values, groups.T, self.members, strict=True):
+            shifts.index_add_(-1, self.owners[members], table[..., own, :] * columns[:, members] * (own >= 0)[:, None])
+        return shifts
 
     def of_new(self, new: Covariates) -> tuple[Tensor, Tensor]:
-        """The groups `(N,)` and the columns `(N, q)` of `new` rows. Groups that the fit lacks are numbered from G on.
-
-        Without the factor's column, each row is of a new group of its own.
-        """
-        if self.factor in new.frame.columns:
-            labels = _labels(new, self.factor)
-            groups = _numbers(list(dict.fromkeys([*self.levels, *labels])), labels)
-        else:
-            groups = len(self.levels) + torch.arange(len(new), device="cpu")
+        """The groups `(N, F)` and the columns `(N, q)` of `new` rows."""
+        groups = torch.stack([factor.of_new(new) for factor in self.factors], 1)
         return groups, torch.cat([formula.matrix(new)[0] for formula in self.formulas], 1)
 
+    def _check_size(self) -> None:
+        for factor, members in zip(self.factors, self.members, strict=True):
+            check_limit("random effects", len(members), f"The factor {factor.name!r}")
+        if len(self.factors) > 1:
+            sizes = [len(self.factors[number].levels) for number in self.varies_by.tolist()]
+            largest = max(sizes[members[0]] * len(members) for members in self.members)
+            check_limit("levels of several factors", sum(len(factor.levels) for factor in self.factors), "The model")
+            check_limit("effects outside the largest factor", sum(sizes) - largest, "The model")
 
-def _labels(covariates: Covariates, factor: str) -> np.ndarray:
-    if factor not in covariates.frame.columns:
-        known = ", ".join(map(repr, covariates.frame.columns)) or "none: pass covariates="
-        raise ValueError(f"The grouping factor {factor!r} is no covariate. The covariates are {known}.")
-    covariates.select([factor]).require_complete()
-    return np.array([plain_value(label) for label in covariates.frame[factor]], object)
+
+def check_labels(levels: Iterable[Any], name: str) -> None:
+    """Refuse the distinct `levels` of a column if a number is there as text too, and query near spellings."""
+    levels = list(levels)
+    _refuse_two_types(levels, name)
+    warn_of_spellings(levels, name)
 
 
-def _numbers(levels: list[Any], labels: np.ndarray) -> Tensor:
-    return torch.from_numpy(pd.Index(levels, dtype=object).get_indexer(labels).astype(np.int64))
+def _refuse_two_types(levels: Iterable[Any], name: str) -> None:
+    numbers = {level: level for level in map(plain_value, levels) if not isinstance(level, str)}
+    for text in (level for level in levels if numbers and isinstance(level, str)):
+        try:
+            number = numbers[float(text)]
+        except (ValueError, KeyError):
+            continue
+        raise ValueError(
+            f"{name} has the label {number!r} as a number and {text!r} as text, which would be two groups. Give the "
+            "column one type, as .astype(str) does."
+        )
+
+
+def _matrix(formula: Formula, kept: Tensor) -> Tensor:
+    matrix, offsets = formula.matrix()
+    if offsets.any():
+        raise ValueError(
+            f"A random term of {formula.parameter!r} has an offset, which cannot vary by group. Move it out of the "
+            "brackets, or drop offset() to give that covariate a random slope."
+        )
+    formula.require_rank(matrix[kept])
+    return matrix
+
+
+def _labels(covariates: Covariates, columns: tuple[str, ...]) -> list[tuple[Any, ...]]:
+    for column in columns:
+        if column not in covariates.frame.columns:
+            known = ", ".join(map(repr, covariates.frame.columns)) or "none: pass covariates="
+            raise ValueError(f"The grouping factor {column!r} is no covariate. The covariates are {known}.")
+    covariates.select(columns).require_complete()
+    return list(zip(*(map(plain_value, covariates.frame[column]) for column in columns), strict=True))
+
+
+def _numbers(levels: list[tuple[Any, ...]], labels: list[tuple[Any, ...]]) -> Tensor:
+    places = {level: place for place, level in enumerate(levels)}
+    return torch.from_numpy(np.array([places.get(label, -1) for label in labels], np.int64))

@@ -12,10 +12,10 @@ __all__ = ["RandomTerm", "split_formula"]
 
 
 class RandomTerm(NamedTuple):
-    """The formula `text` of some effects, which vary by the column `factor`, and whether they are `correlated`."""
+    """The formula `text` of some effects, the columns of their `factor`, and whether they are `correlated`."""
 
     text: str
-    factor: str
+    factor: tuple[str, ...]
     correlated: bool
 
 
@@ -39,12 +39,22 @@ def split_formula(parameter: str, text: Any) -> tuple[Any, list[RandomTerm]]:
         raise ValueError(
             f"The formula of {parameter!r} must add each random term in its own brackets, as in x + (1 + x | subject)."
         )
-    if last != bar + 2 or tokens[bar + 1].kind is not Token.Kind.NAME:
-        raise ValueError(
-            f"The formula of {parameter!r} groups by {''.join(words[bar + 1 : last])!r}, but only one column of "
-            "covariates can be the grouping factor. Make a column that labels each group."
-        )
     inner = text[tokens[first].source_end + 1 : tokens[bar].source_start]
     rest = before[:-1] + after if before.endswith("+") else f"{before} 1 {after}"
     fixed, earlier = split_formula(parameter, rest)
-    return fixed, [*earlier, RandomTerm(inner, words[bar + 1], words[bar] == "|")]
+    factors = _factors(parameter, tokens[bar + 1 : last])
+    return fixed, [*earlier, *(RandomTerm(inner, factor, words[bar] == "|") for factor in factors)]
+
+
+def _factors(parameter: str, tokens: list[Token]) -> list[tuple[str, ...]]:
+    """As in lme4, `a:b` groups by both columns together, and `a/b` by `a` and by `a:b`."""
+    names = [token.token for token in tokens[::2]]
+    joints = [token.token for token in tokens[1::2]]
+    well_formed = len(names) > len(joints) and set(joints) <= {":", "/"}
+    if not well_formed or any(token.kind is not Token.Kind.NAME for token in tokens[::2]):
+        raise ValueError(
+            f"The formula of {parameter!r} groups by {''.join(token.token for token in tokens)!r}, but a grouping "
+            "factor is a column of covariates, or several as in site:plot and site/plot. Write crossed factors as "
+            "(1 | subject) + (1 | item)."
+        )
+    return [tuple(names[:count]) for count, joint in enumerate([*joints, "/"], 1) if joint == "/"]

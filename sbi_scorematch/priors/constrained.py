@@ -18,7 +18,16 @@ from sbi_scorematch._signatures import keyword_defaults
 from sbi_scorematch.priors.prior import Prior, validated_names
 from sbi_scorematch.priors.prior_blocks import Block, TorchBlock, split_into_blocks
 
-__all__ = ["Constrained", "OnFreeParameters", "freed", "kind_of", "natural_values", "on_free_parameters"]
+__all__ = [
+    "Constrained",
+    "OnFreeParameters",
+    "freed",
+    "kind_of",
+    "natural_values",
+    "on_free_parameters",
+    "reported_names",
+    "with_reported",
+]
 
 # The range of each kind's values. Where it has two ends, the free parameters are shares, so that they can reach those.
 RANGES = {
@@ -92,6 +101,24 @@ def natural_values(theta: Any, blocks: tuple[Constrained, ...]) -> Any:
         before, free, after = values.tensor_split([block.first, block.first + len(block.free_names)], -1)
         values = torch.cat([before, block.values(free).flatten(free.ndim - 1), after], -1)
     return values.to(theta) if isinstance(theta, Tensor) else values.numpy().astype(theta.dtype)
+
+
+def reported_names(names: Sequence[str], blocks: tuple[Constrained, ...]) -> list[str]:
+    """The `names` of some estimates, with what is reported of each block in place of its free parameters."""
+    names = list(names)
+    for block in blocks:
+        first = names.index(block.free_names[0])
+        names[first : first + len(block.free_names)] = block.names
+    return names
+
+
+def with_reported(theta: Tensor, names: Sequence[str], blocks: tuple[Constrained, ...]) -> Tensor:
+    """Estimates `(..., k)` with these `names`, with what is reported of each block in place of its free parameters."""
+    for block in reversed(blocks):
+        first = names.index(block.free_names[0])
+        before, own, after = theta.tensor_split([first, first + len(block.free_names)], -1)
+        theta = torch.cat([before, block.reported(own), after], -1)
+    return theta
 
 
 def on_free_parameters(function: Any, blocks: tuple[Constrained, ...]) -> Any:

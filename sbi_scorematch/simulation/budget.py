@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from sbi_scorematch._common import HOST
 from sbi_scorematch.inputs.design import Design
 from sbi_scorematch.priors.prior import PartialPrior, Prior
 from sbi_scorematch.simulation.simulator import MAX_PROBE_SIMULATIONS, Simulator
-from sbi_scorematch.simulation.store import Batch, Proposal, Replay, Store
+from sbi_scorematch.simulation.store import Batch, Copying, Proposal, Replay, Store, WholeCopies
 from sbi_scorematch.simulation.table import PatternTable, Table, TrainingTable, group_labels
 
 __all__ = ["BudgetedSimulator"]
@@ -36,7 +37,7 @@ class BudgetedSimulator:
             announce a request.
 
     Attributes:
-        earlier: The stored batches that the fit resumes from.
+        earlier: The stored batches that the fit resumes from, and the copies that it has added.
         on_chunk: Told each finished chunk.
         remaining: The simulations still allowed. The probe's allowance is set aside whether or not it is
             used, so that a second fit with the same seed repeats the first.
@@ -64,9 +65,9 @@ class BudgetedSimulator:
         self.remaining = max(budget - stored - MAX_PROBE_SIMULATIONS, 0)
         self.noise_columns = simulator.noise_columns if quasi_random and (design is None or len(design) == 1) else 0
 
-    def stored(self) -> PatternTable:
-        """The rows that the fit resumes from; none if it starts afresh."""
-        return self._observed(self.earlier)
+    def stored(self, *, copies: bool = True) -> PatternTable:
+        """The rows that the fit resumes from, with or without its whole `copies`; none if it starts afresh."""
+        return self._observed([batch for batch in self.earlier if copies or not self._is_copy(batch)])
 
     def draw(self, proposal: Proposal, count: int) -> Tensor:
         """Draw `(count, d)` parameters that the simulator's precision can represent."""
@@ -82,7 +83,12 @@ class BudgetedSimulator:
         return rows, TrainingTable(rows.theta, rows.x, gradient, proposal.domain, failed)
 
     def patterns(
-        self, theta: Tensor, patterns: Tensor, proposal: Proposal | None = None, uniforms: Tensor | None = None
+        self,
+        theta: Tensor,
+        patterns: Tensor,
+        proposal: Proposal | None = None,
+        uniforms: Tensor | None = None,
+        copying: Copying | None = None,
     ) -> PatternTable:
         """Simulate one observation of each of `patterns` `(N,)` at its row of `theta`."""
         theta, patterns = self._affordable(theta), patterns[: self.remaining]
@@ -98,7 +104,8 @@ class BudgetedSimulator:
                 replay = Replay(full[span].clone(), patterns[span].clone(), seed, noise, rows - span.start)
             own = None if design is None else patterns[rows]
             self._valid.append(rows)
-            chunks.append(Batch(Table(points, x), number, from_prior, None, digest, own, replay))
+            places = copying and replace(copying, places=copying.places[rows])
+            chunks.append(Batch(Table(points, x), number, from_prior, None, digest, own, replay, places))
             self.on_chunk(chunks[-1])
             self.on_rows(len(rows), self.remaining + len(theta) - int(rows[-1]) - 1)
 
@@ -119,19 +126,42 @@ class BudgetedSimulator:
         valid = sum(map(len, self._valid))
         return 1.0 if valid == self._requested else (self._requested / max(valid, 1)) ** 1.5
 
-    def every_row(self, theta: Tensor, patterns: Tensor) -> Tensor:
-        """As `patterns`, but only the observations `(N, ...)`. An invalid one is simulated again."""
-        missing, parts, numbers = torch.arange(len(theta), device="cpu"), [], []
-        while len(missing):
-            if len(missing) > self.remaining:
-                raise ValueError(
-                    "Too many simulations were invalid to complete copies of the groups within the budget. Raise "
-                    "num_simulations, or narrow the prior to where the simulator works."
-                )
-            parts.append(self.patterns(theta[missing], patterns[missing]).x)
-            numbers.append(missing[torch.cat(self._valid)])
-            missing = missing[~torch.isin(missing, numbers[-1])]
-        return torch.cat(parts)[torch.cat(numbers).argsort()]
+    def add_copies(self, theta: Tensor, estimates: Tensor) -> None:
+        """Simulate copies of the data set with the parameters `theta` `(C, n, d)`, which `estimates` `(C, k)` gave.
+
+        An invalid row is simulated again, while the budget lasts.
+        """
+        design = self.design
+        assert design is not None and design.effects is not None
+        first = max((own.first + len(own.estimates) for own in self._copyings()), default=0)
+        size = theta.shape[1]
+        missing = torch.arange(len(theta) * size, device="cpu")
+        while len(missing) and self.remaining:
+            copying = Copying(design.effects.digest, first, estimates, first * size + missing)
+            if len(self.patterns(theta.flatten(0, 1)[missing], design.patterns[missing % size], copying=copying)):
+                self.earlier.append(self.store.batches[-1])
+            missing = missing[~torch.isin(missing, missing[torch.cat(self._valid)])]
+
+    def whole_copies(self) -> WholeCopies:
+        """Those copies of the data set, stored or new, that lack no row."""
+        assert self.design is not None
+        size, copyings = len(self.design.patterns), self._copyings()
+        rows = self._observed([batch for batch in self.earlier if self._is_copy(batch)])
+        if not copyings:
+            return WholeCopies(rows.theta, rows.theta, rows.x)
+        places = torch.cat([own.places for own in copyings])
+        estimates = torch.cat(list({own.first: own.estimates for own in copyings}.values()))
+        is_whole = torch.bincount(places // size, minlength=len(estimates)) == size
+        order = places.argsort()
+        rows = rows.take(order[is_whole[places[order] // size]])
+        return WholeCopies(estimates[is_whole], rows.theta.unflatten(0, (-1, size)), rows.x.unflatten(0, (-1, size)))
+
+    def _copyings(self) -> list[Copying]:
+        return [batch.copying for batch in self.earlier if batch.copying and self._is_copy(batch)]
+
+    def _is_copy(self, batch: Batch) -> bool:
+        effects = self.design.effects if self.design else None
+        return batch.copying is not None and effects is not None and batch.copying.effects == effects.digest
 
     def complete(self, theta: Tensor) -> Tensor:
         """All the simulator's parameters, from the free ones `(N, d)`."""

@@ -17,7 +17,7 @@ from sbi_scorematch.priors.prior import Prior
 from sbi_scorematch.priors.proposal import TruncatedNormal
 from sbi_scorematch.simulation.table import Table, TrainingTable
 
-__all__ = ["Batch", "Proposal", "Replay", "Store", "as_proposal"]
+__all__ = ["Batch", "Copying", "Proposal", "Replay", "Store", "WholeCopies", "as_proposal"]
 
 Proposal = Prior | TruncatedNormal
 COMPARED_ROWS = 16
@@ -49,6 +49,39 @@ class Replay:
 
 
 @dataclass(frozen=True)
+class Copying:
+    """Says that N simulations are rows of copies of a whole data set of n rows, which random effects need.
+
+    Attributes:
+        effects: Their digest.
+        first: The number of the first copy.
+        estimates: At which it and the next ones were drawn, `(C, k)`.
+        places: Of the simulations, `(N,)`: n times the copy's number, plus the row's.
+    """
+
+    effects: str
+    first: int
+    estimates: Tensor
+    places: Tensor
+
+
+@dataclass(frozen=True)
+class WholeCopies:
+    """C copies of a data set: their `estimates` `(C, k)`, their rows' free parameters `(C, n, d)`, and `x`."""
+
+    estimates: Tensor
+    theta: Tensor
+    x: Tensor
+
+    def __len__(self) -> int:
+        return len(self.estimates)
+
+    def take(self, chosen: Tensor | slice) -> WholeCopies:
+        """Some of them."""
+        return WholeCopies(self.estimates[chosen], self.theta[chosen], self.x[chosen])
+
+
+@dataclass(frozen=True)
 class Batch:
     """Simulations that were added together.
 
@@ -60,6 +93,7 @@ class Batch:
         design: If a fit under a design made them, its digest. They then serve only to resume that fit.
         patterns: Their patterns `(N,)` in that design.
         replay: What repeats the first of them, if their simulator can be seeded.
+        copying: Where they lie in any copies of the data set.
     """
 
     table: Table
@@ -69,13 +103,16 @@ class Batch:
     design: str | None = None
     patterns: Tensor | None = None
     replay: Replay | None = None
+    copying: Copying | None = None
 
     @staticmethod
     def join(batches: Sequence[Batch]) -> Batch:
         """Stack batches of one design that have no covariates. The first describes the whole."""
         patterns = [batch.patterns for batch in batches if batch.patterns is not None]
         table = Table.join([batch.table for batch in batches])
-        return replace(batches[0], table=table, patterns=torch.cat(patterns) if patterns else None)
+        places = [batch.copying.places for batch in batches if batch.copying is not None]
+        copying = batches[0].copying and replace(batches[0].copying, places=torch.cat(places))
+        return replace(batches[0], table=table, patterns=torch.cat(patterns) if patterns else None, copying=copying)
 
 
 @dataclass

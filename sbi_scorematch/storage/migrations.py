@@ -1,13 +1,18 @@
-"""Rewrite the tree of an old file as one of the current format. Only plain values and tensors are involved."""
+"""Rewrite the tree of an old file as one of the current format."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
 
-__all__ = ["migrate"]
+from sbi_scorematch.fit.frozen import ConstantScore
+from sbi_scorematch.priors.constrained import with_reported
+from sbi_scorematch.storage.networks import lacks_code
+
+__all__ = ["completed", "migrate"]
 
 Tree = dict[str, Any]
 
@@ -18,7 +23,19 @@ def migrate(version: int, kind: str, tree: Tree) -> Tree:
         tree = _from_1(kind, tree)
     if version <= 5:
         tree = _from_5(kind, tree)
-    return _renamed(tree) if version <= 6 else tree
+    return _from_6(kind, _renamed(tree)) if version <= 6 else tree
+
+
+def completed(fields: dict[str, Any]) -> dict[str, Any]:
+    """Compute what an estimate of an old format lacks: its units' scores, and constrained parameters in full."""
+    record, report, draws = fields["record"], fields["report"], fields["draws"]
+    if record is None:
+        return fields
+    solution, blocks = record.solution, record.model.constrained
+    if isinstance(solution.equation.score, ConstantScore) and not lacks_code(solution.equation.network):
+        record = replace(record, solution=replace(solution, scores=solution.encoded()))
+    draws = None if draws is None else with_reported(draws, report.parameter_names, blocks)
+    return {**fields, "record": record, "report": report.with_constraints(blocks), "draws": draws}
 
 
 def _renamed(node: Any) -> Any:
@@ -117,3 +134,48 @@ def _from_5(kind: str, tree: Tree) -> Tree:
             columns = [column["name"] for column in table["columns"]] if array is None else range(array[0].numel())
         design["used"], design["read"] = list(columns), list(columns) if design["passed"] else []
     return tree
+
+
+def _from_6(kind: str, tree: Tree) -> Tree:
+    """Format 6 does not mark the copies of a data set. An estimate has an origin of two kinds in place of a record."""
+    for batch in [tree["batch"]] if kind == "Chunk" else tree.get("batches", ()):
+        batch["copying"] = None
+    if kind != "Estimate":
+        return tree
+    origin, notes = tree["origin"], tree["notes"]
+    shape = notes["shape"]
+    for key in ("spreads", "variance_errors", "correlations") if shape else ():
+        shape[key] = shape[key].tolist() if key in shape else []
+    diagnostics = {**tree["diagnostics"], "causes": tree["diagnostics"]["warnings"]}
+    found: Tree = {
+        **tree,
+        "report": {**tree, **notes, "diagnostics": diagnostics},
+        "profiles": [],
+        "record": None,
+        "effects": None,
+    }
+    if origin is None:
+        return found
+    if "marginal" in origin:
+        return {**found, "effects": {**origin, **origin["marginal"], "data": _data_from_6(origin["marginal"]["data"])}}
+    solution = origin["solution"]
+    equation = {**solution["equation"], "num_units": solution["equation"]["num_observations"]}
+    record = {
+        **origin,
+        "solution": {**solution, "equation": equation, "data": _data_from_6(solution["data"]), "scores": None},
+        "covariance": tree["covariances"]["adaptive"],
+        "freedom": torch.full_like(tree["theta"], 1e9),
+        "effects": (),
+        "num_simulations": tree["num_simulations"],
+    }
+    return {**found, "record": record}
+
+
+def _data_from_6(data: Tree) -> Tree:
+    """Its effects have one factor, which is one column."""
+    if effects := data["design"] and data["design"]["effects"]:
+        levels = [(level,) for level in effects["levels"]]
+        effects["factors"] = [{"columns": (effects["factor"],), "levels": levels, "groups": effects["groups"]}]
+        effects["varies_by"] = 0 * effects["owners"]
+        effects["bounds"] = {}
+    return {**data, "withheld": False}

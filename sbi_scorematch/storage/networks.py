@@ -8,11 +8,21 @@ from typing import Any, NoReturn
 import numpy as np
 from torch import Tensor, nn
 
+from sbi_scorematch._seeding import seeded
+from sbi_scorematch.fit.effects.rows import Networks
 from sbi_scorematch.score_network.bodies import MLP, Body, CustomBody
 from sbi_scorematch.score_network.config import NetworkConfig
 from sbi_scorematch.score_network.network import ScoreNetwork
 
-__all__ = ["MISSING_MODULE", "describe_body", "has_users_code", "rebuild_body", "require_code"]
+__all__ = [
+    "MISSING_MODULE",
+    "describe_body",
+    "has_users_code",
+    "lacks_code",
+    "rebuild_body",
+    "rebuild_row_networks",
+    "require_code",
+]
 
 MISSING_MODULE = (
     "The score was trained with your own module, whose weights are in the file but whose code is not. Pass "
@@ -39,9 +49,14 @@ def has_users_code(network: ScoreNetwork) -> bool:
     return not isinstance(network.body, MLP) or network.body.has_embedding
 
 
+def lacks_code(network: ScoreNetwork | None) -> bool:
+    """Whether it is a loaded network whose user's module was not supplied."""
+    return network is not None and isinstance(network.body, _AbsentBody)
+
+
 def require_code(network: ScoreNetwork) -> None:
     """Refuse a loaded network whose user's module was not supplied."""
-    if isinstance(network.body, _AbsentBody):
+    if lacks_code(network):
         raise ValueError(MISSING_MODULE)
 
 
@@ -77,3 +92,11 @@ def rebuild_body(description: dict[str, Any], spec: NetworkConfig | nn.Module | 
     except RuntimeError as error:
         raise ValueError(f"The saved weights do not fit this score_estimator: {error}") from error
     return body
+
+
+def rebuild_row_networks(description: dict[str, Any]) -> Networks:
+    """Those of a fit with random effects, from their `sizes` and `weights`."""
+    with seeded(0):  # New layers draw their first weights from the global generator.
+        networks = Networks(**description["sizes"])
+    networks.load_state_dict(description["weights"])
+    return networks.requires_grad_(False)

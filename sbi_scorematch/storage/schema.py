@@ -1,10 +1,11 @@
-"""Format 6, key by key. A file names no class: this page alone says what each of its parts becomes.
+"""Format 7, key by key. A file names no class: this page alone says what each of its parts becomes.
 
 To change a key, or the meaning of a value, raise `FORMAT_VERSION` and add a migration.
 """
 
 from __future__ import annotations
 
+import functools
 import itertools
 import operator
 from collections.abc import Callable, Mapping
@@ -16,8 +17,10 @@ from torch import nn
 
 from sbi_scorematch.answers.adaptive import IntervalShape
 from sbi_scorematch.answers.diagnostics import Diagnostics
-from sbi_scorematch.answers.origin import Origin
-from sbi_scorematch.answers.summary import Notes
+from sbi_scorematch.answers.profile import Profile
+from sbi_scorematch.answers.record import Record
+from sbi_scorematch.answers.report import Report
+from sbi_scorematch.answers.ridge import Branch
 from sbi_scorematch.features.gaps import GapFeatures
 from sbi_scorematch.features.residuals import Residuals
 from sbi_scorematch.features.rows import Features
@@ -25,22 +28,22 @@ from sbi_scorematch.features.series import SeriesFeatures
 from sbi_scorematch.features.sets import SetFeatures
 from sbi_scorematch.features.standardize import Standardizer, Whitener
 from sbi_scorematch.fit.basis import Basis
-from sbi_scorematch.fit.equation import Equation
+from sbi_scorematch.fit.effects.context import Context, Regressors
+from sbi_scorematch.fit.effects.marginal import Marginal
+from sbi_scorematch.fit.effects.outcomes import Outcome, Support
+from sbi_scorematch.fit.effects.rows import RowLikelihood
+from sbi_scorematch.fit.effects.score import MarginalScore
+from sbi_scorematch.fit.equation import Equation, Line, Solution
 from sbi_scorematch.fit.frozen import FrozenScore
-from sbi_scorematch.fit.quadratic import Quadratic
 from sbi_scorematch.fit.roots import Roots
-from sbi_scorematch.fit.solve import Solution
 from sbi_scorematch.inputs.coefficients import ParameterMap
 from sbi_scorematch.inputs.columns import Columns
 from sbi_scorematch.inputs.data import Data, Form
 from sbi_scorematch.inputs.design import Design
-from sbi_scorematch.inputs.effects import Effects
+from sbi_scorematch.inputs.effects import Effects, Factor
 from sbi_scorematch.likelihood.layout import Layout
 from sbi_scorematch.likelihood.network import LearnedLikelihood
 from sbi_scorematch.likelihood.outcomes import OutcomeTransform
-from sbi_scorematch.mixed.intervals import SpreadShape
-from sbi_scorematch.mixed.marginal import Marginal
-from sbi_scorematch.mixed.origin import MixedOrigin
 from sbi_scorematch.model import Model
 from sbi_scorematch.priors.constrained import Constrained
 from sbi_scorematch.priors.domain import Domain
@@ -50,13 +53,15 @@ from sbi_scorematch.score_network.debias import MeanRegression
 from sbi_scorematch.score_network.network import ScoreNetwork
 from sbi_scorematch.score_network.trained import TrainedScore
 from sbi_scorematch.score_network.training import History
-from sbi_scorematch.simulation.store import Batch, Replay
+from sbi_scorematch.simulation.store import Batch, Copying, Replay
 from sbi_scorematch.simulation.table import Table, TrainingTable
-from sbi_scorematch.storage.archive import PathLike, append_archive, read_archives, write_archive
+from sbi_scorematch.storage.archive import FORMAT_VERSION, PathLike, append_archive, read_archives, write_archive
 from sbi_scorematch.storage.cells import Cell, CellBasis, CellScore, RegressionScore
 from sbi_scorematch.storage.covariates import covariates_from_state, covariates_to_state
-from sbi_scorematch.storage.migrations import migrate
-from sbi_scorematch.storage.networks import describe_body, rebuild_body
+from sbi_scorematch.storage.effects import SavedRows, record_with_effects
+from sbi_scorematch.storage.migrations import completed, migrate
+from sbi_scorematch.storage.networks import describe_body, rebuild_body, rebuild_row_networks
+from sbi_scorematch.storage.quadratic import Quadratic
 
 __all__ = ["Supplied", "append_chunk", "load", "save"]
 
@@ -163,16 +168,21 @@ _DESIGN = _record(
     "parameter_names fixed names terms passed read used patterns examples gaps",
     support=_DOMAIN,
     rows=_MAP,
-    effects=_record(Effects, "factor levels groups columns owners blocks terms aliases"),
+    effects=_record(
+        Effects,
+        "columns owners varies_by blocks terms aliases bounds",
+        factors=_list(_record(Factor, "columns levels groups")),
+    ),
     covariates=_Part(
         lambda table: None if table is None else covariates_to_state(table),
         lambda node, _: node and covariates_from_state(node),
     ),
 )
-_SURFACE = _record(
+_STEPS = _record(Layout, "shape structure")
+_LIKELIHOOD = _record(
     LearnedLikelihood,
     "centre spread condition_scales condition_curves",
-    layout=_record(Layout, "shape structure"),
+    layout=_STEPS,
     outcomes=_record(OutcomeTransform, "median scale steps atoms nan_is_outcome"),
     domain=_DOMAIN,
     layers=_tuple(_Part(lambda layer: layer, lambda node, supplied: node.to(supplied.device))),
@@ -183,43 +193,84 @@ _BASIS = _record(
     features=_FEATURES,
     residuals=_record(Residuals, "location log_scale", features=_FEATURES),
     network=_NETWORK,
-    likelihood=_SURFACE,
+    likelihood=_LIKELIHOOD,
 )
 _FROZEN = _record(FrozenScore, "offset weights levels factors patterns", basis=_BASIS, mapping=_MAP)
+_SUPPORT = _record(Support, "classes closed whole least unit")
+_ROWS = _either(
+    _record(
+        RowLikelihood,
+        "score_scale",
+        context=_record(
+            Context,
+            "scales",
+            layout=_STEPS,
+            regressors=_record(Regressors, "links bounds padding centre spread"),
+            supports=_tuple(_SUPPORT),
+        ),
+        outcomes=_tuple(_record(Outcome, "logarithmic location log_scale", support=_SUPPORT)),
+        networks=_Part(
+            lambda networks: {"sizes": networks.sizes, "weights": dict(networks.state_dict())},
+            lambda node, supplied: rebuild_row_networks(node).to(supplied.device),
+        ),
+    ),
+    typical=_record(SavedRows, "links typical", likelihood=_LIKELIHOOD, box=_DOMAIN),
+)
+_DATA = _record(Data, "x groups lags structure sources num_rows nan_is_outcome withheld", design=_DESIGN)
+# Its data are the solution's.
+_MARGINAL = _record(functools.partial(Marginal, None), "floor nodes", rows=_ROWS)  # type: ignore[arg-type]
 _EQUATION = _record(
     Equation,
-    "shape_variance excess_variance multiplier projector anchor origin information num_observations",
-    score=_either(_NETWORK, basis=_FROZEN, levels=_REGRESSION),
-    centring=_record(Quadratic, "centre factor coefficients uncertainty noise radius"),
+    "shape_variance excess_variance multiplier projector anchor origin information num_units",
+    score=_either(
+        _NETWORK,
+        basis=_FROZEN,
+        levels=_REGRESSION,
+        marginal=_record(MarginalScore, "theta level slope", marginal=_MARGINAL),
+    ),
+    centring=_either(
+        _record(Line, "centre slope noise leverage"),
+        radius=_record(Quadratic, "centre factor coefficients uncertainty noise radius"),
+    ),
     domain=_DOMAIN,
 )
-_DATA = _record(Data, "x groups lags structure sources num_rows nan_is_outcome", design=_DESIGN)
 _SOLUTION = _record(
     Solution,
-    "jacobian replicas",
+    "scores jacobian replicas",
     equation=_EQUATION,
     data=_DATA,
     roots=_record(Roots, "theta residual settled pinned iterations iterates"),
 )
-_DIAGNOSTICS = _record(
-    Diagnostics,
-    "mean_residual curvature_residual simulation_share recommended_simulations converged iterations root_residual "
-    "warnings score_doubt fit_p_value on_bound",
+_RECORD = _record(
+    lambda **fields: Record(**fields).with_data(fields["solution"].data),
+    "covariance freedom effects other_roots num_simulations num_bootstrap seed",
+    solution=_SOLUTION,
+    model=_MODEL,
+    histories=_list(_HISTORY),
 )
-_SHAPE_KEYS = "freedom inflation growth lower upper"
-_SHAPE = _either(
-    _record(IntervalShape, _SHAPE_KEYS),
-    spreads=_record(SpreadShape, f"{_SHAPE_KEYS} spreads variance_errors correlations"),
-)
-_ORIGIN = _either(
-    _record(Origin, "seed num_bootstrap other_roots", solution=_SOLUTION, model=_MODEL, histories=_list(_HISTORY)),
-    marginal=_record(
-        MixedOrigin,
-        "seed natural bias slope covariance misfit",
-        marginal=_record(Marginal, "row_information", data=_DATA, likelihood=_SURFACE),
-        model=_MODEL,
-        histories=_list(_HISTORY),
+_REPORT = _record(
+    Report,
+    "parameter_names theta covariances num_observations num_simulations fixed variance invalid",
+    shape=_record(IntervalShape, "freedom inflation growth lower upper spreads variance_errors correlations"),
+    diagnostics=_record(
+        Diagnostics,
+        "mean_residual curvature_residual simulation_share recommended_simulations converged iterations root_residual "
+        "warnings score_doubt fit_p_value on_bound causes",
     ),
+)
+_ARRAY = _Part(torch.from_numpy, lambda node, supplied: node.numpy())
+_PROFILE = _record(
+    Profile,
+    "name values log_likelihood scale freedom",
+    _branches=_tuple(_record(Branch, "limits", values=_ARRAY, log_likelihoods=_ARRAY)),
+)
+_EFFECTS_OF_FORMAT_6 = _record(
+    dict,
+    "seed natural bias slope covariance row_information",
+    data=_DATA,
+    likelihood=_LIKELIHOOD,
+    model=_MODEL,
+    histories=_list(_HISTORY),
 )
 _TRAINED = _record(TrainedScore, "low high radius rows", network=_NETWORK, held_out=_TABLE, history=_HISTORY)
 _TRAINING_TABLE = _record(TrainingTable, "theta x gradient failed", support=_DOMAIN)
@@ -228,16 +279,11 @@ _BATCH = _record(
     "round from_prior covariates design patterns",
     table=_either(_TABLE, gradient=_TRAINING_TABLE),
     replay=_record(Replay, "theta patterns seed uniforms valid"),
+    copying=_record(Copying, "effects first estimates places"),
 )
 _CHUNK = _record(dict, "", batch=_BATCH, columns=_COLUMNS)
 _KINDS = {
-    "Estimate": _record(
-        dict,
-        "theta covariances parameter_names num_observations num_simulations draws score_intervals",
-        diagnostics=_DIAGNOSTICS,
-        notes=_record(Notes, "fixed variance invalid", shape=_SHAPE),
-        origin=_ORIGIN,
-    ),
+    "Estimate": _record(dict, "draws score_intervals", report=_REPORT, record=_RECORD, profiles=_list(_PROFILE)),
     "ScoreEstimator": _record(dict, "num_simulations", trained=_TRAINED, table=_TABLE, model=_MODEL, form=_FORM),
     "StructuredScoreInference": _record(
         dict,
@@ -267,8 +313,13 @@ def load(path: PathLike, kind: str, supplied: Supplied) -> dict[str, Any]:
     """Read the fields of a file of this or any released format."""
     (version, _, tree), *appended = read_archives(path, kind)
     try:
-        fields = _KINDS[kind].read(migrate(version, kind, tree), supplied)
-        chunks = [_CHUNK.read(node, supplied) for _, _, node in appended]
+        tree = migrate(version, kind, tree)
+        fields = _KINDS[kind].read(tree, supplied)
+        if kind == "Estimate" and version < FORMAT_VERSION:
+            if effects := _EFFECTS_OF_FORMAT_6.read(tree["effects"], supplied):
+                fields["record"] = record_with_effects(effects, fields["report"])
+            fields = completed(fields)
+        chunks = [_CHUNK.read(migrate(*archive), supplied) for archive in appended]
         # The chunks of one request make one batch again. Only the first of them has a replay.
         requests = np.cumsum([chunk["batch"].replay is not None for chunk in chunks])
         pairs = zip(requests, (chunk["batch"] for chunk in chunks), strict=True)

@@ -19,11 +19,12 @@ from sbi_scorematch.fit.carrying.remainder import Remainder
 from sbi_scorematch.fit.carrying.transport import Transport, continuous_columns
 from sbi_scorematch.fit.centre import Centring, centre, refit
 from sbi_scorematch.fit.choice import least_rows
+from sbi_scorematch.fit.equation import CLEAR_T
 from sbi_scorematch.fit.local_score import match_score
 from sbi_scorematch.fit.means import FeatureMeans
 from sbi_scorematch.fit.plan import design_spread
 from sbi_scorematch.fit.problem import Problem
-from sbi_scorematch.fit.solve import CLEAR_T, matched_score
+from sbi_scorematch.fit.solve import matched_score
 from sbi_scorematch.fit.step import scoring_step
 from sbi_scorematch.fit.window import Window, wider
 from sbi_scorematch.simulation.table import PatternTable

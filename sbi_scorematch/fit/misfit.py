@@ -5,21 +5,18 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import identity, inverse, normal_draws, quadratic_form, relative_eigh, symmetric, thinned
-from sbi_scorematch.answers.terms import multipliers
+from sbi_scorematch._common import inverse, relative_eigh, symmetric, thinned
 from sbi_scorematch.features.selection import sparse_weights
-from sbi_scorematch.features.whitening import least_squares
 from sbi_scorematch.fit.centre import Centring
 from sbi_scorematch.fit.copies import Copies
+from sbi_scorematch.fit.equation import Solution
+from sbi_scorematch.fit.goodness import Departures, departure_test
 from sbi_scorematch.fit.problem import Problem
 from sbi_scorematch.fit.quadratic import pairs
-from sbi_scorematch.fit.solve import Matched, Solution
+from sbi_scorematch.fit.solve import Matched
 
 __all__ = ["fit_p_value", "observed_jacobian"]
 
-DRAWS, MAX_RESAMPLED = 999, 2000  # Of the null distribution. A mean of more rows is drawn from its normal limit.
-RIDGE = 0.05  # Of a feature's variance. What the others nearly determine shows rounding and the window's bend.
-SLACK = 0.1  # The share of that ridge that counts as noise, so that a model with nothing left to test passes.
 DEPENDENT_ROWS = 20_000
 SLOPE_ROWS = 40_000
 MAX_DIM = 12  # With more parameters, the curvatures are too noisy to show anything.
@@ -27,39 +24,24 @@ TAILS = 5.0  # A feature is large where the score's square is, so their product 
 LIMITS = (-2.0, 0.6)  # Of the share by which the data's slope differs from the model's.
 
 
-def fit_p_value(problem: Problem, centring: Centring, solution: Solution, copies: Copies) -> float | None:
-    """The p-value of the features' residual, less what estimation removes. It is None if the data have gaps.
+def fit_p_value(problem: Problem, centring: Centring, solution: Solution, copies: Copies, draws: int) -> float | None:
+    """That of the test of fit on the last regression's features, which needs no more simulations.
 
-    Values that are missing at random leave a residual under the right model too.
+    It is None if the data have gaps, since values that are missing at random leave a residual under the right model too.
     """
-    if problem.patterns.gaps is not None:
+    data, equation, means = solution.data, solution.equation, centring.means
+    if problem.patterns.gaps is not None or (data.dependent and len(data) > DEPENDENT_ROWS):
         return None
-    data, means, equation, rng = solution.data, centring.means, solution.equation, problem.rng
-    shares, root = centring.observed.shares, copies.shares.sqrt()[:, None]
-    explained = least_squares(root * copies.terms, root * copies.features).double()
-    errors = copies.features - copies.terms @ explained
-    errors -= copies.shares @ errors
-    terms = equation.terms(equation.origin, solution.encoded())
-    residual = shares @ means.residuals(centring.observed, means.cubic) - terms.mean(0) @ explained
-    covariance = errors.T * copies.shares @ errors
-    ridge = RIDGE * means.covariance.diagonal().diag() + 1e-4 * identity(len(residual))
-    weight = inverse(covariance + ridge)
-
-    level = float(means.level_variances(means.cubic, shares).sum())
-    if data.dependent and len(data) <= DEPENDENT_ROWS:
-        own = means.standardised(data.x, problem.patterns.rows) - means.levels(means.quadratic)[problem.patterns.rows]
-        own -= terms @ explained
-        null = multipliers(data, rng, DRAWS) @ (own - own.mean(0))
-    elif data.dependent:
-        return None
-    elif len(data) > MAX_RESAMPLED:
-        null = normal_draws(rng, covariance / len(data), DRAWS)
+    scores = equation.terms(equation.origin, solution.encoded())
+    shares, own = centring.observed.shares, problem.patterns.rows
+    if data.dependent:
+        features = means.standardised(data.x, own) - means.levels(means.cubic)[own]
     else:
-        picks = torch.searchsorted(copies.shares.cumsum(0), torch.from_numpy(rng.random((DRAWS, len(data)))))
-        picks = picks.clamp(max=len(errors) - 1)
-        null = torch.nn.functional.embedding_bag(picks, errors.float().contiguous(), mode="mean").double()
-    null += normal_draws(rng, level * covariance + SLACK * (level + 1 / len(data)) * ridge, DRAWS)
-    return (1 + int((quadratic_form(null, weight) >= quadratic_form(residual, weight)).sum())) / (1 + DRAWS)
+        features = (shares @ means.residuals(centring.observed, means.cubic))[None]
+        scores = scores.mean(0, keepdim=True)
+    noise = float(means.level_variances(means.cubic, shares).sum())
+    found = Departures(features, scores, copies.features, copies.terms, copies.shares, noise)
+    return departure_test(found, data, draws, problem.rng)[1]
 
 
 def observed_jacobian(problem: Problem, centring: Centring, matched: Matched, solution: Solution) -> Tensor:
