@@ -254,8 +254,10 @@ class StructuredScoreInference:
                 self._restore(saved)
             model, x, covariates = self._read(x_o, covariates)
             aliases: dict[str, str] = {}
+            bounds: dict[str, tuple[float, float]] = {}
             if self._pyro is not None and self._pyro.indexed:
-                covariates, own, aliases = self._pyro.with_groups(x, covariates if simulator.takes_covariates else None)
+                read = covariates if simulator.takes_covariates else None
+                covariates, own, aliases, bounds = self._pyro.with_groups(x, read)
                 formulas = {**own, **(formulas or {})}
             arguments = Arguments(
                 model.names,
@@ -271,19 +273,7 @@ class StructuredScoreInference:
                 lags=lags,
                 missing=missing,
             )
-            for name in {name for block in model.constrained for name in block.free_names} & {
-                *arguments.texts,
-                *arguments.fixed,
-            }:
-                raise ValueError(
-                    f"{name} stands for part of a constrained block, so it takes no formula or fixed value."
-                )
-            if arguments.random and (
-                self._spec != NetworkConfig() or num_rounds or config.needs_network or config.trains_network
-            ):
-                raise ValueError(
-                    "Random effects use no score network. Omit score_estimator, num_rounds and its config."
-                )
+            self._check_arguments(arguments, bool(num_rounds or config.needs_network or config.trains_network))
             if resume and len(self._store):  # The same seed must not make the same simulations again.
                 rng = np.random.default_rng([draw_seed(rng), len(self._store)])
 
@@ -293,6 +283,7 @@ class StructuredScoreInference:
             data = read_data(model, x, arguments, self._form.structure, rng)
             if data.design and (effects := data.design.effects):
                 effects.aliases.update(aliases)
+                effects.bounds.update(bounds)
             place = read_start(start, data, model)
             self._store.require_shape(simulator.event_shape)
             stored = self._store.resumable(data, given) if resume else 0
@@ -304,14 +295,12 @@ class StructuredScoreInference:
                 require_same_model(simulate)
                 data, self._budget = find_columns_read(data, simulate), budget
                 with journal(checkpoint, self._state, simulate):
-                    outcome = (
-                        fit_effects(data, simulate, self._device, config, place, progress)
-                        if arguments.random
-                        else fit(data, simulate, self._spec, self._device, config, num_rounds, place, progress)
-                    )
-                    if (
-                        model.known_columns is not None
-                    ):  # By now the simulator should have shown every label of the data.
+                    if arguments.random:
+                        outcome = fit_effects(data, simulate, self._device, config, place, progress)
+                    else:
+                        outcome = fit(data, simulate, self._spec, self._device, config, num_rounds, place, progress)
+                    # By now the simulator should have shown every label of the data.
+                    if model.known_columns is not None:
                         model.observations(x, simulator.event_shape, missing)
                     for history in outcome.histories:
                         monitor.record(self._summary, history, self._tracker)
@@ -319,6 +308,15 @@ class StructuredScoreInference:
                     if data.design is None and self._form.covariates is None:
                         self._training = Training(outcome.last, self._store.batches[-1].round, len(self._store), used)
         return build_estimate(outcome, self._model, used, result_seed, config.num_bootstrap)
+
+    def _check_arguments(self, arguments: Arguments, wants_network: bool) -> None:
+        for name in (name for block in self._model.constrained for name in block.free_names):
+            if name in arguments.texts or name in arguments.fixed:
+                raise ValueError(
+                    f"{name} stands for part of a constrained block, so it takes no formula or fixed value."
+                )
+        if arguments.random and (wants_network or self._spec != NetworkConfig()):
+            raise ValueError("Random effects use no score network. Omit score_estimator, num_rounds and its config.")
 
     def _read(self, x_o: Any, covariates: Any) -> tuple[Model, Any, Any]:
         """Let a Pyro model arrange the data and supply its own. Return the model that reads what is left to read."""

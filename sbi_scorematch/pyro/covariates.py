@@ -34,6 +34,12 @@ class Covariate:
         """The number of columns that it takes in the table."""
         return int(self.columns.sum())
 
+    @property
+    def names(self) -> list[str]:
+        """Those of its columns in the table, such as `X[0]`."""
+        places = self.columns.nonzero()[:, 0].tolist()
+        return [f"{self.name}[{place}]" for place in places] if len(self.columns) > 1 else [self.name]
+
     def take(self, argument: Tensor) -> Tensor:
         """Return the conditions `(n, width)` in a value of the argument, on the CPU."""
         rows = argument.cpu().movedim(self.axis, 0)

@@ -1,186 +1,297 @@
-"""Read the long form of random effects: a plate of groups, whose effects the rows of the data plate index.
+"""Translate the random effects of a Pyro model, which the rows of its data plate index, into lme4's formulas.
 
 The model is rewritten so that each effect is its prior's mean plus a deviation, which is a parameter of the row. The
-fit then gives each deviation the formula `0 + (1 | group)`, and reports its spread under the site's own name.
+fit then gives each deviation a formula such as `0 + (1 | group)`.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
+from sbi_scorematch.pyro.covariates import Covariate
 from sbi_scorematch.pyro.examiner import Examiner, quoted
-from sbi_scorematch.pyro.plates import is_in, plate_axis, shared_plates
-from sbi_scorematch.pyro.program import agree
+from sbi_scorematch.pyro.experiments import Experiments, Setting, Values, is_normal
+from sbi_scorematch.pyro.families import families
+from sbi_scorematch.pyro.groups import UNREACHED, Grouping, groupings
+from sbi_scorematch.pyro.plates import row_axes, shared_plates
+from sbi_scorematch.pyro.spreads import (
+    MAX_EFFECTS,
+    Correlation,
+    Spread,
+    find_correlation,
+    find_spread,
+    is_scaled,
+    is_slope,
+)
 from sbi_scorematch.pyro.statements import unwrapped
+from sbi_scorematch.pyro.structure import Structure, element_names
 
-__all__ = ["Indexed", "find_indexed"]
+__all__ = ["Indexed", "find_indexed", "refuse_scaled"]
 
 REACH = 2.0  # The deviations' prior has this many times the typical spread.
 
 
-class _Effect(NamedTuple):
-    """Its `site`; the `spread`'s site, and a `typical` value of that; and whether it is `centred`, not standard."""
-
-    site: str
-    spread: str
-    typical: Tensor
-    centred: bool
-
-
 @dataclass(frozen=True)
 class Indexed:
-    """A model in the long form.
+    """A model with random effects.
 
     Attributes:
         examiner: Of the rewritten model.
         parameters: Its sites to estimate. Each deviation has its effect's name, and stands where its spread did.
-        spreads: The name of the spread's site, by the effect's.
-        plate: The name of the groups' plate.
-        groups: Each row's, `(n,)`.
+        deviations: The sites among those that are deviations.
+        formulas: Those of the deviations.
+        columns: What the formulas read, each `(n,)`.
+        aliases: The model's own names for the estimates of spreads and correlations.
+        bounds: The range of each spread, as a standard deviation.
     """
 
     examiner: Examiner
     parameters: list[str]
-    spreads: dict[str, str]
-    plate: str
-    groups: Tensor
+    deviations: list[str]
+    formulas: dict[str, str]
+    columns: dict[str, np.ndarray]
+    aliases: dict[str, str]
+    bounds: dict[str, tuple[float, float]]
 
 
-def find_indexed(examiner: Examiner, observed: list[str], parameters: Sequence[str] | str | None) -> Indexed | None:
-    """The long form, if the model has it. An effect that is named among the `parameters` is a fixed one."""
-    trace, named = examiner.traces[0], [parameters] if isinstance(parameters, str) else list(parameters or ())
-    plated = any(trace[name].plates for name in observed)
-    if not plated or len(around := shared_plates(trace, observed)) != 1:
-        return None
-    latent = [n for n, s in trace.items() if s.data is None and not (s.is_deterministic or is_in(s, around[0]))]
-    shared, effects, maps = [name for name in latent if not trace[name].plates], list[_Effect](), {}
-    for name in latent:
-        frames = trace[name].plates
-        if len(frames) != 1 or not frames[0].vectorized or name in named or not trace[name].value.is_floating_point():
-            continue
-        parents = [other for other in shared if name in examiner.children(other)]
-        effect = _centred(examiner, name, parents) or _standard(examiner, name, shared)
-        if (effect or parents) and (groups := _groups(examiner, name, around[0])) is not None:
-            if effect is None:
-                raise ValueError(
-                    f"Site {name!r} holds random effects that depend on {quoted(parents)}. Only independent normal "
-                    "ones are read, whose scale is a site of its own: `Normal(mean, spread)`, or `spread * z`. For "
-                    "correlated effects, give a simulator `formulas=`. For fixed ones, list them in `parameters`."
-                )
-            effects, maps[name] = [*effects, effect], groups
-    if not effects:
-        return None
-    plates, groups = {trace[name].plates[0].name for name in maps}, torch.stack(list(maps.values())).amax(0)
-    if len(plates) > 1 or any(((own >= 0) & (own != groups)).any() for own in maps.values()):
-        raise ValueError(
-            f"The effects {quoted(maps)} belong to different groups, but only one grouping factor can have random "
-            "effects. Give the others priors with no unknown spread."
-        )
-    sites = {effect.spread: effect.site for effect in effects}
-    for effect in effects:
-        if len(sites) < len(effects) or (effect.centred and examiner.children(effect.spread) != {effect.site}):
-            raise ValueError(
-                f"Site {effect.spread!r} is the spread of {effect.site!r} and acts elsewhere too. Split it."
-            )
-    rewritten = Examiner(replace(examiner.program, model=_Rewritten(examiner.program.model, tuple(effects))))
-    own = [sites.get(name, name) for name in named or latent if name not in maps]
-    own += [name for name in maps if name not in own]
-    return Indexed(rewritten, own, {site: spread for spread, site in sites.items()}, plates.pop(), groups.clamp(min=0))
+class _Slope(NamedTuple):
+    """The number of an `effect` in its group, and the `name` and values `(n,)` of the `column` that it multiplies."""
+
+    effect: int
+    name: str
+    column: np.ndarray
 
 
-def _centred(examiner: Examiner, name: str, parents: list[str]) -> _Effect | None:
-    """The effect, if it is normal and its scale is one of its `parents`."""
-    laws = [unwrapped(run[name].distribution) for run in examiner.traces]
-    for spread in _spans(examiner, name, parents) if type(laws[0]) is dist.Normal else ():
-        values = [run[spread].value for run in examiner.traces]
-        if all(agree(law.scale, value.expand(law.scale.shape), 0.0) for law, value in zip(laws, values, strict=True)):
-            return _Effect(name, spread, torch.stack(values).median(0).values, True)
-    return None
+class _Effects(NamedTuple):
+    """A site's effects, with a spread for each in a group. Correlated ones are an `intercept` and its `slopes`."""
+
+    grouping: Grouping
+    spreads: list[Spread]
+    correlation: Correlation | None = None
+    intercept: int = 0
+    slopes: tuple[_Slope, ...] = ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the deviations. Correlated effects add up to one."""
+        return () if self.correlation or len(self.spreads) == 1 else (len(self.spreads),)
 
 
-def _standard(examiner: Examiner, name: str, shared: list[str]) -> _Effect | None:
-    """The effect, if it is standard normal and the model uses only its product with one of the `shared` sites."""
-    laws = [unwrapped(run[name].distribution) for run in examiner.traces]
-    if not all(type(law) is dist.Normal and not law.loc.any() and (law.scale == 1).all() for law in laws):
-        return None
-    values, before = examiner.values(0), examiner.own_signatures[0]
-    for spread in _spans(examiner, name, shared):
-        draws = torch.stack([run[spread].value for run in examiner.traces])
-        after = examiner.signatures(
-            {**values, spread: torch.ones_like(values[spread]), name: values[name] * values[spread]}
-        )
-        same = all(agree(before[site], after[site]) for site in values if site not in (name, spread))
-        if same and (draws > 0).all() and examiner.children(spread):
-            return _Effect(name, spread, draws.median(0).values, False)
-    return None
-
-
-def _spans(examiner: Examiner, name: str, sites: list[str]) -> list[str]:
-    """Those of the `sites` that have one value for each of a group's effects."""
+def find_indexed(examiner: Examiner, observed: list[str], named: list[str]) -> Indexed | None:
+    """The model's random effects, if it has any. An effect that is `named` among the parameters is a fixed one."""
     trace = examiner.traces[0]
-    return [site for site in sites if trace[site].value.shape == trace[name].distribution.event_shape]
+    if not any(trace[name].plates for name in observed) or len(around := shared_plates(trace, observed)) != 1:
+        return None
+    rows = row_axes(trace, observed, around[0], None)
+    plain = Experiments(examiner, rows)
+    found: dict[str, _Effects] = {}
+    for name in reversed(plain.shared):  # Outer effects may reach the rows only as the means of nested ones.
+        site = trace[name]
+        if name in named or site.value.numel() < 2 or not site.value.is_floating_point():
+            continue
+        has_parents = plain.has_parents(name)
+        if not (has_parents or _is_centred_on_zero(site.distribution)):
+            continue
+        normal = is_normal(site.distribution)
+        experiments = Experiments(examiner, rows, [*found, name] if normal else list(found))
+        options = list(groupings(experiments, name))
+        readings = (_read(experiments, grouping) for grouping in options if normal)
+        if effects := next(filter(None, readings), None):
+            found[name] = effects
+        elif options and (has_parents or (_has_unit_scale(site.distribution) and is_scaled(experiments, name))):
+            raise _not_understood([name])
+    return _translated(plain, dict(reversed(found.items())), named) if found else None
 
 
-def _groups(examiner: Examiner, name: str, rows: Any) -> Tensor | None:
-    """The one element of the site that each row depends on, or -1; None if a row depends on several.
+def refuse_scaled(examiner: Examiner, structure: Structure, exempt: Collection[str]) -> None:
+    """Refuse parameters that are noise times an unknown spread, in a form that `find_indexed` does not read."""
+    trace = examiner.traces[0]
+    names = [n for n in structure.parameters if n not in exempt and _is_centred_on_zero(trace[n].distribution)]
+    blocks = [[name] for name in names if trace[name].value.numel() > 1] + list(families(names).values())
+    experiments = Experiments(examiner, structure.row_axes)
+    for block in blocks:
+        masks = {name: torch.ones_like(trace[name].value, dtype=torch.bool) for name in block}
+        if find_spread(experiments, masks, experiments.tested):
+            raise _not_understood(block)
 
-    Each bit of the elements' numbers is read from the rows that change when the elements with that bit do.
-    """
-    trace, values, before = examiner.traces[0], examiner.values(0), examiner.own_signatures[0]
-    frame, other = trace[name].plates[0], examiner.values(1)[name]
-    axis, numbers = plate_axis(name, trace[name], frame), torch.arange(frame.size, device=other.device)
-    sites = {site: plate_axis(site, trace[site], rows) for site in trace if is_in(trace[site], rows)}
 
-    def changed(chosen: Tensor) -> Tensor:
-        after = examiner.signatures(
-            {**values, name: values[name].index_copy(axis, chosen, other.index_select(axis, chosen))}
-        )
-        same = (
-            before[site].isclose(after[site], 0, 0, True).movedim(at, 0).flatten(1).all(1) for site, at in sites.items()
-        )
-        return ~torch.stack(list(same)).all(0).cpu()
+def _not_understood(sites: list[str]) -> ValueError:
+    return ValueError(
+        f"Site {quoted(sites)} holds random effects in a form that is not understood. Put the rows in one plate, and "
+        "let each index one group of a normal site: `Normal(mean, spread)`, or `mean + spread * z`. Compute each "
+        "spread from one site that acts nowhere else. Correlated effects need an LKJ site, and must be an intercept "
+        "and slopes of columns in `model_args`. Of nested plates, name the groups' with `plate=`. For fixed effects, "
+        "give them a prior with no unknown spread, or list them in `parameters`."
+    )
 
-    groups, reached = torch.zeros(rows.size, dtype=torch.long, device="cpu"), changed(numbers)
-    for bit in range(math.ceil(math.log2(frame.size))):
-        ones, zeros = (changed(numbers[(numbers >> bit) % 2 == side]) for side in (1, 0))
-        if (ones & zeros).any():
+
+def _is_centred_on_zero(law: Any) -> bool:
+    location = getattr(unwrapped(law), "loc", None)
+    return isinstance(location, Tensor) and not location.any()
+
+
+def _has_unit_scale(law: Any) -> bool:
+    law = unwrapped(law)
+    return bool((torch.as_tensor(law.scale if hasattr(law, "scale") else law.stddev) == 1).all())
+
+
+def _read(experiments: Experiments, grouping: Grouping) -> _Effects | None:
+    """The effects of this `grouping`, if formulas can express them."""
+    if grouping.width > MAX_EFFECTS:
+        return None
+    correlation = find_correlation(experiments, grouping)
+    draws = [correlation.without(values) if correlation else values for values in experiments.tested]
+    spreads = []
+    for marks in torch.eye(grouping.width, device="cpu"):
+        mask = grouping.with_effects(draws[0], marks.expand(grouping.places.shape))[grouping.site].bool()
+        if (spread := find_spread(experiments, {grouping.site: mask}, draws)) is None:
             return None
-        groups += ones.long() << bit
-    return groups.where(reached, -1) if reached.any() else None
+        spreads.append(spread)
+    if correlation is None:
+        return _Effects(grouping, spreads)
+    columns = dict(_columns(experiments.examiner, len(grouping.groups)))
+    for intercept in range(grouping.width):
+        slopes = []
+        for effect in (effect for effect in range(grouping.width) if effect != intercept):
+            for name, column in columns.items():
+                if is_slope(experiments, grouping, draws, spreads, intercept, effect, column):
+                    slopes.append(_Slope(effect, name, column))
+                    break
+        if len(slopes) == grouping.width - 1:
+            return _Effects(grouping, spreads, correlation, intercept, tuple(slopes))
+    return None
+
+
+def _columns(examiner: Examiner, size: int) -> Iterator[tuple[str, np.ndarray]]:
+    """The names and values of the columns of the arguments that have `size` rows."""
+    for name, array in examiner.program.arguments.arrays.items():
+        if size in array.shape:
+            everything = torch.ones(array.numel() // size, dtype=torch.bool, device="cpu")
+            covariate = Covariate(name, array.shape.index(size), everything)
+            yield from zip(covariate.names, covariate.take(array).double().numpy().T, strict=True)
+
+
+def _translated(experiments: Experiments, found: Mapping[str, _Effects], named: list[str]) -> Indexed:
+    examiner = experiments.examiner
+    fixed = _typical_values(experiments, found)
+    factors, columns = _factors(examiner, found)
+    formulas: dict[str, str] = {}
+    aliases: dict[str, str] = {}
+    bounds: dict[str, tuple[float, float]] = {}
+    for site, effects in found.items():
+        factor = factors[site]
+        slopes = "".join(f" + `{slope.name}`" for slope in effects.slopes)
+        columns |= {slope.name: slope.column for slope in effects.slopes}
+        for number, parameter in enumerate(element_names(site, effects.shape)):
+            formulas[parameter] = f"0 + (1{slopes} | `{factor}`)"
+            terms = {effects.intercept if effects.correlation else number: "1"}
+            terms |= {slope.effect: slope.name for slope in effects.slopes}
+            for effect, term in terms.items():
+                name = f"{parameter}_{term}|{factor}_sigma"
+                bounds[name] = effects.spreads[effect].bounds
+                if alias := effects.spreads[effect].alias:
+                    aliases[name] = alias
+            for first, second in itertools.combinations(terms, 2):
+                assert effects.correlation is not None
+                name = f"{parameter}_{terms[first]},{terms[second]}|{factor}_corr"
+                aliases[name] = effects.correlation.alias(first, second)
+    order = []
+    for name in named or experiments.shared:
+        order += [site for site, one in found.items() if any(spread.element.site == name for spread in one.spreads)]
+        if name not in fixed and name not in found:
+            order.append(name)
+    deviations = tuple(_Deviation.of(effects, experiments.draws[0]) for effects in found.values())
+    rewritten = Examiner(replace(examiner.program, model=_Rewritten(examiner.program.model, deviations, fixed)))
+    return Indexed(rewritten, list(dict.fromkeys([*order, *found])), list(found), formulas, columns, aliases, bounds)
+
+
+def _typical_values(experiments: Experiments, found: Mapping[str, _Effects]) -> Values:
+    """Those at which the rewritten model holds the sites of the spreads and correlations."""
+    values = experiments.draws[0]
+    sites = []
+    for effects in found.values():
+        for spread in effects.spreads:
+            values = spread.element.set(values, experiments.draws[spread.typical_draw][spread.element.site])
+            sites.append(spread.element.site)
+    for site in sites:
+        if sites.count(site) != values[site].numel():
+            raise ValueError(f"Site {site!r} holds spreads of random effects beside other parameters. Split it.")
+    for effects in found.values():
+        if effects.correlation:
+            values = effects.correlation.without(values)
+            sites.append(effects.correlation.site)
+    return {site: values[site] for site in sites}
+
+
+def _factors(examiner: Examiner, found: Mapping[str, _Effects]) -> tuple[dict[str, str], dict[str, np.ndarray]]:
+    """The name of each site's grouping factor, and the factors' labels `(n,)`. Sites with equal groups share one."""
+    factors: dict[str, str] = {}
+    labels: dict[str, np.ndarray] = {}
+    for site, effects in found.items():
+        groups = effects.grouping.groups.numpy()
+        arguments = dict(_columns(examiner, len(groups)))
+        same = [f for f, old in labels.items() if ((old == groups) | (np.minimum(old, groups) == UNREACHED)).all()]
+        plates = [frame.name for frame in examiner.traces[0][site].plates if frame.size == len(effects.grouping.places)]
+        names = [name + "_plate" if name in arguments else name for name in plates]
+        names += [name for name, column in arguments.items() if (column == groups).all()]
+        factor = factors[site] = next(iter([*same, *(name for name in names if name not in labels), f"{site}_groups"]))
+        labels[factor] = np.maximum(labels.get(factor, groups), groups)
+    return factors, {factor: groups.clip(min=0) for factor, groups in labels.items()}
+
+
+class _Deviation(NamedTuple):
+    """A parameter of the row that stands for a `site`'s effects.
+
+    Attributes:
+        site: The name of both.
+        scale: That of its prior, `()` or `(q,)`.
+        noise: The site's standard noise `(..., k)` for a unit of each of its k elements. It broadcasts over groups.
+    """
+
+    site: str
+    scale: Tensor
+    noise: Tensor
+
+    @classmethod
+    def of(cls, effects: _Effects, values: Values) -> _Deviation:
+        grouping = effects.grouping
+        like = values[grouping.site]
+        typical = torch.tensor([spread.draws[spread.typical_draw] for spread in effects.spreads], device="cpu")
+        units = (1 / typical).diag()
+        scale = typical.abs()
+        if effects.correlation:
+            units = units[[effects.intercept]]
+            variance = sum(typical[slope.effect] ** 2 * np.mean(slope.column**2) for slope in effects.slopes)
+            scale = (typical[effects.intercept] ** 2 + variance).sqrt()
+        parts = [grouping.with_effects(values, unit.expand(grouping.places.shape))[grouping.site] for unit in units]
+        noise = torch.stack(parts, -1)
+        for axis in range(like.ndim):  # The groups' plate is cut with the rows if each row is a group.
+            if (noise == noise.narrow(axis, 0, 1)).all():
+                noise = noise.narrow(axis, 0, 1)
+        return cls(grouping.site, REACH * scale.reshape(effects.shape).to(like), noise)
 
 
 @dataclass(frozen=True)
 class _Rewritten:
-    """The `model`, with one deviation in place of each of the `effects`."""
+    """The `model`, with `deviations` in place of its effects, and `fixed` values at the sites of their spreads."""
 
     model: Callable[..., Any]
-    effects: tuple[_Effect, ...]
+    deviations: tuple[_Deviation, ...]
+    fixed: Values
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        laws = {one.site: dist.Normal(0 * one.typical, REACH * one.typical).to_event() for one in self.effects}
-        with _Deviating(self.effects, {site: pyro.sample(site, law) for site, law in laws.items()}):
+        noise = {}
+        for site, scale, units in self.deviations:
+            deviation = pyro.sample(site, dist.Normal(torch.zeros_like(scale), scale).to_event())
+            noise[site] = (units * deviation).sum(-1)
+        with Setting(noise, self.fixed):
             return self.model(*args, **kwargs)
-
-
-class _Deviating(Messenger):
-    """Gives the effects and their spreads values, and hides them from the handlers outside."""
-
-    def __init__(self, effects: tuple[_Effect, ...], deviations: Mapping[str, Tensor]) -> None:
-        super().__init__()
-        self.effects, self.deviations = effects, deviations
-
-    def _pyro_sample(self, msg: Any) -> None:
-        for effect in self.effects:
-            if msg["name"] == effect.spread:
-                msg.update(value=torch.ones_like(effect.typical), done=True, stop=True)
-            elif msg["name"] == effect.site:
-                msg.update(value=msg["fn"].mean + self.deviations[effect.site], done=True, stop=True)

@@ -18,7 +18,7 @@ from sbi_scorematch.pyro.arguments import Arguments
 from sbi_scorematch.pyro.batching import Batcher, choose_batcher
 from sbi_scorematch.pyro.covariates import own_table
 from sbi_scorematch.pyro.examiner import Examiner, trial
-from sbi_scorematch.pyro.indexed import find_indexed
+from sbi_scorematch.pyro.indexed import find_indexed, refuse_scaled
 from sbi_scorematch.pyro.laws import check_laws
 from sbi_scorematch.pyro.prior import find_prior
 from sbi_scorematch.pyro.probes import Probes
@@ -56,7 +56,7 @@ class PyroModel:
         simulator: Maps parameters `(B, d)`, and `covariates` `(B, q)` if the model has any, to observations
             `(B, *event)`. The event is `(p,)` for plain rows, and `(T,)` or `(T, p)` for T steps or trials.
         parameter_names: The d names, with vector sites as `mu[0]`, `mu[1]` and so on.
-        indexed: Any random effects in the long form. Each has a deviation among the parameters.
+        indexed: Any random effects that the rows index. They have deviations among the parameters.
         constrained: The sites for which free parameters stand in.
         site_shapes: The shape of each parameter site, in the order of theta.
         observations: Arranges the observed sites' data as the simulator's output, without the model.
@@ -81,10 +81,14 @@ class PyroModel:
         if structure not in (None, "series", "set"):
             raise ValueError(f"`structure` must be None, 'series' or 'set', but got {structure!r}.")
         examiner = _on_its_device(model, Arguments.of(model, model_args, model_kwargs or {})).with_wide_integers()
-        sites, refusals = observed_sites(examiner, observed), []
-        self.indexed = None if structure else find_indexed(examiner, sites, parameters)
+        sites = observed_sites(examiner, observed)
+        named = [parameters] if isinstance(parameters, str) else list(parameters or ())
+        self.indexed = None if structure else find_indexed(examiner, sites, named)
         if self.indexed:
-            examiner, parameters = self.indexed.examiner, self.indexed.parameters
+            examiner = self.indexed.examiner
+            parameters = self.indexed.parameters
+            named += self.indexed.deviations
+        refusals = []
         for kind in [structure] if structure else likely_structures(examiner.traces[0], sites):
             try:
                 roles, held = find_structure(examiner, parameters, sites, plate, kind)
@@ -94,6 +98,8 @@ class PyroModel:
                 refusals.append(refusal)
         else:
             raise refusals[0]
+        if roles.plate:
+            refuse_scaled(held, roles, named)
         table = own_table(program.covariates, examiner.program.arguments.arrays) if program.covariates else None
         check_laws(Examiner(program), roles, table)
 
@@ -116,7 +122,9 @@ class PyroModel:
         self.structure = kind or ("set" if layout.step_axes else None)
         self.site_shapes = dict(roles.parameters)
         free, self.constrained = find_prior(examiner, roles, prior)
-        self.prior, self.parameter_names, self._covariates = FlatPrior(free), free.names, covariates
+        self.prior = FlatPrior(free)
+        self.parameter_names = free.names
+        self._covariates = covariates
         build = PyroRegressionSimulator if covariates else PyroSimulator
         self.simulator: Any = build(batcher, examiner.traces[0], roles, layout)
         if self.indexed and covariates:
@@ -139,26 +147,28 @@ class PyroModel:
         """
         return self._reader.read(x_o, covariates)
 
-    def with_groups(self, x: Tensor, covariates: Tensor | None) -> tuple[pd.DataFrame, dict[str, str], dict[str, str]]:
-        """For a model in the long form and data that were `read`: the covariates with the groups' labels, the
-        deviations' formulas, and the sites' names for the estimates of their spreads."""
+    def with_groups(
+        self, x: Tensor, covariates: Tensor | None
+    ) -> tuple[pd.DataFrame, dict[str, str], dict[str, str], dict[str, tuple[float, float]]]:
+        """Describe the random effects for data that were `read`.
+
+        Returns:
+            The covariates with the groups' labels, and the `formulas`, `aliases` and `bounds` of `Indexed`.
+        """
         assert self.indexed is not None
-        plate, groups, spreads = self.indexed.plate, self.indexed.groups, self.indexed.spreads
-        plate += "_plate" * (plate in self._columns)
-        if len(x) != len(groups):
+        table = pd.DataFrame(self.indexed.columns)
+        if len(x) != len(table):
             raise ValueError(
-                f"The data have {len(x):,} rows, and the model's groups have {len(groups):,}. Pass other data with "
+                f"The data have {len(x):,} rows, and the model's groups have {len(table):,}. Pass other data with "
                 "their groups in `model_args`."
             )
-        table = pd.DataFrame(None if covariates is None else covariates.numpy(), range(len(x)), self._columns)
-        parts = [part for name in self.parameter_names if (part := name.partition("["))[0] in spreads]
-        formulas = {"".join(part): f"0 + (1 | `{plate}`)" for part in parts}
-        aliases = {f"{''.join(part)}_1|{plate}_sigma": spreads[part[0]] + part[1] + part[2] for part in parts}
-        return table.assign(**{plate: groups.numpy()}), formulas, aliases
+        if covariates is not None:
+            table = table.assign(**dict(zip(self._columns, covariates.numpy().T, strict=True)))
+        return table, self.indexed.formulas, self.indexed.aliases, self.indexed.bounds
 
     @property
     def _columns(self) -> list[str]:
-        return [c.name + f"[{j}]" * (c.width > 1) for c in self._covariates for j in range(c.width)]
+        return [name for covariate in self._covariates for name in covariate.names]
 
 
 def _row_batcher(examiner: Examiner, roles: Structure, sources: Mapping[str, Source]) -> Batcher:

@@ -19,7 +19,7 @@ from sbi_scorematch.pyro.examiner import Examiner, quoted
 from sbi_scorematch.pyro.program import Trace
 from sbi_scorematch.pyro.structure import Structure
 
-__all__ = ["find_prior"]
+__all__ = ["find_prior", "site_boxes"]
 
 
 def find_prior(examiner: Examiner, structure: Structure, override: Any) -> tuple[Prior, tuple[Constrained, ...]]:
@@ -32,7 +32,7 @@ def find_prior(examiner: Examiner, structure: Structure, override: Any) -> tuple
     """
     names, trace = structure.parameter_names, examiner.traces[0]
     constrained = [name for name in structure.parameters if kind_of(trace[name].distribution)]
-    boxes = {name: _site_boxes(examiner, name, name in constrained) for name in structure.parameters}
+    boxes = {name: site_boxes(examiner, name, name in constrained) for name in structure.parameters}
     varying = [name for name, box in boxes.items() if not (box == box[0]).all()]
     if override is not None and not isinstance(override, Mapping):
         if constrained:
@@ -63,7 +63,7 @@ def find_prior(examiner: Examiner, structure: Structure, override: Any) -> tuple
     return Prior(_HierarchicalPrior(examiner, structure, lower, upper), names), ()
 
 
-def _site_boxes(examiner: Examiner, name: str, constrained: bool) -> Tensor:
+def site_boxes(examiner: Examiner, name: str, constrained: bool) -> Tensor:
     """Return the bounds `(runs, 2, k)` of a site in each of the examiner's runs, or those of its free parameters."""
     if constrained:
         box = freed(examiner.traces[0][name].distribution, None)[0].domain

@@ -18,7 +18,7 @@ from sbi_scorematch.pyro.plates import data_plate, row_axes
 from sbi_scorematch.pyro.program import Program, Trace, agree
 from sbi_scorematch.pyro.statements import CENSORING, factor_error, parts
 
-__all__ = ["Structure", "check_influence", "find_structure", "observed_sites"]
+__all__ = ["Structure", "check_influence", "element_names", "find_structure", "observed_sites"]
 
 
 @dataclass(frozen=True)
@@ -43,11 +43,7 @@ class Structure:
     @property
     def parameter_names(self) -> tuple[str, ...]:
         """The name of each element of theta, such as `mu[0]`."""
-        return tuple(
-            f"{name}[{','.join(map(str, index))}]" if shape else name
-            for name, shape in self.parameters.items()
-            for index in np.ndindex(shape)
-        )
+        return tuple(element for name, shape in self.parameters.items() for element in element_names(name, shape))
 
     def split(self, theta: Tensor) -> dict[str, Tensor]:
         """Cut `theta` `(..., d)` into the values `(..., *shape)` of the parameter sites."""
@@ -56,6 +52,11 @@ class Structure:
             name: part.reshape(theta.shape[:-1] + shape)
             for (name, shape), part in zip(self.parameters.items(), parts, strict=True)
         }
+
+
+def element_names(site: str, shape: tuple[int, ...]) -> list[str]:
+    """Name the flattened elements of a site."""
+    return [f"{site}[{','.join(map(str, index))}]" if shape else site for index in np.ndindex(*shape)]
 
 
 def observed_sites(examiner: Examiner, observed: Sequence[str] | str | None) -> list[str]:
@@ -200,13 +201,15 @@ def _check_parameters(parameters: list[str], latent: list[str], program: Program
             f"{quoted(wrong)} cannot be a parameter: it is observed, deterministic or inside the data plate. "
             f"The candidates are {quoted(latent) or 'none'}."
         )
-    held = f"`pyro.param` sites ({quoted(program.params)}) are held at their current values"
+    # Those of `LocScaleReparam` choose between forms of one model.
+    params = [name for name in program.params if name.replace("_centered", "_decentered") not in latent]
+    held = f"`pyro.param` sites ({quoted(params)}) are held at their current values"
     if not parameters:
         raise ValueError(
             "The model has no parameters: draw them with `pyro.sample` outside the data plate."
-            + (f" Its {held}." if program.params else "")
+            + (f" Its {held}." if params else "")
         )
-    if program.params:
+    if params:
         warn(f"The model's {held}. To estimate one, draw it with `pyro.sample`.")
 
 

@@ -145,5 +145,5 @@ def test_pyros_long_form_is_the_same_model(centred):
 
 
 def test_effects_that_are_not_normal_are_refused():
-    with pytest.raises(ValueError, match=r"'effect' holds random effects.*Only independent normal"):
+    with pytest.raises(ValueError, match=r"'effect' holds random effects in a form that is not understood"):
         StructuredScoreInference.from_pyro(long_form, (*ARGUMENTS, True, dist.Laplace))

@@ -255,15 +255,18 @@ def test_sets_with_a_covariate_two_sites_and_trials_first():
 
 
 def test_effects_that_may_be_fixed_or_random_draw_a_warning():
-    def model(y):
+    def model(y, is_spread):
         scale = pyro.sample("scale", dist.Uniform(0.5, 2.0))
         with pyro.plate("groups", 5, dim=-2):
             effect = pyro.sample("effect", dist.Normal(0.0, 1.0))
             with pyro.plate("repeats", 12, dim=-1):
-                pyro.sample("y", dist.Normal(scale * effect, 1.0), obs=y)
+                pyro.sample("y", dist.Normal(scale * effect, 1.0) if is_spread else dist.Normal(effect, scale), obs=y)
 
     with pytest.warns(ScoreMatchWarning, match="pass `plate='groups'`"):
-        assert len(PyroModel(model, (PANEL,)).parameter_names) == 6
+        assert len(PyroModel(model, (PANEL, False)).parameter_names) == 6
+    with pytest.warns(ScoreMatchWarning), pytest.raises(ValueError, match=r"not understood.*`plate=`"):
+        PyroModel(model, (PANEL, True))
+    assert PyroModel(model, (PANEL, True), plate="groups").parameter_names == ("scale",)
 
 
 @pytest.mark.parametrize(
