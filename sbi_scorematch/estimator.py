@@ -46,8 +46,12 @@ class ScoreEstimator:
         device: torch.device,
         pyro: Any = None,
     ) -> None:
-        self._trained, self._table, self._model, self._num_simulations = trained, table, model, num_simulations
-        self._form, self._pyro = form, pyro
+        self._trained = trained
+        self._table = table
+        self._model = model
+        self._num_simulations = num_simulations
+        self._form = form
+        self._pyro = pyro
         self._fit = StoredFitter(table, trained, model.domain, device, form.covariates)
 
     @property
@@ -98,10 +102,14 @@ class ScoreEstimator:
         check_count("num_bootstrap", num_bootstrap, least=50)
         check_limit("replicates", num_bootstrap, "num_bootstrap")
         check_data_size(x_o, "x_o")
-        model, form, x, rng = self._model, self._form, x_o, as_generator(seed)
+        model = self._model
+        form = self._form
+        x = x_o
+        rng = as_generator(seed)
         if self._pyro is not None:
             x, own = self._pyro.read(as_pandas(x_o), as_pandas(covariates) if form.covariates else None)
-            model, covariates = replace(model, arrange=None), covariates if own is None else own
+            model = replace(model, arrange=None)
+            covariates = covariates if own is None else own
         if form.covariates and covariates is None:
             raise ValueError("The simulations were appended with covariates. Pass the data's own as covariates=.")
         if not form.covariates and model.simulator is not None and model.simulator.needs_covariates:

@@ -98,15 +98,15 @@ class StructuredScoreInference:
             )
         if structure is not None:
             check_choice("structure", structure, STRUCTURES)
-        self._given_prior, (self._prior, constrained) = prior, freed(prior, parameter_names)
+        self._given_prior = prior
+        self._prior, constrained = freed(prior, parameter_names)
         self._spec = NetworkConfig() if score_estimator is None else score_estimator
-        self._device, self._tracker, self._show_progress_bars = (
-            resolve_device(device),
-            tracker,
-            show_progress_bars,
-        )
+        self._device = resolve_device(device)
+        self._tracker = tracker
+        self._show_progress_bars = show_progress_bars
         adapter = None if simulator is None else Simulator(on_free_parameters(simulator, constrained), self._prior)
-        self._given_simulator, free = simulator, self._prior
+        self._given_simulator = simulator
+        free = self._prior
         self._model = Model(
             free.names,
             free.domain,
@@ -116,9 +116,12 @@ class StructuredScoreInference:
             constrained=constrained,
             show_progress_bars=show_progress_bars,
         )
-        self._store, self._summary = Store(), monitor.empty_summary()
+        self._store = Store()
+        self._summary = monitor.empty_summary()
         self._training: Training | None = None
-        self._form, self._budget, self._pyro = Form(structure), cast(int | None, None), cast(Any, None)
+        self._form = Form(structure)
+        self._budget = cast(int | None, None)
+        self._pyro = cast(Any, None)
 
     @classmethod
     def from_pyro(
@@ -240,8 +243,10 @@ class StructuredScoreInference:
         config = FitConfig() if config is None else config
         if not isinstance(config, FitConfig):
             raise TypeError(f"config must be a FitConfig; got {type(config).__name__}.")
-        simulator, rng = self._model.require_simulator("fit"), as_generator(seed)
-        simulator.num_workers, simulator.exclude_invalid_x = num_workers, exclude_invalid_x
+        simulator = self._model.require_simulator("fit")
+        rng = as_generator(seed)
+        simulator.num_workers = num_workers
+        simulator.exclude_invalid_x = exclude_invalid_x
         rounds = 1 if num_rounds is None else positive_integer("num_rounds", num_rounds)
         given = None if num_simulations is None else positive_integer("num_simulations", num_simulations)
         if given is not None:
@@ -293,7 +298,8 @@ class StructuredScoreInference:
                 options: dict[str, Any] = {"design": data.design, "resume": resume, "quasi_random": config.quasi_random}
                 simulate = BudgetedSimulator(simulator, budget, self._store, rng, on_rows=progress.rows, **options)
                 require_same_model(simulate)
-                data, self._budget = find_columns_read(data, simulate), budget
+                data = find_columns_read(data, simulate)
+                self._budget = budget
                 with journal(checkpoint, self._state, simulate):
                     if arguments.random:
                         outcome = fit_effects(data, simulate, self._device, config, place, progress)
@@ -373,7 +379,8 @@ class StructuredScoreInference:
         table = self._store.add_for_training(
             Table(valid, kept), failed, source, from_prior=from_prior, covariates=numbers
         )
-        self._model, self._form = model, form
+        self._model = model
+        self._form = form
         if exclude_invalid_x and self._model.simulator is not None:
             self._model.simulator.exclude_invalid_x = True
         # Dropping rows changes the parameters' density, in a way that debiasing absorbs.
@@ -418,7 +425,8 @@ class StructuredScoreInference:
             The score: `score(theta, x)` gives `(n, d)`.
         """
         self._require_plain_parameters()
-        config, rng = AMORTISED_TRAINING.updated(settings), as_generator(seed)
+        config = AMORTISED_TRAINING.updated(settings)
+        rng = as_generator(seed)
         number, table = self._store.latest_round()
         last = self._training
         earlier = (
@@ -531,8 +539,11 @@ class StructuredScoreInference:
         self._model = dataclasses.replace(
             self._model, arrange=state.arrange, columns=state.columns, constrained=state.constrained
         )
-        self._form, self._budget = state.form, state.budget
-        self._store, self._training, self._summary = state.store, state.training, state.summary
+        self._form = state.form
+        self._budget = state.budget
+        self._store = state.store
+        self._training = state.training
+        self._summary = state.summary
 
     def _require_plain_parameters(self) -> None:
         if self._model.constrained or (self._pyro is not None and self._pyro.indexed):

@@ -54,12 +54,15 @@ class Columns:
 
     def awaiting(self, data: Fields) -> Columns:
         """Reserve codes for the labels of `data` that may be too rare to have been simulated yet."""
-        data, labels, awaited = self._matched(data), list(self.labels), list(self.awaited)
+        data = self._matched(data)
+        labels = list(self.labels)
+        awaited = list(self.awaited)
         for j, array in enumerate(data.arrays):
             place = self._place(j, data)
             if place is None or not labels[place]:
                 continue
-            found, spellings = _labels(array, data.title(j)), {label.strip() for label in labels[place]}
+            found = _labels(array, data.title(j))
+            spellings = {label.strip() for label in labels[place]}
             # Stray spaces are a slip, and so is a column that shares no label with the simulator.
             new = [label for label in found if label.strip() and label.strip() not in spellings]
             if not set(found).isdisjoint(labels[place]) and len(found) <= MAX_LABELS:
@@ -71,7 +74,8 @@ class Columns:
         """Lay out `fields` as numbers, in these columns' order and with their codes."""
         if fields.names is None and not any(self.labels) and fields.arrays[0].dtype != object:
             return fields.arrays[0]
-        fields, arrays = self._matched(fields), []
+        fields = self._matched(fields)
+        arrays = []
         for j, array in enumerate(fields.arrays):
             place = self._place(j, fields)
             labels = () if place is None else self.labels[place]
@@ -93,7 +97,8 @@ class Columns:
         return values
 
     def _matched(self, fields: Fields) -> Fields:
-        whole, count = fields.arrays[0], len(self.labels)
+        whole = fields.arrays[0]
+        count = len(self.labels)
         if fields.names is None and not count and whole.dtype == object and whole.ndim > 1 and _is_mixed(whole):
             count = whole.shape[-1]
         return fields.matched(self.names, count)

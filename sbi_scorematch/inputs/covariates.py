@@ -187,7 +187,8 @@ class Covariates:
 
     def numbers(self, layout: Layout | None = None) -> Tensor:
         """The columns of `layout`, by default all, as a host matrix with indicators for categories."""
-        parts, frame = [np.empty((len(self), 0))], self.frame.rename(columns=plain_value)
+        parts = [np.empty((len(self), 0))]
+        frame = self.frame.rename(columns=plain_value)
         for name, levels in self.layout() if layout is None else layout:
             if name not in frame.columns:
                 raise ValueError(f"The stored simulations depend on the covariate {name!r}, which covariates lacks.")
@@ -215,7 +216,8 @@ def _categories_of(old: pd.Series, new: pd.Series) -> pd.Series:
     levels = _levels(old)
     codes = pd.Index(levels, dtype=object).get_indexer([plain_value(value) for value in new])
     if (codes < 0).any():
-        row, known = codes.argmin(), ", ".join(map(repr, levels[:MAX_LEVELS]))
+        row = codes.argmin()
+        known = ", ".join(map(repr, levels[:MAX_LEVELS]))
         raise ValueError(
             f"Covariate {old.name!r} is {plain_value(new[row])!r} in new row {row}, but the fit has only {known}."
         )

@@ -92,10 +92,12 @@ class Fields:
             return self
         if names is None or names == self.names or len(names) == len(self.names) == 1:
             return self
-        own, wanted = dict(zip(self.names, self.arrays, strict=True)), set(names)
+        own = dict(zip(self.names, self.arrays, strict=True))
+        wanted = set(names)
         if wanted == set(own) and len(own) == len(self.names) == len(names):
             return Fields(names, [own[name] for name in names], self.what)
-        lacking, extra = [name for name in names if name not in own], [name for name in own if name not in wanted]
+        lacking = [name for name in names if name not in own]
+        extra = [name for name in own if name not in wanted]
         faults = [f"{verb} {_listed(some)}" for verb, some in (("lacks", lacking), ("has the extra", extra)) if some]
         hint = extra_column_hint(extra[0], own[extra[0]]) if extra else ""
         raise ValueError(
@@ -146,4 +148,4 @@ def stack_fields(entries: Sequence[Fields], *, pad: bool = False) -> Fields:
 
 def _listed(names: Sequence[str], most: int = 12) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
-    return f"column{'s' * (len(names) > 1)} {', '.join(map(repr, names[:most]))}{more}"
+    return f"{'columns' if len(names) > 1 else 'column'} {', '.join(map(repr, names[:most]))}{more}"

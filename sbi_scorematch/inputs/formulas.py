@@ -45,21 +45,26 @@ class Formula:
     """
 
     def __init__(self, parameter: str, text: Any, covariates: Covariates, *, may_be_empty: bool = False) -> None:
-        self.parameter, self._subject = parameter, f"The formula of {parameter!r}"
+        self.parameter = parameter
+        self._subject = f"The formula of {parameter!r}"
         terms = parse_terms(self._subject, parameter, text)
         factors = {factor.expr: factor for term in terms for factor in term.factors}
         code = {key: Expression(f) for key, f in factors.items() if f.eval_method is not Factor.EvalMethod.LITERAL}
         self.columns = self._columns_read(list(code.values()), covariates)
         labels = {name for expression in code.values() for name in expression.variables(within="C")}
-        self._rows, self._constants = covariates.encoded(self.columns, labels), {OFFSET: TRANSFORMS["I"]}
+        self._rows = covariates.encoded(self.columns, labels)
+        self._constants = {OFFSET: TRANSFORMS["I"]}
 
-        scope, widths, originals = {**TRANSFORMS, **self._constants, **dict(self._rows.items())}, {}, {}
+        scope = {**TRANSFORMS, **self._constants, **dict(self._rows.items())}
+        widths = {}
+        originals = {}
         for key, expression in code.items():
             widths[key] = self._least_width(key, expression, scope)
             with self._evaluating("fails"):
                 expression.freeze(scope, self._rows, self._constants)
             if any(name in (frozen := str(expression)) for name in self._constants):
-                factors[key], originals[frozen] = Factor(frozen, eval_method="python"), key
+                factors[key] = Factor(frozen, eval_method="python")
+                originals[frozen] = key
         self._check_size(sum(math.prod(widths.get(factor.expr, 1) for factor in term.factors) for term in terms))
         formula = formulaic.Formula([Term(factors[f.expr] for f in term.factors) for term in terms], _ordering="none")
         with self._evaluating("fails"):
@@ -126,7 +131,8 @@ class Formula:
             raise ValueError(f"{self._subject} has {key}, but ^ is no power there. Write {power}, or != for flags.")
         with self._evaluating("fails"):
             value = expression.evaluate(scope)
-        value, declared = getattr(value, "__wrapped__", value), key.startswith("C(")
+        value = getattr(value, "__wrapped__", value)
+        declared = key.startswith("C(")
         if np.isscalar(value):
             raise ValueError(f"{self._subject} has {key}, which is one number. It needs a value for each row.")
         kind = value.dtype.kind if np.ndim(value) == 1 and hasattr(value, "dtype") else "f"

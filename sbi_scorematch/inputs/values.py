@@ -56,7 +56,8 @@ def refuse_transposed(x_o: Any, shape: tuple[int, ...], event_shape: tuple[int, 
     """Refuse a table `x_o` of this `shape` whose short rows would be padded, if its columns may be the series."""
     if len(shape) != 2 or len(_squeezed(event_shape)) != 1 or isinstance(x_o, list | tuple):
         return
-    (rows, width), length = shape, event_shape[0]
+    rows, width = shape
+    length = event_shape[0]
     named = any(isinstance(name, str) for name, _ in named_columns(x_o, "x_o") or ())
     whole = named or getattr(x_o, "ndim", None) == 2
     if whole and 1 < width < length and 1 < rows <= length and (named or rows > width):
@@ -111,7 +112,8 @@ def as_parameter(theta0: Any, names: Sequence[str], argument: str = "theta0") ->
     """Map positions to values, from a full vector or a mapping or Series with some parameters by name."""
     labelled = hasattr(theta0, "items") and any(isinstance(key, str) for key, _ in theta0.items())
     if labelled or isinstance(theta0, Mapping):
-        keys, items = [key for key, _ in theta0.items()], [value for _, value in theta0.items()]
+        keys = [key for key, _ in theta0.items()]
+        items = [value for _, value in theta0.items()]
         unknown = [key for key in keys if key not in names]
         if unknown:
             raise ValueError(f"Unknown parameter {unknown[0]!r}. The parameters are {', '.join(names)}.")
@@ -164,7 +166,8 @@ def _as_rows(rows: Tensor, what: str, event_shape: tuple[int, ...] | None) -> Te
 
 def _lengthened(x: Tensor, event_shape: tuple[int, ...]) -> Tensor:
     """Pad one series or set, or several, to the simulator's length. Data of any other shape are returned."""
-    length, step = event_shape[0], _squeezed(event_shape[1:])
+    length = event_shape[0]
+    step = _squeezed(event_shape[1:])
     indexed = x.shape[1:] == (2,) and counts_rows(x[:, 0].numpy())  # one series beside its index, not many of two steps
     for rows in [x[None]] if indexed else [x[None], x]:
         if rows.ndim > 1 and _squeezed(rows.shape[2:]) == step and 1 < rows.shape[1] <= length:
@@ -178,13 +181,15 @@ def _squeezed(shape: Sequence[int]) -> list[int]:
 
 def _same_layout(first: Sequence[int], second: Sequence[int]) -> bool:
     """Tell whether two shapes differ only by singleton axes or flattening, and not, say, by transposition."""
-    first, second = _squeezed(first), _squeezed(second)
+    first = _squeezed(first)
+    second = _squeezed(second)
     return first == second or (math.prod(first) == math.prod(second) and 1 in (len(first), len(second)))
 
 
 def _within_support(theta: Tensor, prior: Prior) -> Tensor:
     """Refuse parameters outside the box, except by the rounding of a bound to float32."""
-    lower, upper = prior.domain.lower, prior.domain.upper
+    lower = prior.domain.lower
+    upper = prior.domain.upper
     slack = torch.finfo(torch.float32).eps
     outside = (theta < lower - slack * lower.abs()) | (theta > upper + slack * upper.abs())
     bad = outside | ~theta.isfinite()

@@ -128,7 +128,8 @@ def _describe(item: Any) -> Any:
         return [_describe(part) for part in item]
     # A user's subclass may change anything, so the class itself must come from the library.
     # Importing zuko rewrites the `__name__` of inverse transforms, but not the `__qualname__`.
-    name, library = type(item).__qualname__, type(item).__module__.partition(".")[0]
+    name = type(item).__qualname__
+    library = type(item).__module__.partition(".")[0]
     if (library, name) == ("sbi", "BoxUniform"):
         name = "Independent"
     elif library not in ("torch", "pyro") or name not in _TORCH | _PYRO:

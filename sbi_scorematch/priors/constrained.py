@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from inspect import Parameter, Signature
@@ -37,7 +38,8 @@ RANGES = {
     "ordered_vector": (-math.inf, math.inf),
     "positive_ordered_vector": (0.0, math.inf),
 }
-DRAWS, EDGE = 4096, 1e-12
+DRAWS = 4096
+EDGE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -141,14 +143,17 @@ def freed(prior: Any, names: Sequence[str] | None) -> tuple[Prior, tuple[Constra
     kinds = [kind_of(block.distribution) if isinstance(block, TorchBlock) else None for block in blocks]
     if not any(kinds):
         return Prior(prior if isinstance(prior, Prior) else blocks, names), ()
-    left, parts, found, free_names = list(validated_names(names, sum(b.dim for b in blocks))), [], [], list[str]()
+    left = list(validated_names(names, sum(b.dim for b in blocks)))
+    parts = []
+    found = []
+    free_names: list[str] = []
     for block, kind in zip(blocks, kinds, strict=True):
-        own, left = left[: block.dim], left[block.dim :]
+        own = left[: block.dim]
+        left = left[block.dim :]
         if kind is not None and isinstance(block, TorchBlock):
-            suffix, chosen = "_corr" * (kind == "corr_cholesky"), _reported(kind, block.shape).tolist()
-            reported = [
-                "".join(own[j].partition("[")[:1]) + suffix + "".join(own[j].partition("[")[1:]) for j in chosen
-            ]
+            reported = [own[j] for j in _reported(kind, block.shape).tolist()]
+            if kind == "corr_cholesky":
+                reported = [re.sub(r"\[|$", r"_corr\g<0>", name, count=1) for name in reported]
             own = [f"{name}_free" for j, name in enumerate(reported, 1) if kind != "simplex" or j % block.shape[-1]]
             found.append(Constrained(kind, block.shape, len(free_names), own, reported))
             block = _free_prior(block, kind)

@@ -75,8 +75,11 @@ class Domain:
 
     def constrain(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Invert `unconstrain`: the parameters, their derivatives in `z`, and those of the derivatives' logs."""
-        has_lower, has_upper = self.lower.isfinite(), self.upper.isfinite()
-        width, share, one = self.upper - self.lower, z.sigmoid(), torch.ones_like(z)
+        has_lower = self.lower.isfinite()
+        has_upper = self.upper.isfinite()
+        width = self.upper - self.lower
+        share = z.sigmoid()
+        one = torch.ones_like(z)
         result = torch.stack([z, one, 0 * one])
         for case, values in (
             (has_lower, (self.lower + z.exp(), z.exp(), one)),

@@ -44,7 +44,8 @@ class Prior:
 
     def __init__(self, prior_like: Any, names: Sequence[str] | None = None) -> None:
         if isinstance(prior_like, Prior):
-            prior_like, names = prior_like.blocks, prior_like.names if names is None else names
+            names = prior_like.names if names is None else names
+            prior_like = prior_like.blocks
         self.blocks: list[Block] = split_into_blocks(prior_like)
         ends = list(itertools.accumulate((block.dim for block in self.blocks), initial=0))
         self._slices = [slice(start, stop) for start, stop in itertools.pairwise(ends)]
@@ -84,7 +85,8 @@ class Prior:
 
     def representable(self, theta: Tensor) -> Tensor:
         """Round `theta` `(n, d)` to `dtype`, strictly inside the bounds, and return it on the host."""
-        lower, upper = self.domain.lower.to(self.dtype), self.domain.upper.to(self.dtype)
+        lower = self.domain.lower.to(self.dtype)
+        upper = self.domain.upper.to(self.dtype)
         # The neighbour of zero is subnormal, and its reciprocal overflows.
         tiny = torch.finfo(self.dtype).tiny
         first = torch.maximum(lower.nextafter(upper), lower + tiny)
@@ -112,7 +114,8 @@ class Prior:
 
     def _interior(self, theta: Tensor, block: Block, columns: slice) -> Tensor:
         """Return the block's columns, with values on or beyond a bound moved just inside."""
-        theta, domain = theta[:, columns].to(block.precision).double(), self.domain
+        theta = theta[:, columns].to(block.precision).double()
+        domain = self.domain
         rounding = 4 * torch.finfo(block.precision).eps
         for bound, inward in ((domain.lower[columns], 1), (domain.upper[columns], -1)):
             margin = torch.maximum(_EDGE_MARGIN * domain.scale[columns], rounding * bound.abs())
@@ -148,8 +151,13 @@ class PartialPrior(Prior):
     """The parameters `chosen` of a prior. Its density is that of the `whole` with the others at their medians."""
 
     def __init__(self, whole: Prior, chosen: list[int]) -> None:
-        self.whole, self.chosen, self.dim, self.domain = whole, chosen, len(chosen), whole.domain.take(chosen)
-        self.names, self.device, self.dtype = tuple(whole.names[j] for j in chosen), whole.device, whole.dtype
+        self.whole = whole
+        self.chosen = chosen
+        self.dim = len(chosen)
+        self.domain = whole.domain.take(chosen)
+        self.names = tuple(whole.names[j] for j in chosen)
+        self.device = whole.device
+        self.dtype = whole.dtype
 
     def sample(self, n: int, rng: np.random.Generator) -> Tensor:
         return self.whole.sample(n, rng)[:, self.chosen]

@@ -72,7 +72,9 @@ class TorchBlock(Block):
         else:
             with seeded(0), default_device(CPU):
                 draws = torch.as_tensor(distribution.sample(torch.Size([2])))
-            self.distribution, self.device, self.shape = distribution, draws.device, tuple(draws.shape[1:])
+            self.distribution = distribution
+            self.device = draws.device
+            self.shape = tuple(draws.shape[1:])
             self.dtype = self.precision = draws.dtype
         self.dtype = dtype or self.dtype
         self.dim = math.prod(self.shape)
@@ -153,7 +155,8 @@ class ScipyBlock(Block):
 
 def split_into_blocks(prior: Any, dtype: torch.dtype | None = None) -> list[Block]:
     """Unwrap lists and sbi's wrappers. `dtype` overrides the precision of what is inside."""
-    name, library = type(prior).__name__, type(prior).__module__.partition(".")[0]
+    name = type(prior).__name__
+    library = type(prior).__module__.partition(".")[0]
     if isinstance(prior, Block):
         return [prior]
     if isinstance(prior, Sequence) and not isinstance(prior, str | bytes):

@@ -53,8 +53,11 @@ class TruncatedNormal(Distribution):
         device: torch.device | str = "cpu",
     ) -> None:
         super().__init__(event_shape=torch.Size([domain.dim]), validate_args=False)
-        self.domain, self.dtype, self.device = domain, dtype, torch.device(device)
-        self.location, self.factor = host(location), cholesky(host(covariance))
+        self.domain = domain
+        self.dtype = dtype
+        self.device = torch.device(device)
+        self.location = host(location)
+        self.factor = cholesky(host(covariance))
         noise = standard_normal(np.random.default_rng(0), PROBE_DRAWS, domain.dim)
         draws = self.location + noise @ self.factor.T
         while domain.contains(draws).double().mean() < MIN_ACCEPTANCE:
@@ -118,7 +121,8 @@ class TruncatedNormal(Distribution):
         return float(self.domain.contains(self.location + noise @ self.factor.T).double().mean().log())
 
     def _reject(self, count: int, noise: Callable[[int], Tensor]) -> Tensor:
-        kept, missing = [torch.empty(0, self.domain.dim, **HOST)], count
+        kept = [torch.empty(0, self.domain.dim, **HOST)]
+        missing = count
         while missing > 0:
             rows = min(int(1.05 * missing / self._acceptance) + 16, MAX_BLOCK)
             draws = self.location + noise(rows) @ self.factor.T

@@ -64,7 +64,8 @@ def _constraint_box(constraint: Any, shape: tuple[int, ...]) -> Box:
             f"has the support {constraint}, which is not a box. Use unconstrained parameters, and transform "
             "them in the simulator"
         )
-    lower, upper = getattr(constraint, "lower_bound", -math.inf), getattr(constraint, "upper_bound", math.inf)
+    lower = getattr(constraint, "lower_bound", -math.inf)
+    upper = getattr(constraint, "upper_bound", math.inf)
     return host(lower).expand(shape), host(upper).expand(shape)
 
 

@@ -84,7 +84,8 @@ class _BatchedDraws(TorchFunctionMode):
 
     def __init__(self, zero: Tensor, buffers: bool) -> None:
         super().__init__()
-        self.zero, self.buffers = zero, buffers
+        self.zero = zero
+        self.buffers = buffers
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
@@ -114,7 +115,8 @@ def batchers(examiner: Examiner, program: Program, until: str | None = None) -> 
     """List the ways to try for `program`, which has the examiner's sites. The last is the loop."""
     trace = examiner.traces[0]
     ndims = {n: s.value.ndim - len(s.distribution.event_shape) for n, s in trace.items() if not s.is_deterministic}
-    noise, ways = examiner.unnamed_noise, []
+    noise = examiner.unnamed_noise
+    ways = []
     # Only `vmap` gives each row its own arguments, and its own unnamed noise if that comes from torch.
     if noise <= {"torch"}:
         ways += [Batcher(program, "vmap", ndims, until, buffers) for buffers in (False, True)]

@@ -47,7 +47,8 @@ class Covariate:
 
     def insert(self, argument: Tensor, conditions: Tensor) -> Tensor:
         """Return a copy of the argument that holds the `conditions` `(n, width)`."""
-        rows, columns = argument.movedim(self.axis, 0), self.columns.to(argument.device)
+        rows = argument.movedim(self.axis, 0)
+        columns = self.columns.to(argument.device)
         conditions = conditions.to(argument.dtype).to(argument.device)
         if not self.columns.all():
             conditions = torch.where(columns, conditions[:, columns.cumsum(0) - 1], rows.reshape(len(rows), -1))
@@ -84,7 +85,8 @@ def insert_covariates(
 
 def read_covariates(covariates: Sequence[Covariate], arrays: Mapping[str, Tensor], given: Any) -> dict[str, Tensor]:
     """Read the user's replacement for some or all of the covariates, as conditions `(n, width)` by name."""
-    names, widths = [covariate.name for covariate in covariates], [covariate.width for covariate in covariates]
+    names = [covariate.name for covariate in covariates]
+    widths = [covariate.width for covariate in covariates]
     listed = ", ".join(f"`{name}`" for name in names)
     if not covariates:
         raise ValueError("The Pyro model has no argument that gives each row its own conditions. Omit `covariates`.")
@@ -115,7 +117,8 @@ def read_covariates(covariates: Sequence[Covariate], arrays: Mapping[str, Tensor
 
 def _conditions(covariate: Covariate, arrays: Mapping[str, Tensor], value: Any) -> Tensor:
     """Accept the argument's own layout, or its columns of the table."""
-    values, axis = as_real_tensor(value, f"The covariate `{covariate.name}`"), covariate.axis
+    values = as_real_tensor(value, f"The covariate `{covariate.name}`")
+    axis = covariate.axis
     own = arrays[covariate.name].shape
     if values.ndim == len(own) and values.movedim(axis, 0).shape[1:] == own[:axis] + own[axis + 1 :]:
         return covariate.take(values)

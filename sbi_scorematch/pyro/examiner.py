@@ -22,9 +22,11 @@ __all__ = ["MODEL_ERRORS", "Examiner", "quoted", "trial"]
 # What a model raises on values, shapes or kinds of array that it was not written for.
 MODEL_ERRORS = (ArithmeticError, AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 
-_MIN_TRACES, _MAX_TRACES = 4, 30
+_MIN_TRACES = 4
+_MAX_TRACES = 30
 # A model with many sites or rows gets fewer runs, each of which then holds more evidence.
-_MAX_SITES, _MAX_VALUES = 900, 3_000_000
+_MAX_SITES = 900
+_MAX_VALUES = 3_000_000
 
 
 def quoted(names: Iterable[str]) -> str:
@@ -131,9 +133,11 @@ class Examiner:
         for name, array in self.program.arguments.arrays.items():
             if array.is_floating_point() or array.dtype in (torch.bool, torch.int64):
                 continue
-            wide, overflows = Examiner(examiner.program.with_arguments({name: array.long()})), False
+            wide = Examiner(examiner.program.with_arguments({name: array.long()}))
+            overflows = False
             with trial():  # the model needs its own type
-                overflows, examiner = not examiner.agrees_with(wide), wide
+                overflows = not examiner.agrees_with(wide)
+                examiner = wide
             if overflows:
                 raise ValueError(
                     f"The model gives other results when `{name}` is int64 than with its {array.dtype}, which may "

@@ -23,7 +23,8 @@ def families(names: Iterable[str]) -> dict[str, list[str]]:
         # In `y2_17` the step is the number that takes the most values.
         step = max((len({parts[at] for parts in group}), at) for at in range(1, len(group[0]), 2))[1]
         for parts in group:
-            before, after = "".join(parts[:step]), "".join(parts[step + 1 :])
+            before = "".join(parts[:step])
+            after = "".join(parts[step + 1 :])
             stem = (before.rstrip("_-.[( ") + after.lstrip("])")).strip("_")
             found.setdefault(stem, []).append("".join(parts))
     return {stem: members for stem, members in found.items() if len(members) > 1}

@@ -27,11 +27,16 @@ from sbi_scorematch.pyro.structure import Structure
 
 __all__ = ["check_laws"]
 
-_NUM_PROBES, _NUM_VALUES, _MIN_DRAWS, _MAX_VALUES = 30, 4000, 500, 250_000
+_NUM_PROBES = 30
+_NUM_VALUES = 4000
+_MIN_DRAWS = 500
+_MAX_VALUES = 250_000
 # Two laws tell most about each other where they overlap, so the second approaches the first by these steps.
-_STEPS, _OVERLAP = [5.0**-k for k in range(7)], 0.1
+_STEPS = [5.0**-k for k in range(7)]
+_OVERLAP = 0.1
 # By how much the chances may be off on average: against the sampler's known density, and against the draws.
-_EXACT_SLACK, _DRAWN_SLACK = 2e-4, 2e-3
+_EXACT_SLACK = 2e-4
+_DRAWN_SLACK = 2e-3
 # Draws that look suspicious, by the first number of standard errors, are repeated until the second can tell.
 _STAGES = ((1, 2.5), (30, 7.0))
 # Far out in a wide prior even a sound sampler breaks down, so its draws must fail at several probes.
@@ -56,7 +61,8 @@ def check_laws(examiner: Examiner, structure: Structure, table: Tensor | None) -
     rows = [{}] if table is None else [{COVARIATES: table[i, None]} for i in telling_rows(table, _NUM_PROBES // 2)]
     for group in groups.values():
         size = trace[group[0]].value.numel()
-        count, strikes = max(_NUM_VALUES // size, min(_MIN_DRAWS, _MAX_VALUES // size), 10), []
+        count = max(_NUM_VALUES // size, min(_MIN_DRAWS, _MAX_VALUES // size), 10)
+        strikes = []
         for seed in range(min(_NUM_PROBES, max(2 * _STRIKES, _MAX_VALUES // (count * size)))):
             name = group[seed * 7919 % len(group)]
             with examiner.running(seed), suppress(*MODEL_ERRORS):  # a sampler may fail far out in a wide prior
@@ -121,14 +127,16 @@ class _Law:
     """
 
     def __init__(self, distribution: Any, count: int, shift: Any = 0) -> None:
-        self.shape, self.shift = torch.Size([count]) + distribution.batch_shape, shift
+        self.shape = torch.Size([count]) + distribution.batch_shape
+        self.shift = shift
         try:
             self.stated = copy.copy(distribution).expand(self.shape)
         except MODEL_ERRORS:
             self.stated = dist.torch_distribution.ExpandedDistribution(distribution, self.shape)
         self.own = self.stated()
         self.pilot = x = self.flat(self.own + shift).flatten(1).T.contiguous().sort()[0]
-        self.is_whole, self.support = _is_whole(x), None
+        self.is_whole = _is_whole(x)
+        self.support = None
         near_ends = ((x != 0) & (x.abs() < 1e-30)) | ((x < 1) & (x > 1 - 2e-7))
         edges = ~(x.abs() < (1e6 if self.is_whole else 1e15)) | near_ends
         repeated = ((x[:, 3:] == x[:, 1:-2]) & (x[:, 1:-2] != x[:, :-3])).sum(1).max()
@@ -193,7 +201,8 @@ def _strikes(examiner: Examiner, structure: Structure, name: str, row: dict[str,
 
 def _usable(x: Tensor, laws: tuple[_Law, _Law], in_range: bool) -> Tensor:
     """Mark the draws `(count, batch size)` at which the ratio of two densities means something."""
-    flat, pilots = laws[0].flat(x), [law.pilot for law in laws]
+    flat = laws[0].flat(x)
+    pilots = [law.pilot for law in laws]
     x = flat.flatten(1).T.contiguous()
     usable = x.isfinite()
     for pilot in pilots if in_range else ():  # beyond its support, a density's formula need not give -inf
@@ -220,7 +229,9 @@ def _errors(laws: tuple[_Law, _Law], in_range: bool) -> tuple[float, float, floa
     """Return the chances' excess error against the known densities and against the draws, and the laws' overlap."""
     if any(bool((law.pilot[:, 0] == law.pilot[:, -1]).all()) for law in laws):  # formulas break down at one point
         return 0.0, 0.0, 0.0
-    stated, chances, values = [law.stated for law in laws], [], []
+    stated = [law.stated for law in laws]
+    chances = []
+    values = []
     exact = drawn = 0.0
     for repeats, standard_errors in _STAGES:
         for _ in range(max(1, min(repeats, _MAX_VALUES // laws[0].shape.numel()))):
@@ -231,7 +242,8 @@ def _errors(laws: tuple[_Law, _Law], in_range: bool) -> tuple[float, float, floa
             known = _chances(laws, in_range, draws, [_as_sampled(distribution) for distribution in stated])
             exact = float((chances[-1] - known).abs().nan_to_num().mean()) - _EXACT_SLACK
         chance = torch.cat(chances)
-        kept, variance = ~chance.isnan(), float((chance * (1 - chance)).nansum())
+        kept = ~chance.isnan()
+        variance = float((chance * (1 - chance)).nansum())
         if not (kept.any() and all(law.is_sound for law in laws)):
             break
         residuals = torch.stack([1 - chance[:, 0], -chance[:, 1]], 1)[kept]

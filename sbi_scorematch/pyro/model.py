@@ -186,7 +186,8 @@ def _on_its_device(model: Callable[..., Any], arguments: Arguments) -> Examiner:
     """Run the model with its tensor arguments or on the default device, or on an accelerator that it reaches."""
     devices = [leaf.device for leaf in arguments.leaves.values() if isinstance(leaf, Tensor)]
     device = next((device for device in [*devices, torch.get_default_device()] if device.type != "meta"), CPU)
-    examiner, watcher = Examiner(Program(model, arguments, device)), _DeviceWatcher()
+    examiner = Examiner(Program(model, arguments, device))
+    watcher = _DeviceWatcher()
     with trial(), watcher:  # it may fail until its new tensors are on the same device as those that it holds
         examiner.draw({})
     if device == CPU and watcher.accelerator is not None:

@@ -63,7 +63,8 @@ def data_plate(
     holding = [frame for frame in free if outer and all(is_in(trace[site], frame) for site in plated)]
     if kind == "set" and holding:
         return min(holding, key=lambda frame: frame.dim)
-    largest, grouping = _largest(free), _largest(holding)
+    largest = _largest(free)
+    grouping = _largest(holding)
     if grouping is None or grouping is largest:
         return largest
     # Effects whose distribution has unknown parameters are random. Others may as well be meant as parameters.
@@ -105,7 +106,8 @@ def row_axes(trace: Trace, observed: list[str], plate: Any, kind: str | None) ->
         elif name in observed or (is_in(site, plate) and not (site.is_deterministic and site.data is None)):
             axes[name] = plate_axis(name, site, plate)
         if name in observed and site.data is not None:
-            shape, given = tuple(site.value.shape), tuple(np.shape(site.data))
+            shape = tuple(site.value.shape)
+            given = tuple(np.shape(site.data))
             is_whole = plate is not None or kind == "series"
             if math.prod(shape) != math.prod(given if is_whole else given[1:]) or not (is_whole or given):
                 raise ValueError(

@@ -30,7 +30,8 @@ def find_prior(examiner: Examiner, structure: Structure, override: Any) -> tuple
         structure: The roles of its sites.
         override: None for the model's own prior, a prior for all of theta, or priors by site name.
     """
-    names, trace = structure.parameter_names, examiner.traces[0]
+    names = structure.parameter_names
+    trace = examiner.traces[0]
     constrained = [name for name in structure.parameters if kind_of(trace[name].distribution)]
     boxes = {name: site_boxes(examiner, name, name in constrained) for name in structure.parameters}
     varying = [name for name, box in boxes.items() if not (box == box[0]).all()]
@@ -82,7 +83,8 @@ def _check_replacements(replaced: Mapping[str, Any], structure: Structure, trace
             raise ValueError(
                 f"`prior[{name!r}]` must have the site's kind of support, {trace[name].distribution.support}."
             )
-        dim, shape = sum(block.dim for block in split_into_blocks(prior)), structure.parameters[name]
+        dim = sum(block.dim for block in split_into_blocks(prior))
+        shape = structure.parameters[name]
         if dim != torch.Size(shape).numel():
             raise ValueError(f"`prior[{name!r}]` has {dim} parameters, but the site has shape {shape}.")
 
@@ -90,7 +92,8 @@ def _check_replacements(replaced: Mapping[str, Any], structure: Structure, trace
 def _within_sites(prior: Prior, boxes: Mapping[str, Tensor], varying: list[str]) -> Prior:
     """Refuse a prior that leaves a site's support, where Pyro would simulate without complaint."""
     lower, upper = torch.cat([box[0] * (torch.nan if name in varying else 1) for name, box in boxes.items()], 1)
-    slack, domain = torch.finfo(torch.float32).eps, prior.domain
+    slack = torch.finfo(torch.float32).eps
+    domain = prior.domain
     outside = (domain.lower < lower - slack * lower.abs()) | (domain.upper > upper + slack * upper.abs())
     if outside.any():
         j = int(outside.nonzero()[0])
@@ -105,7 +108,8 @@ class _HierarchicalPrior:
     """Parameter sites that depend on each other, sampled and scored by running the model up to the last."""
 
     def __init__(self, examiner: Examiner, structure: Structure, lower: Tensor, upper: Tensor) -> None:
-        self.structure, self.support = structure, constraints.interval(lower, upper)
+        self.structure = structure
+        self.support = constraints.interval(lower, upper)
         names = [name for name in examiner.traces[0] if name in structure.parameters]
         self.dtypes = {name: examiner.traces[0][name].value.dtype for name in names}
         self.batcher = choose_batcher(examiner, names, [], until=names[-1])

@@ -21,9 +21,12 @@ _NUM_TYPICAL = 4  # after these runs, typical rows turn up only by chance among 
 _TOLERANCE = 1e-4
 # Sums in another order round otherwise, and a narrow density magnifies that. Moving the parameters by a few
 # units in their last place shows by how much.
-_NUDGE, _NUDGE_MARGIN, _NUM_NUDGES = 1e-6, 30, 3
+_NUDGE = 1e-6
+_NUDGE_MARGIN = 30
+_NUM_NUDGES = 3
 # Rounding still fools that test now and then, but neither repeatedly in one row nor in much of one run.
-_MAX_FLUKES, _MAX_FLUKE_SHARE = 2, 0.05
+_MAX_FLUKES = 2
+_MAX_FLUKE_SHARE = 0.05
 
 
 class Probe(NamedTuple):
@@ -46,13 +49,15 @@ class Probes:
     """
 
     def __init__(self, examiner: Examiner, axes: Mapping[str, int | None], size: int) -> None:
-        self.examiner, self.size = examiner, size
+        self.examiner = examiner
+        self.size = size
         self.axes = {name: axis for name, axis in axes.items() if axis is not None}
         draws = [examiner.values(index) for index in range(len(examiner.traces))]
         plated = {name: axis for name, axis in self.axes.items() if name in draws[0]}
         pools = {n: torch.cat([values[n] for values in draws], axis).nan_to_num() for n, axis in plated.items()}
         ends = {n: (pools[n].amax(axis, True), pools[n].amin(axis, True)) for n, axis in plated.items()}
-        rng, self.alike = np.random.default_rng(0), []
+        rng = np.random.default_rng(0)
+        self.alike = []
         for index, values in enumerate(draws):
             typical = one_row(values, plated, index % size)
             extreme = {n: (*ends[n], typical[n])[index if index < 2 else rng.integers(3)] for n in plated}
@@ -85,7 +90,8 @@ class Probes:
 
     def ordered_site(self, arguments: Mapping[str, Tensor] | None = None) -> str | None:
         """Find a site whose rows do not follow when the values, and the given `arguments`, undergo `shuffling`."""
-        order, axes = shuffling(self.size), self.axes
+        order = shuffling(self.size)
+        axes = self.axes
         back = order.argsort()
 
         def shuffled(probe: Probe) -> Tensors:
@@ -105,14 +111,18 @@ class Probes:
         chosen = slice(None) if rows is None else rows
         misses: Tensors = {}
         for probe in self.all:
-            found, expected, nudged = other(probe), self.by_row(probe.signatures), None
+            found = other(probe)
+            expected = self.by_row(probe.signatures)
+            nudged = None
             for name in self.axes:
-                first, second = expected[name][chosen].cpu(), found[name].cpu()
+                first = expected[name][chosen].cpu()
+                second = found[name].cpu()
                 if first.shape != second.shape:
                     return name
                 if torch.equal(first, second):
                     continue
-                first, second = first.double(), second.double()
+                first = first.double()
+                second = second.double()
                 wrong = ~torch.isclose(first, second, _TOLERANCE, 0.0, equal_nan=True)
                 if wrong.any():
                     nudged = nudged or self._nudged(probe)

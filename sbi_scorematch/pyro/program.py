@@ -82,7 +82,8 @@ def agree(first: Tensor, second: Tensor, tolerance: float = 1e-4) -> bool:
     """Tell whether two signatures with as many elements are equal but for rounding."""
     if first.numel() != second.numel():
         return False
-    first, second = first.cpu().double().reshape(-1), second.cpu().double().reshape(-1)
+    first = first.cpu().double().reshape(-1)
+    second = second.cpu().double().reshape(-1)
     if torch.equal(first, second):
         return True
     typical = float(first.abs().nan_to_num(0.0, 0.0).median())
@@ -176,13 +177,16 @@ class _Finished(Exception):
 class _Recorder(Messenger):
     def __init__(self, program: Program, values: Mapping[str, Tensor], until: str | None) -> None:
         super().__init__()
-        self.program, self.values, self.until = program, values, until
+        self.program = program
+        self.values = values
+        self.until = until
         self.trace: Trace = {}
         self.store = copy.copy(pyro.get_param_store())
         self.new_params: dict[str, Tensor] = {}
 
     def _pyro_param(self, msg: Any) -> None:
-        name, params = msg["name"], self.program.params
+        name = msg["name"]
+        params = self.program.params
         if name not in params:
             is_stored = name in self.store and getattr(msg["fn"], "__self__", None) is pyro.get_param_store()
             value = self.new_params[name] = self.store[name] if is_stored else msg["fn"](*msg["args"], **msg["kwargs"])
@@ -191,7 +195,8 @@ class _Recorder(Messenger):
         msg.update(value=self.new_params.get(name, params[name]), done=True, stop=True)
 
     def _pyro_sample(self, msg: Any) -> None:
-        name, distribution = msg["name"], unmasked(msg["fn"])
+        name = msg["name"]
+        distribution = unmasked(msg["fn"])
         msg["stop"] = True  # handlers that the caller has open must not see these runs
         if site_is_subsample(msg):
             self._size_plate(msg)
@@ -200,10 +205,14 @@ class _Recorder(Messenger):
             raise ValueError(f"The model has two sites named {name!r}. Give each its own name.")
         if isinstance(unwrapped(distribution), dist.Unit):
             raise factor_error(name, "`pyro.factor`")
-        data, weights, is_deterministic = msg["value"], weighting(msg), isinstance(unwrapped(distribution), dist.Delta)
+        data = msg["value"]
+        weights = weighting(msg)
+        is_deterministic = isinstance(unwrapped(distribution), dist.Delta)
         # `pyro.deterministic` and `poutine.reparam` leave a computed value under `Delta(...).mask(False)`.
         if is_deterministic and data is not None and getattr(unwrapped(msg["fn"]), "_mask", None) is False:
-            value, data, weights = data, None, None
+            value = data
+            data = None
+            weights = None
         else:
             value = self.values[name] if name in self.values else _draw(msg)
         if name in self.program.fed_back and isinstance(data, Tensor):

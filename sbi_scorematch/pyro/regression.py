@@ -21,12 +21,15 @@ from sbi_scorematch.pyro.structure import Structure
 __all__ = ["find_covariates", "regression_batcher"]
 
 # The rows on which a cut program is compared with the full one. All rows are compared within the full one.
-_BATCHED_ROWS, _LOOPED_ROWS = 5000, 12
+_BATCHED_ROWS = 5000
+_LOOPED_ROWS = 12
 
 
 def find_covariates(probes: Probes, sources: Mapping[str, Source]) -> tuple[Covariate, ...]:
     """Find the arguments whose rows change the rows' distributions, and refuse those that are the data."""
-    found, doubling, is_uneven = {}, {}, probes.uneven_site() is not None
+    found = {}
+    doubling = {}
+    is_uneven = probes.uneven_site() is not None
     for name, array in probes.examiner.program.arguments.arrays.items():
         if probes.size not in array.shape:
             continue
@@ -36,7 +39,8 @@ def find_covariates(probes: Probes, sources: Mapping[str, Source]) -> tuple[Cova
         if _affected_site(probes, covariate := Covariate(name, axis, columns)):
             found[name] = covariate
         if is_uneven and (site := _affected_site(probes, Covariate(name, axis, ~columns))):
-            found[name], doubling[name] = Covariate(name, axis, torch.ones_like(columns)), site
+            found[name] = Covariate(name, axis, torch.ones_like(columns))
+            doubling[name] = site
     for name, site in doubling.items():
         # An exposure may enter both the distribution and `obs=count / exposure`, where the count is the data.
         explained = {s for other, source in sources.items() if other not in doubling for s in source.sites}
@@ -51,7 +55,8 @@ def find_covariates(probes: Probes, sources: Mapping[str, Source]) -> tuple[Cova
 
 def _row_axis(probes: Probes, name: str, array: Tensor) -> int:
     """Of several axes of the plate's size, take the one whose first slice reaches the fewest rows."""
-    axes, probe = axes_of_size(array, probes.size), probes.all[0]
+    axes = axes_of_size(array, probes.size)
+    probe = probes.all[0]
 
     def reach(axis: int) -> int:
         changed = array.clone()
@@ -64,14 +69,16 @@ def _row_axis(probes: Probes, name: str, array: Tensor) -> int:
 
 
 def _changed_rows(probes: Probes, probe: Probe, arguments: Mapping[str, Tensor]) -> Tensor:
-    before, after = probes.by_row(probe.signatures), probes.by_row(probes.examiner.signatures(probe.values, arguments))
+    before = probes.by_row(probe.signatures)
+    after = probes.by_row(probes.examiner.signatures(probe.values, arguments))
     same = [torch.isclose(before[name], after[name], 0.0, 0.0, equal_nan=True).all(1) for name in before]
     return ~torch.stack(same).all(0).cpu()
 
 
 def _affected_site(probes: Probes, covariate: Covariate) -> str | None:
     """Find a site whose rows depend on these columns' rows. A summary such as `y.std()` does not count."""
-    examiner, name = probes.examiner, covariate.name
+    examiner = probes.examiner
+    name = covariate.name
     array = examiner.program.arguments.arrays[name]
     conditions = covariate.take(array)
     if (conditions == conditions[:1]).all():
@@ -94,7 +101,8 @@ def _affected_site(probes: Probes, covariate: Covariate) -> str | None:
 def regression_batcher(probes: Probes, structure: Structure, covariates: tuple[Covariate, ...]) -> Batcher:
     """Return a batcher of the program cut to one row, which gives each row of the full one, or refuse the model."""
     names = [covariate.name for covariate in covariates]
-    listed, arrays = ", ".join(f"`{name}`" for name in names), probes.examiner.program.arguments.arrays
+    listed = ", ".join(f"`{name}`" for name in names)
+    arrays = probes.examiner.program.arguments.arrays
     table = own_table(covariates, arrays)
     if probes.examiner.unnamed_noise:
         raise ValueError(

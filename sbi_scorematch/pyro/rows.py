@@ -60,7 +60,8 @@ def uneven_error(site: str, structure: Structure) -> ValueError:
 
 def cut_programs(program: Program, structure: Structure) -> Iterator[Program]:
     """Cut the plate and the covariates to one row; then also the other arguments that may size tensors."""
-    size, arguments = structure.num_rows, program.arguments
+    size = structure.num_rows
+    arguments = program.arguments
     program = replace(program, only_row=(str(structure.plate), 0))
     covariates = {c.name: arguments.arrays[c.name].narrow(c.axis, 0, 1).clone() for c in program.covariates}
     counts = {name: 1 for name, leaf in arguments.leaves.items() if isinstance(leaf, Integral) and leaf == size}
@@ -77,7 +78,8 @@ def refuse_dependence(examiner: Examiner, structure: Structure) -> None:
     """Redraw every row but one, and see whether that one's distributions change."""
     size = structure.num_rows
     for index in range(len(examiner.traces)):
-        values, row = examiner.values(index), (0, size - 1, size // 2, index % size)[index % 4]
+        values = examiner.values(index)
+        row = (0, size - 1, size // 2, index % size)[index % 4]
         shared = {name: value for name, value in values.items() if name not in structure.row_axes}
         try:
             redrawn = examiner.draw(shared, seed=100 + index)
@@ -102,7 +104,8 @@ def _acts_as_any_row(short: Examiner, probes: Probes, structure: Structure, comp
     """Compare a cut program with the full one or, where unnamed noise forbids that, with its cut at the last row."""
     last = Examiner(replace(short.program, only_row=(str(structure.plate), structure.num_rows - 1)))
     for probe in probes.all:
-        values, expected = one_row(probe.values, probes.axes, 0), one_row(probe.signatures, probes.axes, 0)
+        values = one_row(probe.values, probes.axes, 0)
+        expected = one_row(probe.signatures, probes.axes, 0)
         found = short.signatures(values)
         reference = expected if compare else last.signatures(values)
         if not all(found[n].shape == expected[n].shape and agree(reference[n], found[n]) for n in probes.axes):

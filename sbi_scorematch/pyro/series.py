@@ -36,7 +36,8 @@ def likely_structures(trace: Trace, observed: list[str]) -> list[str | None]:
 
 def series_layout(structure: Structure) -> SiteLayout:
     """Lay out numbered sites as steps. A model without them has the steps on the first axis of a row."""
-    shapes, numbered = structure.observed, families(structure.observed)
+    shapes = structure.observed
+    numbered = families(structure.observed)
     own = {name: (name, shape, structure.row_axes[name] or 0) for name, shape in shapes.items()}
     if not numbered or all(len(shape) and shape[0] > len(shapes) for shape in shapes.values()):
         if len(lengths := {shape[:1] for shape in shapes.values()}) > 1 or lengths & {(), (1,)}:

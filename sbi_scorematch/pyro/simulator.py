@@ -31,7 +31,9 @@ class _Simulator:
     """
 
     def __init__(self, batcher: Batcher, trace: Trace, structure: Structure, layout: SiteLayout) -> None:
-        self._batcher, self._structure, self._layout = batcher, structure, layout
+        self._batcher = batcher
+        self._structure = structure
+        self._layout = layout
         self._dim = len(structure.parameter_names)
         self._width = sum(covariate.width for covariate in batcher.program.covariates)
         self._dtypes = {name: trace[name].value.dtype for name in structure.parameters}
@@ -62,7 +64,8 @@ class _Simulator:
         return x if theta.ndim == 2 else x[0]
 
     def _simulate(self, values: Mapping[str, Tensor]) -> Tensor:
-        device, size = self._batcher.program.device, len(next(iter(values.values())))
+        device = self._batcher.program.device
+        size = len(next(iter(values.values())))
         parameters = {name: values[name].to(dtype, copy=True).to(device) for name, dtype in self._dtypes.items()}
         if self._width:  # a copy, as the model may change its arguments in place
             parameters[COVARIATES] = values[COVARIATES].clone()

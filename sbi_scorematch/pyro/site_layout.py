@@ -140,7 +140,8 @@ class SiteLayout:
 
 def same_values(first: Tensor, second: Tensor) -> bool:
     """Tell whether two arrays are equal, but for axes of length one and rounding to float32."""
-    first, second = first.squeeze().double(), second.squeeze().double()
+    first = first.squeeze().double()
+    second = second.squeeze().double()
     if first.shape != second.shape:
         return False
     known = first[first.isfinite()]

@@ -214,7 +214,9 @@ def is_slope(
     groups = grouping.groups.numpy()
     rng = np.random.default_rng(0)
     orders = [column.argsort(), (-column).argsort(), *(rng.permutation(len(column)) for _ in draws)]
-    chosen, without, exchanged = [], [], []
+    chosen = []
+    without = []
+    exchanged = []
     for k, values in enumerate(draws):
         order = orders[k][groups[orders[k]] != UNREACHED]
         rows = order[np.unique(groups[order], return_index=True)[1]]

@@ -149,7 +149,8 @@ def _common_trace(examiner: Examiner) -> Trace:
             agree(a.log_density, b.log_density, 0.0) for run in deltas for a, b in zip(run, deltas[0], strict=False)
         ):
             raise factor_error(name, "`Delta` with a `log_density`")
-    once, again = examiner.own_signatures[0], examiner.signatures(examiner.values(0))
+    once = examiner.own_signatures[0]
+    again = examiner.signatures(examiner.values(0))
     unstable = [name for name in once if not agree(once[name], again[name], 0.0)]
     if unstable:
         raise ValueError(
@@ -215,7 +216,9 @@ def _check_parameters(parameters: list[str], latent: list[str], program: Program
 
 def check_influence(examiner: Examiner, structure: Structure) -> None:
     """Check that the observations depend on the parameters, and on no other site that they all share."""
-    parameters, rows, constants = structure.parameters, structure.row_axes, examiner.program.fixed
+    parameters = structure.parameters
+    rows = structure.row_axes
+    constants = examiner.program.fixed
     for name in [name for name in examiner.values(0) if name not in rows and name not in constants]:
         children = examiner.children(name)
         if evidence := sorted(children.intersection(constants)):

@@ -24,10 +24,12 @@ __all__ = ["Chunk", "plan_chunks", "processes_repeat", "simulate_chunks"]
 
 # A vectorised call has a fixed cost, so a request becomes only enough chunks to keep a few workers level.
 # A loop has none, so it is cut finely. The pairs are (chunks to aim for, most rows in a chunk).
-_BATCHED, _LOOPED = (12, 16384), (64, 256)
+_BATCHED = (12, 16384)
+_LOOPED = (64, 256)
 _MAX_CHUNK_VALUES = 2**22
 # Chunks grow from this size, so that an early failure or Ctrl-C still leaves something.
-_FIRST_CHUNK_ROWS, _GROWTH = 64, 4
+_FIRST_CHUNK_ROWS = 64
+_GROWTH = 4
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,8 @@ def plan_chunks(num_rows: int, convention: Convention, least: int = 1) -> list[s
     fitting = max(1, _MAX_CHUNK_VALUES // math.prod(convention.event_shape or ()))
     least = min(least, fitting) if convention.layout == "batch" else 1
     largest = max(least, min(-(-num_rows // target), most, fitting))
-    ends, size = [0], max(least, min(_FIRST_CHUNK_ROWS, -(-largest // _GROWTH)))
+    ends = [0]
+    size = max(least, min(_FIRST_CHUNK_ROWS, -(-largest // _GROWTH)))
     while left := num_rows - ends[-1]:
         takes_the_rest = left < size + least and left <= fitting
         ends.append(ends[-1] + (left if takes_the_rest else size))
@@ -92,7 +95,8 @@ def processes_repeat(function: UserFunction, convention: Convention, chunk: Chun
 def _dispatch(
     function: UserFunction, convention: Convention, chunks: Iterable[Chunk], num_workers: int
 ) -> Generator[Fields | BaseException, None, None]:
-    dtype, cuda = torch.get_default_dtype(), torch.cuda.is_initialized()
+    dtype = torch.get_default_dtype()
+    cuda = torch.cuda.is_initialized()
     tasks = (joblib.delayed(_work)(function, convention, chunk, dtype, cuda) for chunk in chunks)
     try:
         parallel = joblib.Parallel(num_workers, batch_size=1, return_as="generator")

@@ -47,8 +47,10 @@ def mixes_covariates(trials: Trials, convention: Convention, points: Points, fir
     weights = _steps(trials.rng, (len(points),))
 
     def moved(values: Any, whole: Any, size: float) -> np.ndarray:
-        values, whole = np.asarray(values, float), np.asarray(whole, float)
-        low, high = np.fmin.reduce(whole), np.fmax.reduce(whole)
+        values = np.asarray(values, float)
+        whole = np.asarray(whole, float)
+        low = np.fmin.reduce(whole)
+        high = np.fmax.reduce(whole)
         further_end = np.where(values[:-1].mean(0) < (low + high) / 2, high, low)
         return values + size * ((further_end - values).T * weights).T
 

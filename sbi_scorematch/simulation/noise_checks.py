@@ -18,7 +18,8 @@ def has_shared_noise(x: np.ndarray) -> bool:
         x: Outputs `(calls, rows, p)`, all at one parameter.
     """
     calls, rows, columns = x.shape
-    within, between = np.ptp(x, axis=1).max(0), np.ptp(x, axis=0).max(0)
+    within = np.ptp(x, axis=1).max(0)
+    between = np.ptp(x, axis=0).max(0)
     if (within < 1e-3 * between).any():
         return True
     # Shared noise on top of each row's own: an analysis of variance on ranks, for columns without ties.

@@ -76,7 +76,10 @@ class Probe:
         covariates: Covariates,
         columns: Columns,
     ) -> None:
-        self._trials, self._prior, self._rng, self._columns = Trials(function, rng, count), prior, rng, columns
+        self._trials = Trials(function, rng, count)
+        self._prior = prior
+        self._rng = rng
+        self._columns = columns
         # Two batch sizes, both unlike d, so that no axis of an unbatched output passes for the batch.
         theta = prior.sample(5 if prior.dim == 4 else 4, rng).numpy()
         self._num_copies = 6 if prior.dim == 7 else 7
@@ -94,7 +97,8 @@ class Probe:
             return Findings(convention, self._trials.columns, None, self._is_reproducible(convention, first))
         convention, first = found
         self._refuse_reseeding(convention, first, repeats)
-        reproducible, trial = self._is_reproducible(convention, first), (self._trials, convention, self._points, first)
+        reproducible = self._is_reproducible(convention, first)
+        trial = (self._trials, convention, self._points, first)
         if reproducible and self._table is not None and mixes_covariates(*trial, self._table):
             raise ValueError(_MIXED_COVARIATES)
         if has_shared_noise(np.stack([trial.x for trial in repeats])):
@@ -115,7 +119,9 @@ class Probe:
         self, layout: Literal["batch", "vector", "row"], points: Points
     ) -> tuple[Convention, Trial] | None:
         """Try tensors, and then arrays if tensors fail or, on the CPU, the simulator turns out to work in NumPy."""
-        found, self._trials.columns, prior = None, self._columns, self._prior
+        found = None
+        self._trials.columns = self._columns
+        prior = self._prior
         for seeds in seed_choices(self._trials.function.function):
             for numpy in (False, True):
                 convention = Convention(layout, numpy, prior.device, prior.dtype, None, seeds, prior.names)
@@ -201,7 +207,8 @@ class Probe:
         points = self._points.take(np.arange(_NOISE_ROWS[0]) % len(self._points))
         uniforms = self._rng.random((len(points), MAX_NOISE_COLUMNS))
         rows = np.arange(_NOISE_ROWS[1], 0, -1)
-        noise, moved = SuppliedNoise(uniforms), SuppliedNoise(uniforms[rows])
+        noise = SuppliedNoise(uniforms)
+        moved = SuppliedNoise(uniforms[rows])
         try:
             one = self._trials(convention, points, noise=noise)
             other = self._trials(convention, points.take(rows), noise=moved)

@@ -27,8 +27,11 @@ CHANGED = (
     "The simulator has changed: it is not the model that made the stored simulations, and a resumed fit would mix the "
     "two. Pass the earlier simulator, or start again with a new StructuredScoreInference and a new checkpoint, if any."
 )
-REPLAYED_SHARE, MOST_REPLAYED = 0.1, 190  # Of the simulations that remain. These are lost to the fit.
-PAIRED_SHARE, FEWEST_PAIRS, MOST_PAIRS = 0.2, 200, 4000  # Likewise. The fit uses these.
+REPLAYED_SHARE = 0.1  # Of the simulations that remain. These are lost to the fit.
+MOST_REPLAYED = 190
+PAIRED_SHARE = 0.2  # Likewise. The fit uses these.
+FEWEST_PAIRS = 200
+MOST_PAIRS = 4000
 KEPT_COLUMNS = 64  # Of a long row. Its level and roughness stand for the others.
 ROUNDING = 1e-5  # Of a value. Another processor may round differently.
 FALSE_ALARM = 1e-5
@@ -44,7 +47,8 @@ def require_same_model(simulate: BudgetedSimulator) -> None:
 
 def _repeats(simulate: BudgetedSimulator, seeded: list[tuple[Batch, Replay]]) -> bool:
     """Replay the first batch, which may be an earlier fit's, and the last ones, which are nearest to the root."""
-    room, chosen = min(REPLAYED_SHARE * simulate.remaining, MOST_REPLAYED), []
+    room = min(REPLAYED_SHARE * simulate.remaining, MOST_REPLAYED)
+    chosen = []
     for batch, replay in [seeded[-1], *seeded[:-1][:1], *seeded[-2:0:-1]]:
         if len(replay.theta) <= room:
             chosen.append((batch, replay))
@@ -61,7 +65,8 @@ def _repeats(simulate: BudgetedSimulator, seeded: list[tuple[Batch, Replay]]) ->
         x = _summarised(batch.table.x[: len(replay.valid)]).nan_to_num(0.0)
         return x.new_zeros(len(replay.theta), x.shape[1]).index_copy_(0, replay.valid, x)
 
-    old, new = torch.cat([stored(*pair) for pair in chosen]), torch.cat([again(replay, False) for _, replay in chosen])
+    old = torch.cat([stored(*pair) for pair in chosen])
+    new = torch.cat([again(replay, False) for _, replay in chosen])
     if ((new - old).abs() <= ROUNDING * old.abs().amax(0).minimum(10 * (old.amax(0) - old.amin(0)))).all():
         return True
     if _share_noise(old, new, torch.cat([again(replay, True) for _, replay in chosen])):
@@ -91,10 +96,12 @@ def _compare(simulate: BudgetedSimulator, stored: Batch, rewritten: bool) -> Non
             )
         warn(f"Too few simulations remain to check that the simulator is still the same model. {advice}")
         return
-    old, valid = stored.table.take(slice(-count, None)), list[Tensor]()
+    old = stored.table.take(slice(-count, None))
+    valid: list[Tensor] = []
     patterns = None if stored.patterns is None else stored.patterns[-count:]
     simulate.remaining -= count
-    covariates, run = simulate.conditions(patterns), simulate.simulator.run
+    covariates = simulate.conditions(patterns)
+    run = simulate.simulator.run
     new = Table(*run(old.theta, simulate.rng, lambda *chunk: valid.append(chunk[2]), covariates=covariates))
     rows = torch.cat(valid)
     if _differ_in_distribution(new.theta, _summarised(old.x[rows]), _summarised(new.x)):
@@ -116,7 +123,8 @@ def _summarised(x: Tensor) -> Tensor:
     x = x.flatten(1).double()
     if x.shape[1] <= KEPT_COLUMNS:
         return x
-    level, roughness = x.nanmean(1, keepdim=True), x.diff().abs().nanmean(1, keepdim=True)
+    level = x.nanmean(1, keepdim=True)
+    roughness = x.diff().abs().nanmean(1, keepdim=True)
     return torch.cat([thinned(x.T, KEPT_COLUMNS).T, level, roughness], 1)
 
 
@@ -133,7 +141,8 @@ def _differ_in_distribution(theta: Tensor, old: Tensor, new: Tensor) -> bool:
     parts = [values, residuals, np.abs(residuals), residuals * np.roll(residuals, 1, 1)]
     features = np.column_stack([*parts, *(part.mean(1) for part in parts)])
     differences = features[: len(theta)] - features[len(theta) :]
-    sums, squares = context.T @ differences, np.square(context).T @ np.square(differences)
+    sums = context.T @ differences
+    squares = np.square(context).T @ np.square(differences)
     return bool((np.square(sums) > 2 * math.log(2 * sums.size / FALSE_ALARM) * squares).any())
 
 

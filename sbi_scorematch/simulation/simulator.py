@@ -69,9 +69,13 @@ class Simulator:
     ) -> None:
         if not callable(function):
             raise TypeError(f"The simulator must be a function of theta, but got {type(function).__name__}.")
-        self.function, self.prior = function, prior
-        self.num_workers, self.exclude_invalid_x = num_workers, exclude_invalid_x
-        self.num_calls, self.nan_is_outcome, self.least_chunk = 0, False, 1
+        self.function = function
+        self.prior = prior
+        self.num_workers = num_workers
+        self.exclude_invalid_x = exclude_invalid_x
+        self.num_calls = 0
+        self.nan_is_outcome = False
+        self.least_chunk = 1
         defaults = keyword_defaults(function)
         self.takes_covariates = "covariates" in defaults
         self.needs_covariates = defaults.get("covariates") is inspect.Parameter.empty
@@ -116,8 +120,10 @@ class Simulator:
         if self._findings is None or self._findings.convention.output_dtype != np.float32:
             return
         values = x.numpy().reshape(len(x), -1)
-        high, low = np.fmax.reduce(values), np.fmin.reduce(values)
-        size, moved = np.abs(high), np.fmax.reduce(np.abs(values - values.astype(np.float32)))
+        high = np.fmax.reduce(values)
+        low = np.fmin.reduce(values)
+        size = np.abs(high)
+        moved = np.fmax.reduce(np.abs(values - values.astype(np.float32)))
         # A column may also be constant but for its own rounding, as a total or the end of a saturating curve is.
         if ((size > FAR_FROM_ZERO) & (high - low > 1e-12 * size) & (moved > ROUNDED * (high - low))).any():
             raise ValueError(
@@ -161,7 +167,8 @@ class Simulator:
         Returns:
             The parameters `(M, d)` and CPU observations `(M, *event_shape)` of the valid rows, in order.
         """
-        theta, covariates = host(theta), self._wanted(covariates)
+        theta = host(theta)
+        covariates = self._wanted(covariates)
         if covariates is not None and len(covariates) != len(theta):
             raise ValueError(f"There are {len(covariates)} rows of covariates for {len(theta)} parameters.")
         findings = self._probed(rng, covariates)
@@ -178,16 +185,20 @@ class Simulator:
                 noise = None if uniforms is None else uniforms[rows].numpy()
                 yield Chunk(theta[rows].numpy(), seeds[index], noise, take_rows(covariates, rows))
 
-        parts, masks = [], []
-        function, few = UserFunction(self.function), slice(COMPARED_ROWS)
+        parts = []
+        masks = []
+        function = UserFunction(self.function)
+        few = slice(COMPARED_ROWS)
         num_workers = self._usable_workers(findings, Chunk(theta[few].numpy(), seed, None, take_rows(covariates, few)))
         with closing(simulate_chunks(function, findings.convention, requests(), num_workers)) as outputs:
             for rows, own_seed, output in zip(plan, seeds, outputs, strict=True):
                 values, self.columns = findings.convention.read(output, rows.stop - rows.start, self.columns)
-                theta_chunk, x = theta[rows], torch.from_numpy(values)
+                theta_chunk = theta[rows]
+                x = torch.from_numpy(values)
                 valid = valid_rows(x, self.nan_is_outcome)
                 if not valid.all():
-                    theta_chunk, x = theta_chunk[valid], x[valid]
+                    theta_chunk = theta_chunk[valid]
+                    x = x[valid]
                 parts.append(x)
                 masks.append(valid)
                 if on_batch is not None and len(x):
@@ -205,7 +216,8 @@ class Simulator:
     def sample(self, theta: Tensor, covariates: Covariates, seed: int, uniforms: Tensor | None = None) -> Tensor:
         """The output `(B, *event_shape)` of one chunk with this `seed`, invalid rows included. It needs a probe."""
         assert self._findings is not None
-        convention, noise = self._findings.convention, None if uniforms is None else uniforms.numpy()
+        convention = self._findings.convention
+        noise = None if uniforms is None else uniforms.numpy()
         self._count(len(theta))
         (output,) = simulate_chunks(
             UserFunction(self.function), convention, [Chunk(theta.numpy(), seed, noise, covariates)], 1
@@ -225,7 +237,8 @@ class Simulator:
         if self._findings is None or form != self._probed_form:
             own_rng = np.random.default_rng(draw_seed(copy.deepcopy(rng)))
             self._findings = Probe(self.function, self.prior, own_rng, self._count, covariates, self.columns).run()
-            self._probed_form, self.columns = form, self._findings.columns
+            self._probed_form = form
+            self.columns = self._findings.columns
         if self._findings.reason_to_loop is not None:
             self._warn_once(
                 f"The simulator {self._findings.reason_to_loop}, so it is called with one parameter at a "

@@ -148,7 +148,8 @@ def precision_weights(squares: Tensor) -> Tensor:
 
 def cell_labels(points: Tensor, depth: int) -> Tensor:
     """Label `points` `(N, d)` by `2^depth` compact cells of equal count, halving the widest coordinate."""
-    columns, cells = np.ascontiguousarray(points.numpy().T), [np.arange(len(points))]
+    columns = np.ascontiguousarray(points.numpy().T)
+    cells = [np.arange(len(points))]
     for _ in range(depth):
         halves = []
         for rows in cells:

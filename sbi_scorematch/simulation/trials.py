@@ -72,8 +72,11 @@ class Trials:
     """
 
     def __init__(self, function: Callable[..., Any], rng: np.random.Generator, count: Callable[[int], None]) -> None:
-        self.function, self.rng, self.columns = UserFunction(function), rng, Columns()
-        self._count, self._used = count, 0
+        self.function = UserFunction(function)
+        self.rng = rng
+        self.columns = Columns()
+        self._count = count
+        self._used = 0
 
     def affords(self, num_rows: int) -> bool:
         """Tell whether so many more simulations are within the allowance."""
@@ -87,8 +90,10 @@ class Trials:
         noise: SuppliedNoise | None = None,
     ) -> Trial:
         """Simulate at `points`, with a new seed unless one is given. The simulator's warnings are not shown."""
-        function, seed = self.function, draw_seed(self.rng) if seed is None else seed
-        generators, had_cuda = [*global_generators().values(), *function.generators], torch.cuda.is_initialized()
+        function = self.function
+        seed = draw_seed(self.rng) if seed is None else seed
+        generators = [*global_generators().values(), *function.generators]
+        had_cuda = torch.cuda.is_initialized()
         self._count(len(points))
         self._used += len(points)
         # In this order, because the filters of warnings are shared between threads too.
@@ -101,6 +106,8 @@ class Trials:
             return self(convention, points, seed, noise)
         x, self.columns = convention.read(output, len(points), self.columns)
         flat = x.reshape(len(x), -1).astype(np.float64)
-        finite, converted = np.isfinite(flat), any("__array" in str(warning.message) for warning in caught)
-        values, valid = np.where(finite, flat, 0.0), np.all(finite, axis=1)
+        finite = np.isfinite(flat)
+        converted = any("__array" in str(warning.message) for warning in caught)
+        values = np.where(finite, flat, 0.0)
+        valid = np.all(finite, axis=1)
         return Trial(values, valid, x.shape[1:], seed, before, after, converted, x.dtype)

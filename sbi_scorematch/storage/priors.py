@@ -34,7 +34,8 @@ def prior_from_state(state: dict[str, Any]) -> Prior:
     try:
         blocks = [_block_from_state(block) for block in state["blocks"]]
         for block in blocks:
-            block.dtype, block.device = _DTYPES[state["dtype"]], device_or_cpu(state["device"])
+            block.dtype = _DTYPES[state["dtype"]]
+            block.device = device_or_cpu(state["device"])
         return Prior(blocks, state["names"])
     except (AttributeError, IndexError, KeyError, RuntimeError, TypeError) as error:
         raise ValueError(f"The stored prior is damaged: {error!r}.") from error

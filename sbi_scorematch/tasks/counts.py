@@ -23,7 +23,9 @@ def simulate(theta: Tensor) -> Tensor:
 
 def log_likelihood(theta: Tensor, x: Tensor) -> Tensor:
     """Evaluate the log probability of counts x `(n, 1)`."""
-    count, size, log_total = x[:, 0], theta[1].exp(), theta.logsumexp(0)
+    count = x[:, 0]
+    size = theta[1].exp()
+    log_total = theta.logsumexp(0)
     ways = (count + size).lgamma() - size.lgamma() - (count + 1).lgamma()
     return ways + size * (theta[1] - log_total) + count * (theta[0] - log_total)
 

@@ -55,7 +55,8 @@ def quantile(theta: Tensor, z: Tensor) -> Tensor:
 
 def _slope(theta: Tensor, z: Tensor) -> Tensor:
     _, log_scale, g, k = theta
-    skew, tail = (g * z / 2).tanh(), 1 + z * z
+    skew = (g * z / 2).tanh()
+    tail = 1 + z * z
     from_skew = _ASYMMETRY * g * z * (1 - skew * skew) / 2
     from_tail = (1 + _ASYMMETRY * skew) * (1 + 2 * k * z * z / tail)
     return (log_scale + k * tail.log()).exp() * (from_skew + from_tail)

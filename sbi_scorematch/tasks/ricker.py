@@ -21,7 +21,8 @@ __all__ = ["build", "wood_summaries"]
 
 _STEPS = 100
 # Nodes half a sigma apart give eight digits. The cap resolves a count's own peak; the floor bounds the cost.
-_FINEST, _COARSEST = 0.01, 0.15
+_FINEST = 0.01
+_COARSEST = 0.15
 _REACH = 8.0  # Standard deviations, beyond which a density is taken as zero.
 _NEGLIGIBLE = _REACH**2 / 2
 _WOOD_LAGS = range(6)
@@ -66,7 +67,8 @@ def _filter(theta: Tensor, counts: Tensor) -> Tensor:
     nodes, log_weights = _grid(theta, float(counts.max()))
     with torch.no_grad():
         plausible = _log_poisson(counts[:, None], nodes + phi.log()) > -_NEGLIGIBLE
-    state, joint = nodes.new_zeros(1), nodes.new_zeros(1)  # log N, and its log probability with the counts so far
+    state = nodes.new_zeros(1)  # log N
+    joint = nodes.new_zeros(1)  # its log probability, with the counts so far
     for count, possible in zip(counts, plausible, strict=True):
         mean = log_r + state - state.exp()
         near = possible & (nodes > mean.min() - _REACH * sigma) & (nodes < mean.max() + _REACH * sigma)
@@ -76,7 +78,8 @@ def _filter(theta: Tensor, counts: Tensor) -> Tensor:
         predicted = (joint - (state[:, None] / sigma - mean / sigma).square() / 2).logsumexp(1)
         joint = predicted + log_weights[near] + _log_poisson(count, state + phi.log())
         kept = joint > joint.max() - _NEGLIGIBLE
-        state, joint = state[kept], joint[kept]
+        state = state[kept]
+        joint = joint[kept]
     return joint.logsumexp(0) - len(counts) * (sigma * math.sqrt(2 * math.pi)).log()
 
 

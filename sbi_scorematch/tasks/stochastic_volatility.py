@@ -43,7 +43,8 @@ def log_likelihood(theta: Tensor, x: Tensor) -> Tensor:
     transition = (-(nodes - rho * nodes[:, None]).square() / (2 * renewal)).softmax(1)
     h = mu + sigma / renewal.sqrt() * nodes
     densities = (-(x.T[..., None].square() / h.exp() + h + math.log(2 * math.pi)) / 2).exp()  # (T, n, nodes)
-    predicted, scales = (-nodes.square() / 2).softmax(0), []
+    predicted = (-nodes.square() / 2).softmax(0)
+    scales = []
     for density in densities:
         joint = predicted * density
         scales.append(joint.detach().sum(1, keepdim=True))  # Only against underflow, so it needs no derivative.

@@ -54,7 +54,8 @@ def general_summaries(x: Tensor) -> Tensor:
 
 def autocovariances(x: Tensor, lags: Sequence[int]) -> Tensor:
     """Return the autocovariances `(..., len(lags))` of series `(..., T)`."""
-    centred, steps = x - x.mean(-1, keepdim=True), x.shape[-1]
+    centred = x - x.mean(-1, keepdim=True)
+    steps = x.shape[-1]
     return torch.stack([(centred[..., lag:] * centred[..., : steps - lag]).sum(-1) for lag in lags], -1) / steps
 
 
