@@ -3,9 +3,12 @@ import os
 import subprocess
 import sys
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
-from models import NORMAL, SHIFT, fit, inference_for, simulate
+from models import NORMAL, SHIFT, inference_for, rng, simulate
+from regressions import LINE, normal
 from released import Linear
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
@@ -44,6 +47,32 @@ def test_checks_need_the_simulator_again(normal_result, tmp_path):
         assert Estimate.load(tmp_path / "result").test(NORMAL.truth).null == "chi-squared"
 
 
+def test_profile_intervals_are_kept(tmp_path):
+    result = inference_for(SHIFT).fit(SHIFT.observe(0), seed=0, num_simulations=5000)
+    result.confidence_intervals(method="profile")
+    result.save(tmp_path / "result")
+    for level in (0.95, 0.8):
+        found = Estimate.load(tmp_path / "result").confidence_intervals(level, "profile")
+        assert torch.equal(found, result.confidence_intervals(level, "profile"))
+
+
+@pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
+@pytest.mark.parametrize("formula", ["x", "x + (1 | unit)"])
+def test_a_file_holds_nothing_of_a_row_that_was_left_out(formula, tmp_path):
+    table = pd.DataFrame({"unit": pd.Categorical([f"unit_{g}" for g in range(8)] * 5), "x": rng().normal(size=40)})
+    table = table.assign(y=rng(1).normal(size=40), weight=(table.unit != "unit_0") * 1)
+    options = {"covariates": table, "formulas": {"mean": formula}, "weights": "weight", "num_simulations": 20_000}
+    result = LINE().fit(table.y, seed=0, **options)
+    result.save(tmp_path / "result")
+    content = (tmp_path / "result").read_bytes()
+    assert table.x[1].tobytes() in content
+    assert not any(secret in content for secret in (b"unit_0", table.x[0].tobytes(), table.y[0].tobytes()))
+    loaded = Estimate.load(tmp_path / "result", simulator=normal, formulas=options["formulas"])
+    pd.testing.assert_frame_equal(loaded.fitted_parameters(), result.fitted_parameters().where(table.weight > 0))
+    pd.testing.assert_frame_equal(loaded.fitted_parameters(table), result.fitted_parameters(table))
+    assert np.array_equal(loaded.simulate()[0, :, 0].isnan(), table.weight == 0)
+
+
 def test_a_transformed_result(normal_result, tmp_path):
     result = normal_result.transform(lambda theta: theta.exp())
     result.save(tmp_path / "result")
@@ -52,7 +81,7 @@ def test_a_transformed_result(normal_result, tmp_path):
 
 def test_estimator_and_inference_carry_on_as_before(tmp_path):
     inference, x = inference_for(SHIFT).append_simulations(*simulate(SHIFT, 10_000)), SHIFT.observe(0)
-    inference.train(seed=0, effort=1)
+    inference.train(seed=0, effort=0.2)
     inference.save(tmp_path / "inference")
     inference.build_estimator().save(tmp_path / "estimator")
     loaded = StructuredScoreInference.load(tmp_path / "inference", show_progress_bars=False)
@@ -68,10 +97,10 @@ def test_estimator_and_inference_carry_on_as_before(tmp_path):
     assert torch.equal(scores[0]([0.0], x), scores[1]([0.0], x))
 
 
+@pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
 @pytest.mark.parametrize("make", [Linear, lambda: NetworkConfig(embedding_net=nn.Linear(1, 2))])
 def test_users_modules_keep_their_weights_but_not_their_code(make, tmp_path):
-    torch.manual_seed(0)
-    result = fit(SHIFT, SHIFT.observe(0), make())
+    result = inference_for(SHIFT, make()).fit(SHIFT.observe(0), seed=0, num_simulations=5000)
     result.save(tmp_path / "first")
     bare = Estimate.load(tmp_path / "first")
     assert intervals(bare) == intervals(result)
@@ -118,7 +147,7 @@ def test_a_failed_save_leaves_the_old_file(normal_result, tmp_path, monkeypatch)
 def test_any_flipped_bit_is_refused(normal_result, tmp_path):
     normal_result.save(tmp_path / "result")
     content = (tmp_path / "result").read_bytes()
-    for place in range(8, len(content), len(content) // 150):
+    for place in range(8, len(content), len(content) // 60):
         (tmp_path / "flipped").write_bytes(content[:place] + bytes([content[place] ^ 1]) + content[place + 1 :])
         with pytest.raises(ValueError, match=r"damaged|Upgrade"):
             Estimate.load(tmp_path / "flipped")

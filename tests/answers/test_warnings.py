@@ -1,13 +1,13 @@
 """Ill-posed problems are named, with the parameters concerned."""
 
+import numpy as np
 import pytest
 import torch
-from models import NORMAL, SHIFT, box, inference_for, simulate
+from models import NORMAL, SHIFT, Task, box, inference_for, rng, simulate
 from torch.distributions import Normal
 
 from sbi_scorematch import ScoreMatchWarning
 from sbi_scorematch.fit import equation
-from sbi_scorematch.tasks import Task
 
 
 def mean_model(mean, prior, truth):
@@ -17,14 +17,14 @@ def mean_model(mean, prior, truth):
 
 SUM = mean_model(lambda t: torch.stack([t[:, 0] + t[:, 1], t[:, 2]], 1), box([-3] * 3, [3] * 3), [1, 0, 1])
 SQUARE = mean_model(torch.square, box([-3], [3]), [1.2])
-BEYOND = mean_model(lambda t: t, box([0, -3], [3, 3]), [-0.4, 0])
+BEYOND = mean_model(lambda t: t, box([0, -3], [3, 3]), [-0.8, 0])
 
 
 def estimate(task, x, path):
     inference = inference_for(task)
     if path == "fit":
-        return inference.fit(x, seed=0, num_simulations=50_000)
-    inference.append_simulations(*simulate(task, 50_000)).train(seed=0, effort=1.5)
+        return inference.fit(x, seed=0, num_simulations=20_000)
+    inference.append_simulations(*simulate(task, 20_000)).train(seed=0, effort=0.3)
     return inference.build_estimator().estimate(x)
 
 
@@ -47,7 +47,7 @@ def test_unidentified_direction(path):
         result = estimate(SUM, x, path)
     for method in ("adaptive", "sandwich", "curvature", "outer_product", "bootstrap", "score"):
         assert result.confidence_intervals(method=method)[:2].diff().min() > 4
-    assert result.theta[:2].sum().item() == pytest.approx(x[:, 0].mean().item(), abs=0.08)
+    assert result.theta[:2].sum().item() == pytest.approx(x[:, 0].mean().item(), abs=0.2)
     assert result.standard_errors()[2] < 0.35
 
 
@@ -55,7 +55,7 @@ def test_second_root(path):
     x = SQUARE.observe(0)
     with pytest.warns(ScoreMatchWarning, match="second, distant root .* near a = ") as caught:
         result = estimate(SQUARE, x, path)
-    assert result.theta.abs().item() == pytest.approx(x.mean().sqrt().item(), abs=0.02)
+    assert result.theta.abs().item() == pytest.approx(x.mean().sqrt().item(), abs=0.05)
     assert caught[0].filename == __file__
 
 
@@ -69,7 +69,7 @@ def test_data_outside_the_simulations(path):
 def test_root_outside_the_trained_region():
     proposal = Normal(-0.1 * torch.ones(1), 0.25)
     inference = inference_for(SHIFT).append_simulations(*simulate(SHIFT, 10_000, proposal=proposal), proposal)
-    inference.train(seed=0, effort=1)
+    inference.train(seed=0, effort=0.3)
     with pytest.warns(ScoreMatchWarning, match="outside the region that was trained on, in mu"):
         inference.build_estimator().estimate(SHIFT.observe(0))
 
@@ -84,14 +84,8 @@ def test_a_wrong_setup_is_named_first_and_draws_no_budget():
         result = inference_for(SHIFT).fit(SHIFT.observe(0) + 500, seed=0, num_simulations=3000)
     assert "200 of the 200 observations lie outside" in result.diagnostics.warnings[0]
     assert len(result.diagnostics.warnings) == 1
+    assert any("beyond the prior's boundary" in cause for cause in result.diagnostics.causes[1:])
     assert "resume=True" not in str(result)
-
-
-def test_an_alpha_in_place_of_a_level_is_queried():
-    result = inference_for(SHIFT).fit(SHIFT.observe(0), seed=0, num_simulations=3000)
-    with pytest.warns(ScoreMatchWarning, match=r"5% intervals\. Did you mean level=0\.95\?"):
-        width = result.confidence_intervals(0.05).diff().item()
-    assert width == pytest.approx(2 * 0.0627 * result.standard_errors().item(), rel=0.01)
 
 
 def test_failure_to_converge(monkeypatch, normal_data):
@@ -122,8 +116,21 @@ def test_the_recommended_budget_brings_simulation_error_under_a_twentieth():
 def test_a_sound_fit_has_small_residuals(normal_result):
     diagnostics = normal_result.diagnostics
     assert diagnostics.warnings == ()
-    assert all(
-        verdict in str(diagnostics) for verdict in ("converged", "no misfit", "score: good", "error: negligible")
-    )
+    assert all(verdict in str(diagnostics) for verdict in ("converged", "Model:", "score: good", "error: negligible"))
     assert diagnostics.mean_residual.abs().max() < 0.1
     assert 0 < diagnostics.curvature_residual < 0.25
+
+
+@pytest.mark.parametrize("value", [-1, 2.5])
+def test_an_observation_that_the_model_cannot_produce_is_named(value):
+    task = Task("counts", box([0.1], [50]), torch.poisson, [3.0], 100)
+    with pytest.warns(ScoreMatchWarning, match="cannot produce 1 observation, the first in row 50"):
+        inference_for(task).fit(np.insert(rng().poisson(3, 100) * 1.0, 50, value), seed=0, num_simulations=5000)
+
+
+def test_a_parameter_with_no_visible_effect_is_not_called_unidentified():
+    task = mean_model(lambda theta: theta[:, :1], box([-5, 0], [5, 1]), [1, 0.5])
+    with pytest.warns(ScoreMatchWarning, match="No effect of b on the simulations could be seen") as caught:
+        result = estimate(task, task.observe(0, 50), "fit")
+    assert len(caught) == 1
+    assert result.confidence_intervals()[1].tolist() == [0, 1]

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from matplotlib import pyplot
+from scipy import stats
 
 
 @pytest.fixture(autouse=True)
@@ -26,10 +27,11 @@ def test_region_plot_draws_the_regions_edge(normal_result):
     assert not region.contains(normal_result.theta + 1.01 * edge).any()
 
 
-def test_qq_plot_of_a_right_model_is_straight(normal_result, normal_data):
+def test_qq_plot_sets_the_data_against_the_fitted_quantiles(normal_result, normal_data):
     fitted, observed = normal_result.plot_qq().lines[0].get_data()
     assert observed == pytest.approx(np.sort(normal_data[:, 0]))
-    assert np.abs(fitted - observed).mean() < 0.08
+    expected = stats.norm.ppf((np.arange(400) + 0.5) / 400, normal_result.theta[0], normal_result.theta[1].exp())
+    assert np.abs(fitted - expected).mean() < 0.05
 
 
 def test_training_and_solver_plots(normal_result):
