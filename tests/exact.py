@@ -20,7 +20,7 @@ from sbi_scorematch.model import Model
 from sbi_scorematch.priors.prior import Prior
 from sbi_scorematch.simulation.simulator import Simulator
 
-LEVELS = (np.arange(20_000) + 0.5) / 20_000
+LEVELS = (np.arange(10_000) + 0.5) / 10_000
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class ExactRecord(Record):
         return ExactLikelihood(self.solution.equation.score.law, self.data.x, self.theta)
 
 
-def exact_result(law, x, *, simulator=True, noise=0.0, bias=0.0, fit_p_value=0.5, **dependence):
+def exact_result(law, x, *, simulator=True, noise=0.0, bias=0.0, fit_p_value=0.5, doubt=0.0, **dependence):
     """The score's mean has the `noise` of so many observations' variances, and each score a `bias`."""
     data = Data(torch.as_tensor(x).double()[:, None], **dependence)
     size = len(data)
@@ -115,7 +115,7 @@ def exact_result(law, x, *, simulator=True, noise=0.0, bias=0.0, fit_p_value=0.5
     shares = torch.full((len(terms),), 1 / len(terms)).double()
     model_scores = ModelScores(terms, alike, shares, torch.zeros(size).long(), torch.tensor([1 / size]).double(), 1)
     none = torch.zeros(len(theta), dtype=torch.bool)
-    evidence = Evidence(none, none, none, 0 * theta, 0.0, 0.0, fit_p_value, torch.zeros(size), alike[:0], 10**9)
+    evidence = Evidence(none, none, none, 0 * theta, 0.0, doubt, fit_p_value, torch.zeros(size), alike[:0], 10**9)
     adapter = Simulator(law.simulator, prior) if simulator else None
     model = Model(prior.names, prior.domain, prior.dtype, prior.device, adapter, show_progress_bars=False)
     found, record = report(Fit(solution, solution.jacobian, model_scores, evidence, []), model, 10**6, 1000, 0)

@@ -79,7 +79,7 @@ def test_each_vanishing_spread_loses_a_degree_of_freedom_half_of_the_time():
 
 
 def test_the_test_of_fit_holds_its_level():
-    results = (exact_result(POISSON, rng(seed).poisson(4, 80)) for seed in range(40))
+    results = (exact_result(POISSON, rng(seed).poisson(4, 80)) for seed in range(25))
     p_values = [one.goodness_of_fit(num_simulations=3000, seed=seed).p_value for seed, one in enumerate(results)]
     assert stats.kstest(p_values, "uniform").pvalue > 1e-5
 

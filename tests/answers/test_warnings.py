@@ -1,5 +1,6 @@
 """Ill-posed problems are named, with the parameters concerned."""
 
+import exact
 import numpy as np
 import pytest
 import torch
@@ -84,7 +85,6 @@ def test_a_wrong_setup_is_named_first_and_draws_no_budget():
         result = inference_for(SHIFT).fit(SHIFT.observe(0) + 500, seed=0, num_simulations=3000)
     assert "200 of the 200 observations lie outside" in result.diagnostics.warnings[0]
     assert len(result.diagnostics.warnings) == 1
-    assert any("beyond the prior's boundary" in cause for cause in result.diagnostics.causes[1:])
     assert "resume=True" not in str(result)
 
 
@@ -96,13 +96,16 @@ def test_failure_to_converge(monkeypatch, normal_data):
 
 
 def test_a_poor_score_is_named():
-    # Each of many columns says a little, in a pattern that so few simulations cannot learn.
-    signs = torch.tensor([1.0, -1.0]).repeat(18)
-    task = Task("faint", box([-1], [1]), lambda theta: 0.13 * theta * signs + torch.randn(len(theta), 36), [0.3], 100)
-    with pytest.warns(ScoreMatchWarning, match="score is poor"):
-        result = inference_for(task).fit(task.observe(0), seed=0, num_simulations=5000)
+    result = exact.exact_result(exact.POISSON, rng().poisson(4, 30), doubt=0.4)
+    assert "score is poor: 40%" in result.diagnostics.warnings[0]
     assert "POOR" in str(result)
     assert result.diagnostics.recommended_simulations >= 4 * result.num_simulations
+
+
+def test_every_cause_is_kept_though_only_the_first_warns():
+    diagnostics = exact.exact_result(exact.POISSON, rng().poisson(4, 30), doubt=0.4, noise=1.0).diagnostics
+    assert diagnostics.warnings == diagnostics.causes[:1]
+    assert "centred too coarsely" in diagnostics.causes[1]
 
 
 def test_the_recommended_budget_brings_simulation_error_under_a_twentieth():

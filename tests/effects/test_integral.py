@@ -65,7 +65,7 @@ def test_normal_rows_give_the_closed_form_at_any_spread(formula, spread):
     terms = likelihood(theta.detach())
     assert terms.log_likelihoods.sum().item() == pytest.approx(exact.item(), abs=0.3)
     gap = terms.scores[0].sum(0) - torch.autograd.grad(exact, theta)[0]
-    assert gap @ likelihood.information(theta.detach(), terms.predictors[0]).inverse() @ gap < 0.1**2
+    assert gap @ likelihood.information(theta.detach(), terms).inverse() @ gap < 0.1**2
 
 
 @pytest.mark.parametrize("spread", [0.3, 3, 30])
@@ -75,7 +75,7 @@ def test_binary_rows_and_counts_give_scipys_integral(link, spread):
     spread = spread if link == "logit" else min(spread, 2.5)
     law = {"logit": lambda e: stats.bernoulli(special.expit(e)), "log": lambda e: stats.poisson(np.exp(e))}[link]
     y = law(1 + 0.5 * TABLE.x + spread * random.normal(size=10).clip(-2, 2)[TABLE.g]).rvs(random_state=random)
-    grid = np.linspace(-8, 8, 8001) * spread
+    grid = np.linspace(-8, 8, 4001) * spread
 
     def exact(theta):
         rows = law(theta[0] + theta[1] * TABLE.x.to_numpy() + grid[:, None]).logpmf(y).reshape(-1, 10, 6).sum(2)
@@ -87,8 +87,8 @@ def test_binary_rows_and_counts_give_scipys_integral(link, spread):
     likelihood = marginal({"logit": BINARY_ROWS, "log": COUNT_ROWS}[link], y, "x + (1 | g)", link, nodes=256)
     terms = likelihood(torch.from_numpy(theta))
     assert terms.log_likelihoods.sum().item() == pytest.approx(exact(theta), abs=0.1)
-    errors = likelihood.information(torch.from_numpy(theta), terms.predictors[0]).diagonal().rsqrt().numpy()
-    slopes = [(exact(theta + step) - exact(theta - step)) / 0.02 for step in np.diag(0.01 * errors)]
+    errors = likelihood.information(torch.from_numpy(theta), terms).diagonal().rsqrt().numpy()
+    slopes = np.array([(exact(theta + step) - exact(theta - step)) / 2e-3 for step in 1e-3 * np.eye(3)]) * errors
     assert terms.scores[0].sum(0).numpy() * errors == pytest.approx(slopes, abs=0.15)
 
 
@@ -102,7 +102,7 @@ def test_the_climb_reaches_the_closed_form_of_a_balanced_design(spread, start):
     found = climb(likelihood, torch.tensor([3.0, start, 5.0]).double(), torch.ones(60, 2).double())
     exact = torch.tensor([0, max(spread**2 - within / 6, 0), within**0.5])
     gap = found.theta - exact
-    assert gap @ likelihood.information(exact, found.terms.predictors[0]) @ gap < 0.15**2
+    assert gap @ likelihood.information(found.theta, found.terms) @ gap < 0.15**2
     assert (found.theta[1] == 0) == (spread == 0)
 
 

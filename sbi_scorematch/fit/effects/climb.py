@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from sbi_scorematch.fit.effects.marginal import Marginal, Terms
@@ -13,6 +14,7 @@ __all__ = ["Maximum", "climb"]
 
 MAX_STEPS, MEMORY = 50, 3
 LEAST_GAIN = 0.003  # Of the log-likelihood, that a step must promise.
+LONGEST_LINKED = 3.0  # Of a step on the scale of a logarithm or a logit. Otherwise it is the prior's scale.
 STRIDES = (1.0, 0.3, 0.08, 0.02)
 
 # At some estimates: combinations `(c, k)` of them that are held, and by how much `(c,)` those have yet to change.
@@ -43,16 +45,18 @@ def climb(
     def step(point: Tensor, score: Tensor, information: Tensor) -> Tensor:
         return coordinates.step(point, score, information, *(held(point) if held else ()))
 
-    best = visit(step(theta, 0 * theta, marginal.information(theta, predictors)), predictors[None])
+    information = marginal.normal_information(theta, marginal.rows.information(predictors, marginal.conditions))
+    best = visit(step(theta, 0 * theta, information), predictors[None])
     for _ in range(MAX_STEPS):
-        information = marginal.information(best.theta, best.terms.predictors[0])
+        information = marginal.information(best.theta, best.terms)
         for secant in secants[-MEMORY:]:
             information = _updated(information, *secant)
         move = step(best.theta, best.score, information) - best.theta
         if move @ (best.score - information @ move / 2) < LEAST_GAIN:
             break
+        share = 1 / max(_length(marginal, move), 1)
         for stride in STRIDES:
-            tried = visit(step(best.theta, stride * best.score, information), best.terms.predictors)
+            tried = visit(step(best.theta, share * stride * best.score, information), best.terms.predictors)
             if tried.log_likelihood > best.log_likelihood:
                 break
         else:
@@ -62,6 +66,17 @@ def climb(
         secants = [*secants, (move, best.score - tried.score)] if move @ information @ move < len(theta) else []
         best = tried
     return best
+
+
+def _length(marginal: Marginal, move: Tensor) -> float:
+    """How far a `move` of the estimates takes the rows, in units of the longest step.
+
+    A longer one could leave the prior, beyond which the likelihood is flat and shows no way back.
+    """
+    mapping = marginal.design.mapping
+    linked = torch.tensor([link != "identity" for link in mapping.links], device="cpu")
+    longest = marginal.design.domain.scale.where(~linked, LONGEST_LINKED)
+    return float((mapping.predictors(move[marginal.coordinates.fixed]).square().mean(0).sqrt() / longest).max())
 
 
 def _updated(information: Tensor, move: Tensor, drop: Tensor) -> Tensor:

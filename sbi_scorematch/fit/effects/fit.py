@@ -79,11 +79,11 @@ def _centred(replicator: Replicator, best: Maximum, wanted: int, progress: Progr
     progress("centring", 0.05)
     replicator.add(best.theta.expand(missing(FIRST_SHARE), -1))
     first = simulate.whole_copies().take(slice(max(round(FIRST_SHARE * wanted), 1)))
-    information = marginal.information(best.theta, best.terms.predictors[0])
+    information = marginal.information(best.theta, best.terms)
     if len(first):
         scores = replicator.terms(best.theta, first).scores.sum(1) - (first.estimates - best.theta) @ information
         best = climb(marginal, best.theta, best.terms.predictors[0], scores.mean(0))
-        information = marginal.information(best.theta, best.terms.predictors[0])
+        information = marginal.information(best.theta, best.terms)
 
     progress("centring", 0.2)
     replicator.add(best.theta.expand(missing(CENTRAL_SHARE), -1))
@@ -123,7 +123,8 @@ def _model_scores(marginal: Marginal, solution: Solution, best: Maximum, centrin
 
     # A variance's standard error grows about linearly from the one that it has at zero.
     theta, spreads = solution.theta, coordinates.spreads
-    at_zero = marginal.information(theta.index_fill(0, coordinates.random, 0), best.terms.predictors[0])
+    rows = marginal.rows.information(best.terms.predictors[0], marginal.conditions)
+    at_zero = marginal.normal_information(theta.index_fill(0, coordinates.random, 0), rows)
     least, own = (matrix.diagonal()[spreads].sqrt() for matrix in (inverse(at_zero), solution.model_covariance()))
     growth = torch.zeros_like(theta).index_put_((spreads,), (own - least) / theta[spreads].maximum(own))
     return replace(found, least_growth=growth.clamp(0, MAX_GROWTH))

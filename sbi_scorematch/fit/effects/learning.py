@@ -28,6 +28,7 @@ __all__ = ["Learning", "learn_marginal"]
 
 MAX_ROUNDS = 7  # Before the last.
 ROUND_SHARE, MAX_ROUND = 0.08, 10_000  # Of the rows to learn from.
+LEAST_RATIOS = (1e-9, 1e-3)  # Of a first round's least value to its greatest: on a log link, and otherwise.
 LEAST_ROWS = 500  # To train on.
 CANDIDATES, COMPARED_VALUES = 200, 500  # Of the first guess, and of the data that choose it.
 FIRST_SPREAD = 0.5  # Of an effect, in the prior's scale. From a small one, the search would climb slowly.
@@ -76,7 +77,7 @@ def learn_marginal(
         return rows
 
     progress("search", 0.1)
-    draws = patterns.domain.clamp(simulate.draw(simulate.prior, size))
+    draws = _over_all_magnitudes(simulate.draw(simulate.prior, size), patterns, rng)
     rows = learn(draws, patterns.rows[rng.integers(len(data), size=size)], size)
     scales = robust_scale(_predictors(patterns, draws))[1]
     marginal, best = _first_maximum(data, patterns, rows, draws, scales, start, rng)
@@ -94,6 +95,20 @@ def learn_marginal(
         theta, own = _design(marginal, best, patterns, scales, total, rng)
         settled = _alike(_predictors(patterns, before), _predictors(patterns, theta))
     return Learning(marginal, best, _among(table, theta), histories)
+
+
+def _over_all_magnitudes(draws: Tensor, patterns: Patterns, rng: np.random.Generator) -> Tensor:
+    """The prior's `draws` `(N, d)`, with half the values of each positive parameter spread evenly over its logarithm.
+
+    A flat prior that is wide enough for all groups has next to no mass where the smaller ones lie.
+    """
+    box = patterns.domain
+    linked = torch.tensor([link != "identity" for link in patterns.mapping.links], device="cpu")
+    high = draws.amax(0)
+    low = box.lower.maximum(high * torch.where(linked & (box.upper > 1), *LEAST_RATIOS))
+    spread = low * (high / low) ** torch.from_numpy(rng.random(draws.shape))
+    chosen = (box.lower >= 0) & torch.from_numpy(rng.random(draws.shape) < 0.5)
+    return box.clamp(spread.where(chosen, draws))
 
 
 def _predictors(patterns: Patterns, theta: Tensor) -> Tensor:
@@ -153,7 +168,7 @@ def _maximum(marginal: Marginal, theta: Tensor, predictors: Tensor) -> tuple[Mar
         theta, predictors = best.theta, best.terms.predictors[0]
         finer = replace(marginal, nodes=2 * marginal.nodes)
         changes = (finer(theta, start=predictors[None]).scores - best.terms.scores)[0]
-        error = quadratic_form(changes, inverse(marginal.information(theta, predictors))).sum() / len(theta)
+        error = quadratic_form(changes, inverse(marginal.information(theta, best.terms))).sum() / len(theta)
         if error < NODE_ERROR**2 or finer.nodes > MAX_NODES:
             return marginal, best
         marginal = finer

@@ -107,15 +107,26 @@ class Marginal:
         by_factor = ([torch.cat(own) for own in zip(*lists, strict=True)] for lists in (means, deviations))
         return Terms._make([*map(torch.cat, tensors), *by_factor])
 
-    def information(self, theta: Tensor, predictors: Tensor) -> Tensor:
-        """That `(k, k)` of the data, were the rows normal with the information that they have at `predictors` `(n, d)`.
+    def information(self, theta: Tensor, terms: Terms) -> Tensor:
+        """That `(k, k)` of the data at `theta`, where they have these `terms`, were their rows normal.
 
         It leaves out what the variances share with the coefficients, and what different factors' variances share.
         """
+        loadings = self._loadings
+        rows = self.rows.information(terms.predictors[0], self.conditions)
+        # A group of nothing but zeros has next to no information at its mean, and yet its posterior is half as wide.
+        totals = loadings.pull_back_variances(rows)
+        priors = [prior.diagonal() for prior in self._priors(theta)]
+        gains = [terms.deviations[number][0] ** -2 - prior for number, prior in zip(self._order, priors, strict=True)]
+        ratios = (torch.cat([gain.flatten() for gain in gains]) / totals.clamp(min=1e-300))[loadings.places]
+        factors = (ratios[:, None] * (loadings.values != 0)).amax(2).clamp(min=1).sqrt()
+        return self.normal_information(theta, factors[:, :, None] * rows * factors[:, None])
+
+    def normal_information(self, theta: Tensor, rows: Tensor) -> Tensor:
+        """That `(k, k)` of the data at `theta`, were their rows normal with the information `rows` `(n, d, d)`."""
         coordinates, loadings = self.coordinates, self._loadings
         mapping = self.design.mapping.take(self.design.patterns)
         priors = self._priors(theta)
-        rows = self.rows.information(predictors, self.conditions)
         normal = Normal(loadings, rows[None], priors)
         columns = zip(torch.cat(mapping.designs, 1).T, mapping.owners, strict=True)
         crossed = torch.cat([loadings.pull_back((z[:, None] * rows[:, j])[None]) for z, j in columns])

@@ -65,6 +65,11 @@ class Loadings:
         own = (self.values * scores[..., None]).sum(2)
         return own.new_zeros(len(own), sum(self.sizes)).index_add_(1, self.places.flatten(), own.flatten(1))
 
+    def pull_back_variances(self, information: Tensor) -> Tensor:
+        """The diagonal `(Q,)` of `Z' W Z`, for rows with this `information` `(n, d, d)`."""
+        own = (self.values * (information @ self.values)).sum(1)
+        return own.new_zeros(sum(self.sizes)).index_add_(0, self.places.flatten(), own.flatten())
+
 
 class Normal:
     """For C data sets whose rows have this `information` `(C, n, d, d)`, under the `priors` `(q_f, q_f)`: precisions."""

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import cholesky, inverse, standard_normal, symmetric
+from sbi_scorematch._common import cholesky, inverse, positive_part, standard_normal, symmetric
 from sbi_scorematch.fit.effects.climb import Hypothesis, climb
 from sbi_scorematch.fit.effects.marginal import Marginal
 from sbi_scorematch.fit.equation import Parabola, Solution
@@ -16,6 +16,7 @@ from sbi_scorematch.fit.frozen import ConstantScore
 
 __all__ = ["MarginalLikelihood", "MarginalScore", "blurred"]
 
+LEAST_SLOPE = 0.01  # Of a normal model's information. Where an effect did not show, the measured one may be negative.
 BLUR = 0.05  # Of a row's score, in its deviations. Rounding must not decide the ranks of equal ones.
 
 
@@ -59,18 +60,18 @@ class MarginalLikelihood:
         self.terms = self._marginal(self._root, start=predictors[None])
         self._last = self.terms.predictors
 
-        slope = symmetric(score.slope)
+        normal = self._marginal.information(self._root, self.terms)
+        slope = positive_part(symmetric(score.slope) - LEAST_SLOPE * normal, normal) + LEAST_SLOPE * normal
         remainder = slope @ inverse(equation.information) @ solution.terms().mean(0)  # It is not zero on a bound.
         self._bias = self.terms.scores[0].sum(0) - remainder
         self.at_root = Parabola(remainder, slope, slope @ solution.model_covariance() @ slope)
-        normal = self._marginal.information(self._root, self._last[0])
         self._calibration = cholesky(slope) @ inverse(cholesky(normal))
 
     def at(self, theta: Tensor) -> Parabola:
         """The likelihood near `theta` `(k,)`."""
         terms = self._marginal(theta, start=self._last)
         self._last = terms.predictors
-        information = self._calibration @ self._marginal.information(theta, self._last[0]) @ self._calibration.T
+        information = self._calibration @ self._marginal.information(theta, terms) @ self._calibration.T
         return Parabola(terms.scores[0].sum(0) - self._bias, information, information)
 
     def log_ratio(self, theta: Tensor) -> tuple[Tensor, float]:
