@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from sbi_scorematch._common import ScoreMatchWarning
+from sbi_scorematch._seeding import as_generator
 from sbi_scorematch.inputs.values import (
-    as_generator,
     as_observations,
     as_parameter,
     as_simulations,
