@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib
 import pytest
 import torch
@@ -42,3 +44,8 @@ def normal_result(normal_data):
 def pytest_xdist_setupnodes():
     """ArviZ's first import of a day writes a file, and two workers that did so at once would collide."""
     import arviz  # noqa: F401
+
+
+def pytest_collection_finish():
+    """The libraries' million objects live to the end, so the collector need not scan them again and again."""
+    gc.freeze()

@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import torch
+from scipy import stats
 from torch.distributions import Independent, Uniform
 
 from sbi_scorematch import ScoreMatchWarning, StructuredScoreInference, tasks
@@ -13,6 +14,8 @@ from sbi_scorematch import ScoreMatchWarning, StructuredScoreInference, tasks
 # The environment's TEST_SEED moves every seed of the suite, so that a test cannot pass by the luck of one.
 # Draw data through `rng`, `reseed` or a `Task` of this file; conftest.py moves the seeds of the fits.
 SEED_OFFSET = 1000 * int(os.environ.get("TEST_SEED", "0"))
+
+FALSE_ALARM = 1e-6  # The level of a test of random draws. The suite has hundreds, and none may fail by chance.
 
 
 def rng(seed=0):
@@ -64,6 +67,47 @@ def assert_near_normal_mle(result, x, distance=0.4, spread=0.25):
     exact, errors = normal_mle(x)
     assert ((result.theta - exact) / errors).abs().max() < distance
     assert (result.standard_errors() / errors - 1).abs().max() < spread
+
+
+def _against(result, exact, errors):
+    """The gaps of the leading estimates, and their standard errors, both over the exact standard errors."""
+    exact = np.asarray(exact, float)
+    errors = np.asarray(errors, float)
+    gaps = (result.theta.numpy()[: len(exact)] - exact) / errors
+    return gaps, result.standard_errors().numpy()[: len(exact)] / errors
+
+
+def assert_accurate(result, exact, errors, distance=0.6, factor=1.35):
+    """For a fit on an ample budget: it is within `distance` errors, and its own are right within a `factor`.
+
+    A sound fit is some 0.15 errors off. The factor is under the root of 2, so it shows rows that are counted twice.
+    """
+    gaps, ratios = _against(result, exact, errors)
+    assert np.sqrt(np.mean(gaps**2)) < distance, gaps
+    assert ((1 / factor < ratios) & (ratios < factor)).all(), ratios
+
+
+def assert_found(result, exact, errors):
+    """For a small fit that shows that its inputs arrive. Choose data on which a misreading is many errors off."""
+    gaps, ratios = _against(result, exact, errors)
+    assert np.abs(gaps).max() < 2.5, gaps
+    assert ((ratios > 0.5) & (ratios < 3)).all(), ratios
+
+
+def assert_follows(values, cdf=stats.norm.cdf):
+    """The `values` look like draws from the distribution with this `cdf`."""
+    assert stats.kstest(np.asarray(values).ravel(), cdf).pvalue > FALSE_ALARM
+
+
+def mean_and_error(x, sd=1.0):
+    """The MLE of the means of the columns of x, and their standard errors, if the deviation is known."""
+    x = np.asarray(x, float).reshape(len(x), -1)
+    return x.mean(0), np.full(x.shape[1], sd / len(x) ** 0.5)
+
+
+def in_box(simulator, low, high, *args, **options):
+    """An inference with a uniform prior."""
+    return StructuredScoreInference(box(low, high), *args, simulator=simulator, show_progress_bars=False, **options)
 
 
 def inference_for(task, *args, **options):

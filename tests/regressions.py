@@ -6,6 +6,7 @@ from contextlib import contextmanager, nullcontext
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from models import box, rng
 from scipy import optimize
 from statsmodels.tools import numdiff
@@ -77,6 +78,19 @@ def exact_fit(terms, start):
     scores = numdiff.approx_fprime(exact, terms, centered=True)
     bread = np.linalg.inv(numdiff.approx_hess(exact, lambda b: terms(b).sum()))
     return exact, np.square(scores @ bread).sum(0) ** 0.5
+
+
+def model_fit(log_likelihood, start):
+    """The MLE and the errors that its curvature gives, from the log-likelihood as a function of each parameter."""
+    exact = optimize.minimize(lambda theta: -log_likelihood(*theta), start, method="Nelder-Mead").x
+    curvature = -numdiff.approx_hess(exact, lambda theta: log_likelihood(*theta))
+    return exact, np.linalg.inv(curvature).diagonal() ** 0.5
+
+
+def least_squares(table, formula="x"):
+    """The coefficients of y and their sandwich errors."""
+    exact = smf.ols(f"y ~ {formula}", table).fit(cov_type="HC0")
+    return exact.params, exact.bse
 
 
 def assert_close(result, exact, errors, distance, spread):

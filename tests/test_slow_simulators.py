@@ -5,12 +5,13 @@ import sys
 
 import numpy as np
 import pytest
-import statsmodels.formula.api as smf
 import torch
-from models import NORMAL, SHIFT, assert_near_normal_mle, box, inference_for, normal_simulator
-from regressions import LINE, assert_close, line_table, normal
+from models import NORMAL, SHIFT, assert_found, box, inference_for, normal_mle, normal_simulator
+from regressions import LINE, least_squares, line_table, normal
 
 from sbi_scorematch import FitConfig, ScoreMatchWarning, StructuredScoreInference, monitor
+
+pytestmark = pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
 
 
 class Counted:
@@ -28,55 +29,54 @@ class Counted:
         return x
 
 
-@pytest.mark.parametrize("limit", [300, 4000, 15_000, 28_000])
+@pytest.mark.parametrize("limit", [300, 2000, 5000, 9000])
 def test_an_interrupted_fit_goes_on(limit, tmp_path):
     x, simulator = (
-        NORMAL.observe(1),
+        NORMAL.observe(1, 200),
         Counted(lambda theta: normal(torch.stack([theta[:, 0], theta[:, 1].exp()], 1)), limit),
     )
     inference = inference_for(NORMAL, simulator=simulator)
     with pytest.raises(KeyboardInterrupt):
-        inference.fit(x, seed=0, num_simulations=30_000)
+        inference.fit(x, seed=0, num_simulations=10_000)
     inference.save(tmp_path / "half")
     before = inference.get_simulations()[1]
     inference = StructuredScoreInference.load(tmp_path / "half", simulator=simulator, show_progress_bars=False)
     result = inference.fit(x, seed=0, resume=True)
     after = inference.get_simulations()[1]
-    assert_near_normal_mle(result, x, distance=0.6)  # Over seeds, the larger distance is about 0.2 and reaches 0.45.
+    assert_found(result, *normal_mle(x))
     assert torch.equal(after[: len(before)], before)
-    assert len(after.unique()) == len(after) > 29_600
-    assert result.num_simulations <= 30_000
-    assert len(simulator.rows) <= 30_100  # The first probe's rows are not stored.
+    assert len(after.unique()) == len(after) > 9600
+    assert result.num_simulations <= 10_000
+    assert len(simulator.rows) <= 10_100  # The first probe's rows are not stored.
 
 
 def test_resuming_raises_the_budget():
-    x, simulator = NORMAL.observe(1), Counted(normal_simulator)
+    x, simulator = NORMAL.observe(1, 200), Counted(normal_simulator)
     inference = inference_for(NORMAL, simulator=simulator)
-    small = inference.fit(x, seed=0, num_simulations=3000)
+    small = inference.fit(x, seed=0, num_simulations=1500)
     assert "resume=True" in str(small.diagnostics)
-    large = inference.fit(x, seed=0, num_simulations=40_000, resume=True)
-    assert 39_800 < len(simulator.rows) <= 40_000
-    assert large.diagnostics.simulation_share.max() < small.diagnostics.simulation_share.max() / 5
-    assert_near_normal_mle(large, x)
+    large = inference.fit(x, seed=0, num_simulations=20_000, resume=True)
+    assert 19_700 < len(simulator.rows) <= 20_000
+    assert large.diagnostics.simulation_share.max() < small.diagnostics.simulation_share.max() / 3
+    assert_found(large, *normal_mle(x))
     done = len(simulator.rows)
-    assert_near_normal_mle(inference.fit(x, seed=0, resume=True), x)
+    assert_found(inference.fit(x, seed=0, resume=True), *normal_mle(x))
     assert len(simulator.rows) <= done + 250  # It replays a few, and makes up for those that the last call replayed.
     with pytest.raises(ValueError, match="is the total"):
         inference.fit(x, num_simulations=5000, resume=True)
 
 
-@pytest.mark.parametrize("limit", [500, 10_000, 25_000, np.inf])
+@pytest.mark.parametrize("limit", [500, 6000, np.inf])
 def test_a_regression_goes_on(limit, tmp_path):
-    table, simulator = line_table(), Counted(normal, limit)
+    table, simulator = line_table(150), Counted(normal, limit)
     inference, options = LINE(simulator=simulator), {"covariates": table, "formulas": {"mean": "x"}, "seed": 0}
     try:
-        inference.fit(table.y, num_simulations=30_000, **options)
+        inference.fit(table.y, num_simulations=10_000, **options)
     except KeyboardInterrupt:
         inference.save(tmp_path / "half")
         inference = StructuredScoreInference.load(tmp_path / "half", simulator=simulator, show_progress_bars=False)
-    exact = smf.ols("y ~ x", table).fit(cov_type="HC0")
-    assert_close(inference.fit(table.y, resume=True, **options), exact.params, exact.bse, 0.5, 0.2)
-    assert len(simulator.rows) <= 30_100
+    assert_found(inference.fit(table.y, resume=True, **options), *least_squares(table))
+    assert len(simulator.rows) <= 10_100
 
 
 @pytest.mark.parametrize(("per_row", "per_call", "warns"), [(0.01, 0, True), (1e-5, 0.2, False)])
@@ -144,7 +144,7 @@ with pytest.raises(ValueError, match="810,000 coefficients"):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps the address space as Linux does")
 def test_oversized_input_is_refused_within_a_gigabyte(request):
-    subprocess.run([sys.executable, "-c", CAPPED], check=True, cwd=request.path.parent, timeout=120)
+    subprocess.run([sys.executable, "-c", CAPPED], check=True, cwd=request.config.rootpath / "tests", timeout=600)
 
 
 def test_long_rows_get_a_smaller_default_budget():

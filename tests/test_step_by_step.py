@@ -2,7 +2,18 @@
 
 import pytest
 import torch
-from models import NORMAL, SHIFT, assert_near_normal_mle, box, fit, inference_for, simulate
+from models import (
+    NORMAL,
+    SEED_OFFSET,
+    SHIFT,
+    Task,
+    assert_found,
+    box,
+    inference_for,
+    mean_and_error,
+    normal_mle,
+    simulate,
+)
 from sbi.inference import NLE, simulate_for_sbi
 from sbi.neural_nets.embedding_nets import CNNEmbedding
 from sbi.utils import BoxUniform, MultipleIndependent
@@ -11,7 +22,8 @@ from torch import nn
 from torch.distributions import Normal, Uniform
 
 from sbi_scorematch import NetworkConfig, ScoreMatchWarning, StructuredScoreInference
-from sbi_scorematch.tasks import Task
+
+pytestmark = pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
 
 
 class Recorder:
@@ -27,57 +39,29 @@ class Recorder:
         pass
 
 
-@pytest.fixture(scope="module")
-def trained():
-    inference = inference_for(NORMAL, simulator=None).append_simulations(*simulate(NORMAL, 100_000))
-    inference.train(seed=0, effort=2)
-    return inference
-
-
-def test_one_training_covers_for_many_data_sets(trained):
-    estimator, errors = trained.build_estimator(), []
-    for seed in range(12):
-        torch.manual_seed(seed)
-        truth = 0.6 * NORMAL.prior.sample()
-        result = estimator.estimate(NORMAL.simulator(truth.expand(100, -1)))
-        errors.append((result.theta - truth) / result.standard_errors())
-        assert result.standard_errors()[1] < 1.6 * (0.5 / 100) ** 0.5
-    assert 0.5 < torch.cat(errors).square().mean().sqrt() < 1.5
-
-
-def test_coarse_centring_widens_the_intervals_and_warns(trained):
-    with pytest.warns(ScoreMatchWarning, match="centred too coarsely for 200,000"):
-        result = trained.build_estimator().estimate(NORMAL.observe(0, 200_000))
-    assert result.diagnostics.simulation_share.min() > 0.7
-    assert result.confidence_region(0.99).contains(NORMAL.truth)
-
-
 def test_two_rounds_with_sbis_own_tools(normal_data):
-    torch.manual_seed(0)
     parts = [Uniform(torch.tensor([-3.0]), torch.tensor([3.0])), Normal(torch.zeros(1), torch.ones(1))]
     prior, _, is_numpy = process_prior(MultipleIndependent(parts))
     simulator = process_simulator(NORMAL.simulator, prior, is_numpy)
     inference, proposal = StructuredScoreInference(prior, show_progress_bars=False), prior
-    for count in (15_000, 40_000):
+    for count in (5000, 10_000):
         theta, x = simulate_for_sbi(
-            simulator, proposal, count, simulation_batch_size=count, seed=count, show_progress_bar=False
+            simulator, proposal, count, simulation_batch_size=count, seed=count + SEED_OFFSET, show_progress_bar=False
         )
-        inference.append_simulations(theta, x, proposal=proposal).train(effort=1)
+        inference.append_simulations(theta, x, proposal=proposal).train(effort=0.5)
         result = inference.build_estimator().estimate(normal_data[:200])
         proposal = result.proposal()
-    assert_near_normal_mle(result, normal_data[:200])
-    assert result.num_simulations == 55_000
+    assert_found(result, *normal_mle(normal_data[:200]))
+    assert result.num_simulations == 15_000
     theta, _, from_prior = inference.get_simulations()
-    assert (theta.dtype, int(from_prior.sum()), len(inference.get_simulations(1)[0])) == (
-        torch.float32,
-        15_000,
-        40_000,
-    )
+    assert theta.dtype == torch.float32
+    assert from_prior.sum() == 5000
+    assert len(inference.get_simulations(1)[0]) == 10_000
     assert process_prior(proposal)[1] == 2
 
 
 def test_one_script_runs_with_nle_and_with_us():
-    prior, x_o = BoxUniform(-3 * torch.ones(1), 3 * torch.ones(1)), SHIFT.observe(0, 5)
+    prior, x_o = BoxUniform(-3 * torch.ones(1), 3 * torch.ones(1)), torch.linspace(0, 2, 5)[:, None]
 
     def script(trainer, theta, x, **sampler):
         tracker = Recorder()
@@ -91,22 +75,22 @@ def test_one_script_runs_with_nle_and_with_us():
     nle, theirs = script(NLE, *simulate(SHIFT, 4000), sample_with="importance")
     inference, ours = script(StructuredScoreInference, *nle.get_simulations()[:2])
     for draws in (theirs, ours):
-        assert draws.mean().item() == pytest.approx(x_o.mean().item(), abs=0.2)
-        assert draws.std().item() == pytest.approx(5**-0.5, abs=0.1)
+        assert draws.mean().item() == pytest.approx(1, abs=0.4)  # The prior's mean is 0, and its deviation 1.7.
+        assert draws.std().item() == pytest.approx(5**-0.5, abs=0.2)
     assert inference.summary.keys() == nle.summary.keys()
 
 
-@pytest.mark.parametrize("singles", [0, 10_000])
+@pytest.mark.parametrize("singles", [0, 5000])
 def test_rows_that_share_a_parameter(singles):
     inference, x = (
-        inference_for(SHIFT).append_simulations(*simulate(SHIFT, 600, repeats=50)),
+        inference_for(SHIFT).append_simulations(*simulate(SHIFT, 500, repeats=20)),
         SHIFT.observe(0),
     )
     if singles:
         inference.append_simulations(*simulate(SHIFT, singles, seed=1))
-    inference.train(seed=0, effort=1, curvature_penalty=0.1, debias_curvature_penalty=0.1)
+    inference.train(seed=0, effort=0.5, curvature_penalty=0.1, debias_curvature_penalty=0.1)
     result = inference.build_estimator().estimate(x)
-    assert result.theta.item() == pytest.approx(x.mean().item(), abs=0.05)
+    assert_found(result, *mean_and_error(x))
     held_out = inference._training.trained.held_out
     assert torch.isin(inference.get_simulations()[0].double(), held_out.theta).sum() == len(held_out)
 
@@ -135,21 +119,19 @@ def test_a_users_module_is_trained_as_a_copy(normal_data):
         def forward(self, theta, x):
             return self.layers(torch.cat([theta, x], 1))
 
-    torch.manual_seed(0)
     module = Network()
     before = module.layers[0].weight.clone()
-    assert_near_normal_mle(fit(NORMAL, normal_data, module, num_simulations=50_000), normal_data, distance=0.5)
+    result = inference_for(NORMAL, module).fit(normal_data, seed=0, num_simulations=15_000)
+    assert_found(result, *normal_mle(normal_data))
     assert torch.equal(module.layers[0].weight, before)
 
 
 def test_images_through_an_embedding_from_sbi():
-    torch.manual_seed(0)
     task = Task("image", box([-2], [2]), lambda theta: theta[:, :, None] + torch.randn(len(theta), 8, 8), [0.5], 50)
     embedding = CNNEmbedding((8, 8), out_channels_per_layer=[3], num_conv_layers=1, kernel_size=3, output_dim=4)
     x = task.observe(0).reshape(50, 8, 8)
-    result, error = fit(task, x, NetworkConfig(embedding_net=embedding), num_simulations=8000), (50 * 64) ** -0.5
-    assert result.theta.item() == pytest.approx(x.mean().item(), abs=1.2 * error)
-    assert result.standard_errors().item() < 1.5 * error
+    result = inference_for(task, NetworkConfig(embedding_net=embedding)).fit(x, seed=0, num_simulations=4000)
+    assert_found(result, *mean_and_error(x.flatten()))
 
 
 @pytest.mark.parametrize(

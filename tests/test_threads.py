@@ -8,7 +8,18 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from models import NORMAL, SHIFT, assert_near_normal_mle, box, inference_for, rng, shift_simulator
+from models import (
+    NORMAL,
+    SEED_OFFSET,
+    SHIFT,
+    assert_found,
+    box,
+    inference_for,
+    mean_and_error,
+    normal_mle,
+    rng,
+    shift_simulator,
+)
 
 from sbi_scorematch import StructuredScoreInference
 from sbi_scorematch.benchmark.entry import Entry
@@ -26,7 +37,7 @@ def threads():
 def torch_is_left_as_it_was():
     before, seen = threads(), set()
     x = NORMAL.observe(0)
-    assert_near_normal_mle(inference_for(NORMAL).fit(x, seed=0, num_simulations=30_000), x)
+    assert_found(inference_for(NORMAL).fit(x, seed=SEED_OFFSET, num_simulations=15_000), *normal_mle(x))
 
     def simulator(theta):
         seen.update(threads())
@@ -42,16 +53,16 @@ def torch_is_left_as_it_was():
 
 def many_parameters_fit_after_the_user_sets_the_threads():
     torch.set_num_threads(2)
-    x = rng().normal(size=(100, 16))  # A quadratic in 16 parameters has 153 terms.
+    x = rng().normal(np.linspace(-2, 2, 16), size=(100, 16))  # A quadratic in 16 parameters has 153 terms.
     prior = box([-3] * 16, [3] * 16)
     inference = StructuredScoreInference(prior, simulator=shift_simulator, show_progress_bars=False)
-    result = inference.fit(x, seed=0, num_simulations=20_000)
-    np.testing.assert_allclose(result.theta, x.mean(0), atol=0.1)  # One standard error.
+    result = inference.fit(x, seed=SEED_OFFSET, num_simulations=20_000)
+    assert_found(result, *mean_and_error(x))
 
 
 def test_on_two_threads():
     environment = {**os.environ, **THREADS, "PYTHONPATH": os.pathsep.join(sys.path)}
-    subprocess.run([sys.executable, __file__], env=environment, check=True, timeout=120)
+    subprocess.run([sys.executable, __file__], env=environment, check=True, timeout=600)
 
 
 if __name__ == "__main__":

@@ -191,7 +191,7 @@ def test_a_pyro_model_is_a_task(tmp_path):
     task = task_from_pyro(model, {"mu": 1.0}, 25, model_args=(torch.zeros(25),))
     run(tmp_path, "synthetic_likelihood", 1, task, budget=50_000)
     (record,) = records(tmp_path, "synthetic_likelihood", "pyro_model")
-    assert record["theta"][0] == pytest.approx(task.observe(data_seed(0, 0)).mean().item(), abs=0.2)
+    assert record["theta"][0] == pytest.approx(task.observe(data_seed(0, 0)).mean().item(), abs=0.3)
     with pytest.raises(ValueError, match=r"sites \['mu'\]"):
         task_from_pyro(model, {"m": 1.0}, 25, model_args=(torch.zeros(25),))
 

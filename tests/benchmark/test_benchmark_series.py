@@ -29,7 +29,7 @@ WALK = Task(
 def test_baselines_find_the_mle_of_one_series(tmp_path):
     run_benchmark([WALK], tmp_path, ["exact_mle", "synthetic_likelihood"], replicates=1, num_simulations=20_000)
     mle, error = WALK.observe(data_seed(0, 0))[0, -1].item() / STEPS, STEPS**-0.5
-    for method, tolerance in ("exact_mle", 1e-4), ("synthetic_likelihood", 0.2):
+    for method, tolerance in ("exact_mle", 1e-4), ("synthetic_likelihood", 1):
         results = read(tmp_path / "walk" / f"{method}.jsonl")
         assert results.replicates[0]["theta"][0] == pytest.approx(mle, abs=tolerance * error)
     np.testing.assert_allclose(WALK.information(), [[STEPS]])

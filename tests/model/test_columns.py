@@ -7,9 +7,12 @@ import io
 import joblib
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import torch
-from models import box, rng
+import xarray as xr
+from models import assert_found, box, rng
 
 from sbi_scorematch import ScoreMatchWarning, StructuredScoreInference
 from sbi_scorematch.answers.to_arviz import draws_to_arviz
@@ -66,8 +69,38 @@ def test_any_named_output_meets_any_named_data(function):
     model, frame = model_of(function), pd.DataFrame({"v": THETA[:, 1].numpy(), "u": THETA[:, 0].numpy()})
     x = model.simulator.run(THETA, rng())[1]
     for data in (frame, frame.to_dict("list"), frame.to_records(index=False), frame.to_dict("records")):
-        torch.testing.assert_close(read(model, data), x.double(), atol=0.06, rtol=0)
-    torch.testing.assert_close(read(model, frame.iloc[0]), x[:1].double(), atol=0.06, rtol=0)
+        torch.testing.assert_close(read(model, data), x.double(), atol=0.07, rtol=0)
+    torch.testing.assert_close(read(model, frame.iloc[0]), x[:1].double(), atol=0.07, rtol=0)
+
+
+def by_name(theta, rng):
+    return dict(zip("ab", rng.normal(theta, 0.01).T, strict=True))
+
+
+SWAPPED = pd.DataFrame(THETA.flip(1).numpy(), columns=["b", "a"])
+
+
+@pytest.mark.parametrize(
+    ("data", "simulator"),
+    [
+        (xr.DataArray(SWAPPED), by_name),
+        (xr.DataArray(SWAPPED.to_numpy()[:, None], dims=list("nts"), coords={"s": ["b", "a"]}), by_name),
+        (SWAPPED.to_xarray(), lambda theta, rng: pl.DataFrame(by_name(theta, rng))),
+        (pa.table(SWAPPED), by_name),
+        (xr.DataArray(SWAPPED.to_numpy(), dims=["n", "s"], coords={"name": ("s", [b"b", b"a"])}), by_name),
+        (
+            SWAPPED.set_axis([20, 10], axis=1),
+            lambda theta, rng: dict(zip((10, 20), rng.normal(theta, 0.01).T, strict=True)),
+        ),
+        (pa.RecordBatch.from_pandas(SWAPPED), by_name),
+        (pl.from_pandas(SWAPPED), lambda theta, rng: pa.table(by_name(theta, rng))),
+        (SWAPPED, lambda theta, rng: xr.DataArray(pd.DataFrame(by_name(theta, rng)))),
+    ],
+)
+def test_labelled_data_and_output_of_other_libraries_are_matched_by_name(data, simulator):
+    model = model_of(simulator)
+    x = model.simulator.run(THETA, rng())[1]
+    torch.testing.assert_close(read(model, data).flatten(1), x.double(), atol=0.07, rtol=0)
 
 
 def test_without_names_on_one_side_columns_go_by_position():
@@ -91,10 +124,19 @@ def test_named_series_and_fields_of_unequal_shapes():
     assert read(unequal, {"v": [4, 8], "u": [[1, 2, 3], [5, 6, 7]]}).tolist() == [[1, 2, 3, 4], [5, 6, 7, 8]]
 
 
+CALLS = []
+
+
+@pytest.fixture(autouse=True)
+def forget_calls():
+    CALLS.clear()
+
+
 def trial(theta):
-    """One response in 200 is late, which a probe rarely sees."""
-    u = np.random.rand(len(theta))
-    choice = np.where(u < 0.005, "late", np.where(np.random.normal(theta[:, 1]) > 0, "right", "left"))
+    """A few responses are late, but none of the first hundred, so a probe does not see that label."""
+    u = np.random.uniform(0.03 if sum(CALLS) < 100 else 0, 1, len(theta))
+    CALLS.append(len(theta))
+    choice = np.where(u < 0.03, "late", np.where(np.random.normal(theta[:, 1]) > 0, "right", "left"))
     return pd.DataFrame({"time": np.random.normal(theta[:, 0]), "choice": choice, "u": u})
 
 
@@ -103,36 +145,37 @@ def as_list(theta):
     return trial(np.array([[a, b]])).iloc[0].tolist()
 
 
-def test_a_fit_with_names_and_labels_finds_the_mle():
+@pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
+def test_a_fit_and_its_stored_rows_match_names_and_labels(tmp_path):
     def simulator(theta):
         heads = np.random.rand(len(theta)) < 1 / (1 + np.exp(-theta[:, 1]))
         return {"size": np.random.normal(theta[:, 0]), "side": np.where(heads, "heads", "tails")}
 
     data = pd.DataFrame({"side": pd.Categorical(["tails"] * 60 + ["heads"] * 140), "size": rng().normal(-1, 1, 200)})
-    result = StructuredScoreInference(BOX, simulator=simulator, show_progress_bars=False).fit(
-        data, seed=0, num_simulations=30_000
-    )
-    errors = (result.theta.numpy() - [data["size"].mean(), np.log(140 / 60)]) * np.sqrt([200, 200 * 0.21])
-    assert np.abs(errors).max() < 0.4
+    exact = [data["size"].mean(), np.log(140 / 60)], np.array([200, 200 * 0.21]) ** -0.5
+    inference = StructuredScoreInference(BOX, simulator=simulator, show_progress_bars=False)
+    assert_found(inference.fit(data, seed=0, num_simulations=10_000), *exact)
+    inference.save(tmp_path / "inference")
+    assert_found(StructuredScoreInference.load(tmp_path / "inference").build_estimator().estimate(data), *exact)
 
 
 @pytest.mark.parametrize(
     "function", [trial, lambda t: trial(t).astype({"choice": "category"}), lambda t: trial(t).to_numpy(), as_list]
 )
 def test_a_rare_label_has_one_code_everywhere(function):
-    model, theta = model_of(function), PRIOR.sample(1200, rng())
+    model, theta = model_of(function), PRIOR.sample(700, rng())
     assert "late" not in model.known_columns.labels[1]
     x = model.simulator.run(theta, rng())[1]
     data = pd.DataFrame({"time": 0.0, "choice": ["late", "left", "right"], "u": 0.0})
     late, left, right = codes = read(model, data)[:, 1]
-    assert torch.equal(x[:, 1] == late, x[:, 2] < 0.005) and torch.isin(x[:, 1], codes).all()
+    assert torch.equal(x[:, 1] == late, x[:, 2] < 0.03) and torch.isin(x[:, 1], codes).all()
     assert theta[x[:, 1] == left, 1].mean() < -1 and theta[x[:, 1] == right, 1].mean() > 1
 
     for again in (None, function):
         loaded = Model.from_state(model.state(), again)
         assert torch.equal(loaded.observations(data, (3,))[:, 1], codes)
     x = loaded.simulator.run(theta, rng(1))[1]
-    assert torch.equal(x[:, 1] == late, x[:, 2] < 0.005)
+    assert torch.equal(x[:, 1] == late, x[:, 2] < 0.03)
 
 
 def test_workers_agree_on_labels_that_each_meets_in_another_order():
@@ -153,7 +196,7 @@ def test_a_label_of_the_data_waits_for_the_simulator():
     code = read(model, data, await_labels=True)[1, 1]
     read(model, slip, await_labels=True)
     x = model.simulator.run(PRIOR.sample(2000, rng()), rng())[1]
-    assert torch.equal(x[:, 1] == code, x[:, 2] < 0.005) and read(model, data)[1, 1] == code
+    assert torch.equal(x[:, 1] == code, x[:, 2] < 0.03) and read(model, data)[1, 1] == code
     with pytest.raises(ValueError, match=r"'choice'.*'rihgt', first in row 1.*'left', 'right', 'late'\."):
         read(model, slip)
     for labels in (["L", "R"], ["left", "right "]):
@@ -182,7 +225,7 @@ def test_appended_simulations_give_their_names_and_labels():
     assert model_of().with_simulations(np.ones((2, 2)))[0].state()["columns"] is None
 
     model = dataclasses.replace(model_of().with_simulations({"v": [1], "u": [2]})[0], simulator=Simulator(named, PRIOR))
-    torch.testing.assert_close(model.simulator.run(THETA, rng())[1], THETA.flip(1), atol=0.06, rtol=0)
+    torch.testing.assert_close(model.simulator.run(THETA, rng())[1], THETA.flip(1), atol=0.07, rtol=0)
     assert as_simulations({"b": [1, 2], "a": [0, 0]}, [5, 6], PRIOR)[0].tolist() == [[0, 1], [0, 2]]
 
 

@@ -5,12 +5,15 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from scipy import optimize, special, stats
+from models import assert_accurate, assert_found, rng
 
 from sbi_scorematch import Estimate, StructuredScoreInference
 
+pytestmark = pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
+
 COUNTS = torch.tensor([60, 150, 90])
 CHOICES, SHARES = torch.arange(3.0).repeat_interleave(COUNTS), COUNTS / 300
+ERRORS = (SHARES * (1 - SHARES) / 300).sqrt()
 
 
 def choose(theta):
@@ -24,27 +27,23 @@ def on_a_simplex():
 
 def from_pyro(model, y, **options):
     inference = StructuredScoreInference.from_pyro(model, (y,), show_progress_bars=False)
-    return inference.fit(seed=0, **{"num_simulations": 30_000, **options})
-
-
-def distance(result, exact):
-    return ((result.theta - torch.as_tensor(exact)) / result.standard_errors()).abs().max()
+    return inference.fit(seed=0, **{"num_simulations": 10_000, **options})
 
 
 def test_shares_are_reported_whole_and_survive_saving(tmp_path):
     inference = on_a_simplex()
     result = inference.fit(CHOICES, seed=0, num_simulations=30_000)
     assert result.parameter_names == inference.parameter_names == ["a", "b", "c"]
-    assert distance(result, SHARES) < 0.4 and result.theta.sum() == pytest.approx(1)
-    assert result.standard_errors().tolist() == pytest.approx((SHARES * (1 - SHARES) / 300).sqrt().tolist(), rel=0.15)
-    assert result.profile("c", seed=0).interval().tolist() == pytest.approx([0.250, 0.353], abs=0.015)
+    assert_accurate(result, SHARES, ERRORS)
+    assert result.theta.sum() == pytest.approx(1)
+    assert result.profile("c", seed=0).interval().tolist() == pytest.approx([0.250, 0.353], abs=0.025)
 
     result.save(tmp_path / "result")
     inference.save(tmp_path / "inference")
     assert str(Estimate.load(tmp_path / "result")) == str(result)
     loaded = StructuredScoreInference.load(tmp_path / "inference", simulator=choose, show_progress_bars=False)
     assert torch.equal(loaded.get_simulations()[0], inference.get_simulations()[0])
-    assert distance(loaded.fit(CHOICES, seed=1, num_simulations=50_000, resume=True), SHARES) < 0.4
+    assert_found(loaded.fit(CHOICES, seed=1, num_simulations=40_000, resume=True), SHARES, ERRORS)
 
 
 def test_only_fit_takes_a_constrained_block():
@@ -61,7 +60,8 @@ def test_cut_points_stay_in_order():
         with pyro.plate("n", len(y)):
             pyro.sample("y", dist.OrderedLogistic(torch.tensor(0.0), cut), obs=y)
 
-    assert distance(from_pyro(model, CHOICES.long()), SHARES.cumsum(0)[:2].logit()) < 0.5
+    below = SHARES.cumsum(0)[:2]
+    assert_found(from_pyro(model, CHOICES.long()), below.logit(), (300 * below * (1 - below)) ** -0.5)
 
 
 def test_a_cholesky_factor_is_reported_as_correlations():
@@ -70,11 +70,12 @@ def test_a_cholesky_factor_is_reported_as_correlations():
         with pyro.plate("n", len(y)):
             pyro.sample("y", dist.MultivariateNormal(torch.zeros(3), scale_tril=factor), obs=y)
 
-    y = np.random.default_rng(0).multivariate_normal(np.zeros(3), [[1, 0.6, -0.3], [0.6, 1, 0], [-0.3, 0, 1]], 300)
+    y = rng().multivariate_normal(np.zeros(3), [[1, 0.6, -0.3], [0.6, 1, 0], [-0.3, 0, 1]], 300)
     y = torch.tensor(y / np.sqrt(np.square(y).mean(0))).float()  # The MLE is then the matrix of second moments.
     result = from_pyro(model, y)
     assert result.parameter_names == ["R_corr[1,0]", "R_corr[2,0]", "R_corr[2,1]"]
-    assert distance(result, (y.T @ y / 300)[[1, 2, 2], [0, 0, 1]]) < 0.6
+    exact = (y.T @ y / 300)[[1, 2, 2], [0, 0, 1]]
+    assert_found(result, exact, (1 - exact**2) / (300 * (1 + exact**2)).sqrt())
 
 
 def test_a_hidden_markov_model_with_dirichlet_transitions():
@@ -84,21 +85,11 @@ def test_a_hidden_markov_model_with_dirichlet_transitions():
         transitions, state = pyro.sample("P", dist.Dirichlet(torch.ones(2, 2)).to_event(1)), 0
         for t in pyro.markov(range(len(y))):
             state = pyro.sample(f"z_{t}", dist.Categorical(transitions[state]))
-            pyro.sample(f"y_{t}", dist.Normal(means[state], 1.0), obs=y[t])
+            pyro.sample(f"y_{t}", dist.Normal(means[state], 0.3), obs=y[t])
 
-    rng, states = np.random.default_rng(0), [0]
-    for _ in range(120):
-        states.append(int(rng.random() < [0.2, 0.7][states[-1]]))
-    y = rng.normal(means.numpy()[states[1:]])
-
-    def matrix(logits):
-        return np.column_stack([special.expit(logits), special.expit(-logits)])
-
-    def cost(logits):
-        forward = np.array([1.0, 0.0])
-        for densities in stats.norm.pdf(y[:, None], means):
-            forward = forward @ matrix(logits) * densities
-        return -np.log(forward.sum())
-
-    result = from_pyro(model, torch.tensor(y).float(), num_simulations=3000)
-    assert distance(result, matrix(optimize.minimize(cost, [0.0, 0.0]).x).ravel()) < 1
+    states = np.tile([0] * 8 + [1] * 2, 6)  # The chain stays in its first state, and leaves its second half the time.
+    y = torch.tensor(rng().normal(means.numpy()[states], 0.3)).float()
+    result = from_pyro(model, y, num_simulations=2000)
+    assert result.parameter_names == ["P[0,0]", "P[0,1]", "P[1,0]", "P[1,1]"]
+    assert result.theta.view(2, 2).sum(1).tolist() == pytest.approx([1, 1])
+    assert_found(result, [42 / 48, 6 / 48, 5 / 11, 6 / 11], [0.048, 0.048, 0.15, 0.15])

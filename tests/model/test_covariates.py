@@ -7,7 +7,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from models import box, rng
+from models import FALSE_ALARM, box, rng
 from scipy import stats
 
 from sbi_scorematch.priors.prior import Prior
@@ -68,7 +68,7 @@ def test_each_row_gets_its_own_covariates(function, covariates):
     simulator.probe(rng(), covariates[:2])
     assert simulator.takes_covariates and simulator.needs_covariates and simulator.num_calls <= MAX_PROBE_SIMULATIONS
     x = simulator.run(THETA, rng(), covariates=covariates)[1]
-    assert stats.kstest((x[:, 0] - THETA[:, 0]).numpy() - DOSE, stats.norm.cdf).pvalue > 1e-3
+    assert stats.kstest((x[:, 0] - THETA[:, 0]).numpy() - DOSE, stats.norm.cdf).pvalue > FALSE_ALARM
     assert np.array_equal(covariates, before)
     simulator.num_workers = 2
     with joblib.parallel_config(backend="threading"):

@@ -7,6 +7,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
+from models import rng
 
 from sbi_scorematch._common import ScoreMatchWarning
 from sbi_scorematch._seeding import as_generator
@@ -19,7 +20,7 @@ from sbi_scorematch.inputs.values import (
 from sbi_scorematch.priors.prior import Prior
 
 PRIOR = Prior(torch.distributions.Uniform(torch.full((2,), 0.1), torch.ones(2)), ["a", "b"])
-THETA = PRIOR.sample(200, np.random.default_rng(0))
+THETA = PRIOR.sample(200, rng())
 
 
 @pytest.mark.parametrize(
@@ -99,7 +100,7 @@ def test_bad_theta(theta, message):
 def test_invalid_simulations():
     failed = THETA[:, 1] > 0.8
     x = THETA[:, :1].masked_fill(failed[:, None], torch.nan)
-    with pytest.raises(ValueError, match=rf"{failed.sum()} of 200 .* where b is in \[0.8\d*, 0.99\d*\]\. "):
+    with pytest.raises(ValueError, match=rf"{failed.sum()} of 200 .* where b is in \[0\.8\d*, (0\.9\d*|1)\]\. "):
         as_simulations(THETA, x, PRIOR)
     with pytest.warns(ScoreMatchWarning, match="conditional on validity"):
         theta, kept, _ = as_simulations(THETA, x, PRIOR, exclude_invalid_x=True)

@@ -9,6 +9,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from models import FALSE_ALARM, rng
 from sbi.utils import BoxUniform, MultipleIndependent
 from sbi.utils.user_input_checks import process_prior
 from scipy import stats
@@ -101,7 +102,7 @@ def test_agrees_with_scipy(kind):
     state = torch.get_rng_state()
     with torch.device("meta"):
         prior = Prior(prior_like)
-        theta = prior.sample(500, np.random.default_rng(0))
+        theta = prior.sample(500, rng())
         log_prob, gradient = prior.log_prob(theta), prior.log_prob_gradient(theta)
     assert torch.equal(state, torch.get_rng_state())
     assert theta.dtype == torch.float64 and theta.shape == (500, len(marginals))
@@ -109,7 +110,7 @@ def test_agrees_with_scipy(kind):
     np.testing.assert_allclose(log_prob, sum(m.logpdf(c) for m, c in zip(marginals, columns, strict=True)), atol=1e-4)
     for j, (marginal, column) in enumerate(zip(marginals, columns, strict=True)):
         scale = (marginal.ppf(0.75) - marginal.ppf(0.25)) / 1.349
-        assert stats.kstest(column, marginal.cdf).pvalue > 1e-3
+        assert stats.kstest(column, marginal.cdf).pvalue > FALSE_ALARM
         np.testing.assert_allclose([domain.lower[j], domain.upper[j]], marginal.support(), rtol=1e-6)
         assert domain.centre[j] == pytest.approx(marginal.median(), abs=0.1 * scale)
         assert domain.scale[j] == pytest.approx(scale, rel=0.1)
@@ -132,7 +133,7 @@ def test_state_restores_the_prior(kind):
         state = prior_to_state(prior)
         loaded = prior_from_state(state)
     assert is_plain(state) and (loaded.names, loaded.dtype) == (prior.names, prior.dtype)
-    torch.testing.assert_close(*(p.sample(5, np.random.default_rng(1)) for p in (prior, loaded)), rtol=0, atol=0)
+    torch.testing.assert_close(*(p.sample(5, rng(1)) for p in (prior, loaded)), rtol=0, atol=0)
 
 
 def test_unknown_classes_are_neither_stored_nor_loaded():

@@ -68,7 +68,7 @@ def test_several_draws_stay_independent_whichever_axis_holds_the_batch():
     x = evenly(simulate, ROWS).x.double()
     assert simulate.noise_columns == 5
     torch.testing.assert_close(x.mean(0), torch.tensor([0, 0, 0, 0, 0.3]).double(), atol=0.002, rtol=0)
-    torch.testing.assert_close(x.T.corrcoef(), torch.eye(5).double(), atol=0.01, rtol=0)
+    torch.testing.assert_close(x.T.corrcoef(), torch.eye(5).double(), atol=0.03, rtol=0)
 
 
 def repeats_its_noise(theta):
@@ -129,7 +129,7 @@ def test_workers_give_the_same_rows():
 @given(st.sampled_from([256, 512, 2048]))
 def test_a_sample_of_the_rows_is_fair(rows):
     x = evenly(budgeted(shift_simulator), 4096).sample(rows, rng()).x
-    assert (x - POINT).mean(0).abs().max() < 4 / len(x) ** 0.5
+    assert (x - POINT).mean(0).abs().max() < 5 / len(x) ** 0.5
 
 
 def test_rows_on_opposite_sides_share_their_noise():

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 import pytest
 import torch
-from models import SHIFT, box, inference_for, rng
+from models import FALSE_ALARM, SHIFT, box, inference_for, rng
 from scipy import stats
 from ssms.basic_simulators.simulator import simulator as sequential_sampling
 
@@ -38,7 +38,7 @@ def ddm(theta, seed):
 @pytest.mark.parametrize("function", [ddm, lambda theta: ddm(theta, None)])
 def test_the_drift_diffusion_model_is_batched_on_every_seed(function):
     prior = Prior(box([-3, 0.3, 0.1, 0], [3, 2.5, 0.9, 2]))
-    for seed in range(40):
+    for seed in range(15):
         simulator = Simulator(function, prior)
         simulator.probe(rng(seed))  # Looping would warn.
         assert simulator.event_shape == (2,) and simulator.num_calls <= MAX_PROBE_SIMULATIONS
@@ -113,7 +113,7 @@ def two_scipy_draws(theta, random_state=None):
 def test_a_seed_argument_gives_independent_rows_that_repeat(function):
     x = run(function)
     noise = (x - THETA).numpy()
-    assert stats.kstest(noise.ravel(), stats.norm.cdf).pvalue > 1e-3 and abs(np.corrcoef(noise.T)[0, 1]) < 0.2
+    assert stats.kstest(noise.ravel(), stats.norm.cdf).pvalue > FALSE_ALARM and abs(np.corrcoef(noise.T)[0, 1]) < 0.3
     assert len(np.unique(noise.round(5))) > 0.97 * noise.size
     assert torch.equal(x, run(function, num_workers=2)) and not torch.equal(x, run(function, seed=1))
 
@@ -136,7 +136,7 @@ def test_a_default_that_freezes_the_noise_is_refused_with_its_cure(function):
 def test_a_seed_that_is_a_constant_of_the_model_is_kept():
     with pytest.warns(ScoreMatchWarning, match="`seed` keeps its default"):
         x = run(lambda theta, seed=10: seed + theta + torch.randn_like(theta))
-    assert (x - THETA).mean() == pytest.approx(10, abs=0.2)
+    assert (x - THETA).mean() == pytest.approx(10, abs=0.25)
 
 
 @pytest.mark.parametrize(
@@ -196,7 +196,7 @@ def test_fits_in_threads_repeat_and_leave_the_generators_alone():
     x, dropout = SHIFT.observe(0), NetworkConfig(embedding_net=torch.nn.Dropout(0.02))
 
     def estimate(job):
-        return inference_for(SHIFT, dropout if job % 2 else None).fit(x, seed=job, num_simulations=6000).theta.item()
+        return inference_for(SHIFT, dropout if job % 2 else None).fit(x, seed=job, num_simulations=2000).theta.item()
 
     def states():
         return torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), random.getstate()

@@ -15,6 +15,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from models import FALSE_ALARM, rng
 from numpy.random import standard_normal
 from sbi.utils.user_input_checks import process_simulator
 from scipy import stats
@@ -29,16 +30,16 @@ pytestmark = pytest.mark.filterwarnings("error::sbi_scorematch._common.ScoreMatc
 
 BOX = torch.distributions.Independent(torch.distributions.Uniform(torch.full((2,), -5.0), 5.0), 1)
 PRIOR = Prior(BOX, ["a", "b"])
-THETA = PRIOR.sample(400, np.random.default_rng(0))
+THETA = PRIOR.sample(400, rng())
 MODULE_GENERATOR = np.random.default_rng(0)
 
 
 def run(function, seed=0, **options):
-    return Simulator(function, PRIOR, **options).run(THETA, np.random.default_rng(seed))[1]
+    return Simulator(function, PRIOR, **options).run(THETA, rng(seed))[1]
 
 
 def assert_independent_normal(noise):
-    assert stats.kstest(noise.flatten(), stats.norm.cdf).pvalue > 1e-3
+    assert stats.kstest(noise.flatten(), stats.norm.cdf).pvalue > FALSE_ALARM
     assert len(noise.unique()) > 0.97 * noise.numel()
 
 
@@ -102,11 +103,11 @@ def carried_generators():
 def test_kinds_of_simulator(function):
     states = torch.get_rng_state(), np.random.get_state()[1].copy(), random.getstate()
     simulator, before = Simulator(function, PRIOR), THETA.clone()
-    theta, x = simulator.run(THETA, np.random.default_rng(0))
+    theta, x = simulator.run(THETA, rng())
     assert torch.equal(theta, before) and simulator.event_shape == (2,)
     assert_independent_normal(x - theta)
     assert 400 < simulator.num_calls <= 400 + MAX_PROBE_SIMULATIONS
-    assert torch.equal(x, simulator.run(THETA, np.random.default_rng(0))[1])
+    assert torch.equal(x, simulator.run(THETA, rng())[1])
     assert torch.equal(states[0], torch.get_rng_state()) and states[2] == random.getstate()
     assert np.array_equal(states[1], np.random.get_state()[1])
 
@@ -138,20 +139,20 @@ def test_shapes_and_dtypes(function, shape, dtype):
 
 @pytest.mark.parametrize("dim", [1, 3, 4, 5, 7])
 def test_any_number_of_parameters_within_the_probes_budget(dim):
-    prior, rng = Prior(stats.norm(np.zeros(dim))), np.random.default_rng(0)
-    theta = prior.sample(200, rng)
+    prior = Prior(stats.norm(np.zeros(dim)))
+    theta = prior.sample(200, rng())
     unbatched = Simulator(lambda p: [float(p[j]) + random.gauss(0, 1) for j in range(dim)], prior)
-    assert_independent_normal(unbatched.run(theta, rng)[1] - theta)
+    assert_independent_normal(unbatched.run(theta, rng(1))[1] - theta)
     costliest = Simulator(lambda t: t.copy() + t.sum(0) + np.random.randn(*t.shape), prior)
     with pytest.warns(ScoreMatchWarning, match="affect another"):
-        costliest.probe(rng)
+        costliest.probe(rng(2))
     assert costliest.num_calls <= MAX_PROBE_SIMULATIONS
 
 
 def test_another_default_device_and_no_rows():
     with torch.device("meta"):
         assert_independent_normal(run(gaussian) - THETA)
-        assert Simulator(gaussian, PRIOR).run(THETA[:0], np.random.default_rng(0))[1].shape == (0, 2)
+        assert Simulator(gaussian, PRIOR).run(THETA[:0], rng())[1].shape == (0, 2)
 
 
 @pytest.mark.parametrize(
@@ -187,7 +188,7 @@ def test_a_transposed_batch_is_looped():
 )
 def test_no_false_alarms(function):
     for seed in range(15):
-        Simulator(function, PRIOR).probe(np.random.default_rng(seed))
+        Simulator(function, PRIOR).probe(rng(seed))
 
 
 @pytest.mark.parametrize(
@@ -237,17 +238,18 @@ def test_invalid_rows():
     def function(theta):
         return gaussian(theta).masked_fill(theta[:, :1] > 2, torch.nan)
 
-    simulator, rng, valid = Simulator(function, PRIOR), np.random.default_rng(0), THETA[:, 0] <= 2
+    simulator = Simulator(function, PRIOR)
+    valid = THETA[:, 0] <= 2
     with pytest.raises(ValueError, match=rf"{(~valid).sum()} of 400 .* where a is in \[2"):
-        simulator.run(THETA, rng)
+        simulator.run(THETA, rng())
     simulator.exclude_invalid_x = True
     for _ in range(2):
         chunks = []
         with pytest.warns(ScoreMatchWarning, match="conditional on validity"):
-            theta, x = simulator.run(THETA, rng, lambda *chunk, chunks=chunks: chunks.append(chunk))
+            theta, x = simulator.run(THETA, rng(), lambda *chunk, chunks=chunks: chunks.append(chunk))
         assert torch.equal(theta, THETA[valid]) and torch.equal(x, torch.cat([x for _, x, *_ in chunks]))
         assert torch.equal(torch.cat([rows for _, _, rows, *_ in chunks]), valid.nonzero()[:, 0])
-        simulator.run(THETA, rng)
+        simulator.run(THETA, rng())
         simulator.reset_warnings()
 
 
@@ -263,7 +265,7 @@ def test_finished_chunks_survive_an_error(error, num_workers):
 
     chunks, simulator = [], Simulator(function, PRIOR, num_workers=num_workers)
     with pytest.raises(error, match="midway"), joblib.parallel_config(backend="threading"):
-        simulator.run(THETA, np.random.default_rng(1), lambda theta, *rest: chunks.append(theta))
+        simulator.run(THETA, rng(1), lambda theta, *rest: chunks.append(theta))
     finished = torch.cat(chunks)
     assert len(finished) > 250 and torch.equal(finished, THETA[: len(finished)])
 

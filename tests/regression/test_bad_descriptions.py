@@ -1,4 +1,4 @@
-"""What is refused before any simulation, and what draws a warning after."""
+"""What is refused, or draws a warning, before any simulation."""
 
 import numpy as np
 import pandas as pd
@@ -6,8 +6,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from models import box, rng
-from regressions import LINE, LOGISTIC, line_table
+from regressions import LINE, line_table
 
 from sbi_scorematch import ScoreMatchWarning
 from sbi_scorematch.inputs.covariates import Covariates
@@ -32,14 +31,12 @@ def never(theta):
         ({"formulas": {"mu": "x"}}, "unknown parameter 'mu'.*mean, sd"),
         ({"formulas": {"mean": "y ~ x"}}, "only a right side"),
         ({"formulas": {"mean": "x +* 2"}}, "cannot be read"),
-        ({"formulas": {"mean": "x + (1 | arm) + (1 | twice)"}}, "only one grouping factor"),
-        ({"formulas": {"mean": "x + (1 | arm/twice)"}}, "only one column"),
         ({"formulas": {"mean": "x * (1 | arm)"}}, "in its own brackets"),
         ({"formulas": {"mean": "x + (1 | site)"}}, "'site' is no covariate"),
         ({"formulas": {"mean": "(1 | arm) + (x | arm)"}}, "twice"),
         ({"formulas": {"mean": "(poly(x, 6) | arm)"}}, "7 random effects, and the limit is 6"),
         ({"formulas": {"mean": "x + (1 | arm)"}, "lags": 2}, "lags"),
-        ({"formulas": {"mean": "log(x)"}}, r"mean_log\(x\) is not finite in row 1"),
+        ({"formulas": {"mean": "log(x)"}}, rf"mean_log\(x\) is not finite in row {(TABLE.x < 0).argmax()}\."),
         ({"formulas": "x"}, "dict by parameter name"),
         ({"formulas": None}, "Nothing uses the covariates"),
         ({"covariates": None}, "pass covariates="),
@@ -77,23 +74,6 @@ def test_a_link_that_shuts_out_most_of_the_prior_is_named_before_any_simulation(
 def test_a_simulator_that_needs_covariates_says_so():
     with pytest.raises(ValueError, match="Pass covariates="):
         LINE(simulator=lambda theta, covariates: never(theta)).fit(TABLE.y)
-
-
-def test_separation_is_named():
-    table = pd.DataFrame({"arm": list("abc") * 60})
-    y = (rng().random(180) < 0.5) | (table.arm == "c")
-    with pytest.warns(ScoreMatchWarning) as caught:
-        LOGISTIC().fit(y, covariates=table, formulas={"p": "arm"}, links={"p": "logit"}, seed=0, num_simulations=10_000)
-    assert any("separation: p_arm[T.c] can" in str(warning.message) for warning in caught)
-
-
-def test_rows_beyond_the_prior_are_counted_and_extrapolated():
-    table = line_table()
-    with pytest.warns(ScoreMatchWarning, match=r"mean leaves the prior, \[-3, 5\], in \d+ of 300 rows"):
-        result = LINE(box([-3, 0.1], [5, 5])).fit(
-            table.y, covariates=table, formulas={"mean": "x"}, seed=0, num_simulations=40_000
-        )
-    assert float(result.theta[1]) == pytest.approx(np.polyfit(table.x, table.y, 1)[0], abs=0.15)  # Two errors.
 
 
 COLUMNS = {

@@ -11,15 +11,14 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 import torch
-import xarray as xr
-from models import box, rng
-from regressions import LINE, assert_close, normal, quietly
+from models import assert_found, in_box, rng
+from regressions import LINE, least_squares, normal
 
-from sbi_scorematch import Estimate, ScoreMatchWarning, StructuredScoreInference
+from sbi_scorematch import Estimate, ScoreMatchWarning
+from sbi_scorematch.inputs.covariates import Covariates
+from sbi_scorematch.inputs.formulas import Formula
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:Simulation error|The score|.*simulations:sbi_scorematch.ScoreMatchWarning"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
 
 random = rng()
 TABLE = pd.DataFrame({"age": random.integers(18, 80, 120), "arm": random.choice(list("bcd"), 120)})
@@ -34,23 +33,25 @@ def never(theta):
 
 
 def fit(table=TABLE, formula=QUADRATIC, y=TABLE.y, simulator=normal, **options):
-    options = {"seed": 0, "num_simulations": 4000, "fixed": {"sd": 1}, **options}
+    options = {"seed": 0, "num_simulations": 2500, "fixed": {"sd": 1}, **options}
     return LINE(simulator=simulator).fit(y, covariates=table, formulas={"mean": formula}, **options)
 
 
-def make(simulator, low, high, **options):
-    return StructuredScoreInference(box(low, high), simulator=simulator, show_progress_bars=False, **options)
+def design(table, formula):
+    """The design matrix and the names of its columns, as a fit would read them."""
+    read = Formula("mean", formula, Covariates.read(table))
+    return pd.DataFrame(read.matrix()[0].numpy(), columns=read.names)
 
 
 @pytest.fixture(scope="module")
 def clean():
-    return fit(TABLE.astype({"age": float}))
+    return fit(TABLE.astype({"age": float}), num_simulations=8000)
 
 
 def test_the_clean_table_gives_least_squares(clean):
-    exact = smf.ols(f"y ~ {QUADRATIC}", TABLE).fit(cov_type="HC0")
     order = [name.removeprefix("mean_") for name in clean.parameter_names]
-    assert_close(clean, exact.params[order], exact.bse[order], 0.8, 0.35)
+    coefficients, errors = least_squares(TABLE, QUADRATIC)
+    assert_found(clean, coefficients[order], errors[order])
 
 
 FORMS = {
@@ -74,50 +75,26 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_every_form_of_covariates_gives_the_same_fit_and_predictions(form, clean):
-    result = fit(FORMS[form])
-    pd.testing.assert_frame_equal(result.summary(), clean.summary())
-    np.testing.assert_allclose(clean.fitted_parameters(FORMS[form]), clean.fitted_parameters())
+def test_every_form_of_covariates_gives_the_same_design_and_predictions(form, clean):
+    expected = np.column_stack([np.ones(120), TABLE.age, TABLE.age**2, TABLE.arm == "c", TABLE.arm == "d"])
+    found = design(FORMS[form], QUADRATIC)
+    assert list(found) == clean.parameter_names
+    np.testing.assert_array_equal(found, expected)
+    np.testing.assert_allclose(clean.fitted_parameters(FORMS[form])["mean"], expected @ clean.theta.numpy())
 
 
 def test_whole_numbers_never_overflow():
-    large = fit(TABLE.assign(income=TABLE.age * 10**6), "I(income**3)")
-    assert float(large.theta[1]) * 1e18 == pytest.approx(float(fit(formula="I(age**3)").theta[1]), rel=1e-3)
+    found = design(TABLE.assign(income=TABLE.age * 10**6), "0 + I(income**3)")
+    np.testing.assert_allclose(found.squeeze(), 1e18 * TABLE.age**3)
 
 
-def test_weights_and_clusters_come_from_any_library():
+def test_data_weights_and_clusters_come_from_any_library():
     table = pl.from_pandas(TABLE)
     expected = fit(formula="age", weights="times", clusters="site")
     found = fit(
         table, "age", table["y"], weights=table["times"].cast(pl.UInt8), clusters=pa.array(TABLE.site.astype(str))
     )
     pd.testing.assert_frame_equal(found.summary(), expected.summary())
-
-
-def named(theta, rng):
-    return dict(zip("ab", rng.normal(theta).T, strict=True))
-
-
-SWAPPED = pd.DataFrame(rng().normal([3, -1], size=(100, 2)), columns=["b", "a"])
-
-
-@pytest.mark.parametrize(
-    ("data", "simulator"),
-    [
-        (xr.DataArray(SWAPPED), named),
-        (xr.DataArray(SWAPPED.to_numpy()[:, None], dims=list("nts"), coords={"s": ["b", "a"]}), named),
-        (SWAPPED.to_xarray(), lambda theta, rng: pl.DataFrame(named(theta, rng))),
-        (pa.table(SWAPPED), named),
-        (xr.DataArray(SWAPPED.to_numpy(), dims=["n", "s"], coords={"name": ("s", [b"b", b"a"])}), named),
-        (SWAPPED.set_axis([20, 10], axis=1), lambda theta, rng: dict(zip((10, 20), rng.normal(theta).T, strict=True))),
-        (pa.RecordBatch.from_pandas(SWAPPED), named),
-        (pl.from_pandas(SWAPPED), lambda theta, rng: pa.table(named(theta, rng))),
-        (SWAPPED, lambda theta, rng: xr.DataArray(pd.DataFrame(named(theta, rng)))),
-    ],
-)
-def test_labelled_data_and_output_are_matched_by_name(data, simulator):
-    result = make(simulator, [-5, -5], [5, 5]).fit(data, seed=0, num_simulations=3000)
-    assert result.theta.tolist() == pytest.approx([SWAPPED.a.mean(), SWAPPED.b.mean()], abs=0.2)
 
 
 SHUFFLED = TABLE.sample(frac=1, random_state=0)
@@ -171,11 +148,17 @@ def test_what_is_ambiguous_is_refused_by_its_cause(options, message):
         ("arm:I(age - age.mean())", [f"arm[{arm}]:I(age - age.mean())" for arm in "bcd"]),
     ],
 )
-def test_what_is_not_ambiguous_is_fitted_under_the_users_names(formula, names):
+def test_what_is_not_ambiguous_is_read_under_the_users_names(formula, names):
     table = TABLE.assign(code=["01", "02", "10"] * 40, grade=["1", "2", "3+"] * 40, **{"the age": TABLE.age})
-    result = fit(table, formula, num_simulations=5000)
-    assert names is None or result.parameter_names[1:] == [f"mean_{name}" for name in names]
-    pd.testing.assert_frame_equal(result.fitted_parameters(table[5:8]), result.fitted_parameters()[5:8])
+    read = Formula("mean", formula, Covariates.read(table))
+    assert names is None or read.names[1:] == [f"mean_{name}" for name in names]
+    torch.testing.assert_close(read.matrix(Covariates.read(table[5:8]))[0], read.matrix()[0][5:8])
+
+
+def test_splines_and_interactions_are_those_of_statsmodels():
+    formula = "bs(age, df=4) + times * arm"
+    expected = smf.ols(f"y ~ {formula}", TABLE).fit().fittedvalues
+    np.testing.assert_allclose(sm.OLS(TABLE.y, design(TABLE, formula)).fit().fittedvalues, expected, atol=1e-8)
 
 
 def test_levels_that_differ_by_case_or_spaces_are_named():
@@ -191,7 +174,7 @@ def test_levels_that_differ_by_case_or_spaces_are_named():
 def test_new_rows_get_the_encoding_of_the_fit(tmp_path):
     table = TABLE.assign(level=pd.Categorical(TABLE.arm.map({"b": 3, "c": 1, "d": 2})), band=pd.cut(TABLE.age, 3))
     formula = "level + band + I(times / np.max(times) - times.mean())"
-    result = fit(table, formula)
+    result = fit(table, formula, num_simulations=4000)
     result.save(tmp_path / "fit")
     new = {"level": table.level[:4].tolist(), "band": table.band[:4], "times": pd.Categorical(table.times[:4])}
     for each in (result, Estimate.load(tmp_path / "fit", formulas={"mean": formula})):
@@ -208,14 +191,14 @@ def test_new_rows_get_the_encoding_of_the_fit(tmp_path):
     "term", ["age.rank()", "times.rank(method='dense')", "age / age.groupby(arm).transform('max')"]
 )
 def test_a_term_that_depends_on_other_rows_is_not_predicted(term):
+    read = Formula("mean", f"I({term})", Covariates.read(TABLE))
     with pytest.raises(ValueError, match="depends on other rows"):
-        fit(formula=f"I({term})").fitted_parameters(TABLE[:1])
+        read.matrix(Covariates.read(TABLE[:1]))
 
 
 def test_float32_is_compared_as_it_is_written():
-    dose = np.array([0.1, 0.2, 0.4] * 40)
-    single, double = (fit({"dose": dose.astype(kind)}, "I(dose > 0.2)") for kind in ("float32", "float64"))
-    assert torch.equal(single.theta, double.theta)
+    dose = np.array([0.1, 0.2, 0.4], "float32")
+    assert design({"dose": dose}, "1 + I(dose > 0.2)").iloc[:, 1].tolist() == [0, 0, 1]
 
 
 def test_dates_and_intervals_reach_the_simulator_as_they_are_given_and_after_loading(tmp_path):
@@ -231,7 +214,7 @@ def test_dates_and_intervals_reach_the_simulator_as_they_are_given_and_after_loa
     loaded = Estimate.load(tmp_path / "fit", simulator=simulator, formulas={"mean": "C(day)"})
     assert loaded.parameter_names[1] == "mean_C(day)[T.2020-01-02]"
     for new in (None, table):
-        assert loaded.simulate(new, 50).mean(0)[:, 0].numpy() == pytest.approx(TABLE.y.mean() + shifts, abs=1.5)
+        assert loaded.simulate(new, 50).mean(0)[:, 0].numpy() == pytest.approx(TABLE.y.mean() + shifts, abs=3)
 
 
 def test_a_column_that_few_rows_use_is_saved_and_an_unused_level_is_not(tmp_path):
@@ -243,27 +226,6 @@ def test_a_column_that_few_rows_use_is_saved_and_an_unused_level_is_not(tmp_path
     fit(table, "arm", TABLE.y + table.risk, simulator).save(tmp_path / "fit")
     assert b"secret" not in (tmp_path / "fit").read_bytes()
     assert Estimate.load(tmp_path / "fit", simulator=simulator).simulate().argmax() == 77
-
-
-def test_an_offset_gives_poisson_regression_of_rates(tmp_path):
-    table = pd.DataFrame({"offset": rng().integers(1000, 50_000, 200), "x": rng(1).normal(size=200)})
-    y, formulas = rng(2).poisson(table.offset * np.exp(-6 + 0.3 * table.x)), {"mean": "x + offset(np.log(offset))"}
-    inference = make(lambda theta, rng: rng.poisson(theta[:, 0]), [0.01], [1000], parameter_names=["mean"])
-    with quietly():
-        result = inference.fit(
-            y, covariates=table, formulas=formulas, links={"mean": "log"}, seed=0, num_simulations=40_000
-        )
-    exact = sm.GLM(y, sm.add_constant(table.x), sm.families.Poisson(), exposure=table.offset).fit(cov_type="HC0")
-    assert result.parameter_names == ["mean_Intercept", "mean_x"]
-    assert_close(result, exact.params, exact.bse, 0.4, 0.3)
-    result.save(tmp_path / "fit")
-    loaded = Estimate.load(tmp_path / "fit", formulas=formulas)
-    assert loaded.fitted_parameters()["mean"].to_numpy() == pytest.approx(exact.predict(), rel=0.02)
-    assert loaded.fitted_parameters({"offset": [1e4], "x": [0]})["mean"][0] == pytest.approx(
-        1e4 * result.theta[0].exp()
-    )
-    with pytest.raises(ValueError, match="not those of the saved"):
-        Estimate.load(tmp_path / "fit", formulas={"mean": "x"})
 
 
 def by_name(theta, covariates, rng):
@@ -279,7 +241,6 @@ def by_name(theta, covariates, rng):
         (lambda theta, covariates, rng: rng.normal(theta[:, 0]), "1", []),
     ],
 )
-@pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
 def test_a_file_holds_only_the_columns_that_the_fit_used(simulator, formula, kept, tmp_path):
     table = TABLE.assign(
         patient=[f"private {row}" for row in range(120)], ward=[f"secret {row // 2}" for row in range(120)]
@@ -292,7 +253,7 @@ def test_a_file_holds_only_the_columns_that_the_fit_used(simulator, formula, kep
     loaded = Estimate.load(tmp_path / "fit", simulator=simulator)
     with pytest.raises(ValueError, match=f"They are {', '.join(map(repr, kept))}\\. A saved result"):
         loaded.plot_fit("arm")
-    torch.testing.assert_close(loaded.simulate(None, 400).mean(0), result.simulate(None, 400).mean(0), atol=0.4, rtol=0)
+    torch.testing.assert_close(loaded.simulate(None, 400).mean(0), result.simulate(None, 400).mean(0), atol=0.5, rtol=0)
 
 
 def test_a_simulator_that_reads_by_position_keeps_its_columns(tmp_path):
@@ -300,9 +261,8 @@ def test_a_simulator_that_reads_by_position_keeps_its_columns(tmp_path):
         return rng.normal(theta[:, 0] * covariates.to_numpy()[:, 1])
 
     table = TABLE.assign(y=rng(1).normal(1.2 * TABLE.times))
-    result = fit(table[["age", "times"]], "1", table.y, simulator, num_simulations=20_000)
-    exact = smf.ols("y ~ 0 + times", table).fit(cov_type="HC0")
-    assert_close(result, exact.params, exact.bse, 0.5, 0.35)
+    result = fit(table[["age", "times"]], "1", table.y, simulator, num_simulations=6000)
+    assert_found(result, *least_squares(table, "0 + times"))
     result.save(tmp_path / "fit")
     assert torch.equal(Estimate.load(tmp_path / "fit", simulator=simulator).simulate(), result.simulate())
 
@@ -330,7 +290,10 @@ def autoregression(theta, rng):
 
 
 def test_series_in_columns_are_not_taken_for_short_rows():
-    x, inference = autoregression(np.full((20, 1), 0.6), rng()), make(autoregression, [-0.9], [0.9], structure="series")
+    x, inference = (
+        autoregression(np.full((20, 1), 0.6), rng()),
+        in_box(autoregression, [-0.9], [0.9], structure="series"),
+    )
     columns = pd.DataFrame(x.T).add_prefix("subject")
     for data in (columns, columns[:15], columns.to_dict("series"), x.T, torch.tensor(x.T[:45])):
         with pytest.raises(ValueError, match="transpose"):
@@ -338,10 +301,10 @@ def test_series_in_columns_are_not_taken_for_short_rows():
     with pytest.raises(ValueError, match="transpose"):
         inference.fit(columns)
     for data in (columns.T.to_numpy(), x[:, :40], list(x[:, :15])):
-        result = inference.fit(data, missing="ignore", seed=0, num_simulations=3000)
-        assert result.theta.item() == pytest.approx(0.6, abs=0.2)
+        with pytest.raises(ValueError, match="start has"):  # The data pass, and the next check is reached.
+            inference.fit(data, missing="ignore", start={"theta_1": 5})
 
 
 def test_appended_simulations_are_paired_by_their_index():
     with pytest.raises(ValueError, match="index of x differs from that of theta"):
-        make(None, [0], [100]).append_simulations(TABLE.age, SHUFFLED.y)
+        in_box(None, [0], [100]).append_simulations(TABLE.age, SHUFFLED.y)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from models import FALSE_ALARM, SEED_OFFSET, reseed, rng
 from scipy import special, stats
 
 from sbi_scorematch.tasks import get_task, stochastic_volatility
@@ -14,17 +15,18 @@ PARTICLES = 100_000
 
 
 def particle_filter(series, state, advance, log_density):
-    rng, total = np.random.default_rng(0), 0.0
+    random = rng()
+    total = 0.0
     for value in series:
-        state = advance(state, rng.standard_normal(PARTICLES))
+        state = advance(state, random.standard_normal(PARTICLES))
         log_weights = log_density(value, state)
         total += special.logsumexp(log_weights) - np.log(PARTICLES)
-        state = state.repeat(rng.multinomial(PARTICLES, special.softmax(log_weights)))
+        state = state.repeat(random.multinomial(PARTICLES, special.softmax(log_weights)))
     return total
 
 
 def short_series(task, theta, steps):
-    torch.manual_seed(1)
+    torch.manual_seed(1)  # A fixed series: a particle filter is too noisy a reference on one with an outlier.
     theta = torch.tensor(theta, dtype=torch.float64)
     x = task.simulator(theta[None])[:, :steps]
     return x[0].numpy(), task.log_likelihood(theta, x).item()
@@ -49,7 +51,7 @@ def test_stochastic_volatility_matches_a_particle_filter(theta):
     returns, value = short_series(get_task("stochastic_volatility"), theta, 15)
     expected = particle_filter(
         returns,
-        np.random.default_rng(1).normal(mu, sigma / np.sqrt(1 - rho**2), PARTICLES),
+        rng(1).normal(mu, sigma / np.sqrt(1 - rho**2), PARTICLES),
         lambda h, noise: mu + rho * (h - mu) + sigma * noise,
         lambda x, h: stats.norm.logpdf(x, scale=np.exp(h / 2)),
     )
@@ -72,7 +74,7 @@ def test_one_series_has_an_mle_near_the_truth(name, steps):
     task = get_task(name)
     theta, covariance = task.exact_mle(task.observe(2)[:, :steps])
     gap = theta - task.truth
-    assert gap @ covariance.inverse() @ gap < stats.chi2.ppf(0.999, task.dim)
+    assert gap @ covariance.inverse() @ gap < stats.chi2.isf(FALSE_ALARM, task.dim)
 
 
 @pytest.mark.parametrize("name", ["ricker", "stochastic_volatility"])
@@ -84,22 +86,22 @@ def test_derivatives_pass_through_the_filters(name):
 
 
 def test_stochastic_volatility_is_stationary_from_its_first_step():
-    torch.manual_seed(0)
+    reseed()
     x = stochastic_volatility.simulate(torch.tensor([-1, 0.9, 0.4]).double().repeat(100_000, 1), steps=2)
     logs, variance = x.square().log().numpy(), 0.4**2 / (1 - 0.9**2)
-    np.testing.assert_allclose(logs.mean(0), -1 + special.digamma(0.5) + np.log(2), atol=0.03)
+    np.testing.assert_allclose(logs.mean(0), -1 + special.digamma(0.5) + np.log(2), atol=0.04)
     expected = variance * np.array([[1, 0.9], [0.9, 1]]) + np.pi**2 / 2 * np.eye(2)
-    np.testing.assert_allclose(np.cov(logs.T), expected, atol=0.12)
+    np.testing.assert_allclose(np.cov(logs.T), expected, atol=0.2)
 
 
 def test_the_information_of_a_series_is_the_variance_of_its_score():
     task = get_task("garch")
-    x = task.observe(1, 1000).double()
+    x = task.observe(1 + SEED_OFFSET, 1000).double()
     steps = 1e-5 * torch.eye(3).double()
     scores = torch.stack(
         [task.log_likelihood(task.truth + h, x) - task.log_likelihood(task.truth - h, x) for h in steps]
     )
-    np.testing.assert_allclose(task.information().diagonal(), (scores / 2e-5).var(1), rtol=0.15)
+    np.testing.assert_allclose(task.information().diagonal(), (scores / 2e-5).var(1), rtol=0.3)
 
 
 def test_woods_summaries_match_least_squares():

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from models import FALSE_ALARM, SEED_OFFSET, reseed, rng
 from scipy import integrate, optimize, stats
 
 from sbi_scorematch.tasks import get_task, load_exchange_rate_returns
@@ -44,7 +45,7 @@ DENSITIES = {
 @pytest.mark.parametrize("name", DENSITIES)
 def test_log_likelihood_matches_scipy_across_the_prior(name):
     task = get_task(name)
-    torch.manual_seed(0)
+    reseed()
     for theta in [task.truth, *task.prior.sample((5,)).double()]:
         x = task.simulator(theta.repeat(4, 1))
         assert x.dtype == torch.float64
@@ -55,9 +56,9 @@ def test_log_likelihood_matches_scipy_across_the_prior(name):
 @pytest.mark.parametrize("name", DENSITIES)
 def test_the_simulator_draws_from_the_likelihood(name):
     task = get_task(name)
-    theta, covariance = task.exact_mle(task.observe(1, 5000))
+    theta, covariance = task.exact_mle(task.observe(1 + SEED_OFFSET, 5000))
     gap = theta - task.truth
-    assert gap @ covariance.inverse() @ gap < stats.chi2.ppf(0.999, task.dim)
+    assert gap @ covariance.inverse() @ gap < stats.chi2.isf(FALSE_ALARM, task.dim)
 
 
 @pytest.mark.parametrize("name", ["toy", "g_and_k"])
@@ -75,7 +76,7 @@ def test_information_matches_the_closed_form():
 
 
 def test_maximise_finds_the_normal_mle_from_far_away():
-    x = torch.from_numpy(np.random.default_rng(0).normal(3, 0.01, 200))
+    x = torch.from_numpy(rng().normal(3, 0.01, 200))
     theta, covariance = maximise(
         lambda t: torch.distributions.Normal(t[0], t[1].exp()).log_prob(x).sum(), torch.zeros(2).double()
     )
