@@ -471,12 +471,22 @@ class StructuredScoreInference:
             self._pyro,
         )
 
-    def build_posterior(self, score: nn.Module | None = None, *, sample_with: str = "mcmc", **options: Any) -> Any:
-        """sbi's posterior for the prior and the likelihood that is learned from the stored simulations.
+    def build_posterior(
+        self,
+        score: nn.Module | None = None,
+        *,
+        sample_with: str = "mcmc",
+        posterior_parameters: Any = None,
+        **options: Any,
+    ) -> Any:
+        """Learn a likelihood from the stored simulations, and return sbi's posterior for it and the prior.
+
+        The posterior refuses data that the simulations do not cover, as after a `fit` to very different data.
 
         Args:
             score: What `train` returned last; optional, as in sbi.
-            sample_with: `"mcmc"`, `"vi"` or `"rejection"`.
+            sample_with: `"mcmc"`, `"vi"`, `"rejection"` or `"importance"`.
+            posterior_parameters: Such as sbi's `MCMCPosteriorParameters`. Their kind takes the place of `sample_with`.
             **options: Go to the constructor of sbi's posterior.
         """
         from sbi_scorematch.posterior import sbi_posterior  # sbi is slow to import.
@@ -485,7 +495,7 @@ class StructuredScoreInference:
         if self._form.covariates is not None:
             raise ValueError("A posterior needs simulations without covariates. For a regression, use fit().")
         fitter = StoredFitter(self._store.first(last.stored), last.trained, self._prior.domain, self._device)
-        return sbi_posterior(fitter, self._prior, self._form.structure, sample_with, **options)
+        return sbi_posterior(fitter, self._prior, self._form.structure, sample_with, posterior_parameters, options)
 
     def save(self, path: PathLike) -> None:
         """Write the prior, the simulations and the trained score, atomically. The simulator is not saved."""

@@ -40,4 +40,5 @@ def test_every_import_is_declared():
             if isinstance(node, ast.Import | ast.ImportFrom):
                 names = [node.module] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]
                 imported |= {name.partition(".")[0] for name in names}
-    assert imported - sys.stdlib_module_names - {"sbi_scorematch"} == {name.removesuffix("-ppl") for name in DECLARED}
+    modules = {"pyro-ppl": "pyro", "scikit-learn": "sklearn"}
+    assert imported - sys.stdlib_module_names - {"sbi_scorematch"} == {modules.get(name, name) for name in DECLARED}

@@ -12,6 +12,7 @@ from models import (
     inference_for,
     mean_and_error,
     normal_mle,
+    rng,
     simulate,
 )
 from sbi.inference import NLE, simulate_for_sbi
@@ -22,6 +23,8 @@ from torch import nn
 from torch.distributions import Normal, Uniform
 
 from sbi_scorematch import NetworkConfig, ScoreMatchWarning, StructuredScoreInference
+from sbi_scorematch.score_network.config import AMORTISED_TRAINING
+from sbi_scorematch.score_network.objective import Objective
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
 
@@ -63,21 +66,28 @@ def test_two_rounds_with_sbis_own_tools(normal_data):
 def test_one_script_runs_with_nle_and_with_us():
     prior, x_o = BoxUniform(-3 * torch.ones(1), 3 * torch.ones(1)), torch.linspace(0, 2, 5)[:, None]
 
-    def script(trainer, theta, x, **sampler):
+    def script(trainer, theta, x):
         tracker = Recorder()
         inference = trainer(prior, tracker=tracker, show_progress_bars=False)
         inference.append_simulations(theta, x, exclude_invalid_x=False, data_device="cpu")
         estimator = inference.train(training_batch_size=200, learning_rate=5e-3, max_num_epochs=12, stop_after_epochs=5)
         assert tracker.metrics["validation_loss"] == inference.summary["validation_loss"]
-        posterior = inference.build_posterior(estimator, **sampler).set_default_x(x_o)
+        posterior = inference.build_posterior(estimator, sample_with="importance").set_default_x(x_o)
         return inference, posterior.sample((500,), show_progress_bars=False)
 
-    nle, theirs = script(NLE, *simulate(SHIFT, 4000), sample_with="importance")
+    nle, theirs = script(NLE, *simulate(SHIFT, 4000))
     inference, ours = script(StructuredScoreInference, *nle.get_simulations()[:2])
     for draws in (theirs, ours):
         assert draws.mean().item() == pytest.approx(1, abs=0.4)  # The prior's mean is 0, and its deviation 1.7.
         assert draws.std().item() == pytest.approx(5**-0.5, abs=0.2)
     assert inference.summary.keys() == nle.summary.keys()
+
+
+def held_out(inference, seed):
+    """The parameters of the rows that a training with this seed leaves out."""
+    table = inference._store.latest_round()[1]
+    objective = Objective(inference._training.trained.network, table, AMORTISED_TRAINING, rng(seed))
+    return table.theta[objective.held_out]
 
 
 @pytest.mark.parametrize("singles", [0, 5000])
@@ -91,18 +101,18 @@ def test_rows_that_share_a_parameter(singles):
     inference.train(seed=0, effort=0.5, curvature_penalty=0.1, debias_curvature_penalty=0.1)
     result = inference.build_estimator().estimate(x)
     assert_found(result, *mean_and_error(x))
-    held_out = inference._training.trained.held_out
-    assert torch.isin(inference.get_simulations()[0].double(), held_out.theta).sum() == len(held_out)
+    unseen = held_out(inference, seed=0)
+    assert torch.isin(inference.get_simulations()[0].double(), unseen).sum() == len(unseen)
 
 
 def test_an_estimator_is_not_changed_by_more_training():
     inference, x = inference_for(SHIFT).append_simulations(*simulate(SHIFT, 8000)), SHIFT.observe(0, 50)
     inference.train(seed=0, effort=0.5)
     estimator = inference.build_estimator()
-    before, unseen = estimator.estimate(x).theta, inference._training.trained.held_out.theta
+    before, unseen = estimator.estimate(x).theta, held_out(inference, seed=0)
     inference.train(seed=1, effort=0.5)
     assert torch.equal(estimator.estimate(x).theta, before)
-    assert torch.equal(inference._training.trained.held_out.theta, unseen)
+    assert torch.equal(held_out(inference, seed=1), unseen)
 
 
 def test_parameters_from_an_undeclared_proposal():

@@ -142,14 +142,6 @@ class StoredFitter:
         fitted = _finish(problem, centring, location, solver, None, rows, trained)
         return fitted._replace(histories=[self.trained.history] if self.trained else [], last=self.trained)
 
-    def likelihood(self, data: Data) -> LearnedLikelihood:
-        """The log-likelihood of observations like `data`."""
-        rng = np.random.default_rng(0)
-        source, patterns = self._source(data, rng)
-        return self._likelihood(
-            Problem(data, patterns, plan_stored(len(self.table), patterns), rng, source, self.device), source
-        )
-
     def _source(self, data: Data, rng: np.random.Generator) -> tuple[Stored, Patterns]:
         """The rows, with the fixed parameters and the covariates as their conditions."""
         theta, design, none = self.table.theta, data.design, self.table.theta[:, :0]

@@ -111,6 +111,11 @@ class LearnedLikelihood:
         passes = self._passes(self.coordinates(theta)[0], x, conditions)
         return host(torch.cat([one.log_density.view(-1, x[0].numel()).sum(1) for one in passes]))
 
+    def log_densities(self, theta: Tensor, x: Tensor, conditions: Tensor) -> Tensor:
+        """Each value's part `(N, V)` of the `heights`."""
+        passes = self._passes(self.coordinates(theta)[0], x, conditions)
+        return host(torch.cat([one.log_density for one in passes])).view(len(x), -1)
+
     def scores(self, theta: Tensor, x: Tensor, conditions: Tensor, shapes: Tensor | None = None) -> Tensor:
         """Each value's part `(N, V, d)` of the gradients of `heights`, followed by that of any of the `shapes`."""
         coordinates, slopes = self.coordinates(theta)

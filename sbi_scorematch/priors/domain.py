@@ -73,21 +73,13 @@ class Domain:
         )
         return torch.where(self.lower.isfinite() | self.upper.isfinite(), above - below, theta)
 
-    def constrain(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Invert `unconstrain`: the parameters, their derivatives in `z`, and those of the derivatives' logs."""
+    def constrain(self, z: Tensor) -> Tensor:
+        """Invert `unconstrain`."""
         has_lower = self.lower.isfinite()
         has_upper = self.upper.isfinite()
-        width = self.upper - self.lower
-        share = z.sigmoid()
-        one = torch.ones_like(z)
-        result = torch.stack([z, one, 0 * one])
-        for case, values in (
-            (has_lower, (self.lower + z.exp(), z.exp(), one)),
-            (has_upper, (self.upper - (-z).exp(), (-z).exp(), -one)),
-            (has_lower & has_upper, (self.lower + width * share, width * share * (1 - share), 1 - 2 * share)),
-        ):
-            result = torch.where(case, torch.stack(values), result)
-        return result[0], result[1], result[2]
+        theta = torch.where(has_lower, self.lower + z.exp(), z)
+        theta = torch.where(has_upper, self.upper - (-z).exp(), theta)
+        return torch.where(has_lower & has_upper, self.lower + (self.upper - self.lower) * z.sigmoid(), theta)
 
     def constraint(self) -> constraints.Constraint:
         """The box, in a form that `torch.distributions.biject_to` accepts."""

@@ -13,7 +13,7 @@ from sbi_scorematch._common import thinned
 from sbi_scorematch.score_network.config import TrainingConfig
 from sbi_scorematch.score_network.network import ScoreNetwork
 from sbi_scorematch.score_network.training import History, train_score
-from sbi_scorematch.simulation.table import Table, TrainingTable
+from sbi_scorematch.simulation.table import TrainingTable
 
 __all__ = ["USEFUL_ROWS", "TrainedScore", "train"]
 
@@ -28,7 +28,6 @@ class TrainedScore:
 
     Attributes:
         network: The trained and debiased score.
-        held_out: The simulations that neither training nor debiasing has seen.
         low: The lower edges of the training table's whitened parameters, `(d,)`.
         high: Their upper edges, `(d,)`.
         radius: Their largest norm.
@@ -37,7 +36,6 @@ class TrainedScore:
     """
 
     network: ScoreNetwork
-    held_out: Table
     low: Tensor
     high: Tensor
     radius: float
@@ -58,8 +56,8 @@ def train(
     advance: Callable[[float], object] = lambda share: None,
 ) -> TrainedScore:
     """Train `network` on `table` in place; the other arguments are those of `train_score`."""
-    history, unseen = train_score(network, table, config, rng, advance)
+    history = train_score(network, table, config, rng, advance)
     u = network.whitener(thinned(table.theta, 20_000))
     low, high = torch.quantile(u, u.new_tensor([TAIL, 1 - TAIL]), dim=0)
     radius = float(u.norm(dim=1).max()) + MARGIN
-    return TrainedScore(network, table.take(unseen), low - MARGIN, high + MARGIN, radius, len(table), history)
+    return TrainedScore(network, low - MARGIN, high + MARGIN, radius, len(table), history)

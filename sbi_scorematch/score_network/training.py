@@ -70,7 +70,7 @@ def train_score(
     config: TrainingConfig,
     rng: np.random.Generator,
     advance: Callable[[float], object] = lambda share: None,
-) -> tuple[History, Tensor]:
+) -> History:
     """Train and debias `network` in place.
 
     Args:
@@ -79,9 +79,6 @@ def train_score(
         config: The settings.
         rng: The source of all randomness.
         advance: Called after each step with that step's share of the planned work.
-
-    Returns:
-        The history, and the numbers of the held-out rows.
     """
     objective = Objective(network, table, config, rng)
     built_in = isinstance(network.body, MLP) and not network.body.has_embedding
@@ -98,7 +95,7 @@ def train_score(
         network.regression = (
             _debias(objective) if config.debias else MeanRegression.zero(network.dim).to(network.device)
         )
-    return history, objective.held_out
+    return history
 
 
 def _descend(objective: Objective, advance: Callable[[float], object], columns: int) -> History:

@@ -25,6 +25,11 @@ COMPARED_ROWS = 16
 
 def as_proposal(distribution: Any, dim: int) -> Proposal:
     """Wrap a user's proposal, which may be of any kind that a prior may."""
+    if hasattr(distribution, "set_default_x"):
+        raise TypeError(
+            "proposal= takes a distribution, not one of sbi's posteriors. For a second round, draw theta from "
+            "inference.build_estimator().estimate(x_o).proposal(), and pass that."
+        )
     try:
         proposal = distribution if isinstance(distribution, TruncatedNormal) else Prior(distribution)
     except TypeError as error:

@@ -89,8 +89,7 @@ def _origin_from_1(origin: Tree) -> Tree:
 
 
 def _trained_from_1(reference: Tree) -> Tree:
-    held_out = {key: reference["table"][key][reference["unseen"]] for key in ("theta", "x")}
-    return {**reference, **reference["span"], "held_out": held_out}
+    return {**reference, **reference["span"]}
 
 
 def _reading_from_1(holder: Tree) -> Tree:

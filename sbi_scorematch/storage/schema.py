@@ -272,7 +272,7 @@ _EFFECTS_OF_FORMAT_6 = _record(
     model=_MODEL,
     histories=_list(_HISTORY),
 )
-_TRAINED = _record(TrainedScore, "low high radius rows", network=_NETWORK, held_out=_TABLE, history=_HISTORY)
+_TRAINED = _record(TrainedScore, "low high radius rows", network=_NETWORK, history=_HISTORY)
 _TRAINING_TABLE = _record(TrainingTable, "theta x gradient failed", support=_DOMAIN)
 _BATCH = _record(
     Batch,

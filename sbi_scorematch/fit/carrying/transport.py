@@ -95,7 +95,7 @@ class Transport:
         for j, column in self.columns.items():
             location, scale = column.at(terms, errors)
             values[:, j] = location + scale * errors[:, j]
-        return self.support.constrain(values)[0].to(table.x.dtype).nan_to_num().reshape(table.x.shape)
+        return self.support.constrain(values).to(table.x.dtype).nan_to_num().reshape(table.x.shape)
 
     def information(self, x: Tensor, theta: Tensor, root: Tensor) -> Tensor:
         """The regressions' own `(d, d)`, given rows `x` at `theta` `(d,)`, along the columns of `root` `(d, d)`."""
