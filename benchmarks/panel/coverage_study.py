@@ -1,4 +1,7 @@
-"""Count how often the default intervals of complete fits cover, each on fresh data. It resumes if interrupted."""
+"""Count how often the default intervals of complete fits cover, each on fresh data. It resumes if interrupted.
+
+These are data that the study of random models does not draw: very few rows, small tables, clusters, sets and curves.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +10,6 @@ import importlib
 import json
 import warnings
 import zlib
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,29 +23,23 @@ from small import SMALL
 
 from sbi_scorematch import StructuredScoreInference
 
-SIZES = (5, 10, 30)
+SIZES = (5, 10)  # Of the plain models.
 MAX_PARAMETERS = 3  # Of a plain model that gets those sizes.
-SLOW = ("hundred_coefficients", "logistic_in_simulator", "ten_normals", "linear_regression")
-# For each model, the data sets: at each small size, at its usual size, and at that on the default budget.
-DATA_SETS = {"plain": (8, 8, 2), "regressions": (0, 8, 1), "small": (0, 30, 2), "dependent": (0, 4, 0)}
-DATA_SETS |= {"10 groups": (0, 20, 0), "50 groups": (0, 20, 0)}
-GROUP_ROWS = {"normal_intercepts": 15, "binary_intercepts": 20, "count_slopes": 10}  # Of the random effects' models.
+# For each model, the data sets: at each size on a small budget, and on the default one.
+DATA_SETS = {"plain": (8, 0), "small": (30, 2), "dependent": (4, 0)}
 
 
 def models() -> dict[str, list[Any]]:
     """The models whose data are simulated, by group."""
-    groups = {"plain": GROUPS["steering"] + GROUPS["reserved"], "small": SMALL}
-    groups |= {name: GROUPS[name] for name in ("regressions", "dependent")}
-    for count in (10, 50):
-        chosen = [one for one in GROUPS["mixed"] if one.name in GROUP_ROWS]
-        groups[f"{count} groups"] = [replace(one, size=count * GROUP_ROWS[one.name]) for one in chosen]
-    return {name: [one for one in group if not one.real and one.name not in SLOW] for name, group in groups.items()}
+    plain = [one for one in GROUPS["steering"] + GROUPS["reserved"] if len(one.truth) <= MAX_PARAMETERS]
+    groups = {"plain": plain, "small": SMALL, "dependent": GROUPS["dependent"]}
+    return {name: [one for one in group if not one.real] for name, group in groups.items()}
 
 
 def small_budget(model: Any, size: int) -> int:
     """About what a slow simulator affords."""
     if isinstance(model, Regression):
-        return 40_000 if model.name in GROUP_ROWS else 20_000
+        return 20_000
     return 2000 if model.structure == "series" and size == 1 else 4000 if size <= 30 and not model.structure else 10_000
 
 
@@ -98,16 +94,11 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=2)
     args, jobs = parser.parse_args(), []
     for group in args.groups:
-        few, usual, default = (int(args.share * count) for count in DATA_SETS[group])
+        small, default = (int(args.share * count) for count in DATA_SETS[group])
         for model in models()[group]:
-            cases = [(size, few) for size in SIZES if len(model.truth) <= MAX_PARAMETERS] + [(model.size, usual)]
-            jobs += [
-                (group, model.name, size, small_budget(model, size), i)
-                for size, count in cases
-                for i in range(count)
-                if size <= 2000
-            ]
-            jobs += [(group, model.name, model.size, None, index) for index in range(default)]
+            for size in SIZES if group == "plain" else [model.size]:
+                jobs += [(group, model.name, size, small_budget(model, size), index) for index in range(small)]
+                jobs += [(group, model.name, size, None, index) for index in range(default)]
     done = {tuple(row[key] for key in ("group", "model", "n", "budget", "index")) for row in read(args.output)}
     args.output.parent.mkdir(parents=True, exist_ok=True)
     with parallel_config("loky", inner_max_num_threads=1), args.output.open("a") as file:

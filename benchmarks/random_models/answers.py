@@ -80,6 +80,7 @@ class Examination:
             "seed": self.case.seed,
             "design": self.case.design,
             "description": self.case.description,
+            "units": len(self.case.data.y),
             "budget": self.case.budget,
             "flaw": self.case.flaw,
             "fit_seconds": {role: call.seconds for role, call in self.fits.items()},

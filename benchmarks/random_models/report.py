@@ -17,6 +17,8 @@ def report(records: list[Record]) -> str:
     parts = [f"{len(records)} seeds, at {seeds['seconds'].mean():.0f} seconds of CPU time each."]
     parts += [_verdict_table(answers, key).to_string() for key in ("design", "answer", "budget", "data")]
     parts += [_seed_table(seeds, key).to_string() for key in ("design", "budget")]
+    if (grouped := seeds["design"] == "random_effects").any():
+        parts.append(_seed_table(seeds[grouped], "groups").to_string())
     parts += [lines for record in records if (lines := _failures(record))]
     texts = {warning["text"] for record in records for warning in _warnings(*record["answers"].values())}
     parts += [f"A warning that verdicts.CAUSES lacks: {text}" for text in sorted(texts) if cause_of(text) is None]
@@ -46,6 +48,7 @@ def _seed_row(record: Record) -> Record:
     answers = record["answers"]
     sound = record["flaw"] is None and verdict(answers["estimate"]) == verdict(answers["errors"]) == RIGHT
     return _keys(record) | {
+        "groups": f"{record['units']:3}",
         "seeds": 1,
         "all right": all(verdict(answer) == RIGHT for answer in answers.values()),
         "sound fits": sound,

@@ -67,6 +67,12 @@ def verdict(answer: dict[str, Any]) -> str:
         return FAILED
     if not answer["faults"]:
         return RIGHT
-    if any(cause_of(warning["text"]) in warning["true_causes"] for warning in answer["warnings"]):
-        return WARNED
-    return SILENT
+    return WARNED if any(_explains(warning, answer) for warning in answer["warnings"]) else SILENT
+
+
+def _explains(warning: dict[str, Any], answer: dict[str, Any]) -> bool:
+    cause = cause_of(warning["text"])
+    # That the other model of a comparison misfits cannot explain why it wrongly wins.
+    if cause == "misfit" and warning["from"] in ("nested", "non-nested") and answer["ours"] < 0 < answer["exact"]:
+        return False
+    return cause in warning["true_causes"]

@@ -198,7 +198,7 @@ def test_only_a_true_cause_excuses_a_wrong_answer(study, case):
     verdicts = study.verdicts
 
     def verdict(case, text, faults=("too far",)):
-        warning = {"text": text, "true_causes": verdicts.true_causes(case, "main")}
+        warning = {"from": "main", "text": text, "true_causes": verdicts.true_causes(case, "main")}
         return verdicts.verdict({"faults": faults, "warnings": [warning]})
 
     assert verdict(case, "The solver did not converge.") == verdicts.WARNED
@@ -208,6 +208,14 @@ def test_only_a_true_cause_excuses_a_wrong_answer(study, case):
     assert verdict(case, "There are too few simulations.") == verdicts.SILENT
     assert verdict(replace(case, budget=4000), "There are too few simulations.") == verdicts.WARNED
     assert verdicts.verdict({"failure": "ValueError"}) == verdicts.FAILED
+
+
+@pytest.mark.parametrize(("ratio", "expected"), [(20, "wrong, warned"), (-20, "wrong in silence")])
+def test_a_rivals_misfit_does_not_excuse_its_win(study, ratio, expected):
+    warning = {"from": "non-nested", "text": "They look nothing like the data.", "true_causes": ["misfit"]}
+    assert (
+        study.verdicts.verdict({"faults": ["too far"], "warnings": [warning], "ours": ratio, "exact": 50}) == expected
+    )
 
 
 def test_a_call_keeps_its_warnings_and_survives_errors_and_time_outs(study):
