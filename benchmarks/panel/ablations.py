@@ -30,7 +30,7 @@ VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
     "letting_go": _setting(choice, USEFUL_GAIN=0.0),
     "logits": _setting(Transform, around=lambda point, domain, padding: _AROUND(point, domain, 100 * domain.scale)),
     "selection": _setting(selection, ENTRY=0.0, SHRINKAGE=0.0),
-    "batches": _setting(centre, BATCHES=(0.001, 0.001, 1)),
+    "batches": _setting(centre, BATCHES=(0.001, 0.001)),
     "drift": _setting(step, DRIFT=0.0),
     "slopes_amid_the_rows": _setting(means.Polynomial, sloped_at=lambda polynomial, point: polynomial),
     "cubic_terms": _setting(means, CUBIC_RIDGE=1e15),

@@ -21,7 +21,8 @@ from sbi_scorematch.simulation.table import PatternTable
 
 __all__ = ["Centring", "Scoring", "centre", "centring_spread", "refit"]
 
-BATCHES = (0.025, 0.15, 0.4, 1.0)  # Each takes this share of the simulations that are left.
+BATCHES = (0.025, 0.15, 0.4, 0.4, 0.4, 0.4)  # Each takes this share of the simulations that are left.
+LEAST_BATCHES = 3  # After so many, a window that has settled gets all the rest.
 LEAST_SPREAD_SHARE = 0.4  # However large n is, the intervals need the slope.
 LEAST_REMAINING = 0.05  # With a smaller share of all rows still to make, a window has to suit the stored ones.
 VARIANCE_FLOOR = 0.05  # Of a rough feature's variance in the data. Far from the data, the simulations' may be zero.
@@ -109,15 +110,17 @@ def centre(problem: Problem, table: PatternTable, seen: PatternTable, window: Wi
     scoring = Scoring(problem, table, window, learned)
     spread_share = _spread_share(problem)
     spread = centring_spread(problem)
-    for number, batch in enumerate(BATCHES):
-        problem.progress("centring", 0.1)
-        final = batch == BATCHES[-1]
-        centring = scoring.advance(int(batch * problem.remaining), spread_share, spread, final=final)
+    for number, batch in enumerate(BATCHES, 1):
+        problem.progress("centring", 0.1 if number <= LEAST_BATCHES else 0.0)
+        centring = scoring.advance(int(batch * problem.remaining), spread_share, spread)
         # The first batch is too small to show what the learned likelihood adds.
-        if number > 0 and not final and adds_nothing(centring.means):
+        if number > 1 and adds_nothing(centring.means):
             scoring.table = seen.plus(scoring.table)
             scoring.learned = Learned(network=learned.network)
-    return centring
+        if number >= LEAST_BATCHES and centring.step.settled:
+            break
+    problem.progress("centring", 0.1)
+    return scoring.advance(problem.remaining, spread_share, spread, final=True)
 
 
 def centring_spread(problem: Problem) -> float | None:
