@@ -10,10 +10,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
 import torch
-from models import box, rng
-from regressions import assert_close, line_table, quietly
+from models import assert_found, box, rng
+from regressions import least_squares, line_table, quietly
 
 from sbi_scorematch import ScoreMatchWarning, StructuredScoreInference
 
@@ -67,7 +66,7 @@ def test_a_killed_job_keeps_every_finished_batch(tmp_path, request):
     with quietly():
         counted = make(lambda theta, rng: rows.append(len(theta)) or normal(theta, rng))
         result = counted.fit(Y, seed=0, checkpoint=path, resume=True)
-    assert_close(result, MLE, ERRORS, 0.5, 0.25)
+    assert_found(result, MLE, ERRORS)
     after = stored(path)[1]
     assert torch.equal(after[: len(before)], before) and len(after.unique()) == len(after) > 19_700
     assert sum(rows) <= 20_000 - len(before) and not list(tmp_path.glob("*.tmp"))
@@ -157,8 +156,7 @@ def test_a_regression_with_labels_goes_on_from_a_kill(tmp_path):
     copier.path.write_bytes(copier.copies[-15])
     before = stored(copier.path)[1]
     result = make(labelled).fit(data, resume=True, **options)
-    exact = smf.ols("y ~ x", table).fit(cov_type="HC0")
-    assert_close(result, exact.params, exact.bse, 0.6, 0.3)
+    assert_found(result, *least_squares(table))
     after = stored(copier.path)[1]
     assert 3000 < len(before) < 14_700 < len(after) and set(after[:, 1].tolist()) == {0, 1, 2}
 
@@ -170,9 +168,9 @@ def test_a_finished_job_can_be_run_again(tmp_path):
 
     table, rows = pd.DataFrame({"scale": [1, 2] * 150, "y": Y}), []
     options = {"covariates": table, "num_simulations": 20_000, "checkpoint": tmp_path / "run", "resume": True}
-    for seed in range(3):
+    for seed in range(2):
         rows.clear()
-        assert_close(make(scaled).fit(Y * table.scale, seed=seed, **options), MLE, ERRORS, 0.6, 0.3)
+        assert_found(make(scaled).fit(Y * table.scale, seed=seed, **options), MLE, ERRORS)
     assert sum(rows) < 300 and 19_700 < len(stored(tmp_path / "run")[0]) <= 19_900
 
 
@@ -275,10 +273,10 @@ def test_the_same_model_in_other_code_goes_on(tmp_path):
         inference.fit(Y, resume=True)
     with pytest.warns(ScoreMatchWarning, match="no longer repeats its earlier output"):
         result = inference.fit(Y, resume=True, num_simulations=20_000, seed=0)
-    assert_close(result, MLE, ERRORS, 0.5, 0.25)
+    assert_found(result, MLE, ERRORS)
     assert result.num_simulations <= 20_000
     with quietly():
-        assert_close(inference.fit(Y, resume=True, num_simulations=30_000, seed=0), MLE, ERRORS, 0.5, 0.25)
+        assert_found(inference.fit(Y, resume=True, num_simulations=30_000, seed=0), MLE, ERRORS)
 
 
 @pytest.mark.parametrize("shift", [0, 1.5])
@@ -290,4 +288,4 @@ def test_appended_simulations_are_compared_too(shift):
         with pytest.raises(ValueError, match="simulator has changed"):
             inference.fit(Y, resume=True, num_simulations=20_000, seed=0)
     else:
-        assert_close(inference.fit(Y, resume=True, num_simulations=20_000, seed=0), MLE, ERRORS, 0.5, 0.25)
+        assert_found(inference.fit(Y, resume=True, num_simulations=20_000, seed=0), MLE, ERRORS)

@@ -8,6 +8,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from models import rng
 
 from sbi_scorematch import ScoreMatchWarning, StructuredScoreInference
 from sbi_scorematch.pyro.model import PyroModel
@@ -15,7 +16,7 @@ from sbi_scorematch.pyro.site_layout import SiteLayout
 
 pytestmark = pytest.mark.filterwarnings("error::sbi_scorematch._common.ScoreMatchWarning")
 
-Y, NEW = (torch.from_numpy(np.random.default_rng(n).lognormal(2.0, 0.5, n)).float() for n in (50, 31))
+Y, NEW = (torch.from_numpy(rng(n).lognormal(2.0, 0.5, n)).float() for n in (50, 31))
 
 
 def observing(transform):

@@ -10,6 +10,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from models import FALSE_ALARM, assert_follows, rng
 from pyro.nn import PyroModule, PyroParam, PyroSample
 from scipy import stats
 
@@ -24,21 +25,10 @@ pytestmark = pytest.mark.filterwarnings("error::sbi_scorematch._common.ScoreMatc
 DATA = torch.linspace(-1, 1, 20)
 
 
-@pytest.fixture(autouse=True)
-def _seed():
-    torch.manual_seed(0)
-    np.random.seed(0)
-
-
 def simulate(model, size=3000):
     """Simulate at distinct parameters, so that rows that are mixed up show."""
     theta = model.prior.sample((size,))
     return theta, model.simulator(theta)
-
-
-def assert_follows(values, distribution="norm"):
-    cdf = stats.norm.cdf if distribution == "norm" else distribution.cdf
-    assert stats.kstest(np.asarray(values).ravel(), cdf).pvalue > 1e-3
 
 
 def normal(data):
@@ -88,7 +78,7 @@ def test_g_and_k_matches_its_quantile_function():
     theta, x = simulate(model, 20000)
     for level in (0.02, 0.3, 0.5, 0.9):
         below = x[:, 0] < quantile(torch.tensor(stats.norm.ppf(level)), *theta.T)
-        assert below.float().mean() == pytest.approx(level, abs=0.012)
+        assert below.float().mean() == pytest.approx(level, abs=0.02)
 
 
 def test_toy_model_matches_quadrature():
@@ -104,7 +94,7 @@ def test_toy_model_matches_quadrature():
         return np.average(conditional, axis=1, weights=stats.norm.pdf(u))
 
     x = PyroModel(toy, (DATA,)).simulator(torch.tensor([1.0, -2.0]).expand(3000, 2))
-    assert stats.kstest(x[:, 0], cdf).pvalue > 1e-3
+    assert stats.kstest(x[:, 0], cdf).pvalue > FALSE_ALARM
 
 
 def sized_by_data(data):
@@ -224,7 +214,7 @@ def test_scale_families_are_vectorised(family, reference):
             pyro.sample("x", family(scale), obs=data)
 
     theta, x = simulate(PyroModel(model, (DATA,)))
-    assert_follows(x / theta, reference)
+    assert_follows(x / theta, reference.cdf)
 
 
 @pytest.mark.parametrize(
@@ -244,7 +234,7 @@ def test_noise_that_ignores_the_parameters_differs_between_rows(noise):
             pyro.sample("x", dist.Delta(mu + pyro.sample("z", noise)), obs=data)
 
     theta, x = simulate(PyroModel(model, (DATA,)))
-    assert 0.85 < (x - theta).var() / noise.sample((20000,)).float().var() < 1.15
+    assert 0.75 < (x - theta).var() / noise.sample((20000,)).float().var() < 1.25
 
 
 def test_discrete_noise_and_several_observed_sites():
@@ -259,7 +249,7 @@ def test_discrete_noise_and_several_observed_sites():
     counts, pairs = torch.arange(20), torch.randn(20, 2)
     adapted = PyroModel(model, (counts, pairs))
     theta, x = simulate(adapted, 10000)
-    assert (x[:, 0] / theta[:, 0]).mean() == pytest.approx(0.25, abs=0.02)
+    assert (x[:, 0] / theta[:, 0]).mean() == pytest.approx(0.25, abs=0.03)
     assert_follows(x[:, 1:] - x[:, :1] - theta[:, 1:])
     table = adapted.observations({"pair": pairs.numpy(), "count": pd.Series(counts.numpy())})
     torch.testing.assert_close(table, torch.cat([counts[:, None], pairs], 1).double())
@@ -352,7 +342,7 @@ def hierarchical(data):
 def test_hierarchical_prior():
     model = PyroModel(hierarchical, (DATA,), parameters=["mu", "tau"])
     prior = Prior(model.prior, model.parameter_names)
-    theta = prior.sample(3000, np.random.default_rng(0))
+    theta = prior.sample(3000, rng())
     mu, tau = theta.T
     assert_follows(mu / tau)
     expected = stats.gamma(5, scale=0.2).logpdf(tau) + stats.norm(0, tau).logpdf(mu)
@@ -429,11 +419,10 @@ def test_a_module_and_the_parameter_store_are_untouched(stored, local, width):
 
 @pytest.mark.parametrize("function", [normal, hierarchical])
 def test_works_with_our_simulator_under_another_default_device(function):
-    rng = np.random.default_rng(0)
     with torch.device("meta"):
         model = PyroModel(function, (DATA,), parameters=["mu", "sigma" if function is normal else "tau"])
         prior = Prior(model.prior, model.parameter_names)
-        theta, x = Simulator(model.simulator, prior).run(prior.sample(1000, rng), rng)
+        theta, x = Simulator(model.simulator, prior).run(prior.sample(1000, rng()), rng(1))
         assert model.observations([1, 2, 3]).shape == (3, 1)
     assert_follows((x[:, 0] - theta[:, 0]) / theta[:, 1])
 

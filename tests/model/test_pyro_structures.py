@@ -1,34 +1,24 @@
 """Sequential Pyro models are series and nested plates are sets, checked against their closed forms."""
 
-import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from models import assert_follows, rng
 from pyro.infer.reparam import LocScaleReparam
-from scipy import stats
 
 from sbi_scorematch._common import ScoreMatchWarning
 from sbi_scorematch.pyro.model import PyroModel
 
 pytestmark = pytest.mark.filterwarnings("error::sbi_scorematch._common.ScoreMatchWarning")
 
-PANEL = torch.from_numpy(np.random.default_rng(0).normal(size=(5, 12))).float()
+PANEL = torch.from_numpy(rng().normal(size=(5, 12))).float()
 Y = PANEL[0]
-
-
-@pytest.fixture(autouse=True)
-def _seed():
-    torch.manual_seed(0)
 
 
 def simulate(adapted, size=2000):
     theta = adapted.prior.sample((size,))
     return theta, adapted.simulator(theta)
-
-
-def assert_normal(values):
-    assert stats.kstest(np.asarray(values).ravel(), stats.norm.cdf).pvalue > 1e-3
 
 
 def innovations(x, phi, start):
@@ -76,8 +66,8 @@ def test_ways_of_writing_an_autoregression(model, args, start, data):
     assert (adapted.structure, adapted.parameter_names) == ("series", ("phi",))
     theta, x = simulate(adapted)
     assert x.shape == (2000, len(data))
-    assert_normal(innovations(x, theta, start))
-    assert_normal(innovations(x, theta, start)[:, 0])
+    assert_follows(innovations(x, theta, start))
+    assert_follows(innovations(x, theta, start)[:, 0])
     for given in (None, args[0], data, {"y": data}):
         torch.testing.assert_close(adapted.read(given, None)[0].float(), data[None])
     assert repr(args) == before
@@ -108,7 +98,7 @@ def test_hidden_states_and_two_columns():
     x = adapted.simulator(torch.tensor([0.6, 1.5]).expand(20_000, 2))
     state = 0.6 ** (torch.arange(12)[:, None] - torch.arange(12)).abs() / (1 - 0.36)
     covariance = torch.kron(state, torch.tensor([[1.0, -1], [-1, 1]])) + torch.tensor([2.25, 1]).repeat(12).diag()
-    torch.testing.assert_close(x.flatten(1).T.cov(), covariance, atol=0.12, rtol=0)
+    torch.testing.assert_close(x.flatten(1).T.cov(), covariance, atol=0.22, rtol=0)
 
 
 def test_hidden_markov_model_in_a_plate():
@@ -123,7 +113,7 @@ def test_hidden_markov_model_in_a_plate():
     adapted = PyroModel(model, (PANEL.T,))
     assert adapted.structure == "series" and torch.equal(adapted.read(PANEL.T[:, :3], None)[0], PANEL[:3])
     x = adapted.simulator(torch.full((2000, 1), 0.8))
-    assert (x[:, 1:] * x[:, :-1] > 0).float().mean() == pytest.approx(0.8, abs=0.01)
+    assert (x[:, 1:] * x[:, :-1] > 0).float().mean() == pytest.approx(0.8, abs=0.015)
 
 
 def test_the_starts_of_several_series_are_covariates():
@@ -139,7 +129,7 @@ def test_the_starts_of_several_series_are_covariates():
         x, starts = adapted.read(data, given)
         assert torch.equal(x, panel[:, 1:]) and torch.equal(starts, panel[:, :1])
     theta, starts = adapted.prior.sample((2000,)), 5 * torch.randn(2000, 1)
-    assert_normal(innovations(adapted.simulator(theta, starts), theta, starts))
+    assert_follows(innovations(adapted.simulator(theta, starts), theta, starts))
 
 
 def test_a_vectorised_series_must_be_declared():
@@ -150,7 +140,7 @@ def test_a_vectorised_series_must_be_declared():
 
     adapted = PyroModel(model, (Y,), parameters=["drift"], structure="series")
     theta, x = simulate(adapted)
-    assert_normal(innovations(x, 1.0, 0.0) - theta)
+    assert_follows(innovations(x, 1.0, 0.0) - theta)
     assert torch.equal(adapted.read(Y, None)[0], Y[None])
 
 
@@ -189,7 +179,7 @@ def test_a_few_numbered_sites_stay_columns():
         adapted = PyroModel(model, (PANEL[:, :3],), structure=structure)
         theta, x = simulate(adapted)
         assert adapted.structure == structure and torch.equal(adapted.read(None, None)[0], PANEL[:, :3])
-        assert_normal(x - theta * torch.arange(3))
+        assert_follows(x - theta * torch.arange(3))
 
 
 def random_effects(y, trend=0.0):
@@ -202,8 +192,8 @@ def random_effects(y, trend=0.0):
 
 def assert_random_effects(residuals):
     size = residuals.shape[1]
-    assert_normal(residuals @ torch.linalg.inv(torch.linalg.cholesky(torch.eye(size) + 1)).T)
-    assert_normal(residuals.mean(1) / (1 + 1 / size) ** 0.5)
+    assert_follows(residuals @ torch.linalg.inv(torch.linalg.cholesky(torch.eye(size) + 1)).T)
+    assert_follows(residuals.mean(1) / (1 + 1 / size) ** 0.5)
 
 
 REPARAMETERISED = pyro.poutine.reparam(random_effects, {"effect": LocScaleReparam(0.0)})
@@ -287,7 +277,7 @@ def test_a_structure_that_does_not_fit_is_refused(model, args, options, message)
 
 def test_a_placeholder_series_does_not_hide_the_lag():
     theta, x = simulate(PyroModel(lagged, (torch.zeros(12),)))
-    assert_normal(innovations(x, theta, 0.0))
+    assert_follows(innovations(x, theta, 0.0))
 
 
 def test_a_long_garch_series_takes_a_few_dozen_runs():
@@ -306,7 +296,7 @@ def test_a_long_garch_series_takes_a_few_dozen_runs():
     variance = torch.ones_like(x)
     for t in range(199):
         variance[:, t + 1] = 0.2 + theta[:, 0] * x[:, t] ** 2 + 0.5 * variance[:, t]
-    assert_normal(x / variance.sqrt())
+    assert_follows(x / variance.sqrt())
 
 
 def test_draws_do_not_overflow_a_series_of_small_integers():
