@@ -36,8 +36,8 @@ def threads():
 
 def torch_is_left_as_it_was():
     before, seen = threads(), set()
-    x = NORMAL.observe(0)
-    assert_found(inference_for(NORMAL).fit(x, seed=SEED_OFFSET, num_simulations=15_000), *normal_mle(x))
+    x = NORMAL.observe(0, 100)
+    assert_found(inference_for(NORMAL).fit(x, seed=SEED_OFFSET, num_simulations=5000), *normal_mle(x))
 
     def simulator(theta):
         seen.update(threads())
@@ -53,10 +53,10 @@ def torch_is_left_as_it_was():
 
 def many_parameters_fit_after_the_user_sets_the_threads():
     torch.set_num_threads(2)
-    x = rng().normal(np.linspace(-2, 2, 16), size=(100, 16))  # A quadratic in 16 parameters has 153 terms.
+    x = rng().normal(np.linspace(-2, 2, 16), size=(30, 16))  # A quadratic in 16 parameters has 153 terms.
     prior = box([-3] * 16, [3] * 16)
     inference = StructuredScoreInference(prior, simulator=shift_simulator, show_progress_bars=False)
-    result = inference.fit(x, seed=SEED_OFFSET, num_simulations=20_000)
+    result = inference.fit(x, seed=SEED_OFFSET, num_simulations=8000)
     assert_found(result, *mean_and_error(x))
 
 

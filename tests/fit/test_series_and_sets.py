@@ -111,7 +111,7 @@ def test_series_of_unequal_length_with_gaps_and_a_formula():
         return sum(own(mean, rate, sd) for own, mean in zip(likelihoods, intercept + slope * dose, strict=True))
 
     options = {"covariates": pd.DataFrame({"dose": dose}), "formulas": {"theta_1": "dose"}, "missing": "ignore"}
-    result = series_model(24).fit(ragged, seed=0, num_simulations=3000, **options)
+    result = series_model(24).fit(ragged, seed=0, num_simulations=8000, **options)
     assert_found(result, *model_fit(log_likelihood, [-1, 2, 0.6, 1]))
 
 
@@ -126,7 +126,7 @@ def test_a_series_of_two_columns():
     x = coupled([[0.3, 1]], rng())[0]
     inputs = np.column_stack([x[:-1].ravel(), (x[:-1, ::-1] * [0, 1]).ravel()])
     exact = np.linalg.lstsq(inputs, x[1:].ravel(), rcond=None)[0]
-    result = in_box(coupled, [-0.9, -2], [0.9, 2], structure="series").fit(x, seed=0, num_simulations=1500)
+    result = in_box(coupled, [-0.9, -2], [0.9, 2], structure="series").fit(x, seed=0, num_simulations=4000)
     assert_found(result, exact, np.linalg.inv(inputs.T @ inputs).diagonal() ** 0.5)
 
 

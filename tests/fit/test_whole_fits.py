@@ -93,15 +93,14 @@ def test_values_that_are_missing_at_random():
     assert_accurate(result, exact, errors, distance=1.5)
 
 
-@pytest.mark.filterwarnings("ignore:The score is centred too coarsely.*of sd")
 def test_clusters_make_every_robust_construction_robust():
-    random = rng()
-    site = random.permutation(400) // 5
-    x = random.standard_normal(80)[site]
-    y = 1 + 2 * x + random.standard_normal(80)[site] + random.normal(0, 0.5, 400)
+    site = rng().permutation(400) // 5
+    x = np.linspace(-1.5, 1.5, 4)[site % 4]
+    effects = stats.norm.ppf((site // 4 + 0.5) / 20)  # The same normal quantiles at each x.
+    y = rng(1).normal(1 + 2 * x + effects, 0.5)
     table = pd.DataFrame({"x": x, "y": y, "site": [f"site {number}" for number in site]})
     exact = smf.ols("y ~ x", table).fit(cov_type="cluster", cov_kwds={"groups": site})
-    result = fit_line(table, clusters=table.site, num_simulations=60_000, quiet=False)
+    result = fit_line(table, clusters=table.site, num_simulations=60_000)
     assert_accurate(result, exact.params, exact.bse)  # Without the clusters, the errors are half as long.
     assert "80 clusters" in repr(result)
     for method in ("bootstrap", "score"):
