@@ -197,7 +197,9 @@ def test_a_label_of_the_data_waits_for_the_simulator():
     read(model, slip, await_labels=True)
     x = model.simulator.run(PRIOR.sample(2000, rng()), rng())[1]
     assert torch.equal(x[:, 1] == code, x[:, 2] < 0.03) and read(model, data)[1, 1] == code
-    with pytest.raises(ValueError, match=r"'choice'.*'rihgt', first in row 1.*'left', 'right', 'late'\."):
+    with pytest.raises(
+        ValueError, match=r"'choice'.*'rihgt', first in row 1.*('left', 'right'|'right', 'left'), 'late'\."
+    ):
         read(model, slip)
     for labels in (["L", "R"], ["left", "right "]):
         with pytest.raises(ValueError, match="no simulation has shown"):

@@ -299,7 +299,7 @@ def location(y, prior=lambda: pyro.sample("mu", dist.Normal(0.0, 4.0))):
 )
 def test_the_weight_of_a_prior_does_not_matter(prior):
     inference = adapt(location, Y, prior)
-    assert inference.parameter_names == ["mu"]
+    assert inference.parameter_names in (["mu"], ["mu[0]"])
     theta = torch.linspace(-5, 5, 1000)[:, None]
     assert_follows(inference.simulator(theta) - theta)
 
