@@ -63,12 +63,6 @@ def normal_score(theta, x):
     return torch.stack([z / theta[..., 1].exp(), z**2 - 1], 1)
 
 
-def assert_near_normal_mle(result, x, distance=0.4, spread=0.25):
-    exact, errors = normal_mle(x)
-    assert ((result.theta - exact) / errors).abs().max() < distance
-    assert (result.standard_errors() / errors - 1).abs().max() < spread
-
-
 def _against(result, exact, errors):
     """The gaps of the leading estimates, and their standard errors, both over the exact standard errors."""
     exact = np.asarray(exact, float)

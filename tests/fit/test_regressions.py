@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 import torch
-from models import assert_accurate, assert_found, in_box, rng
+from models import assert_accurate, assert_found, box, in_box, rng
 from regressions import (
     COUNTS,
     LINE,
@@ -167,7 +167,8 @@ def test_neither_workers_nor_the_default_device_change_a_regression():
 def test_each_of_two_formulas_has_its_own_link():
     table = pd.DataFrame({"x": np.linspace(0, 2, 200)})
     table["y"] = rng().normal(5 + 8 * table.x, np.exp(table.x - 1))
-    result = fit_line(table, {"mean": "x", "sd": "x"}, links={"sd": "log"}, num_simulations=20_000, quiet=False)
+    options = {"covariates": table, "formulas": {"mean": "x", "sd": "x"}, "links": {"sd": "log"}}
+    result = LINE(box([0, 0.1], [30, 5])).fit(table.y, seed=0, num_simulations=20_000, **options)
     assert result.parameter_names == ["mean_Intercept", "mean_x", "sd_Intercept", "sd_x"]
 
     def log_likelihood(level, slope, log_sd, growth):

@@ -1,6 +1,6 @@
 """One whole fit of each kind against its exact MLE. Only a fault breaks a margin here; the panel measures accuracy.
 
-The other kinds are in test_series_and_sets.py, test_stored_rows.py and test_regressions.py, which share their fits.
+Series, sets, stored rows, a regression with a link and a simplex have theirs beside the tests that share them.
 """
 
 import numpy as np
