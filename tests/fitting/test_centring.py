@@ -1,7 +1,5 @@
 """The regression, the step and their loop, against least squares and models whose answers are known in closed form."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,13 +16,13 @@ from sbi_scorematch.fit.basis import Learned
 from sbi_scorematch.fit.centre import centre
 from sbi_scorematch.fit.local_score import match_score
 from sbi_scorematch.fit.means import observe, regress
-from sbi_scorematch.fit.quadratic import Quadratic
 from sbi_scorematch.fit.search import first_likelihood, simulate_around
 from sbi_scorematch.fit.step import MAX_STEP, scoring_step
 from sbi_scorematch.fit.window import Window
 from sbi_scorematch.priors.domain import Domain
 from sbi_scorematch.priors.transform import Transform
 from sbi_scorematch.simulation.table import PatternTable
+from sbi_scorematch.storage.quadratic import Quadratic
 
 SLOPES = torch.tensor([[1.0, 0.0], [0.5, 1.0], [0.0, -2.0]]).double()  # Of three columns with unit noise.
 
@@ -173,9 +171,9 @@ def test_a_transform_is_the_logit_and_inverts(centre, coordinate):
     assert float(transform.stretch(theta)) == pytest.approx(float(theta * (1 - theta)) / centre / (1 - centre))
 
 
-def test_beyond_its_radius_the_centring_follows_its_tangent():
+def test_beyond_its_radius_an_old_files_centring_follows_its_tangent():
     parabola = torch.tensor([[0.0], [1.0], [-0.25]]).double()
-    mean = replace(Quadratic.zero(torch.zeros(1).double()), coefficients=parabola, radius=1.0)
+    mean = Quadratic(torch.zeros(1).double(), identity(1), parabola, identity(3), identity(1), radius=1.0)
     points = torch.tensor([[0.5], [9.0]]).double()
     assert mean(points).flatten().tolist() == pytest.approx([0.4375, 0.75 + 8 * 0.5])
     assert mean.jacobian(points).flatten().tolist() == pytest.approx([0.75, 0.5])
