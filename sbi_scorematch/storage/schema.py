@@ -196,7 +196,7 @@ _BASIS = _record(
     likelihood=_LIKELIHOOD,
 )
 _FROZEN = _record(FrozenScore, "offset weights levels factors patterns", basis=_BASIS, mapping=_MAP)
-_SUPPORT = _record(Support, "classes closed whole least unit")
+_SUPPORT = _record(Support, "classes closed whole limits unit")
 _ROWS = _either(
     _record(
         RowLikelihood,

@@ -21,6 +21,7 @@ MAX_CLASSES = 24  # Whole numbers with no more values than this are categories, 
 RARE = 0.002
 MAX_ATOMS = 4
 LINEAR_RANGE = 8.0  # In deviations. Beyond it, a residual grows as its logarithm.
+TAIL = 200.0  # In the same: the width of an interval that has only one end.
 LOG_DEVIATIONS = (-5.0, 4.0)
 NARROW = 0.05  # In deviations. The probability of a narrower interval follows from the density.
 UNSEEN = -20.0  # The log-probability of a category that no simulation has shown.
@@ -36,14 +37,15 @@ class Support:
         classes: Those `(a,)` that have a probability of their own. NaN is one if it is an outcome.
         closed: Whether no other value occurs.
         whole: Whether the others are whole numbers. Each then has the probability of its interval.
-        least: The least of those, if a class lies below it. Its interval has no lower end.
+        limits: The least and the greatest value if they are classes, and otherwise infinite. Such a class also has all
+            that the mixture puts beyond it, as a censored value does.
         unit: The smallest size of a value other than zero. Above it, `asinh(x / unit)` is a logarithm.
     """
 
     classes: Tensor
     closed: bool
     whole: bool
-    least: float
+    limits: tuple[float, float]
     unit: float
 
     @classmethod
@@ -57,13 +59,14 @@ class Support:
         if closed:
             classes = values
         elif whole:
-            classes = values[:1][counts[:1] > RARE * len(x)]
+            classes = values[[0, -1]][counts[[0, -1]] > RARE * len(x)].unique()
         else:
             classes = host(common_values(numbers.numpy(), MAX_ATOMS))
-        least = float(classes[0]) + 1 if whole and len(classes) else -math.inf
+        ends = zip(values[[0, -1]], (-math.inf, math.inf), strict=True)
+        low, high = (float(end) if end in classes else none for end, none in ends)
         if nan_is_outcome:
             classes = functional.pad(classes, (0, 1), value=math.nan)
-        return cls(classes, closed, whole, least, 1.0 if whole else float(values.abs()[values != 0].min()))
+        return cls(classes, closed, whole, (low, high), 1.0 if whole else float(values.abs()[values != 0].min()))
 
     @property
     def num_outputs(self) -> int:
@@ -116,16 +119,22 @@ class Outcome:
         """That `(N,)` of host values `x` `(N,)`, given their `inputs` and the network's `outputs`. A gap has zero."""
         matches = _matches(x, self.support.classes).to(outputs.device)
         is_class = matches.any(-1)
-        is_gap = x.isnan().to(outputs.device) & ~is_class
+        is_nan = x.isnan().to(outputs.device)
+        is_gap = is_nan & ~is_class
         count = len(self.support.classes)
         shares = outputs[:, : count + (not self.support.closed)].log_softmax(-1)
         own = shares[:, :count].where(matches, 0.0).sum(-1)
         if self.support.closed:
             return own.where(is_class | is_gap, UNSEEN)
-        other = shares[:, count] + self._mixture(x.nan_to_num(0.0), inputs, outputs[:, count + 1 :])
-        return own.where(is_class | is_gap, other)
+        x = x.nan_to_num(0.0)
+        low, high = self.support.limits
+        is_end = _matches(x, host([low, high]))
+        other = shares[:, count] + self._mixture(x, is_end, inputs, outputs[:, count + 1 :])
+        with_tail = own.logaddexp(other).where(is_end.any(1).to(own.device) & ~is_nan, own)
+        return with_tail.where(is_class | is_gap, other)
 
-    def _mixture(self, x: Tensor, inputs: Tensor, outputs: Tensor) -> Tensor:
+    def _mixture(self, x: Tensor, is_end: Tensor, inputs: Tensor, outputs: Tensor) -> Tensor:
+        """The log density or probability of `x`, or of the tail beyond it if it `is_end` `(N, 2)`: a lower or an upper."""
         shift, log_stretch, logits, means, logs = outputs.split([1, 1, *[COMPONENTS] * 3], -1)
         means = shift + means * log_stretch.clamp(*LOG_DEVIATIONS).exp()
         logs = (logs + log_stretch).clamp(*LOG_DEVIATIONS)
@@ -139,14 +148,21 @@ class Outcome:
         def sent(values: Tensor) -> Tensor:
             return values.float().to(outputs.device)[:, None]
 
+        def log_intervals(half: float) -> Tensor:
+            lower, upper = residual(x - half), residual(x + half)
+            lower = (upper - TAIL).where(is_end[:, 0], lower)
+            upper = (lower + TAIL).where(is_end[:, 1], upper)
+            width = (upper - lower).clamp(min=1e-12)
+            return _log_interval((sent(lower + width / 2) - means) * precisions, sent(width) * precisions)
+
         if self.support.whole:
-            upper = residual(x + 0.5)
-            width = (upper - residual(x - 0.5)).where(x > self.support.least, 4 * LINEAR_RANGE).clamp(min=1e-12)
-            terms = _log_interval((sent(upper - width / 2) - means) * precisions, sent(width) * precisions)
+            terms = log_intervals(0.5)
         else:
             z = residual(x)
             log_slope = self._log_slope(x) - log_scale - (z / LINEAR_RANGE).cosh().log()
             terms = sent(log_slope) - logs - (((sent(z) - means) * precisions).square() + math.log(2 * math.pi)) / 2
+            if is_end.any():
+                terms = log_intervals(0.0).where(is_end.any(1, keepdim=True).to(terms.device), terms)
         return (logits.log_softmax(-1) + terms).logsumexp(-1)
 
     def _log_slope(self, x: Tensor) -> Tensor:
