@@ -198,7 +198,7 @@ def _same_values(one: Tensor, other: Tensor) -> bool:
 
 
 def _penalties(record: Record) -> Tensor:
-    """What integrating over any effects adds `(n,)` to the log-likelihoods of the rows, given their estimated effects."""
+    """What integrating over any effects adds `(n,)` to the rows' log-likelihoods, given their estimated effects."""
     data = record.data
     if record.marginal is None:
         return record.theta.new_zeros(len(data))

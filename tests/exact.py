@@ -1,4 +1,4 @@
-"""Results whose record holds the exact score and likelihood in place of learned ones, so that nothing in them is noisy."""
+"""Results whose record holds the exact score and likelihood in place of learned ones, so that nothing is noisy."""
 
 from dataclasses import dataclass, replace
 

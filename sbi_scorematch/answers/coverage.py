@@ -80,7 +80,7 @@ class CoverageReport:
 
 
 def check_coverage(record: Record, count: int, level: float, rng: np.random.Generator) -> CoverageReport:
-    """Share `count` data sets between the estimate and two opposite pairs of points around it, and estimate them all."""
+    """Share `count` data sets between the estimate and two opposite pairs of points around it, and estimate each."""
     directions = standard_normal(rng, 2, len(record.theta))
     steps = directions / directions.norm(dim=1, keepdim=True) * directions.new_tensor(POINT_DISTANCES)[:, None]
     offsets = torch.cat([0 * steps[:1], steps, -steps]) @ cholesky(record.covariance).T

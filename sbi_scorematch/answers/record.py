@@ -152,7 +152,7 @@ class Record:
         return patterns, patterns.domain.clamp(patterns.mapping.parameters(self.given_effects.theta))
 
     def learned_log_likelihoods(self, x: Tensor, rows: Tensor) -> Tensor | None:
-        """Those `(N,)` of `x` `(N, ...)` as the observations numbered `rows`, if the fit has kept a learned likelihood."""
+        """Those `(N,)` of `x` `(N, ...)` as the observations numbered `rows`, if the fit kept a learned likelihood."""
         score = self.solution.equation.score
         patterns, theta = self.patterns
         own = patterns.rows[rows]

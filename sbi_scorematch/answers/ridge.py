@@ -158,7 +158,7 @@ class Ridge:
         return self.coordinates.possible(straight.where(on_bound, curved)), share
 
     def _within_limit(self, place: _Place, theta: Tensor, side: int) -> tuple[Tensor, float]:
-        """Stop short of `theta` if the quantity turns on the way there, as a square does, or has a pole, as a ratio does.
+        """Stop short of `theta` if the quantity turns on the way, as a square does, or has a pole, as a ratio does.
 
         Returns:
             The place, and the quantity's limit if it was met.

@@ -167,7 +167,7 @@ class Coordinates:
     ) -> Tensor:
         """The possible estimates at the top of the parabola that has this `score` and `information` at `theta`.
 
-        Any `held` combinations `(c, k)` of the estimates change by their `moves` `(c,)`. Where the top has an impossible
+        Any `held` combinations `(c, k)` of the estimates change by `moves` `(c,)`. Where the top has an impossible
         covariance, the variance of its worst direction is held above zero, until none is left.
         """
         scale = information.diagonal().rsqrt()

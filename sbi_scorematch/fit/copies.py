@@ -128,7 +128,7 @@ class ModelScores:
 
 
 def _leverages(scores: Tensor, kinds: Tensor, mapping: ParameterMap, counts: Tensor) -> Tensor:
-    """From simulated `scores` `(m, d)` for the predictors of P `kinds`, of which the data have these `counts` `(P,)`."""
+    """From simulated `scores` `(m, d)` for the predictors of P `kinds`, of which the data have `counts` `(P,)`."""
     squares = scores.square()
     sums = group_sums(squares, kinds, len(counts)) + POOLED_COPIES * squares.median(0).values
     variances = sums / (torch.bincount(kinds)[:, None] + POOLED_COPIES) + 1e-300

@@ -27,7 +27,7 @@ LIMITS = (-2.0, 0.6)  # Of the share by which the data's slope differs from the 
 def fit_p_value(problem: Problem, centring: Centring, solution: Solution, copies: Copies, draws: int) -> float | None:
     """That of the test of fit on the last regression's features, which needs no more simulations.
 
-    It is None if the data have gaps, since values that are missing at random leave a residual under the right model too.
+    It is None if the data have gaps, since values that are missing at random leave a residual under the right model.
     """
     data, equation, means = solution.data, solution.equation, centring.means
     if problem.patterns.gaps is not None or (data.dependent and len(data) > DEPENDENT_ROWS):

@@ -88,7 +88,7 @@ class Data:
         return replace(self, design=replace(self.design, read=read, used=[*self.design.used, *needed]))
 
     def few(self, dim: int) -> bool:
-        """Whether there are too few units to measure the variance of `dim` estimates, so that the model must give it."""
+        """Whether there are too few units to measure the variance of `dim` estimates, so the model must give it."""
         least = SANDWICH_ROWS * (dim + 1) if self.structure and not self.effects else dim
         return not self.dependent and self.num_units <= least
 

@@ -37,7 +37,7 @@ Sums = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 @dataclass(frozen=True)
 class SavedRows:
-    """The learned `likelihood` of such a file as `Rows`, with the `links`, the prior's `box` and one `typical` information."""
+    """Such a file's `likelihood` as `Rows`, with the `links`, the prior's `box` and one `typical` information."""
 
     likelihood: LearnedLikelihood
     links: tuple[str, ...]
@@ -87,7 +87,7 @@ def record_with_effects(saved: dict[str, Any], report: Report) -> Record:
 
 
 def _table(marginal: Marginal, rows: SavedRows, theta: Tensor) -> Tensor:
-    """The posterior means and deviations `(2, G, q)`. Each group works in units in which its information is about one."""
+    """The posterior means and deviations `(2, G, q)`. Each group's units make its information about one."""
     data, design, effects, coordinates = marginal.data, marginal.design, marginal.effects, marginal.coordinates
     labels = data.units
     loadings = identity(len(design.free))[effects.owners] * effects.columns[design.examples[design.patterns], :, None]

@@ -54,7 +54,7 @@ def estimates(exact):
 
 @pytest.fixture(scope="module")
 def exact_rows():
-    """Puts the normal likelihood in place of the learned one. Tests that learn it come before those that ask for this."""
+    """Puts the normal likelihood in place of the learned one. Tests that learn it come before those that use this."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(learning, "learn_rows", lambda *given: (NORMAL_ROWS, History()))
         yield

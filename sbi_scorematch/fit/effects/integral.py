@@ -98,7 +98,7 @@ class Integrand:
         return self.rows.information(predictors.flatten(0, 1), conditions).unflatten(0, predictors.shape[:2])
 
     def _density(self, effects: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
-        """The log joint densities `(C, U)` at `effects`, and their gradients `(C, Q)`, for the `active` units `(C, U)`."""
+        """The log joint densities `(C, U)` at `effects`, and their gradients `(C, Q)`, for `active` units `(C, U)`."""
         row_units, effect_units = self._units
         predictors = self.predictors + self.loadings.times(effects)
         chosen = active[:, row_units]

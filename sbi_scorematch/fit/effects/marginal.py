@@ -95,7 +95,7 @@ class Marginal:
         return Patterns.of(self.data, self.design.domain).conditions[self.design.patterns]
 
     def __call__(self, theta: Tensor, x: Tensor | None = None, start: Tensor | None = None) -> Terms:
-        """At `theta` `(k,)`, for the data or for copies `x` `(C n, ...)`, from near any predictors `start` `(C, n, d)`."""
+        """At `theta` `(k,)`, for the data or copies `x` `(C n, ...)`, from near any predictors `start` `(C, n, d)`."""
         size = len(self.data)
         first, *others = self._loadings.sizes
         largest = size * max(len(theta), self.nodes * len(self.design.free)) + (first + sum(others)) * sum(others)

@@ -72,7 +72,7 @@ class Loadings:
 
 
 class Normal:
-    """For C data sets whose rows have this `information` `(C, n, d, d)`, under the `priors` `(q_f, q_f)`: precisions."""
+    """For C data sets whose rows have this `information` `(C, n, d, d)`, under prior precisions `(q_f, q_f)`."""
 
     def __init__(self, loadings: Loadings, information: Tensor, priors: list[Tensor]) -> None:
         self._loadings = loadings

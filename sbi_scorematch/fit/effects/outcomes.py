@@ -74,7 +74,7 @@ class Support:
         return len(self.classes) + (0 if self.closed else 3 + 3 * COMPONENTS)
 
     def described(self, x: Tensor) -> Tensor:
-        """For later columns and steps: `x` `(...)`, its logarithm, and flags for a gap and each class `(..., 3 + a)`."""
+        """For later columns and steps: `x` `(...)`, its logarithm, and flags of a gap and each class `(..., 3 + a)`."""
         numbers = torch.stack([x, (x / self.unit).asinh()], -1).nan_to_num(0.0)
         return torch.cat([numbers, x.isnan()[..., None], _matches(x, self.classes)], -1)
 
@@ -134,7 +134,7 @@ class Outcome:
         return with_tail.where(is_class | is_gap, other)
 
     def _mixture(self, x: Tensor, is_end: Tensor, inputs: Tensor, outputs: Tensor) -> Tensor:
-        """The log density or probability of `x`, or of the tail beyond it if it `is_end` `(N, 2)`: a lower or an upper."""
+        """The log density or probability of `x`, or of the tail beyond it if it `is_end` `(N, 2)`: lower or upper."""
         shift, log_stretch, logits, means, logs = outputs.split([1, 1, *[COMPONENTS] * 3], -1)
         means = shift + means * log_stretch.clamp(*LOG_DEVIATIONS).exp()
         logs = (logs + log_stretch).clamp(*LOG_DEVIATIONS)

@@ -75,7 +75,7 @@ class MarginalLikelihood:
         return Parabola(terms.scores[0].sum(0) - self._bias, information, information)
 
     def log_ratio(self, theta: Tensor) -> tuple[Tensor, float]:
-        """Each observation's share `(n,)` of the log-likelihood at `theta` less that at the root, and the sum's variance."""
+        """Each row's share `(n,)` of the log-likelihood at `theta` less that at the root, and the sum's variance."""
         move = theta - self._root
         values = self._marginal(theta, start=self.terms.predictors).log_likelihoods - self.terms.log_likelihoods
         units = self._marginal.data.units
