@@ -143,8 +143,8 @@ class _Ratios:
         for column, (own, other) in enumerate(zip(pair[0].kinds(), pair[1].kinds(), strict=True)):
             if own != other:
                 raise ValueError(
-                    f"In column {column}, {name!r} makes {own} and {base!r} makes {other}, so their likelihoods measure "
-                    "different things. Let both simulators round or censor their output as the data were."
+                    f"In column {column}, {name!r} makes {own} and {base!r} makes {other}, so their likelihoods "
+                    "measure different things. Let both simulators round or censor their output as the data were."
                 )
         ratio = log_ratio(*pair, self._rng)
         ratio = ratio._replace(bound=ratio.bound or any(len(one.beyond()) for one in pair))

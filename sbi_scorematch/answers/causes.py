@@ -169,8 +169,8 @@ def _in_the_precision(found: Findings) -> Iterator[str]:
         )
     if evidence.score_doubt > POOR_SCORE:
         yield (
-            f"The learned score is poor: {evidence.score_doubt:.0%} of its information is in doubt. The intervals allow for "
-            f"that, but the estimate may be far from the maximum-likelihood one. {advice}"
+            f"The learned score is poor: {evidence.score_doubt:.0%} of its information is in doubt. The intervals allow "
+            f"for that, but the estimate may be far from the maximum-likelihood one. {advice}"
         )
     if evidence.unstructured:
         yield (
