@@ -399,7 +399,7 @@ class Estimate(Summary):
         Args:
             path: The file.
             map_location: The device for the network.
-            simulator: Needed again for `goodness_of_fit`, `check_coverage`, `plot_qq` and simulated tests.
+            simulator: Needed again for all that simulates, such as `profile`, `goodness_of_fit` and `plot_qq`.
             score_estimator: Your own module or embedding, if you used one. Only tests and checks need it.
             formulas: Those of the fit, needed again only for new covariates. A file's are never evaluated.
         """

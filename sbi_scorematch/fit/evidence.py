@@ -147,7 +147,7 @@ def identification(
     # Along a curved ridge, a parameter may move little and yet far more than the clear directions would let it.
     involved |= faint & (least_errors > 10 * least_errors[:, ~faint].norm(dim=1, keepdim=True))
     # Parameters whose effects cancel say something about the model. A parameter with
-    # no visible effect may have one where neither the features nor the surface looked.
+    # no visible effect may have one where neither the features nor the network looked.
     blind = hopeless & (involved.sum(0) == 1)
     return involved[:, hopeless & ~blind].any(1), involved[:, blind].any(1), involved[:, ~hopeless & faint].any(1)
 

@@ -40,7 +40,7 @@ from sbi_scorematch.simulation.table import Table
 __all__ = ["Fit", "StoredFitter", "fit"]
 
 WIDTH = 0.3  # Of a window on stored rows: in a fixed parameter's prior scales, and in a covariate's deviations.
-FOCUS_ROWS, SURFACE_ROWS = 1000, 50_000
+FOCUS_ROWS, LIKELIHOOD_ROWS = 1000, 50_000
 
 
 class Fit(NamedTuple):
@@ -117,7 +117,7 @@ class StoredFitter:
         table: The simulations. If they depend on covariates, those follow the values of x, as numbers.
         trained: Any network of the paper's.
         domain: The prior's support.
-        device: Where the surface computes.
+        device: Where the learned likelihood computes.
         layout: Of those numbers.
     """
 
@@ -164,7 +164,7 @@ class StoredFitter:
         key = (design and (*design.free, *design.rows.links), problem.data.nan_is_outcome)
         if key not in self._likelihoods:
             rows = source.rows()
-            rows = rows.take(slice(FOCUS_ROWS)).plus(rows.take(slice(FOCUS_ROWS, None)).thinned(SURFACE_ROWS))
+            rows = rows.take(slice(FOCUS_ROWS)).plus(rows.take(slice(FOCUS_ROWS, None)).thinned(LIKELIHOOD_ROWS))
             problem = Problem(
                 problem.data, problem.patterns, problem.plan, np.random.default_rng(0), source, self.device
             )

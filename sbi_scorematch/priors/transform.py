@@ -39,7 +39,7 @@ class Transform:
         return cls(centre, *gaps.maximum(room).clamp(1e-12 * domain.scale, FAR * domain.reach(centre)))
 
     def take(self, rows: Tensor | int) -> Transform:
-        """Some of a batch of charts, whose fields are `(P, d)`."""
+        """Some of a batch of transforms, whose fields are `(P, d)`."""
         return Transform(self.centre[rows], self.below[rows], self.above[rows])
 
     @cached_property
@@ -54,7 +54,7 @@ class Transform:
         return growth.clamp_(min=1e-15 - 1).log1p_().mul_(self.length)
 
     def parameters(self, coordinates: Tensor) -> Tensor:
-        """Invert the chart."""
+        """Invert the transform."""
         growth = (coordinates / self.length).clamp(-30, 30).expm1()
         return self.centre + growth / (1 / self.below + (1 + growth) / self.above)
 

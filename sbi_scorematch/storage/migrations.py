@@ -98,7 +98,7 @@ def _reading_from_1(holder: Tree) -> Tree:
 
 
 def _one_pattern(score: Tree) -> Tree:
-    """A frozen score of format 5 is for plain rows, and has no surface."""
+    """A frozen score of format 5 is for plain rows, and has no learned likelihood."""
     theta = score["basis"]["theta"][None]
     ones, none, first = torch.ones_like(theta), theta[:, :0], theta[0, :1].long() * 0
     basis = {"residuals": None, "context": none, "crossed": 0, "conditions": none, "surface": None, "shapes": first[:0]}
