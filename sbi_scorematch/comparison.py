@@ -110,7 +110,7 @@ class _Ratios:
             return ratio._replace(terms=-ratio.terms)
         if (name, base) not in self._known:
             theta = embedded(one, other)
-            self._known[name, base] = self._classified(name, base) if theta is None else self._nested(other, theta)
+            self._known[name, base] = self._classified(name, base) if theta is None else self._nested(name, base, theta)
         return self._known[name, base]
 
     def describe_bound(self, name: str, base: str) -> str:
@@ -132,11 +132,13 @@ class _Ratios:
         record = self._records[name]
         return Candidate.simulate(record, num_copies(len(record.data), self._budget), self._rng)
 
-    def _nested(self, large: Record, theta: Tensor) -> LogRatio:
+    def _nested(self, name: str, base: str, theta: Tensor) -> LogRatio:
+        large = self._records[base]
         terms, variance = large.likelihood(self._budget, 1, "compare", self._rng).log_ratio(theta)
         if terms.sum() > 0:  # The larger model holds the smaller, so only the simulations' noise can put it lower.
             return LogRatio(terms - terms.mean(), math.hypot(variance**0.5, float(terms.sum())))
-        return LogRatio(terms, variance**0.5)
+        # A score is matched anew at each place, but a learned likelihood knows nothing beyond the simulations.
+        return LogRatio(terms, variance**0.5, bound=bool(large.effects and len(self._candidate(name).beyond())))
 
     def _classified(self, name: str, base: str) -> LogRatio:
         pair = self._candidate(name), self._candidate(base)

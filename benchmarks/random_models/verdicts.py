@@ -25,6 +25,7 @@ CAUSES = {
     "centred too coarsely": "small budget",
     "outside all that was simulated": "misfit",
     "look nothing like the data": "misfit",
+    "too unlikely for simulations": "misfit",
     "beyond the prior": "narrow prior",
     "leaves the prior": "narrow prior",
     "not identified": "flat likelihood",

@@ -83,6 +83,13 @@ def _in_the_setup(found: Findings) -> Iterator[str]:
             f"The root lies well beyond the prior's boundary in {found.listed(beyond)}. The estimate stops "
             "there. Widen the prior."
         )
+    if evidence.unlikely:
+        worst = evidence.unlikely[0]
+        yield (
+            f"The fitted model makes {counted(len(evidence.unlikely), 'observation')} too unlikely for simulations to "
+            f"tell how unlikely, the worst in row {int(worst if data.sources is None else data.sources[worst])}. The "
+            "estimates and their likelihood may give those too little weight. Check them, or give the model more noise."
+        )
     gross = evidence.misfit > GROSS_MISFIT * (data.x.shape[1] if data.structure else 1)
     if gross and (evidence.fit_p_value or 0) <= GROSS_LEVEL:
         yield (
@@ -169,8 +176,8 @@ def _in_the_precision(found: Findings) -> Iterator[str]:
         )
     if evidence.score_doubt > POOR_SCORE:
         yield (
-            f"The learned score is poor: {evidence.score_doubt:.0%} of its information is in doubt. The intervals allow "
-            f"for that, but the estimate may be far from the maximum-likelihood one. {advice}"
+            f"The learned score is poor: {evidence.score_doubt:.0%} of its information is in doubt. The intervals "
+            f"allow for that, but the estimate may be far from the maximum-likelihood one. {advice}"
         )
     if evidence.unstructured:
         yield (

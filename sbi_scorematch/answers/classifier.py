@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from sbi_scorematch._common import host, identity, inverse, permutation
+from sbi_scorematch._common import HOST, host, identity, inverse, permutation
 from sbi_scorematch.answers.record import Record
 from sbi_scorematch.features.choice import fit_features, in_chunks
 from sbi_scorematch.features.residuals import Residuals
@@ -31,7 +31,7 @@ FEATURE_ROWS, FEATURES, MAX_PRODUCTS = 8000, 70, 100
 ROWS_PER_FEATURE = 100
 MAX_ITERATIONS, TOLERANCE = 15, 1e-5  # The latter is a gain in the mean log-likelihood.
 SELECTION_GAIN = 2.0  # A feature that is left out biases the ratio, so it needs less evidence than in a score.
-RIDGE = 1e-3
+RIDGE, LEAST_DAMPING = 1e-3, 1e-6
 REACH = 3.0  # So far the log odds are trusted beyond a model's simulations.
 LEAST_OVERLAP = 5.0  # The rows that must be hard to tell apart. With fewer, the log odds only bound the ratio.
 BEYOND = 0.05  # Of the range of a model's simulations. By chance, an observation may lie just outside them.
@@ -107,11 +107,15 @@ def log_ratio(first: Candidate, second: Candidate, rng: np.random.Generator) -> 
     simulated, observed = features[:count], features[count:].double()
     labels = (torch.arange(count, device="cpu") < count // 2).float()
 
-    weights, hessian = _logistic(simulated, labels)
-    odds = simulated @ weights.float()
+    known = _learned_ratio(first.record, second.record, x, rows)
+    offsets = known[:count].float()
+    weights, hessian = _logistic(simulated, labels, offsets)
+    fitted = simulated @ weights.float()
+    odds = offsets + fitted
     terms = observed @ weights
-    # Far beyond the simulations of the model that they speak against, the log odds are cut off.
-    kept = terms.clamp(min(float(odds[: count // 2].min()), 0) - REACH, max(float(odds[count // 2 :].max()), 0) + REACH)
+    # Far beyond the simulations of the model that they speak against, the fitted log odds are cut off.
+    own, others = fitted.chunk(2)
+    kept = terms.clamp(min(float(own.min()), 0) - REACH, max(float(others.max()), 0) + REACH)
     total = observed[kept == terms].sum(0)
     strata = 2 * rows[:count] + labels.long()
     variances = []
@@ -127,7 +131,15 @@ def log_ratio(first: Candidate, second: Candidate, rng: np.random.Generator) -> 
     variance = float(odds.view(2, -1, len(data)).sum(2).var(1).mean())
     overlap = float((odds.sigmoid() * (-odds).sigmoid()).sum())
     is_cut = float((terms - kept).abs().sum()) > max(error, 0.1)
-    return LogRatio(kept, error, variance, overlap < LEAST_OVERLAP or is_cut)
+    return LogRatio(known[count:] + kept, error, variance, overlap < LEAST_OVERLAP or is_cut)
+
+
+def _learned_ratio(first: Record, second: Record, x: Tensor, rows: Tensor) -> Tensor:
+    """Two fits with random effects have learned the ratio `(N,)`, which the regression then only corrects."""
+    own, other = (
+        one.learned_log_likelihoods(x, rows) if first.effects and second.effects else None for one in (first, second)
+    )
+    return torch.zeros(len(x), **HOST) if own is None or other is None else own - other
 
 
 def _features(first: Candidate, second: Candidate, x: Tensor, rows: Tensor, sample: Tensor) -> Tensor:
@@ -160,21 +172,22 @@ def _features(first: Candidate, second: Candidate, x: Tensor, rows: Tensor, samp
     return features
 
 
-def _logistic(features: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+def _logistic(features: Tensor, labels: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
     """The weights of the features that stand out from the noise, by Newton's method, and the Hessian."""
 
     def loss(weights: Tensor) -> float:
-        odds = (features @ weights.float()).double()
+        odds = (offsets + features @ weights.float()).double()
         return float(functional.binary_cross_entropy_with_logits(odds, labels.double()))
 
     unit = identity(features.shape[1])
     weights = 0 * unit[0]
-    best = math.log(2)
+    best = loss(weights)
+    damping = LEAST_DAMPING
     for _ in range(MAX_ITERATIONS):
-        chance = (features @ weights.float()).sigmoid()
+        chance = (offsets + features @ weights.float()).sigmoid()
         parts = zip(features.split(CHUNK_ROWS), (chance * (1 - chance)).split(CHUNK_ROWS), strict=True)
         hessian = sum(((part.T * variance @ part).double() for part, variance in parts), 1e-3 * unit)
-        hessian += 1e-6 * hessian.diagonal().diag()
+        hessian += damping * hessian.diagonal().diag()
         target = hessian @ weights + ((labels - chance) @ features).double()
         chosen = sparse_weights(hessian, target[:, None], unit[0, :1] / SELECTION_GAIN)[0][:, 0] != 0
         chosen |= (weights != 0) | (unit[0] > 0)
@@ -182,6 +195,9 @@ def _logistic(features: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         step[chosen] += inverse(hessian[chosen][:, chosen]) @ target[chosen]
         trials = [weights + share * step for share in (1, 0.3, 0.05)]
         losses = [loss(trial) for trial in trials]
+        if not min(losses) <= best:  # In single precision, features that are nearly alike can spoil the Hessian.
+            damping *= 30
+            continue
         weights = trials[int(np.argmin(losses))]
         gain = best - min(losses)
         best = min(losses)

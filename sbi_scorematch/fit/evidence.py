@@ -51,6 +51,7 @@ class Evidence:
         moving_edges: The columns of x whose support ends at a place that depends on the parameters.
         unstructured: Whether the rows look like series or sets, though no structure was given.
         held_on_bounds: For each free parameter, the share of new groups' rows that effects take beyond the prior.
+        unlikely: The numbers of any observations in tails too thin to learn, given their effects, from the worst on.
     """
 
     unidentified: Tensor
@@ -69,6 +70,7 @@ class Evidence:
     moving_edges: Sequence[int] = ()
     unstructured: bool = False
     held_on_bounds: Sequence[float] = ()
+    unlikely: Sequence[int] = ()
 
 
 def gather_evidence(

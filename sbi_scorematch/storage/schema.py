@@ -208,7 +208,7 @@ _ROWS = _either(
             regressors=_record(Regressors, "links bounds padding centre spread"),
             supports=_tuple(_SUPPORT),
         ),
-        outcomes=_tuple(_record(Outcome, "logarithmic location log_scale", support=_SUPPORT)),
+        outcomes=_tuple(_record(Outcome, "logarithmic location log_scale logits", support=_SUPPORT)),
         networks=_Part(
             lambda networks: {"sizes": networks.sizes, "weights": dict(networks.state_dict())},
             lambda node, supplied: rebuild_row_networks(node).to(supplied.device),

@@ -109,10 +109,14 @@ def centre(replicator: Replicator, theta: Tensor, information: Tensor) -> Centri
     gaps = (replicator.terms(theta, copies.take(far)).scores.sum(1) - level.sum(0)) @ inverse(factor).T - steps
     leverage = inverse(steps.T @ steps + 1e-6 * identity(dim))
     excess = gaps.T @ steps @ leverage
-    noise = (gaps - steps @ excess.T).square().sum(0) + CHANCE
-    noise = (noise / (max(len(far) - dim, 0) + CHANCE)).outer(leverage.diagonal())
+    # By a sandwich, so that one wild copy cannot pass for a slope.
+    squares = ((gaps - steps @ excess.T).square() * len(far) / max(len(far) - dim, 1)).clamp(min=0.5)
+    noise = squares.T @ (steps @ leverage).square()
     slope = factor @ (identity(dim) + _shrunk(excess, noise)) @ factor.T
     level = level - moves[near].mean(0) @ (slope - information).T / units
+    bias = inverse(factor) @ level.sum(0)
+    chance = bias - _shrunk(bias.diag(), (measured.diagonal().clamp(min=1) / count).diag()).diagonal()
+    level = level - factor @ chance / units
     leverage = inverse(len(far) * replicator.design(information, len(far)))
     return Centring(level, errors, factor @ factor.T, slope, leverage, central, terms)
 

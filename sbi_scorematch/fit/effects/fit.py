@@ -16,6 +16,7 @@ from sbi_scorematch.fit.effects.climb import Maximum, climb
 from sbi_scorematch.fit.effects.learning import learn_marginal
 from sbi_scorematch.fit.effects.marginal import Marginal
 from sbi_scorematch.fit.effects.score import MarginalScore, blurred
+from sbi_scorematch.fit.effects.tails import unlikely_rows
 from sbi_scorematch.fit.equation import FLAT_T, Line, Solution, calibrate
 from sbi_scorematch.fit.evidence import FIT_DRAWS, Evidence, identification, impossible, outlying
 from sbi_scorematch.fit.fit import Fit
@@ -159,5 +160,6 @@ def _evidence(
         outlying=outlying(data.x, compared),
         impossible=impossible(data.x, compared),
         num_compared=len(compared),
+        unlikely=unlikely_rows(marginal, best.terms, centring.terms.predictors[:tested], centring.central.x[:tested]),
         held_on_bounds=(theta != design.domain.clamp(theta)).double().mean((0, 1)).tolist(),
     )

@@ -73,7 +73,7 @@ class Integrand:
         modes, densities, information = self._modes(effects)
         normal = Normal(self.loadings, information, self.priors)
         if len(self.priors) == 1:
-            return self._quadrature(modes, normal, nodes)
+            return self._quadrature(modes, normal, information, nodes)
         return self._laplace(modes, densities, normal, information)
 
     @cached_property
@@ -144,7 +144,7 @@ class Integrand:
             parts.append(self.rows.scores(*given) if gradients else (self.rows.log_likelihoods(*given),))
         return [torch.cat(part).unflatten(0, predictors.shape[:3]) for part in zip(*parts, strict=True)]
 
-    def _quadrature(self, modes: Tensor, normal: Normal, count: int) -> Integral:
+    def _quadrature(self, modes: Tensor, normal: Normal, information: Tensor, count: int) -> Integral:
         loadings, (prior,) = self.loadings, self.priors
         groups = loadings.groups[0]
         points, log_weights = _rule(len(prior), count)
@@ -175,7 +175,16 @@ class Integrand:
         gradients = loadings.split(loadings.pull_back(row_scores))[0] - means @ prior
         steps = covariances @ gradients[..., None]
         row_scores = row_scores + (slopes @ steps[:, groups])[..., 0]
-        return Integral(log_likelihoods, row_scores, (means + steps[..., 0]).flatten(1), [covariances])
+        means, row_scores = self._balanced((means + steps[..., 0]).flatten(1), row_scores, normal, information)
+        return Integral(log_likelihoods, row_scores, means, [covariances])
+
+    def _balanced(self, means: Tensor, scores: Tensor, normal: Normal, information: Tensor) -> tuple[Tensor, Tensor]:
+        """The effects' `means` and the rows' `scores` after one step of Fisher scoring.
+
+        In the exact integral, a group's rows pull on its effects as hard as the prior does. After the step they do too.
+        """
+        steps = normal.solve(self.loadings.pull_back(scores) - self._pulls(means))
+        return means + steps, scores - (information @ self.loadings.times(steps)[..., None])[..., 0]
 
     def _laplace(self, modes: Tensor, densities: Tensor, normal: Normal, information: Tensor) -> Integral:
         """A row's score is its mean over a few points of the row's posterior, which needs no third derivatives."""
@@ -186,12 +195,9 @@ class Integrand:
         offsets = (axes * (varying * variances.clamp(min=0)).sqrt()[:, :, None])[..., -varying:].permute(3, 0, 1, 2)
         predictors = self.predictors + loadings.times(modes) + torch.cat([offsets, -offsets])
         row_scores = self._at_nodes(predictors, gradients=True)[1].mean(0)
-        steps = normal.solve(loadings.pull_back(row_scores) - self._pulls(modes))
-        row_scores = row_scores - (information @ loadings.times(steps)[..., None])[..., 0]
+        means, row_scores = self._balanced(modes, row_scores, normal, information)
         volume = sum(count * prior.logdet() for (count, _), prior in zip(loadings.shapes, self.priors, strict=True))
-        return Integral(
-            densities + (volume - normal.log_determinant[:, None]) / 2, row_scores, modes + steps, covariances
-        )
+        return Integral(densities + (volume - normal.log_determinant[:, None]) / 2, row_scores, means, covariances)
 
 
 @cache

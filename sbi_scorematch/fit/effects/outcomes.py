@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from sbi_scorematch._common import HOST, host, inverse
+from sbi_scorematch._common import HOST, host, identity, inverse
 from sbi_scorematch.features.derived import common_values
 from sbi_scorematch.features.standardize import robust_scale
 
@@ -26,6 +26,7 @@ LOG_DEVIATIONS = (-5.0, 4.0)
 NARROW = 0.05  # In deviations. The probability of a narrower interval follows from the density.
 UNSEEN = -20.0  # The log-probability of a category that no simulation has shown.
 FREEDOM = 4.0  # Of Student's t, under which the regressions for the location and the scale are fitted.
+RIDGE = 1e-3  # Of the logistic regression. It keeps the logits of separated classes finite.
 ITERATIONS = 25
 
 
@@ -84,31 +85,39 @@ class Outcome:
     """The law of one column, but for what a network adds.
 
     Linear regressions take out most of a value's location and scale, so that groups which lie a hundred deviations
-    apart are no harder for the network than near ones.
+    apart are no harder for the network than near ones. Categories get a logistic regression, whose tails are right in
+    an exponential family even where no simulation reaches.
 
     Attributes:
         support: Of the column.
         logarithmic: Whether the regressions act on the logarithms of its values.
         location: The coefficients `(m,)` of their location.
         log_scale: Those of the logarithm of their scale.
+        logits: Those `(m, a)` of the classes' logits, if no other value occurs.
     """
 
     support: Support
     logarithmic: bool
     location: Tensor
     log_scale: Tensor
+    logits: Tensor
 
     @classmethod
     def fit(cls, support: Support, x: Tensor, inputs: Tensor, rng: np.random.Generator) -> Outcome:
         """For simulated values `x` `(N,)` with the regressors `inputs` `(N, m)`, on whichever scale fits better."""
         zeros = torch.zeros(inputs.shape[1], **HOST)
-        others = ~x.isnan() & ~_matches(x, support.classes).any(-1)
+        matches = _matches(x, support.classes)
+        is_class = matches.any(-1)
+        if support.closed:
+            return cls(support, False, zeros, zeros, _logistic(inputs[is_class], matches[is_class].double()))
+        bare = cls(support, False, zeros, zeros, zeros.new_zeros(len(zeros), 0))
+        others = ~x.isnan() & ~is_class
         if others.sum() <= 2 * inputs.shape[1]:
-            return cls(support, False, zeros, zeros)
+            return bare
         x = x[others]
         if support.whole:
             x = x + torch.from_numpy(rng.uniform(-0.5, 0.5, len(x)))
-        fits = [cls(support, choice, zeros, zeros)._regressed(x, inputs[others]) for choice in (False, True)]
+        fits = [replace(bare, logarithmic=choice)._regressed(x, inputs[others]) for choice in (False, True)]
         return max(fits, key=lambda pair: pair[1])[0]
 
     def view(self, x: Tensor) -> Tensor:
@@ -121,11 +130,12 @@ class Outcome:
         is_class = matches.any(-1)
         is_nan = x.isnan().to(outputs.device)
         is_gap = is_nan & ~is_class
-        count = len(self.support.classes)
-        shares = outputs[:, : count + (not self.support.closed)].log_softmax(-1)
-        own = shares[:, :count].where(matches, 0.0).sum(-1)
         if self.support.closed:
-            return own.where(is_class | is_gap, UNSEEN)
+            shares = (outputs + (inputs @ self.logits).float().to(outputs.device)).log_softmax(-1)
+            return shares.where(matches, 0.0).sum(-1).where(is_class | is_gap, UNSEEN)
+        count = len(self.support.classes)
+        shares = outputs[:, : count + 1].log_softmax(-1)
+        own = shares[:, :count].where(matches, 0.0).sum(-1)
         x = x.nan_to_num(0.0)
         low, high = self.support.limits
         is_end = _matches(x, host([low, high]))
@@ -194,6 +204,27 @@ def _matches(x: Tensor, classes: Tensor) -> Tensor:
 def _least_squares(inputs: Tensor, target: Tensor, weights: Tensor) -> Tensor:
     gram = inputs.T * weights @ inputs
     return inverse(gram + (1e-8 * gram.diagonal() + 1e-300).diag()) @ (inputs.T @ (weights * target))
+
+
+def _logistic(inputs: Tensor, classes: Tensor) -> Tensor:
+    """The coefficients `(m, a)` of the logits of `classes` `(N, a)`, which are ones and zeros, by Newton's method."""
+
+    def loss(weights: Tensor) -> float:
+        return float(RIDGE * weights.square().sum() / 2 - (classes * (inputs @ weights).log_softmax(1)).sum())
+
+    weights = inputs.new_zeros(inputs.shape[1], classes.shape[1])
+    for _ in range(ITERATIONS):
+        chances = (inputs @ weights).softmax(1)
+        gradient = inputs.T @ (classes - chances) - RIDGE * weights
+        weighted = chances[:, :, None] * inputs[:, None]
+        hessian = torch.block_diag(*(weighted.permute(1, 2, 0) @ inputs)) - weighted.flatten(1).T @ weighted.flatten(1)
+        step = (
+            torch.linalg.solve(hessian + RIDGE * identity(len(hessian)), gradient.T.flatten()).view(weights.T.shape).T
+        )
+        if (step * gradient).sum() < 0.01:
+            break
+        weights = min((weights + share * step for share in (1, 0.3, 0.05, 0)), key=loss)
+    return weights
 
 
 def _log_interval(middle: Tensor, width: Tensor) -> Tensor:
