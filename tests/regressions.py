@@ -5,7 +5,6 @@ from contextlib import contextmanager, nullcontext
 
 import numpy as np
 import pandas as pd
-import pytest
 import statsmodels.formula.api as smf
 from models import box, rng
 from scipy import optimize
@@ -91,14 +90,3 @@ def least_squares(table, formula="x"):
     """The coefficients of y and their sandwich errors."""
     exact = smf.ols(f"y ~ {formula}", table).fit(cov_type="HC0")
     return exact.params, exact.bse
-
-
-def assert_close(result, exact, errors, distance, spread):
-    """The leading coefficients are within `distance` errors in root mean square, and their errors within `spread`."""
-    exact, errors = np.asarray(exact, float), np.asarray(errors, float)
-    gaps, ratios = (
-        (result.theta.numpy()[: len(exact)] - exact) / errors,
-        result.standard_errors()[: len(exact)].numpy() / errors,
-    )
-    assert np.sqrt(np.mean(gaps**2)) < distance, gaps
-    assert ratios == pytest.approx(1, abs=spread), ratios
