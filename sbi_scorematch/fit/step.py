@@ -29,6 +29,7 @@ DRIFT = 1.5  # The pull on a direction that shows no slope, in units of its nois
 MAX_STEP = 1.5  # In the window's deviations, and in its lengths: its simulations say nothing of places beyond.
 MAX_RESIZING = 2.0  # Of a window's deviations in one step, either way.
 PADDING = 0.03  # In prior scales: the least distance from a window's centre to the ends of its logits.
+REACH, REACHED_PADDING = 4.0, 16.0  # In standard errors: of the confidence set, and that distance if it meets a bound.
 DAMPED_MISFIT = 0.1  # In variances of one observation.
 MISFIT_RIDGE = 0.05  # Of a feature's variance. What the others nearly determine shows only rounding and curvature.
 POOLED = 0.25  # The share of a pattern's information that is taken from all patterns.
@@ -108,7 +109,7 @@ def scoring_step(
         covariance = _within(covariance, window, curvature)
     unit = identity(len(covariance))
     resized = clamped(covariance, unit, MAX_RESIZING**-2, MAX_RESIZING**2)
-    moved = Window.around(window.patterns, window.after(step), PADDING * problem.domain.scale)
+    moved = Window.around(window.patterns, window.after(step), _padding(problem, window, information, step))
     frame = window.scale_to(moved)[:, None] * window.root
 
     arrived = window.patterns.shares @ window.moves(step).square().mean(1) < SETTLED
@@ -185,6 +186,19 @@ def _shortened(window: Window, step: Tensor) -> Tensor:
     in_lengths = (shares @ (moves @ window.root.T / window.lengths).square()).max()
     length = float(in_deviations.maximum(in_lengths).sqrt())
     return step * MAX_STEP / max(length, MAX_STEP)
+
+
+def _padding(problem: Problem, window: Window, information: _Information, step: Tensor) -> Tensor:
+    """The least distances `(d,)` from where `step` leads to the ends of the next window's logits.
+
+    A bound that the confidence set reaches is no singularity, and logits that ended there would hide the slope.
+    """
+    covariance = inverse(len(problem.data) * information.apparent + identity(len(window.root)))
+    errors = (window.root @ covariance @ window.root.T).diagonal().sqrt()
+    box = problem.domain
+    ahead = window.parameters(window.moves(step)[:1])[0]
+    is_reached = (ahead - box.lower).minimum(box.upper - ahead) < REACH * errors
+    return (REACHED_PADDING * errors * is_reached).clamp(PADDING * box.scale, box.scale)
 
 
 def _misfit(problem: Problem, means: FeatureMeans, observed: Observed, step: Tensor) -> float:
