@@ -17,7 +17,7 @@ from sbi_scorematch.fit.effects.marginal import Marginal, Terms
 from sbi_scorematch.simulation.budget import BudgetedSimulator
 from sbi_scorematch.simulation.store import WholeCopies
 
-__all__ = ["LEAST_COPIES", "Centring", "Replicator", "centre"]
+__all__ = ["LEAST_COPIES", "Centring", "Replicator", "centre", "clear_bias"]
 
 LEAST_COPIES = 8
 CENTRAL_SHARE = 0.65  # Of the copies. The others lie around the estimate, and show the slope.
@@ -94,7 +94,10 @@ def centre(replicator: Replicator, theta: Tensor, information: Tensor) -> Centri
     count, units, dim = terms.scores.shape
     # A unit's own slope is unknown, and matters only for copies of an earlier fit.
     scores = terms.scores - (moves[near] @ information / units)[:, None]
+    bias = clear_bias(scores.sum(1), information)
+    scores = scores * _scales(replicator.marginal, theta, terms, information)[:, None]
     errors = (scores - scores.mean(0)) * (count / (count - 1)) ** 0.5
+    level = scores.mean(0) + (bias - scores.mean(0).sum(0)) / units
 
     factor = cholesky(information)
     white = errors.flatten(0, 1) @ inverse(factor).T
@@ -104,9 +107,11 @@ def centre(replicator: Replicator, theta: Tensor, information: Tensor) -> Centri
     factor = factor @ (axes * variances.clamp(min=0.01).sqrt()) @ axes.T
 
     # By the information identity the slope is the covariance. What departs from that is measured.
-    steps = moves[far] @ factor
-    level = scores.mean(0)
-    gaps = (replicator.terms(theta, copies.take(far)).scores.sum(1) - level.sum(0)) @ inverse(factor).T - steps
+    far_terms = replicator.terms(theta, copies.take(far))
+    scales = _scales(replicator.marginal, theta, far_terms, information)
+    weights = scales.clamp(max=1)  # No copy outweighs one like the data.
+    steps = (weights * moves[far] / scales) @ factor
+    gaps = (weights * scales * (far_terms.scores.sum(1) - bias)) @ inverse(factor).T - steps
     leverage = inverse(steps.T @ steps + 1e-6 * identity(dim))
     excess = gaps.T @ steps @ leverage
     # By a sandwich, so that one wild copy cannot pass for a slope.
@@ -114,11 +119,28 @@ def centre(replicator: Replicator, theta: Tensor, information: Tensor) -> Centri
     noise = squares.T @ (steps @ leverage).square()
     slope = factor @ (identity(dim) + _shrunk(excess, noise)) @ factor.T
     level = level - moves[near].mean(0) @ (slope - information).T / units
-    bias = inverse(factor) @ level.sum(0)
-    chance = bias - _shrunk(bias.diag(), (measured.diagonal().clamp(min=1) / count).diag()).diagonal()
-    level = level - factor @ chance / units
     leverage = inverse(len(far) * replicator.design(information, len(far)))
     return Centring(level, errors, factor @ factor.T, slope, leverage, central, terms)
+
+
+def _scales(marginal: Marginal, theta: Tensor, terms: Terms, information: Tensor) -> Tensor:
+    """The factors `(C, k)` that give the scores of C copies the `information` of the data.
+
+    A group with large counts says far more than one with small counts, and the intervals are for the groups at hand.
+    """
+    own = [marginal.information(theta, terms.of_copy(number)).diagonal() for number in range(len(terms.scores))]
+    return (information.diagonal() / torch.stack(own)).sqrt()
+
+
+def clear_bias(totals: Tensor, information: Tensor) -> Tensor:
+    """The mean of C copies' total scores `(C, k)`, as far as it stands out from its noise.
+
+    Copies whose scores vary far more than the data's `information` have groups unlike theirs, and count for less.
+    """
+    factor = cholesky(information)
+    white = totals @ inverse(factor).T
+    noise = white.var(0, correction=0).clamp(min=1).square() / len(white)
+    return factor @ _shrunk(white.mean(0).diag(), noise.diag()).diagonal()
 
 
 def _shrunk(departures: Tensor, noise: Tensor) -> Tensor:

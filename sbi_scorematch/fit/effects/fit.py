@@ -11,7 +11,7 @@ from torch import Tensor
 from sbi_scorematch._common import cholesky, identity, inverse
 from sbi_scorematch.fit.config import FitConfig
 from sbi_scorematch.fit.copies import ModelScores
-from sbi_scorematch.fit.effects.centring import CENTRAL_SHARE, LEAST_COPIES, Centring, Replicator, centre
+from sbi_scorematch.fit.effects.centring import CENTRAL_SHARE, LEAST_COPIES, Centring, Replicator, centre, clear_bias
 from sbi_scorematch.fit.effects.climb import Maximum, climb
 from sbi_scorematch.fit.effects.learning import learn_marginal
 from sbi_scorematch.fit.effects.marginal import Marginal
@@ -83,7 +83,7 @@ def _centred(replicator: Replicator, best: Maximum, wanted: int, progress: Progr
     information = marginal.information(best.theta, best.terms)
     if len(first):
         scores = replicator.terms(best.theta, first).scores.sum(1) - (first.estimates - best.theta) @ information
-        best = climb(marginal, best.theta, best.terms.predictors[0], scores.mean(0))
+        best = climb(marginal, best.theta, best.terms.predictors[0], clear_bias(scores, information))
         information = marginal.information(best.theta, best.terms)
 
     progress("centring", 0.2)

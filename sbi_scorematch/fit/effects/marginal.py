@@ -45,6 +45,13 @@ class Terms(NamedTuple):
     means: list[Tensor]
     deviations: list[Tensor]
 
+    def of_copy(self, number: int) -> Terms:
+        """Those of one data set."""
+        own = slice(number, number + 1)
+        tensors = (tensor[own] for tensor in (self.log_likelihoods, self.scores, self.row_scores, self.predictors))
+        by_factor = ([tensor[own] for tensor in tensors] for tensors in (self.means, self.deviations))
+        return Terms._make([*tensors, *by_factor])
+
 
 @dataclass(frozen=True)
 class Marginal:
