@@ -1,6 +1,6 @@
 """Count how often the default intervals of complete fits cover, each on fresh data. It resumes if interrupted.
 
-These are data that the study of random models does not draw: very few rows, small tables, clusters, sets and curves.
+The study of random models draws no very few rows, small tables, clusters, sets, curves or random slopes.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ import importlib
 import json
 import warnings
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -26,20 +27,24 @@ from sbi_scorematch import StructuredScoreInference
 SIZES = (5, 10)  # Of the plain models.
 MAX_PARAMETERS = 3  # Of a plain model that gets those sizes.
 # For each model, the data sets: at each size on a small budget, and on the default one.
-DATA_SETS = {"plain": (8, 0), "small": (30, 2), "dependent": (4, 0)}
+DATA_SETS = {"plain": (8, 0), "small": (30, 2), "dependent": (4, 0), "10 groups": (15, 0), "50 groups": (15, 0)}
+GROUP_ROWS = {"normal_intercepts": 15, "binary_intercepts": 20, "count_slopes": 10}  # Of the random effects' models.
 
 
 def models() -> dict[str, list[Any]]:
     """The models whose data are simulated, by group."""
     plain = [one for one in GROUPS["steering"] + GROUPS["reserved"] if len(one.truth) <= MAX_PARAMETERS]
     groups = {"plain": plain, "small": SMALL, "dependent": GROUPS["dependent"]}
+    mixed = [one for one in GROUPS["mixed"] if one.name in GROUP_ROWS]
+    for count in (10, 50):
+        groups[f"{count} groups"] = [replace(one, size=count * GROUP_ROWS[one.name]) for one in mixed]
     return {name: [one for one in group if not one.real] for name, group in groups.items()}
 
 
 def small_budget(model: Any, size: int) -> int:
     """About what a slow simulator affords."""
     if isinstance(model, Regression):
-        return 20_000
+        return 40_000 if model.name in GROUP_ROWS else 20_000
     return 2000 if model.structure == "series" and size == 1 else 4000 if size <= 30 and not model.structure else 10_000
 
 
