@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from exact import evenly
+from exact_results import evenly
 from models import box, rng
 from regressions import LINE
 from scipy import stats

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from exact import NORMAL, POISSON, evenly, exact_result, within
+from exact_results import NORMAL, POISSON, evenly, exact_result, within
 from models import rng
 from scipy import stats
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import torch
-from exact import GAMMA, NORMAL, POISSON, evenly, exact_result, within
+from exact_results import GAMMA, NORMAL, POISSON, evenly, exact_result, within
 from models import rng
 from scipy import stats
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from exact import evenly
+from exact_results import evenly
 from models import box, rng
 from regressions import exact_fit
 from scipy import special, stats

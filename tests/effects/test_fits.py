@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 import torch
-from exact import NORMAL_ROWS, evenly
+from exact_results import NORMAL_ROWS, evenly
 from models import rng
 from scipy import optimize, special, stats
 

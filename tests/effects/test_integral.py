@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from exact import BINARY_ROWS, COUNT_ROWS, NORMAL_ROWS
+from exact_results import BINARY_ROWS, COUNT_ROWS, NORMAL_ROWS
 from models import rng
 from scipy import special, stats
 
