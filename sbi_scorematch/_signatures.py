@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
 __all__ = [
@@ -20,7 +21,7 @@ __all__ = [
     "take_rows",
 ]
 
-Covariates = Any  # A DataFrame or an array with the rows along its first axis, or None.
+Covariates = Any  # A DataFrame, an array or `Steps` with the rows along its first axis, or None.
 _SEED_NAMES = ("rng", "seed", "random_state")
 _SEED_LIMIT = 2**31  # Compiled simulators often keep their seed in a signed 32-bit integer.
 
@@ -76,13 +77,15 @@ def take_rows(covariates: Covariates, rows: slice | np.ndarray) -> Covariates:
     """Copy some rows, by position. A DataFrame's index starts again from zero."""
     if covariates is None:
         return None
-    if isinstance(covariates, np.ndarray):
-        return covariates[rows].copy()
-    return covariates.iloc[rows].reset_index(drop=True)
+    if isinstance(covariates, pd.DataFrame):
+        return covariates.iloc[rows].reset_index(drop=True)
+    return covariates[rows].copy()
 
 
 def covariate_form(covariates: Covariates) -> Hashable:
-    """What a probe's findings depend on: the columns of a DataFrame, or the shape of an array's row."""
+    """What a probe's findings depend on: the columns of a DataFrame, or else the shape of a row."""
     if covariates is None:
         return None
-    return covariates.shape[1:] if isinstance(covariates, np.ndarray) else frozenset(covariates.columns)
+    if isinstance(covariates, pd.DataFrame):
+        return frozenset(covariates.columns)
+    return type(covariates).__name__, covariates.shape[1:]

@@ -20,7 +20,7 @@ from sbi_scorematch.inputs.arguments import Arguments
 from sbi_scorematch.inputs.arrays import as_pandas
 from sbi_scorematch.inputs.data import Form
 from sbi_scorematch.model import Model
-from sbi_scorematch.preparation import read_start
+from sbi_scorematch.preparation import observations, read_start
 from sbi_scorematch.score_network.config import NetworkConfig
 from sbi_scorematch.score_network.trained import TrainedScore
 from sbi_scorematch.simulation.table import Table
@@ -66,6 +66,7 @@ class ScoreEstimator:
         x_o: Any = None,
         *,
         covariates: Any = None,
+        by: Any = None,
         formulas: Mapping[str, str] | None = None,
         links: Mapping[str, str] | None = None,
         fixed: Mapping[str, float] | None = None,
@@ -86,6 +87,7 @@ class ScoreEstimator:
         Args:
             x_o: The data. This and the arguments up to `start` are those of `fit`.
             covariates: See `fit`. If simulations were appended with covariates, these need the same columns.
+            by: See `fit`. Stored simulations cannot depend on covariates that change from step to step.
             formulas: See `fit`.
             links: See `fit`.
             fixed: See `fit`.
@@ -127,10 +129,13 @@ class ScoreEstimator:
             clusters=clusters,
             lags=lags,
             missing=missing,
+            by=by,
         )
+        if by is not None and (form.covariates or self._pyro is not None):
+            raise ValueError("With these simulations, pass each series as one row of x_o, and omit by=.")
         if arguments.random:
             raise ValueError("Random effects need simulated copies of the groups. Use fit, with a simulator.")
-        x = model.observations(x, form.event_shape or tuple(self._table.x.shape[1:]), missing)
+        x = observations(model, x, arguments, form.event_shape or tuple(self._table.x.shape[1:]))
         arguments.check_rows(len(x))
         if missing == "outcome" and x.isnan().any() and not self._table.x.isnan().any():
             raise ValueError(

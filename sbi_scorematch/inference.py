@@ -193,6 +193,7 @@ class StructuredScoreInference:
         x_o: Any = None,
         *,
         covariates: Any = None,
+        by: Any = None,
         formulas: Mapping[str, str] | None = None,
         links: Mapping[str, str] | None = None,
         fixed: Mapping[str, float] | None = None,
@@ -216,7 +217,10 @@ class StructuredScoreInference:
             x_o: n observations along the first axis, or one with the shape of a simulation. A Pyro model's own
                 data by default.
             covariates: One row an observation. `formulas` read them, and so does a simulator with an argument of
-                this name, which gets the rows of its batch.
+                this name, which gets the rows of its batch. For one series, or with `by`, one row a step: the
+                simulator then gets each column as `(batch, T)`, with NaN after a series' end.
+            by: Divides a long table into series: one or more columns of `covariates`, or a label for each row. The
+                rows of a label are its steps, in the table's order. Lengths may differ.
             formulas: For some parameters by name, the right side of a formula, such as `"age + C(group)"`. Random
                 effects are written as in lme4: `"age + (1 + age | subject)"`.
             links: For parameters with a formula: `"identity"` (the default), `"log"` or `"logit"`.
@@ -257,7 +261,10 @@ class StructuredScoreInference:
             if checkpoint is not None and (saved := self._state().ahead_in(checkpoint, self._device, resume)):
                 simulator.columns = saved.columns or Columns()
                 self._restore(saved)
+            if by is not None and self._pyro is not None:
+                raise ValueError("A Pyro model has its series in a plate, with NaN after their ends. Omit by=.")
             model, x, covariates = self._read(x_o, covariates)
+            steps = self._pyro and self._pyro.step_numbers(covariates if simulator.takes_covariates else None, len(x))
             aliases: dict[str, str] = {}
             bounds: dict[str, tuple[float, float]] = {}
             if self._pyro is not None and self._pyro.indexed:
@@ -277,6 +284,7 @@ class StructuredScoreInference:
                 clusters=clusters,
                 lags=lags,
                 missing=missing,
+                by=by,
             )
             self._check_arguments(arguments, bool(num_rounds or config.needs_network or config.trains_network))
             if resume and len(self._store):  # The same seed must not make the same simulations again.
@@ -299,6 +307,7 @@ class StructuredScoreInference:
                 simulate = BudgetedSimulator(simulator, budget, self._store, rng, on_rows=progress.rows, **options)
                 require_same_model(simulate)
                 data = find_columns_read(data, simulate)
+                data = data if steps is None else data.with_steps(steps)
                 self._budget = budget
                 with journal(checkpoint, self._state, simulate):
                     if arguments.random:
@@ -307,7 +316,7 @@ class StructuredScoreInference:
                         outcome = fit(data, simulate, self._spec, self._device, config, num_rounds, place, progress)
                     # By now the simulator should have shown every label of the data.
                     if model.known_columns is not None:
-                        model.observations(x, simulator.event_shape, missing)
+                        model.as_numbers(x, missing)
                     for history in outcome.histories:
                         monitor.record(self._summary, history, self._tracker)
                     used = stored + simulator.num_calls - before

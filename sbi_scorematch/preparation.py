@@ -14,13 +14,14 @@ from sbi_scorematch.fit.config import FitConfig
 from sbi_scorematch.fit.plan import check_budget
 from sbi_scorematch.inputs.arguments import Arguments
 from sbi_scorematch.inputs.covariates import Covariates
-from sbi_scorematch.inputs.data import Data, check_structure
+from sbi_scorematch.inputs.data import MAX_STEP_VALUES, Data, check_structure
+from sbi_scorematch.inputs.steps import Steps
 from sbi_scorematch.inputs.values import as_parameter
 from sbi_scorematch.model import Model
 from sbi_scorematch.simulation.budget import BudgetedSimulator
-from sbi_scorematch.simulation.columns_read import columns_read
+from sbi_scorematch.simulation.columns_read import columns_read, step_columns_read
 
-__all__ = ["choose_budget", "find_columns_read", "read_data", "read_start"]
+__all__ = ["choose_budget", "find_columns_read", "observations", "read_data", "read_start"]
 
 LEAST_COPIES, DEFAULT_COPIES = 4, 20  # Simulations for each pattern of a design.
 LEAST_PER_COEFFICIENT = 500
@@ -32,8 +33,44 @@ PROBE_ROWS, TRIAL_ROWS = 64, 32
 
 def read_data(model: Model, x_o: Any, arguments: Arguments, structure: str | None, rng: np.random.Generator) -> Data:
     """Check the data, probe the simulator, and match the two. All that can be refused before the probe is."""
+    first = observations(model, x_o, arguments, None)
+    size, width = first.shape[:2]
+    if structure != "series" or arguments.places is not None or (arguments.rows or 0) < 2:
+        return _matched(model, x_o, first, arguments, structure, rng)
+
+    def as_one_series() -> Data:
+        own = arguments.as_one_series()
+        return _matched(model, x_o, own.as_series(first, None), own, structure, rng)
+
+    if sorted([size, width]) == [1, arguments.rows]:
+        return as_one_series()
+    try:
+        return _matched(model, x_o, first, arguments, structure, rng)
+    except Exception as error:
+        # Only the simulator can tell many short series from one with several values at each step.
+        if first.ndim == 2 and size == arguments.rows and width <= MAX_STEP_VALUES:
+            try:
+                return as_one_series()
+            except Exception as other:
+                error.add_note(f"That was for {size:,} series of {width} steps. For one of {size:,} steps: {other!r}")
+        raise
+
+
+def observations(
+    model: Model, x_o: Any, arguments: Arguments, event_shape: tuple[int, ...] | None, *, await_labels: bool = False
+) -> Tensor:
+    """As `Model.observations`, also for series in a long table."""
+    if arguments.places is None:
+        return model.observations(x_o, event_shape, arguments.missing, await_labels=await_labels)
+    step_shape = None if event_shape is None else event_shape[1:] or (1,)
+    missing = "raise" if arguments.missing == "raise" else "outcome"  # Rows with gaps must keep their places.
+    return arguments.as_series(model.observations(x_o, step_shape, missing, await_labels=await_labels), event_shape)
+
+
+def _matched(
+    model: Model, x_o: Any, first: Tensor, arguments: Arguments, structure: str | None, rng: np.random.Generator
+) -> Data:
     simulator, table = model.require_simulator("fit"), arguments.covariates if arguments.passed else None
-    first = model.observations(x_o, None, arguments.missing)
     # Only the simulator can tell one observation of many values from many observations.
     first = first[None] if arguments.rows == 1 < len(first) else first
     arguments.check_rows(len(first))
@@ -42,7 +79,7 @@ def read_data(model: Model, x_o: Any, arguments: Arguments, structure: str | Non
     simulator.prepare_for(data)
     simulator.probe(rng, table and table.take(thinned(_fullest_rows(table), PROBE_ROWS)))
     check_structure(structure, simulator.event_shape or ())
-    x = model.observations(x_o, simulator.event_shape, arguments.missing, await_labels=True)
+    x = observations(model, x_o, arguments, simulator.event_shape, await_labels=True)
     simulator.require_precision(x)
     if x.shape != first.shape or not x.to(first.dtype).allclose(first, 0, 0, equal_nan=True):
         arguments.check_rows(len(x))
@@ -76,15 +113,18 @@ def find_columns_read(data: Data, simulate: BudgetedSimulator) -> Data:
         return data.reading(columns, columns)
     # The answer must not depend on the seed, nor use up its random numbers.
     rng, rows = np.random.default_rng(0), _fullest_rows(design.covariates)
-    telling = rows[Covariates(design.covariates.take(rows)).telling_rows()]
+    telling = rows[Covariates(design.covariates.table).only(rows).telling_rows()]
     count = min(max(simulate.remaining // (8 * len(columns)), 2), max(len(telling), TRIAL_ROWS))
     first, second = (rows[rng.integers(len(rows), size=count)] for _ in range(2))
-    tables = design.covariates.take(torch.cat([telling, first])[:count]), design.covariates.take(second)
+    table = design.covariates.take(torch.cat([telling, first])[:count])
     theta = design.complete(simulate.prior.sample(count, rng))
     before = simulate.simulator.num_calls
-    found = columns_read(simulate.simulator, theta, *tables)
+    if isinstance(table, Steps):
+        read = needed = step_columns_read(simulate.simulator, theta, table)
+    else:
+        read, needed = columns_read(simulate.simulator, theta, table, design.covariates.take(second))
     simulate.remaining = max(simulate.remaining - (simulate.simulator.num_calls - before), 0)
-    return data.reading(*found)
+    return data.reading(read, needed)
 
 
 def _fullest_rows(table: Covariates) -> Tensor:

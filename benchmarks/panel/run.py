@@ -21,18 +21,20 @@ from models import MODELS
 from regressions import REGRESSIONS, Regression
 from report import describe
 from reserved import RESERVED
+from stepwise import STEPWISE, STEPWISE_RESERVED
 
 from sbi_scorematch import Estimate, StructuredScoreInference
 
 DATA_SETS = {"default": 3, "20000": 6, "10000": 8, "2000": 12, "steps": 2}  # For each model, in a quick pass.
 GROUPS = {"steering": MODELS, "reserved": RESERVED, "regressions": REGRESSIONS, "dependent": DEPENDENT}
 GROUPS |= {"hard": HARD, "hard_reserved": HARD_RESERVED, "many": MANY, "mixed": MIXED}
+GROUPS |= {"stepwise": STEPWISE, "stepwise_reserved": STEPWISE_RESERVED}
 STEP_ROWS = 20_000
 
 
 def applies(model: Any, budget: str) -> bool:
     """The small budgets are for small problems."""
-    if any(model is other for other in (*HARD, *HARD_RESERVED, *MANY, *MIXED)):
+    if any(model is other for other in (*HARD, *HARD_RESERVED, *MANY, *MIXED, *STEPWISE, *STEPWISE_RESERVED)):
         return budget == "default"
     if isinstance(model, Regression):
         return budget == "default" or (budget == "20000" and model.size <= 1000 and len(model.truth) <= 10)

@@ -17,6 +17,7 @@ from sbi_scorematch.inputs.covariates import Covariates
 from sbi_scorematch.inputs.data import Data
 from sbi_scorematch.inputs.fields import row_labels
 from sbi_scorematch.inputs.formulas import parameter_map
+from sbi_scorematch.inputs.steps import StepCovariates
 from sbi_scorematch.priors.constrained import reported_names, with_reported
 
 __all__ = ["covariate_column", "effects_table", "outcomes", "parameter_table"]
@@ -27,14 +28,14 @@ _SAVED = "A saved result holds only those that its fit used."
 
 def parameter_table(record: Record, covariates: Any) -> pd.DataFrame:
     """The simulator's parameters for the user's rows, or for those of new `covariates`."""
-    theta = _row_parameters(record, _read(covariates), 1, None)[0]
+    new = _read(record, covariates)
+    theta = _row_parameters(record, new, 1, None)[0]
     if covariates is None and record.data.withheld:
         theta[~record.data.counted] = torch.nan
     names = list(record.model.names)
     values = with_reported(theta, names, record.model.constrained)
-    return pd.DataFrame(
-        values.numpy(), row_labels(covariates, "covariates"), reported_names(names, record.model.constrained)
-    )
+    index = None if isinstance(new, StepCovariates) else row_labels(covariates, "covariates")
+    return pd.DataFrame(values.numpy(), index, reported_names(names, record.model.constrained))
 
 
 def outcomes(record: Record, covariates: Any, count: int, rng: np.random.Generator) -> Tensor | np.ndarray:
@@ -42,7 +43,7 @@ def outcomes(record: Record, covariates: Any, count: int, rng: np.random.Generat
     simulator = record.simulator("simulate")
     data = record.data
     design = data.design
-    new = _read(covariates)
+    new = _read(record, covariates)
     check_limit("simulated values", count * len(new or data) * data.x[0].numel(), "num_datasets")
     theta = _row_parameters(record, new, count, rng)
     rows = theta.shape[1]
@@ -59,7 +60,9 @@ def outcomes(record: Record, covariates: Any, count: int, rng: np.random.Generat
     x = simulate_rows(
         simulator, theta, lambda numbers: None if table is None else table.take(numbers % rows), rng, free
     )
-    x = x.reshape(count, rows, *data.x.shape[1:])
+    x = x.unflatten(0, (count, rows))
+    if isinstance(table, StepCovariates):
+        x[:, table.places < 0] = torch.nan
     if new is None and data.withheld:
         x[:, ~data.counted] = torch.nan
     return simulator.columns.decode(x.numpy()) if any(simulator.columns.labels) else x
@@ -84,8 +87,13 @@ def effects_table(record: Record, factor: str | None) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(effects.factors[number].labels, name=names[number]))
 
 
-def _read(covariates: Any) -> Covariates | None:
-    return None if covariates is None else Covariates.read(covariates, series_is_table=True)
+def _read(record: Record, covariates: Any) -> Covariates | None:
+    """New `covariates`, by step if the fit's were."""
+    if covariates is None:
+        return None
+    new = Covariates.read(covariates, series_is_table=True)
+    fitted = record.data.design and record.data.design.covariates
+    return fitted.of_new(new) if isinstance(fitted, StepCovariates) else new
 
 
 def _row_parameters(record: Record, new: Covariates | None, count: int, rng: np.random.Generator | None) -> Tensor:
@@ -122,6 +130,8 @@ def covariate_column(data: Data, name: Any) -> pd.Series:
     if design is None or design.covariates is None:
         raise ValueError("This fit has no covariates. Use plot_qq.")
     frame = design.covariates.frame
+    if isinstance(design.covariates, StepCovariates) and name in frame.columns:
+        design.covariates.require_constant([name])
     if name not in frame.columns:
         raise ValueError(f"{name!r} is no covariate. They are {', '.join(map(repr, frame.columns))}. {_SAVED}")
     return frame[name] if sources is None else frame[name].iloc[sources.numpy()]

@@ -34,6 +34,7 @@ LINEAR_RANGE = 25.0  # In deviations. Beyond, values grow as logarithms.
 ROUGH_RANGE = 1.5
 FIT_STEPS = 100_000
 SCALE_ITERATIONS = 4
+MAX_COVARIATES = 24  # With their lags and averages.
 
 
 class _Curves(NamedTuple):
@@ -114,6 +115,14 @@ class SeriesFeatures:
         present = self.mixing[0].T @ present * seen.all(1, keepdim=True)
         sums = torch.cat([present @ level.mT @ self.mixing[1], present @ scale.mT @ self.mixing[2]], 2)
         return sums[:, self.products[:, 0], self.products[:, 1]] / x.shape[1]
+
+    def with_covariates(self, x: Tensor, covariates: Tensor) -> Tensor:
+        """Further features `(N, K)`: innovations and their sizes, times the `covariates` `(N, T, c)` and their past."""
+        values, seen = self._values(x)
+        present = self._curves(values, seen).present[:, 1 : 1 + 2 * len(self.shifts)] * seen.all(1, keepdim=True)
+        now = covariates.mT.contiguous()
+        past = torch.cat([now, _lag(now), _average(now, LEVEL_RATES[0])], 1)[:, :MAX_COVARIATES]
+        return (present @ past.mT).flatten(1) / x.shape[1]
 
     def steps(self, x: Tensor, weights: Tensor) -> Tensor:
         """What each step adds to the features times `weights` `(K, d)`, as `(N, T, d)`."""

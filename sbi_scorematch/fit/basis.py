@@ -12,6 +12,7 @@ from torch import Tensor
 from sbi_scorematch.features.choice import AnyFeatures, in_chunks
 from sbi_scorematch.features.residuals import Residuals
 from sbi_scorematch.features.rows import Features, steady
+from sbi_scorematch.features.series import SeriesFeatures
 from sbi_scorematch.fit.window import Window
 from sbi_scorematch.likelihood.network import LearnedLikelihood
 from sbi_scorematch.score_network.network import ScoreNetwork
@@ -20,6 +21,8 @@ from sbi_scorematch.simulation.table import PatternTable
 __all__ = ["CHUNK_ROWS", "MAX_RESIDUALS", "Basis", "Learned"]
 
 CHUNK_ROWS = 4096  # Rows whose features are held at once.
+SAMPLE_VALUES = 50_000  # So many show which learned features are steady,
+LEAST_SAMPLE = 100  # in at least so many rows.
 MAX_RESIDUALS = 8  # Values in an observation.
 PLAIN_PRIORITY = 1.04  # Factors on what a feature adds, when features are selected.
 LEARNED_PRIORITY = 0.8
@@ -38,7 +41,8 @@ class Learned(NamedTuple):
 
 @dataclass(frozen=True)
 class Basis:
-    """In order: features of any residual, fixed features, the first of both times the context, and learned ones.
+    """In order: features of any residual, fixed features, the first of both times the context, those of any
+    steps' covariates, and learned ones.
 
     Attributes:
         features: The fixed ones.
@@ -48,7 +52,7 @@ class Basis:
         theta: The patterns' parameters `(P, d)`, at which the learned scores are taken.
         scales: `(P, d)`. These and `mixing` `(d, d)` take a score to the window's coordinates.
         mixing: See `scales`.
-        conditions: The patterns', `(P, q)`.
+        conditions: The patterns'.
         network: The paper's.
         likelihood: The learned log-likelihood.
         shapes: The numbers of its `shape_scores` that serve, beside its score.
@@ -100,6 +104,7 @@ class Basis:
         )
         if rough or learned.likelihood is None:
             return basis
+        sample = sample.take(slice(max(SAMPLE_VALUES // sample.x[0].numel(), LEAST_SAMPLE)))
         own = sample.patterns
         values = learned.likelihood.shape_scores(theta[own], sample.x, patterns.conditions[own])[1]
         return replace(basis, shapes=steady(values).nonzero()[:, 0])
@@ -127,6 +132,8 @@ class Basis:
             parts.insert(0, self.residuals(x, context).T)
         if context.shape[1]:
             parts.append((torch.cat(parts)[: self.crossed, None] * context.T.float()).flatten(0, 1))
+        if isinstance(self.features, SeriesFeatures) and self.conditions.ndim == 3:
+            parts.append(self.features.with_covariates(x, self.conditions[patterns]).T)
         theta = self.theta[patterns]
         scores = []
         if self.likelihood is not None:

@@ -20,7 +20,7 @@ from sbi_scorematch.simulation.table import PatternTable, group_sums
 __all__ = ["FeatureMeans", "Observed", "Polynomial", "observe", "regress"]
 
 RUNS = 32  # Folds are made of long runs of rows, in which Sobol points stay evenly spread.
-SAMPLE_VALUES = 500_000  # So many set the features' scales.
+SAMPLE_VALUES = 50_000  # So many set the features' scales.
 CURVATURE_ROWS = 75.0  # With fewer rows than this for each term, curvatures other than the mean one are shrunk away.
 CUBIC_RIDGE = 5e4  # In rows: on a smaller budget, cubic terms would add more noise than they remove bias.
 MAX_TILTS = 40  # The terms that let slopes differ between patterns.

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,7 @@ from sbi_scorematch._common import HOST, inverse
 from sbi_scorematch.features.whitening import standardised
 from sbi_scorematch.inputs.coefficients import LINKS, ParameterMap
 from sbi_scorematch.inputs.data import Data
+from sbi_scorematch.likelihood.layout import of_whole_rows
 from sbi_scorematch.priors.domain import Domain
 
 __all__ = ["Patterns", "decorrelated"]
@@ -32,7 +34,7 @@ class Patterns:
         coefficient_domain: Of the coefficients.
         direct: The parameters `(d,)` that are their own coefficients.
         rows: The pattern `(n,)` of each observation.
-        conditions: Whatever else `(P, q)` the simulator's output depends on.
+        conditions: Whatever else the simulator's output depends on: `(P, q)`, or `(P, T, q)` along a series.
         gaps: The values `(P, ...)` that each lacks.
     """
 
@@ -56,7 +58,10 @@ class Patterns:
         """Those of `data`, under a prior on `domain`. The `conditions` default to the covariates that are read."""
         design = data.design
         if design is None:
-            return cls.alike(domain, len(data))
+            alike = cls.alike(domain, len(data))
+            return alike if data.steps is None else replace(alike, conditions=data.steps[:1])
+        if conditions is None and data.steps is not None:
+            conditions = data.steps[np.unique(design.patterns, return_index=True)[1]]
         conditions = design.read_numbers if conditions is None else conditions
         return cls(
             design.mapping,
@@ -118,7 +123,7 @@ class Patterns:
         """Uncorrelated numbers `(P, L)` that tell apart patterns at `theta` `(P, d)`, with squares if `curved`."""
         weights = self.allocation
         own = standardised(self.mapping.linked(theta).nan_to_num(0, 50, -50), weights)
-        parts = [own, TAIL * (standardised(self.conditions, weights) / TAIL).asinh()]
+        parts = [own, TAIL * (standardised(of_whole_rows(self.conditions), weights) / TAIL).asinh()]
         if curved:
             parts.append(own.square())
         if self.gaps is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -25,6 +26,7 @@ from sbi_scorematch.inputs.effects import Effects, check_labels
 from sbi_scorematch.inputs.fields import row_labels, shared_labels
 from sbi_scorematch.inputs.formulas import Formula, parameter_map
 from sbi_scorematch.inputs.random_terms import split_formula
+from sbi_scorematch.inputs.steps import StepCovariates, first_of_each, series_places
 from sbi_scorematch.priors.domain import Domain
 
 __all__ = ["Arguments", "with_formulas"]
@@ -53,6 +55,7 @@ class Arguments:
         clusters: Any,
         lags: int | str | None,
         missing: str,
+        by: Any = None,
     ) -> None:
         check_choice("missing", missing, MISSING)
         if isinstance(lags, str):
@@ -71,18 +74,52 @@ class Arguments:
         self._check_parameters()
         self.covariates = None if covariates is None else Covariates.read(covariates, series_is_table=bool(self.texts))
         self.passed = passed and covariates is not None
-        if covariates is not None and not (
-            passed or self.texts or isinstance(weights, str) or isinstance(clusters, str)
-        ):
+        by_names = self._series_columns(by)
+        names_a_column = by_names or isinstance(weights, str) or isinstance(clusters, str)
+        if covariates is not None and not (passed or self.texts or names_a_column):
             raise ValueError(
                 "Nothing uses the covariates. Say which parameters they act on with formulas=, or give the simulator "
                 "an argument named covariates."
             )
-        given = {"x_o": x_o, "covariates": covariates, "weights": weights, "clusters": clusters}
+        given = {"x_o": x_o, "covariates": covariates, "weights": weights, "clusters": clusters, "by": by}
         self._labels = {name: row_labels(values, name) for name, values in given.items()}
         self.weights, self.clusters = self._column("weights", weights), self._column("clusters", clusters)
         if self.clusters is not None:
             check_labels(pd.unique(self.clusters), "clusters")
+        self.places: np.ndarray | None = None
+        if by is not None:
+            own = self.covariates.select(by_names) if self.covariates and by_names else None
+            labels = own or Covariates(pd.DataFrame({"by": self._column("by", by)}))
+            for _, column in labels.frame.items():
+                check_labels(pd.unique(column.dropna()), "by")
+            self._divide(series_places(labels), by_names)
+
+    def as_one_series(self) -> Arguments:
+        """The same, with a row for each step of a single series."""
+        arguments = copy.copy(self)
+        arguments._divide(np.arange(self.rows or 0)[None], ())
+        return arguments
+
+    def as_series(self, x: Tensor, event_shape: tuple[int, ...] | None) -> Tensor:
+        """The rows `x` of a long table as series `(n, T, ...)`, as long as any `event_shape`, padded with NaN."""
+        assert self.places is not None
+        rows = int(self.places.max()) + 1
+        x = x[0] if len(x) == 1 and x.shape[1] == rows else x
+        if len(x) != rows:
+            raise ValueError(
+                f"x_o has {len(x):,} rows, but by= and covariates have {rows:,}. Give one row for each step."
+            )
+        longest = self.places.shape[1]
+        length = longest if event_shape is None else event_shape[0]
+        if length < longest or (self.passed and length > longest):
+            raise ValueError(
+                f"The simulator returns {length:,} steps, but the longest series has {longest:,}. Return that many, "
+                "as (batch, steps) or (batch, steps, values). Each of its covariates is (batch, steps)."
+            )
+        places = torch.from_numpy(np.pad(self.places, [(0, 0), (0, length - longest)], constant_values=-1))
+        series = x[places]
+        series[places < 0] = torch.nan
+        return series if event_shape is None else series.reshape(-1, *event_shape)
 
     @property
     def rows(self) -> int | None:
@@ -91,18 +128,20 @@ class Arguments:
             (len(values) for values in (self.covariates, self.weights, self.clusters) if values is not None), None
         )
 
-    def check_rows(self, rows: int) -> None:
+    def check_rows(self, rows: int, unit: str = "observations") -> None:
         """Refuse per-row arguments that do not match the `rows` of the data, by number or by index."""
         for name, values in {"covariates": self.covariates, "weights": self.weights, "clusters": self.clusters}.items():
             if values is not None and len(values) != rows:
                 raise ValueError(
-                    f"{name} has {len(values):,} rows, but x_o has {rows:,} observations. Give one row for each; "
-                    "a whole series or set is one observation."
+                    f"{name} has {len(values):,} rows, but x_o has {rows:,} {unit}. Give one row for each. A whole "
+                    "series or set is one observation, unless by= tells the series of a long table apart."
                 )
         shared_labels(self._labels)
 
     def data(self, x: Tensor, structure: str | None) -> Data:
         """Join the arguments with the observations `x` `(n, ...)`."""
+        if self.places is not None and structure != "series":
+            raise ValueError('by= divides a long table into series. Give StructuredScoreInference structure="series".')
         sources = self._sources(x)
         kept = torch.arange(len(x), device="cpu") if sources is None else sources
         groups = None if self.clusters is None else _labels(self.clusters, kept)
@@ -124,6 +163,31 @@ class Arguments:
                 'clusters= or lags=. If one simulation is a whole series, use structure="series" instead.'
             )
         return data
+
+    def _series_columns(self, by: Any) -> tuple[Any, ...]:
+        """The columns of the covariates that `by` names, unless it holds the labels themselves."""
+        known = () if self.covariates is None else self.covariates.frame.columns
+        if (
+            isinstance(by, list | tuple)
+            and len(by) < len(self.covariates or ())
+            and all(isinstance(n, str) for n in by)
+        ):
+            names = tuple(by)
+        else:
+            names = (by,) if isinstance(by, str) else ()
+        for name in names:
+            if name not in known:
+                raise ValueError(f"by={name!r} names no column of covariates. Pass the whole table as covariates=.")
+        return names
+
+    def _divide(self, places: np.ndarray, by: tuple[Any, ...]) -> None:
+        """Take the rows for the steps at these `places`. What has a value for each row then has one for each series."""
+        self.check_rows(int(places.max()) + 1, "steps")
+        self.places = places
+        long = self.covariates or Covariates(pd.DataFrame(index=range(places.max() + 1)))
+        self.covariates = StepCovariates.of(long, places, by)
+        self.weights = None if self.weights is None else first_of_each(self.weights, places, "weights")
+        self.clusters = None if self.clusters is None else first_of_each(self.clusters, places, "clusters")
 
     def _check_parameters(self) -> None:
         for name, link in self.links.items():
@@ -182,8 +246,18 @@ class Arguments:
             raise ValueError("No observation is left: every row has a weight of zero, or nothing but gaps.")
         return None if (weights == 1).all() else torch.from_numpy(np.arange(len(x)).repeat(weights.round().astype(int)))
 
+    def _gaps(self, x: Tensor) -> Tensor:
+        """Which values of `x` `(n, ...)` were not observed. Where NaN is an outcome, only those after a series' end."""
+        gaps = x.isnan()
+        if self.missing != "outcome":
+            return gaps
+        lengths = x.shape[1] if self.places is None else torch.from_numpy((self.places >= 0).sum(1))[:, None]
+        gaps[(torch.arange(x.shape[1], device="cpu") < lengths).expand(x.shape[:2])] = False
+        return gaps
+
     def _design(self, x: Tensor, kept: Tensor) -> Design | None:
-        gaps = x.isnan() if self.missing == "ignore" and x[kept].isnan().any() else None
+        unobserved = self._gaps(x)
+        gaps = unobserved if unobserved[kept].any() else None
         if not (self.texts or self.fixed or self.passed or gaps is not None):
             return None
         free = [name for name in self.names if name not in self.fixed]
@@ -192,6 +266,10 @@ class Arguments:
             name: Formula(name, text, covariates, may_be_empty=name in self.random) for name, text in self.texts.items()
         }
         effects = Effects.read(self.random, free, covariates, kept)
+        used = [name for formula in formulas.values() for name in formula.columns] + (effects.used if effects else [])
+        if isinstance(covariates, StepCovariates):
+            covariates.require_constant(used)
+            used += covariates.by if self.passed or formulas else ()
         names = tuple(own for name in free for own in (formulas[name].names if name in formulas else [name]))
         check_limit("coefficients", len(names), "The regression")
         check_limit("values in a design matrix", len(names) * len(x), "The regression")
@@ -215,8 +293,7 @@ class Arguments:
             covariates=self.covariates,
             passed=self.passed,
             read=[],
-            used=[name for formula in formulas.values() for name in formula.columns]
-            + (effects.used if effects else []),
+            used=used,
             patterns=patterns,
             examples=examples,
             gaps=None if gaps is None else gaps[examples],

@@ -71,6 +71,14 @@ class Covariates:
         """The given rows, in the table's own form."""
         return self.table.iloc[rows.numpy()].reset_index(drop=True) if self.named else self.table[rows.numpy()]
 
+    def for_simulator(self, rows: Tensor, read: Collection[Any]) -> Any:
+        """The same, for a simulator that is known to depend on the columns `read`."""
+        return self.take(rows)
+
+    def only(self, rows: Tensor) -> Covariates:
+        """The given rows, with no trace of the others."""
+        return Covariates(self.take(rows)).without_names_of_unused_levels()
+
     def select(self, columns: Collection[Any]) -> Covariates:
         """Some `columns` of a DataFrame, in its order. An array stays whole."""
         return Covariates(self.table.loc[:, self.table.columns.isin(columns)]) if self.named else self
@@ -143,7 +151,7 @@ class Covariates:
 
     def encoded_like(self, fitted: pd.DataFrame) -> pd.DataFrame:
         """New rows with the columns, kinds and categories of the `encoded` rows of the fit."""
-        self._require(fitted.columns)
+        self.require_columns(fitted.columns)
         texts = [name for name, old in fitted.items() if old.dtype.name in ("object", "category")]
         frame = self.encoded(list(fitted.columns), texts)
         for name, old in fitted.items():
@@ -157,7 +165,7 @@ class Covariates:
         """Read new rows for a simulator that reads these `columns`. They get the fit's order, shape and categories."""
         new = Covariates.read(given, series_is_table=self.named)
         if self.named:
-            new._require(columns)
+            new.require_columns(columns)
             known = [name for name in self.table.columns if name in new.table.columns]
             frame = new.table[[*known, *new.table.columns.drop(known)]].copy()
             for name, old in self.table[columns].select_dtypes("category").items():
@@ -201,7 +209,8 @@ class Covariates:
             parts.append(codes[:, None] == np.arange(min(len(levels), MAX_LEVELS)))
         return host(np.concatenate(parts, 1))
 
-    def _require(self, columns: Collection[Any]) -> None:
+    def require_columns(self, columns: Collection[Any]) -> None:
+        """Refuse new covariates that lack any of the fit's `columns`."""
         for name in columns:
             if name not in self.frame.columns:
                 raise ValueError(f"The new covariates lack the column {name!r}, which the fit used.")

@@ -10,14 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sbi_scorematch._common import host
 from sbi_scorematch.inputs.covariates import Covariates, Layout
 from sbi_scorematch.inputs.design import Design
 from sbi_scorematch.inputs.effects import Effects
+from sbi_scorematch.inputs.steps import StepCovariates
 
-__all__ = ["STRUCTURES", "Data", "Form", "check_structure"]
+__all__ = ["MAX_STEP_VALUES", "STRUCTURES", "Data", "Form", "check_structure"]
 
 STRUCTURES = ("series", "set")
 MAX_STEP_VALUES = 20
+TAIL = 6.0  # In deviations. Beyond, a step's covariate grows as a logarithm.
 SANDWICH_ROWS = 10  # For each parameter and one more. With fewer series or sets, their own variance is too noisy.
 
 
@@ -35,6 +38,7 @@ class Data:
         num_rows: The number of the user's rows, if it may differ from n.
         nan_is_outcome: Whether the simulator may return NaN, as the data do.
         withheld: Whether the design has lost the rows that do not count, as it does in a file.
+        steps: What the simulator reads at each step of each series, as standardised numbers `(n, T, c)`.
     """
 
     x: Tensor
@@ -46,6 +50,7 @@ class Data:
     num_rows: int | None = None
     nan_is_outcome: bool = False
     withheld: bool = False
+    steps: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.x)
@@ -84,8 +89,23 @@ class Data:
     def reading(self, read: list[Any], needed: list[Any]) -> Data:
         """These data, for a simulator that depends on the covariates `read`, and runs on those `needed`."""
         assert self.design is not None and self.design.covariates is not None
-        self.design.covariates.select(read).require_complete()
-        return replace(self, design=replace(self.design, read=read, used=[*self.design.used, *needed]))
+        covariates = self.design.covariates.select(read)
+        covariates.require_complete()
+        data = replace(self, design=replace(self.design, read=read, used=[*self.design.used, *needed]))
+        if isinstance(covariates, StepCovariates):
+            return data.with_steps(covariates.step_numbers())
+        if self.structure == "series" and not covariates.named and covariates.table.shape[1:2] == self.x.shape[1:2]:
+            return data.with_steps(host(covariates.table).reshape(len(covariates), self.x.shape[1], -1))
+        return data
+
+    def with_steps(self, numbers: Tensor) -> Data:
+        """These data, for a simulator that reads `numbers` `(rows, T, c)` at the steps of the user's series."""
+        numbers = numbers if self.sources is None else numbers[self.sources]
+        centred = numbers - numbers.nanmean((0, 1))
+        deviations = centred.square().nanmean((0, 1)).sqrt()
+        varied = deviations > 1e-12 * numbers.abs().nanmean((0, 1))
+        standard = (centred / deviations)[..., varied].nan_to_num(0.0)
+        return replace(self, steps=(TAIL * (standard / TAIL).asinh()).float() if varied.any() else None)
 
     def few(self, dim: int) -> bool:
         """Whether there are too few units to measure the variance of `dim` estimates, so the model must give it."""
@@ -104,7 +124,7 @@ class Data:
         rows = torch.arange(len(counted), device="cpu").where(counted, design.examples[0])
         covariates = design.covariates.select(design.used)
         if not counted.all():
-            covariates = Covariates(covariates.take(rows)).without_names_of_unused_levels()
+            covariates = covariates.only(rows)
         effects = design.effects
         if effects is not None:
             factors = [replace(factor, groups=factor.groups[rows]) for factor in effects.factors]

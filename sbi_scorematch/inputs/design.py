@@ -162,7 +162,9 @@ class Design:
 
     def conditions(self, patterns: Tensor) -> Any:
         """The covariates that the simulator gets for rows of these `patterns`, if it gets any."""
-        return self.covariates.take(self.examples[patterns]) if self.covariates and self.passed else None
+        if self.covariates is None or not self.passed:
+            return None
+        return self.covariates.for_simulator(self.examples[patterns], self.read)
 
     def with_gaps(self, x: Tensor, patterns: Tensor) -> Tensor:
         """Give simulations `x` the gaps of their `patterns`."""

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-__all__ = ["CURVES", "MAX_CHANNELS", "Layout", "cosines"]
+__all__ = ["CURVES", "MAX_CHANNELS", "Layout", "cosines", "of_steps", "of_whole_rows"]
 
 MAX_COLUMNS = 40  # A longer row is a curve or an image, whose values are of one kind.
 MAX_CHANNELS = 4  # A last axis that is no longer holds the colours of an image, or the columns of a curve.
@@ -25,6 +25,18 @@ CURVES = 32  # Of a position, or of the covariates. They resolve up to half as m
 def cosines(shares: Tensor, count: int) -> Tensor:
     """`count` ever faster waves `(..., count)` over `shares` `(...)` of a range."""
     return (math.pi * shares[..., None] * torch.arange(1, count + 1, device=shares.device)).cos()
+
+
+def of_whole_rows(conditions: Tensor) -> Tensor:
+    """The `conditions` `(N, q)`; or, of those `(N, T, q)` along a series, their means."""
+    return conditions if conditions.ndim == 2 else conditions.mean(1).double()
+
+
+def of_steps(conditions: Tensor, length: int) -> Tensor:
+    """Any `conditions` along a series, at each of its steps and at the one before, `(N, T, 2 q)`."""
+    if conditions.ndim == 2:
+        return conditions.new_zeros(len(conditions), length, 0).float()
+    return torch.cat([conditions, functional.pad(conditions, (0, 0, 1, -1))], 2)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from sbi_scorematch._common import host
 from sbi_scorematch._seeding import CPU
 from sbi_scorematch.priors.constrained import OnFreeParameters
 from sbi_scorematch.priors.flat_prior import FlatPrior
@@ -26,7 +27,7 @@ from sbi_scorematch.pyro.program import Program
 from sbi_scorematch.pyro.reading import DataReader
 from sbi_scorematch.pyro.regression import find_covariates, regression_batcher
 from sbi_scorematch.pyro.rows import refuse_dependence, single_row_examiner
-from sbi_scorematch.pyro.series import free_of_data, likely_structures, series_layout, site_using
+from sbi_scorematch.pyro.series import free_of_data, likely_structures, series_layout, shared_steps, site_using
 from sbi_scorematch.pyro.sets import trial_axes
 from sbi_scorematch.pyro.simulator import OnTable, PyroRegressionSimulator, PyroSimulator
 from sbi_scorematch.pyro.site_layout import SiteLayout
@@ -125,6 +126,8 @@ class PyroModel:
         self.prior = FlatPrior(free)
         self.parameter_names = free.names
         self._covariates = covariates
+        self._length = layout.event_shape[0] if kind == "series" else None
+        self._shared_steps = shared_steps(simulated, roles, [*sources, *(c.name for c in covariates)], self._length)
         build = PyroRegressionSimulator if covariates else PyroSimulator
         self.simulator: Any = build(batcher, examiner.traces[0], roles, layout)
         if self.indexed and covariates:
@@ -146,6 +149,16 @@ class PyroModel:
             Observations `(n, *event)` with their gaps as NaN, and covariates `(n, q)` or None, both on the CPU.
         """
         return self._reader.read(x_o, covariates)
+
+    def step_numbers(self, covariates: Tensor | None, size: int) -> Tensor | None:
+        """What `size` series with these `covariates` `(n, q)` read at each step, `(n, T, c)`, if anything."""
+        own = [] if covariates is None else covariates.split([one.width for one in self._covariates], 1)
+        parts = [part for part in [*own, *self._shared_steps] if self._length and part.shape[1] % self._length == 0]
+        if not parts:
+            return None
+        # A covariate with one value for each series must still be told to the networks.
+        parts += [part.repeat(1, self._length) for part in own if part.shape[1] % self._length]
+        return torch.cat([host(part).unflatten(1, (self._length, -1)).expand(size, -1, -1) for part in parts], 2)
 
     def with_groups(
         self, x: Tensor, covariates: Tensor | None

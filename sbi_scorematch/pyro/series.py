@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import torch
@@ -16,7 +16,7 @@ from sbi_scorematch.pyro.site_layout import SiteLayout
 from sbi_scorematch.pyro.sources import Source, variants
 from sbi_scorematch.pyro.structure import Structure
 
-__all__ = ["free_of_data", "likely_structures", "series_layout", "site_using"]
+__all__ = ["free_of_data", "likely_structures", "series_layout", "shared_steps", "site_using"]
 
 _NUM_SEEDS = 3
 
@@ -90,6 +90,16 @@ def free_of_data(examiner: Examiner, structure: Structure, sources: Mapping[str,
                 "Pass the data as floating-point numbers."
             )
     return examiner
+
+
+def shared_steps(examiner: Examiner, structure: Structure, others: Collection[str], length: int | None) -> list[Tensor]:
+    """The arguments, but for those `others`, with a row for each step that the model reads, each as `(1, T c)`."""
+    found = []
+    for name, array in examiner.program.arguments.arrays.items():
+        by_step = name not in others and array.shape[:1] == (length,)
+        if by_step and site_using(examiner, structure, {name: torch.ones_like(array, dtype=torch.bool)}):
+            found.append(array.reshape(1, -1))
+    return found
 
 
 def site_using(examiner: Examiner, structure: Structure, masks: Mapping[str, Tensor]) -> tuple[str, str] | None:

@@ -18,9 +18,9 @@ import torch
 
 from sbi_scorematch._seeding import global_generators
 from sbi_scorematch._signatures import Covariates, seed_keywords, take_rows
-from sbi_scorematch.inputs.arrays import as_real_array
 from sbi_scorematch.inputs.columns import Columns
 from sbi_scorematch.inputs.fields import Fields, read_fields, stack_fields
+from sbi_scorematch.inputs.steps import Steps
 from sbi_scorematch.simulation.private_generators import find_private_generators
 from sbi_scorematch.simulation.quasi_random import SuppliedNoise
 
@@ -130,9 +130,13 @@ class Convention:
                 raise
             return read_fields(output, _OUTPUT, record=self.layout != "batch")
 
-        if self.layout == "batch":
-            return simulate(slice(None))
-        outputs = [simulate(row if self.layout == "vector" else slice(row, row + 1)) for row in range(len(theta))]
+        output = simulate(slice(None)) if self.layout == "batch" else self._looped(simulate, len(theta))
+        if isinstance(covariates, Steps) and not covariates.present.all():
+            covariates.fill_ends(output)
+        return output
+
+    def _looped(self, simulate: Callable[[int | slice], Fields], count: int) -> Fields:
+        outputs = [simulate(row if self.layout == "vector" else slice(row, row + 1)) for row in range(count)]
         shapes = {output.arrays[0].shape for output in outputs if output.names is None}
         if len(shapes) > 1:
             raise OutputShapeError(
@@ -163,11 +167,19 @@ class Convention:
         )
 
     def _covariates(self, covariates: Covariates, rows: int | slice) -> Any:
-        if not isinstance(covariates, np.ndarray):
-            return covariates.iloc[rows].copy() if isinstance(rows, int) else take_rows(covariates, rows)
-        if self.numpy:
-            return copy.copy(covariates[rows])
-        return torch.from_numpy(as_real_array(covariates[rows], "covariates")).to(self.dtype).to(self.device)
+        if isinstance(covariates, Steps):
+            columns = {name: self._sent(column[rows]) for name, column in covariates.columns.items()}
+            return columns.get(None, columns)
+        if isinstance(covariates, np.ndarray):
+            return self._sent(covariates[rows])
+        return covariates.iloc[rows].copy() if isinstance(rows, int) else take_rows(covariates, rows)
+
+    def _sent(self, values: np.ndarray) -> Any:
+        """A copy, of the same kind as the parameters. Text and times stay arrays."""
+        if self.numpy or values.dtype.kind not in "biuf":
+            return copy.copy(values)
+        tensor = torch.from_numpy(np.array(values))
+        return (tensor.to(self.dtype) if tensor.is_floating_point() else tensor).to(self.device)
 
     def _as_batch(self, x: np.ndarray, size: int) -> np.ndarray:
         given = x.shape

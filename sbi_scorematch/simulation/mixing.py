@@ -15,6 +15,7 @@ import numpy as np
 import torch
 
 from sbi_scorematch._signatures import Covariates
+from sbi_scorematch.inputs.steps import Steps
 from sbi_scorematch.priors.prior import Prior
 from sbi_scorematch.simulation.calling import Convention
 from sbi_scorematch.simulation.noise_checks import ROUNDING
@@ -58,6 +59,10 @@ def mixes_covariates(trials: Trials, convention: Convention, points: Points, fir
         if isinstance(table, np.ndarray):
             return Points(points.theta, moved(points.covariates, table, size))
         frame = points.covariates.copy()
+        if isinstance(table, Steps):
+            for name in (name for name, column in table.columns.items() if column.dtype.kind in kinds):
+                frame.columns[name] = moved(np.nan_to_num(frame.columns[name]), table.columns[name], size)
+            return Points(points.theta, frame)
         for name in (name for name, column in table.items() if column.dtype.kind in kinds):
             frame[name] = moved(frame[name], table[name], size)
         return Points(points.theta, frame)

@@ -12,6 +12,7 @@ import pandas as pd
 import torch
 
 from sbi_scorematch.inputs.covariates import Covariates, plain_value
+from sbi_scorematch.inputs.steps import StepCovariates
 
 __all__ = ["covariates_from_state", "covariates_to_state"]
 
@@ -19,7 +20,12 @@ _BUILDERS: dict[str, Callable[..., Any]] = {"interval": pd.Interval, "time": pd.
 
 
 def covariates_to_state(covariates: Covariates) -> dict[str, Any]:
-    """The number of `rows`, and an `array` or `columns`."""
+    """The number of `rows`, and an `array` or `columns`. With a row for each step, also the `places` and `by`."""
+    if isinstance(covariates, StepCovariates):
+        return covariates_to_state(covariates.long) | {
+            "places": torch.from_numpy(covariates.places),
+            "by": covariates.by,
+        }
     table = covariates.table
     if not covariates.named:
         return {"rows": len(table), "array": torch.from_numpy(table), "columns": None}
@@ -29,9 +35,13 @@ def covariates_to_state(covariates: Covariates) -> dict[str, Any]:
 def covariates_from_state(state: dict[str, Any]) -> Covariates:
     """Invert `covariates_to_state`."""
     if state["array"] is not None:
-        return Covariates(state["array"].numpy())
-    columns = {column["name"]: _column_from_state(column) for column in state["columns"]}
-    return Covariates(pd.DataFrame(columns, range(state["rows"])))
+        table = state["array"].numpy()
+    else:
+        columns = {column["name"]: _column_from_state(column) for column in state["columns"]}
+        table = pd.DataFrame(columns, range(state["rows"]))
+    if "places" in state:
+        return StepCovariates.of(Covariates(table), state["places"].numpy(), tuple(state["by"]))
+    return Covariates(table)
 
 
 def _column_state(name: Any, column: pd.Series) -> dict[str, Any]:

@@ -42,7 +42,8 @@ def _renamed(node: Any) -> Any:
     if not isinstance(node, dict):
         return node
     names = {"surface": "likelihood", "ruler": "outcomes"}
-    return {names.get(key, key): _renamed(value) for key, value in node.items()}
+    renamed = {names.get(key, key): _renamed(value) for key, value in node.items()}
+    return {**renamed, "memory": None} if "ruler" in node else renamed  # No learned likelihood had one.
 
 
 def _from_1(kind: str, tree: Tree) -> Tree:
@@ -177,4 +178,4 @@ def _data_from_6(data: Tree) -> Tree:
         effects["factors"] = [{"columns": (effects["factor"],), "levels": levels, "groups": effects["groups"]}]
         effects["varies_by"] = 0 * effects["owners"]
         effects["bounds"] = {}
-    return {**data, "withheld": False}
+    return {**data, "withheld": False, "steps": None}

@@ -8,8 +8,6 @@ from typing import Any, NoReturn
 import numpy as np
 from torch import Tensor, nn
 
-from sbi_scorematch._seeding import seeded
-from sbi_scorematch.fit.effects.rows import Networks
 from sbi_scorematch.score_network.bodies import MLP, Body, CustomBody
 from sbi_scorematch.score_network.config import NetworkConfig
 from sbi_scorematch.score_network.network import ScoreNetwork
@@ -20,7 +18,6 @@ __all__ = [
     "has_users_code",
     "lacks_code",
     "rebuild_body",
-    "rebuild_row_networks",
     "require_code",
 ]
 
@@ -92,11 +89,3 @@ def rebuild_body(description: dict[str, Any], spec: NetworkConfig | nn.Module | 
     except RuntimeError as error:
         raise ValueError(f"The saved weights do not fit this score_estimator: {error}") from error
     return body
-
-
-def rebuild_row_networks(description: dict[str, Any]) -> Networks:
-    """Those of a fit with random effects, from their `sizes` and `weights`."""
-    with seeded(0):  # New layers draw their first weights from the global generator.
-        networks = Networks(**description["sizes"])
-    networks.load_state_dict(description["weights"])
-    return networks.requires_grad_(False)

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from sbi_scorematch._seeding import seeded
 from sbi_scorematch.answers.adaptive import IntervalShape
 from sbi_scorematch.answers.diagnostics import Diagnostics
 from sbi_scorematch.answers.profile import Profile
@@ -31,7 +32,7 @@ from sbi_scorematch.fit.basis import Basis
 from sbi_scorematch.fit.effects.context import Context, Regressors
 from sbi_scorematch.fit.effects.marginal import Marginal
 from sbi_scorematch.fit.effects.outcomes import Outcome, Support
-from sbi_scorematch.fit.effects.rows import RowLikelihood
+from sbi_scorematch.fit.effects.rows import Networks, RowLikelihood
 from sbi_scorematch.fit.effects.score import MarginalScore
 from sbi_scorematch.fit.equation import Equation, Line, Solution
 from sbi_scorematch.fit.frozen import FrozenScore
@@ -42,6 +43,7 @@ from sbi_scorematch.inputs.data import Data, Form
 from sbi_scorematch.inputs.design import Design
 from sbi_scorematch.inputs.effects import Effects, Factor
 from sbi_scorematch.likelihood.layout import Layout
+from sbi_scorematch.likelihood.memory import Memory
 from sbi_scorematch.likelihood.network import LearnedLikelihood
 from sbi_scorematch.likelihood.outcomes import OutcomeTransform
 from sbi_scorematch.model import Model
@@ -60,7 +62,7 @@ from sbi_scorematch.storage.cells import Cell, CellBasis, CellScore, RegressionS
 from sbi_scorematch.storage.covariates import covariates_from_state, covariates_to_state
 from sbi_scorematch.storage.effects import SavedRows, record_with_effects
 from sbi_scorematch.storage.migrations import completed, migrate
-from sbi_scorematch.storage.networks import describe_body, rebuild_body, rebuild_row_networks
+from sbi_scorematch.storage.networks import describe_body, rebuild_body
 from sbi_scorematch.storage.quadratic import Quadratic
 
 __all__ = ["Supplied", "append_chunk", "load", "save"]
@@ -116,6 +118,21 @@ def _either(otherwise: _Part, **by_key: _Part) -> _Part:
     return _Part(
         lambda value: choose(lambda key: hasattr(value, key)).write(value),
         lambda node, supplied: choose((node or {}).__contains__).read(node, supplied),
+    )
+
+
+def _module(kind: Callable[..., nn.Module]) -> _Part:
+    """One of our own networks, or null: the `sizes` that it is made from, and its `weights`."""
+
+    def read(node: Any, supplied: Supplied) -> nn.Module:
+        with seeded(0):  # New layers draw their first weights from the global generator.
+            module = kind(**node["sizes"])
+        module.load_state_dict(node["weights"])
+        return module.requires_grad_(False).to(supplied.device)
+
+    return _Part(
+        lambda module: module and {"sizes": module.sizes, "weights": dict(module.state_dict())},
+        lambda node, supplied: node and read(node, supplied),
     )
 
 
@@ -186,6 +203,7 @@ _LIKELIHOOD = _record(
     outcomes=_record(OutcomeTransform, "median scale steps atoms nan_is_outcome"),
     domain=_DOMAIN,
     layers=_tuple(_Part(lambda layer: layer, lambda node, supplied: node.to(supplied.device))),
+    memory=_module(Memory),
 )
 _BASIS = _record(
     Basis,
@@ -209,14 +227,11 @@ _ROWS = _either(
             supports=_tuple(_SUPPORT),
         ),
         outcomes=_tuple(_record(Outcome, "logarithmic location log_scale logits", support=_SUPPORT)),
-        networks=_Part(
-            lambda networks: {"sizes": networks.sizes, "weights": dict(networks.state_dict())},
-            lambda node, supplied: rebuild_row_networks(node).to(supplied.device),
-        ),
+        networks=_module(Networks),
     ),
     typical=_record(SavedRows, "links typical", likelihood=_LIKELIHOOD, box=_DOMAIN),
 )
-_DATA = _record(Data, "x groups lags structure sources num_rows nan_is_outcome withheld", design=_DESIGN)
+_DATA = _record(Data, "x groups lags structure sources num_rows nan_is_outcome withheld steps", design=_DESIGN)
 # Its data are the solution's.
 _MARGINAL = _record(functools.partial(Marginal, None), "floor nodes", rows=_ROWS)  # type: ignore[arg-type]
 _EQUATION = _record(

@@ -11,7 +11,7 @@ from torch.nn import functional
 from sbi_scorematch._common import host
 from sbi_scorematch.fit.effects.outcomes import Support
 from sbi_scorematch.inputs.coefficients import ParameterMap
-from sbi_scorematch.likelihood.layout import Layout
+from sbi_scorematch.likelihood.layout import Layout, of_steps, of_whole_rows
 from sbi_scorematch.priors.domain import Domain
 
 __all__ = ["Context", "Regressors", "predictor_bounds"]
@@ -48,6 +48,7 @@ class Regressors:
     @classmethod
     def fit(cls, mapping: ParameterMap, domain: Domain, predictors: Tensor, conditions: Tensor) -> Regressors:
         """For rows like those with these `predictors` `(N, d)` and `conditions` `(N, c)`."""
+        conditions = of_whole_rows(conditions)
         unlinked = torch.tensor([link == "identity" for link in mapping.links], device="cpu")
         positive = torch.cat([unlinked & (domain.lower >= 0), (conditions > 0).all(0)])
         padding = PADDING * torch.cat([predictors, conditions], 1).abs().median(0).values * positive
@@ -63,7 +64,7 @@ class Regressors:
         """The standardised regressors `(N, m)`."""
         predictors = predictors.clamp(*self.bounds)
         linked = [j for j, link in enumerate(self.links) if link != "identity"]
-        numbers = torch.cat([predictors, conditions], 1)
+        numbers = torch.cat([predictors, of_whole_rows(conditions)], 1)
         logarithms = (numbers[:, self.padding > 0] + self.padding[self.padding > 0]).log()
         theta = ParameterMap((), self.links, predictors).unlinked(predictors)[:, linked]
         return (torch.cat([numbers, logarithms, theta], 1) - self.centre) / self.spread
@@ -102,7 +103,7 @@ class Context:
     def __call__(self, predictors: Tensor, x: Tensor, conditions: Tensor) -> list[Tensor]:
         """For each column of `x` `(N, T, p)`, its inputs `(N, T, ...)`. The first is a one."""
         own = functional.pad(self.regressors(predictors, conditions), (1, 0), value=1.0)
-        parts = [own[:, None].expand(-1, x.shape[1], -1)]
+        parts = [own[:, None].expand(-1, x.shape[1], -1), of_steps(conditions, x.shape[1]).double()]
         columns = zip(self.supports, x.unbind(2), self.scales, strict=True)
         described = [(support.described(column) - centre) / spread for support, column, (centre, spread) in columns]
         if self.layout.grid:

@@ -50,7 +50,7 @@ class Integrand:
     Attributes:
         rows: The likelihood of a row.
         x: `(C n, ...)`.
-        conditions: Of the rows, `(n, c)`.
+        conditions: Of the rows, `(n, ...)`.
         predictors: Of the rows without their effects, `(n, d)`.
         loadings: Of the effects.
         priors: The effects' precision `(q_f, q_f)` for each factor.
@@ -94,7 +94,7 @@ class Integrand:
         return torch.cat([(part @ prior).flatten(1) for part, prior in parts], 1)
 
     def _information(self, predictors: Tensor) -> Tensor:
-        conditions = self.conditions.repeat(len(predictors), 1)
+        conditions = torch.cat([self.conditions] * len(predictors))
         return self.rows.information(predictors.flatten(0, 1), conditions).unflatten(0, predictors.shape[:2])
 
     def _density(self, effects: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
@@ -103,7 +103,7 @@ class Integrand:
         predictors = self.predictors + self.loadings.times(effects)
         chosen = active[:, row_units]
         values, scores = torch.zeros_like(predictors[..., 0]), torch.zeros_like(predictors)
-        conditions = self.conditions.expand(len(effects), -1, -1)[chosen]
+        conditions = self.conditions.expand(len(effects), *self.conditions.shape)[chosen]
         values[chosen], scores[chosen] = self.rows.scores(predictors[chosen], self.x[chosen.flatten()], conditions)
         pulls = self._pulls(effects)
         densities = self._by_unit(values, row_units) - self._by_unit(effects * pulls, effect_units) / 2
@@ -140,7 +140,7 @@ class Integrand:
         parts = []
         for some in predictors.split(max(NODE_ROWS // len(self.x), 1)):
             x = self.x.expand(len(some), *self.x.shape).flatten(0, 1)
-            given = some.flatten(0, 2), x, self.conditions.repeat(len(x) // len(self.conditions), 1)
+            given = some.flatten(0, 2), x, torch.cat([self.conditions] * (len(x) // len(self.conditions)))
             parts.append(self.rows.scores(*given) if gradients else (self.rows.log_likelihoods(*given),))
         return [torch.cat(part).unflatten(0, predictors.shape[:3]) for part in zip(*parts, strict=True)]
 

@@ -98,7 +98,7 @@ class Marginal:
 
     @cached_property
     def conditions(self) -> Tensor:
-        """Of the rows, `(n, c)`."""
+        """Of the rows, `(n, ...)`."""
         return Patterns.of(self.data, self.design.domain).conditions[self.design.patterns]
 
     def __call__(self, theta: Tensor, x: Tensor | None = None, start: Tensor | None = None) -> Terms:

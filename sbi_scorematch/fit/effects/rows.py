@@ -66,7 +66,7 @@ class Networks(nn.Module):
     def __init__(self, inputs: list[int], outputs: list[int], regressors: int, dim: int, steps: bool) -> None:
         super().__init__()
         self.sizes = {"inputs": inputs, "outputs": outputs, "regressors": regressors, "dim": dim, "steps": steps}
-        self.memory = nn.GRU(inputs[0], STATE, bias=False, batch_first=True, device="cpu") if steps else None
+        self.memory = nn.LSTM(inputs[0], STATE, bias=False, batch_first=True, device="cpu") if steps else None
         state = STATE if steps else 0
         self.heads = nn.ModuleList(_Head(size + state, WIDTH, out) for size, out in zip(inputs, outputs, strict=True))
         self.information = _Head(1 + regressors, INFORMATION_WIDTH, dim * (dim + 1))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sbi_scorematch.features.whitening import least_squares
 from sbi_scorematch.fit.effects.marginal import Marginal, Terms
+from sbi_scorematch.likelihood.layout import of_whole_rows
 
 __all__ = ["unlikely_rows"]
 
@@ -28,11 +29,11 @@ def unlikely_rows(marginal: Marginal, terms: Terms, predictors: Tensor, copies: 
     size = len(marginal.data)
     predictors = torch.cat([terms.predictors, predictors]).flatten(0, 1)
     x = torch.cat([marginal.data.x.to(copies), copies.flatten(0, 1)])
-    conditions = marginal.conditions.repeat(len(x) // size, 1)
+    conditions = torch.cat([marginal.conditions] * (len(x) // size))
     surprises = -marginal.rows.log_likelihoods(predictors, x, conditions)
 
     # A row whose law is wide is less likely wherever it lies.
-    numbers = torch.cat([predictors, conditions], 1)
+    numbers = torch.cat([predictors, of_whole_rows(conditions)], 1)
     numbers = ((numbers - numbers.mean(0)) / numbers.std(0)).nan_to_num(0.0, 0.0, 0.0)
     curves = torch.cat([torch.ones_like(numbers[:, :1]), numbers, numbers.abs(), numbers.tanh()], 1)
     surprises = surprises - curves @ least_squares(curves[size:], surprises[size:, None]).double()[:, 0]
