@@ -9,6 +9,7 @@ and for its growing with the parameter.
 from __future__ import annotations
 
 from collections.abc import Sequence
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -18,6 +19,7 @@ from torch import Tensor
 from sbi_scorematch._common import inverse
 from sbi_scorematch.fit.copies import ModelScores
 from sbi_scorematch.fit.dependence import long_run_covariance
+from sbi_scorematch.fit.edge import FALL
 from sbi_scorematch.fit.equation import propagate
 from sbi_scorematch.fit.fit import Fit
 from sbi_scorematch.inputs.data import Data
@@ -31,6 +33,7 @@ DOUBTFUL, LEAST_WEIGHT = 0.05, 0.15  # Below this p-value of the test of fit it 
 # The range of a term's square's variance, over a normal one's. Heavy tails make a row's square a poorer measure. Light
 # ones, as a wide window gives the score, hide how its variance moves with the parameters.
 TAILS = 0.4, 8.0
+EDGE_GROWTH = 0.7  # With it, intervals from 90% to 99% follow a log-likelihood that falls in a straight line.
 
 
 @dataclass(frozen=True)
@@ -149,7 +152,21 @@ def adaptive_variance(fit: Fit, terms: Tensor) -> tuple[Tensor, IntervalShape]:
     if model.least_growth is not None:
         growth = growth.maximum(model.least_growth).where(model.least_growth > 0, growth)
     freedom = (1 / inverse_freedom).nan_to_num(1e9).clamp(1, 1e9)
-    return covariance, IntervalShape(freedom, (1 - hidden).rsqrt(), growth, box.lower, box.upper)
+    shape = IntervalShape(freedom, (1 - hidden).rsqrt(), growth, box.lower, box.upper)
+    return (covariance, shape) if fit.evidence.edge is None else _on_the_edge(covariance, shape, fit.evidence.edge)
+
+
+def _on_the_edge(covariance: Tensor, shape: IntervalShape, distances: Tensor) -> tuple[Tensor, IntervalShape]:
+    """Errors and a shape whose 95% intervals reach so far, wherever the `distances` `(k,)` are not zero."""
+    others = distances == 0
+    errors = distances * EDGE_GROWTH / math.expm1(EDGE_GROWTH * (2 * FALL) ** 0.5)
+    shape = replace(
+        shape,
+        freedom=shape.freedom.where(others, 1e9),
+        inflation=shape.inflation.where(others, 1.0),
+        growth=shape.growth.where(others, EDGE_GROWTH * distances.sign()),
+    )
+    return covariance.where(others.outer(others), errors.square().diag()), shape
 
 
 def _estimated_noise(influence: Tensor, model: ModelScores) -> Tensor:

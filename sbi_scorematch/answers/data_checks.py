@@ -23,7 +23,7 @@ SEPARATION_ROWS = 2000
 def dependence(solution: Solution) -> float | None:
     """How much lags would raise some estimate's variance, if that is clear and the rows are not merely sorted."""
     data = solution.data
-    if data.effects or data.dependent:
+    if data.effects or data.dependent or (data.x == data.x[0]).all():
         return None
     influence = cluster_sums(solution.terms(), data) @ inverse(solution.jacobian).T
     x = data.x.flatten(1)

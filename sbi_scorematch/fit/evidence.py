@@ -12,6 +12,7 @@ from torch import Tensor
 from sbi_scorematch._common import cholesky, host, identity, inverse, thinned
 from sbi_scorematch.fit.centre import Centring
 from sbi_scorematch.fit.copies import Copies
+from sbi_scorematch.fit.edge import distances_to_ends
 from sbi_scorematch.fit.equation import CLEAR_T, Solution
 from sbi_scorematch.fit.local_score import LocalScore, match_score
 from sbi_scorematch.fit.misfit import fit_p_value
@@ -52,6 +53,7 @@ class Evidence:
         unstructured: Whether the rows look like series or sets, though no structure was given.
         held_on_bounds: For each free parameter, the share of new groups' rows that effects take beyond the prior.
         unlikely: The numbers of any observations in tails too thin to learn, given their effects, from the worst on.
+        edge: For data on the edge of the sample space, the `distances_to_ends` of their intervals.
     """
 
     unidentified: Tensor
@@ -71,6 +73,7 @@ class Evidence:
     unstructured: bool = False
     held_on_bounds: Sequence[float] = ()
     unlikely: Sequence[int] = ()
+    edge: Tensor | None = None
 
 
 def gather_evidence(
@@ -111,6 +114,7 @@ def gather_evidence(
     columns = not Layout(tuple(problem.data.x.shape[1:]), problem.data.structure).grid
     mean_residual, gap = _about_the_network(local)
     errors = matched.directions / len(problem.data) ** 0.5 / solution.equation.domain.reach(solution.theta)[:, None]
+    edge = distances_to_ends(problem.data.x, solution.theta, compared, problem.domain) if problem.patterns.plain else None
     return Evidence(
         *identification(matched.statistics, errors, ample=problem.ampleness > 1, stalled=misfit > 0),
         extrapolated=(offsets > 0.7 * offsets.max()).nonzero()[:, 0].tolist() if outside else [],
@@ -120,6 +124,7 @@ def gather_evidence(
         score_doubt=max(_share(local.shape_noise(means.covariance).trace(), local.covariance.trace()), gap),
         fit_p_value=fit_p_value(problem, centring, solution, copies, FIT_DRAWS),
         misfit=misfit,
+        edge=edge if edge is not None and edge.any() else None,
         outlying=outlying(problem.data.x, compared.x),
         impossible=impossible(problem.data.x, compared.x),
         num_compared=len(compared),

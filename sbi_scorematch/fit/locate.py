@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from torch import Tensor
@@ -23,6 +24,7 @@ SPREAD = 0.45  # Of the last rough window, in deviations of one observation's es
 SPREAD_SHARE = 0.7  # Of a batch's rows. The others lie at its centre.
 GROWTH = 1.25  # Of the batches, so that a faint slope shows in the end.
 MAX_STEPS = 30
+PATIENCE = 10  # In steps. Far from the data, a window may only seem to have settled.
 MISFIT_SLACK = 0.1  # In variances of one observation: what an imprecise root may add to the misfit.
 
 
@@ -90,9 +92,10 @@ def _settle(scoring: Scoring, ends: list[Step]) -> Step | None:
         step = scoring.advance(rows, SPREAD_SHARE, SPREAD, rough=True).step
         if any(end.window.apart(step.window.coefficients) < 1 for end in ends):
             return None
-        if _spent(problem) or (step.settled and number > 0):
+        is_far = problem.is_far(step.misfit, step.features)
+        if _spent(problem) or (step.settled and number > (PATIENCE if is_far else 0)):
             break
-        if not problem.is_far(step.misfit, step.features):  # Far from the data, more steps help and more rows do not.
+        if not is_far:  # Far from the data, more steps help and more rows do not.
             growth = min(growth * GROWTH, MAX_GROWTH)
     return step
 
@@ -101,6 +104,9 @@ def _contenders(problem: Problem, found: Search, ends: list[Step]) -> list[Step]
     """The `ends` that neither the features nor the learned likelihood can tell from the best, which comes first."""
     if len(ends) == 1:
         return ends
+    # An end on a bound is no root, so it yields to one inside where the model fits no worse.
+    inner = min((end.misfit for end in ends if _fits(problem, end)), default=math.inf)
+    ends = [end for end in ends if not end.pinned or end.misfit < inner]
     least = min(end.misfit for end in ends)
     features = max(end.features for end in ends)
     deviation = (2 * features) ** 0.5 * (1 / problem.plan.batch + 1 / (2 * len(problem.data)))
@@ -108,7 +114,6 @@ def _contenders(problem: Problem, found: Search, ends: list[Step]) -> list[Step]
 
     likelihood = DataLikelihood.of(problem, found.likelihood, len(found.seen))
     values = [likelihood.at(end.window.coefficients) for end in ends]
-    # An end on a bound is no root, so it yields to one inside that is about as likely.
     ranked = sorted(zip(ends, values, strict=True), key=lambda pair: (pair[0].pinned, -pair[1]))
     return [end for end, value in ranked if value >= max(values) - likelihood.doubt]
 
