@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
@@ -19,6 +20,7 @@ from sbi_scorematch._seeding import as_generator
 from sbi_scorematch.checkpoint import Checkpoint, Training, journal, locked
 from sbi_scorematch.estimate import Estimate, build_estimate
 from sbi_scorematch.estimator import ScoreEstimator
+from sbi_scorematch.fit.attempts import fit_until_precise
 from sbi_scorematch.fit.config import FitConfig
 from sbi_scorematch.fit.effects.fit import fit_effects
 from sbi_scorematch.fit.fit import StoredFitter, fit
@@ -233,7 +235,8 @@ class StructuredScoreInference:
             start: A place to search from, beside those that the fit finds: values for some of the estimates, by name.
             seed: Makes the fit repeatable. Without it, one is drawn from torch's global generator.
             num_simulations: A hard cap on the simulator's rows in all stages. By default 250,000 to 1,000,000,
-                growing with n and d, and fewer if each is long. A smaller budget gives wider intervals.
+                growing with n and d, and fewer if each is long: a fit to series, sets, curves or images stops after
+                4,000 to 20,000 if more would not help. A smaller budget gives wider intervals.
             resume: Go on from the stored simulations, which then count towards `num_simulations`. That is the
                 last fit's by default. A simulator that is no longer the same model is refused.
             checkpoint: A file that gets each finished batch of simulations, so that a killed job loses none. With
@@ -286,7 +289,9 @@ class StructuredScoreInference:
                 missing=missing,
                 by=by,
             )
-            self._check_arguments(arguments, bool(num_rounds or config.needs_network or config.trains_network))
+            uses_network = bool(num_rounds or config.needs_network or config.trains_network)
+            uses_network |= self._spec != NetworkConfig()
+            self._check_arguments(arguments, uses_network)
             if resume and len(self._store):  # The same seed must not make the same simulations again.
                 rng = np.random.default_rng([draw_seed(rng), len(self._store)])
 
@@ -313,7 +318,10 @@ class StructuredScoreInference:
                     if arguments.random:
                         outcome = fit_effects(data, simulate, self._device, config, place, progress)
                     else:
-                        outcome = fit(data, simulate, self._spec, self._device, config, num_rounds, place, progress)
+                        settings = self._spec, self._device, config, num_rounds
+                        attempt = functools.partial(fit, data, simulate, *settings, progress=progress)
+                        may_stop = given is None and not stored and not uses_network
+                        outcome = fit_until_precise(attempt, data, simulate, place) if may_stop else attempt(place)
                     # By now the simulator should have shown every label of the data.
                     if model.known_columns is not None:
                         model.as_numbers(x, missing)
@@ -324,13 +332,13 @@ class StructuredScoreInference:
                         self._training = Training(outcome.last, self._store.batches[-1].round, len(self._store), used)
         return build_estimate(outcome, self._model, used, result_seed, config.num_bootstrap)
 
-    def _check_arguments(self, arguments: Arguments, wants_network: bool) -> None:
+    def _check_arguments(self, arguments: Arguments, uses_network: bool) -> None:
         for name in (name for block in self._model.constrained for name in block.free_names):
             if name in arguments.texts or name in arguments.fixed:
                 raise ValueError(
                     f"{name} stands for part of a constrained block, so it takes no formula or fixed value."
                 )
-        if arguments.random and (wants_network or self._spec != NetworkConfig()):
+        if arguments.random and uses_network:
             raise ValueError("Random effects use no score network. Omit score_estimator, num_rounds and its config.")
 
     def _read(self, x_o: Any, covariates: Any) -> tuple[Model, Any, Any]:

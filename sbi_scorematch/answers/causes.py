@@ -158,10 +158,15 @@ def _in_the_precision(found: Findings) -> Iterator[str]:
         "round drawn from result.proposal()."
     )
     if ratio := dependence(found.record.solution):
+        # Rows that are alike cannot owe their order to the fit. With covariates, a missed effect looks the same.
+        missed = (
+            " Or the fit has missed an effect of the covariates, and the search may be lost: see plot_fit(), and "
+            "try start= or a narrower prior."
+        )
         yield (
             f"The rows' score terms are autocorrelated, so the variances may be {ratio:.1f} times those reported, or "
             'more. For rows in time order pass lags="auto"; for rows that come in groups, clusters=.'
-        )
+        ) + (missed if data.design is not None and data.design.read else "")
     if evidence.unresolved.any():
         yield (
             f"There are too few simulations to show clearly how {found.listed(evidence.unresolved)} act on the data. "

@@ -29,7 +29,7 @@ __all__ = ["fit_effects"]
 
 COPIES_SHARE = 0.55  # Of the budget.
 MAX_COPIES = 400  # They leave under half a per cent of simulation error.
-MAX_NODE_VALUES, ENOUGH_COPIES = 8_000_000, 80  # Beyond the latter, the copies' quadratures evaluate no more than that.
+MAX_NODE_VALUES, ENOUGH_COPIES = 3_000_000, 80  # Beyond the latter, the copies' quadratures evaluate no more than that.
 LEARNING_VALUES, LEAST_LEARNING = 300_000, 20_000  # More would hardly help the network. The latter is in rows.
 FIRST_SHARE = 0.12  # Of the copies. They tell roughly where centring moves the root.
 MAX_GROWTH = 0.5  # Of a standard error's logarithm, over one standard error.
