@@ -21,6 +21,7 @@ LIMITS = {
     "levels of several factors": (5000, "Fit a random sample of the groups, or keep one grouping factor."),
     "effects outside the largest factor": (5000, "Drop some random slopes."),
     "values in a design matrix": (200_000_000, "Fit a random sample of the rows, or use fewer terms."),
+    "predicted values": (500_000, "Return fewer quantities, or fewer steps of each."),
     "replicates": (1_000_000, "A few thousand are enough for any interval."),
 }
 

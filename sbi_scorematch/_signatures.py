@@ -16,6 +16,7 @@ __all__ = [
     "covariate_form",
     "fixed_seed",
     "keyword_defaults",
+    "passing_on",
     "seed_choices",
     "seed_keywords",
     "take_rows",
@@ -40,6 +41,13 @@ def keyword_defaults(function: Callable[..., Any]) -> dict[str, Any]:
         return {}
     after_theta = list(signature.parameters.values())[1:]
     return {p.name: p.default for p in after_theta if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+
+
+def passing_on(function: Callable[..., Any]) -> inspect.Signature:
+    """The signature of a wrapper that takes theta, and passes its keywords on to `function`."""
+    parameter = inspect.Parameter
+    after = [parameter(key, parameter.KEYWORD_ONLY, default=x) for key, x in keyword_defaults(function).items()]
+    return inspect.Signature([parameter("theta", parameter.POSITIONAL_ONLY), *after])
 
 
 def seed_choices(function: Callable[..., Any]) -> list[tuple[str, ...]]:

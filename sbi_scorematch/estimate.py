@@ -19,9 +19,12 @@ from sbi_scorematch._checks import check_count, check_range, resolve_device
 from sbi_scorematch._common import host, inverse, warn
 from sbi_scorematch._limits import check_limit
 from sbi_scorematch._seeding import as_generator
-from sbi_scorematch.answers import delta, fit_plots, plots, predictions
+from sbi_scorematch.answers import delta, fit_plots, fitted, plots
 from sbi_scorematch.answers.bootstrap import bootstrap_roots
 from sbi_scorematch.answers.coverage import CoverageReport, check_coverage
+from sbi_scorematch.answers.hidden.function import with_sites
+from sbi_scorematch.answers.hidden.predict import predict
+from sbi_scorematch.answers.hidden.prediction import Prediction
 from sbi_scorematch.answers.hypotheses import NULL_DRAWS, ScoreTest, TestResult, ratio_test, read_hypothesis
 from sbi_scorematch.answers.profile import Profile, trace_profile
 from sbi_scorematch.answers.record import Record
@@ -270,7 +273,7 @@ class Estimate(Summary):
             result.fitted_parameters({"dose": [0.5, 2.5]})
             ```
         """
-        return predictions.parameter_table(self._recorded("fitted_parameters"), covariates)
+        return fitted.parameter_table(self._recorded("fitted_parameters"), covariates)
 
     def simulate(self, covariates: Any = None, num_datasets: int = 1, *, seed: int | None = None) -> Any:
         """Outcomes `(num_datasets, rows, ...)` from the fitted model, for the data's rows or for new `covariates`.
@@ -283,7 +286,36 @@ class Estimate(Summary):
             ```
         """
         count = positive_integer("num_datasets", num_datasets)
-        return predictions.outcomes(self._recorded("simulate"), covariates, count, self._rng(seed))
+        return fitted.outcomes(self._recorded("simulate"), covariates, count, self._rng(seed))
+
+    def predict(
+        self,
+        function: Callable[..., Any] | str | Sequence[str] | None = None,
+        *,
+        num_simulations: int | None = None,
+        seed: int | None = None,
+        show_progress_bars: bool | None = None,
+    ) -> Prediction:
+        """Whatever else the simulator knows, given the data: hidden states, forecasts, values in gaps, classes.
+
+        The intervals include the uncertainty of the estimate, and are calibrated on held-out simulations.
+
+        Args:
+            function: Is called as the simulator is, and returns the same observation and a dict of quantities, each
+                `(batch,)` or `(batch, positions)`. One that is at least as long as a series is aligned with its steps.
+                For a Pyro model, the names of latent or deterministic sites; by default all.
+            num_simulations: The most to spend.
+            seed: For the simulations and the training.
+            show_progress_bars: Whether to show one. By default, if the fit did.
+        """
+        record = self._recorded("predict")
+        if not callable(function):
+            function = with_sites(record.model, function)
+        shown = record.model.show_progress_bars if show_progress_bars is None else show_progress_bars
+        shape = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+        with tqdm(desc="predict", total=1.0, bar_format=shape, disable=not shown) as bar:
+            budget = self._budget(num_simulations)
+            return predict(record, function, budget, self._rng(seed), lambda share: bar.update(min(share, 1 - bar.n)))
 
     def random_effects(self, factor: str | None = None) -> pd.DataFrame:
         """Each group's effects, on the scales of the links, each followed by its `_std_error`.
@@ -291,7 +323,7 @@ class Estimate(Summary):
         They are the means and deviations given the data, with the estimates taken as known, as in lme4. The grouping
         `factor` may be left out if there is one.
         """
-        return predictions.effects_table(self._recorded("random_effects"), factor)
+        return fitted.effects_table(self._recorded("random_effects"), factor)
 
     def plot_random_effects(self, level: float = 0.95, axes: Any = None, *, factor: str | None = None) -> np.ndarray:
         """Plot each of the `random_effects` with its intervals, by groups in order of the first; return the axes."""
@@ -311,8 +343,8 @@ class Estimate(Summary):
             result.plot_qq()
             ```
         """
-        observed, fitted = self._beside_simulations("plot_qq", column, None, seed)
-        return fit_plots.quantiles(observed.ravel(), fitted.ravel(), label, ax)
+        observed, simulated = self._beside_simulations("plot_qq", column, None, seed)
+        return fit_plots.quantiles(observed.ravel(), simulated.ravel(), label, ax)
 
     def plot_fit(self, covariate: Any, column: int = 0, ax: Axes | None = None, *, seed: int | None = None) -> Axes:
         """Plot the observed and the fitted means of one `column` of the data, by levels or bins of a `covariate`.
@@ -322,9 +354,9 @@ class Estimate(Summary):
             result.plot_fit("dose")
             ```
         """
-        values = predictions.covariate_column(self._recorded("plot_fit").data, covariate)
-        observed, fitted = self._beside_simulations("plot_fit", column, PLOTTED_DATASETS, seed)
-        means = (pd.DataFrame(part).mean(axis=1).to_numpy() for part in (observed, fitted))
+        values = fitted.covariate_column(self._recorded("plot_fit").data, covariate)
+        observed, simulated = self._beside_simulations("plot_fit", column, PLOTTED_DATASETS, seed)
+        means = (pd.DataFrame(part).mean(axis=1).to_numpy() for part in (observed, simulated))
         return fit_plots.by_covariate(values, next(means), next(means).reshape(-1, len(values)), ax)
 
     def plot_series(self, column: int = 0, axes: Any = None, *, index: int = 0, seed: int | None = None) -> np.ndarray:
@@ -333,8 +365,8 @@ class Estimate(Summary):
         check_count("index", index, least=0)
         if index >= len(data) or data.x.shape[1] < 4:
             raise ValueError(f"The data, of shape {tuple(data.x.shape)}, hold no series number {index}.")
-        observed, fitted = self._beside_simulations("plot_series", column, PLOTTED_DATASETS, seed, along_time=True)
-        return fit_plots.series(observed[index], fitted[index :: len(data)], axes)
+        observed, simulated = self._beside_simulations("plot_series", column, PLOTTED_DATASETS, seed, along_time=True)
+        return fit_plots.series(observed[index], simulated[index :: len(data)], axes)
 
     def plot_training(self, axes: Any = None) -> np.ndarray:
         """Plot each round's training and validation loss; return one axes a round."""
@@ -449,8 +481,8 @@ class Estimate(Summary):
         else:
             count = min(copies, max(PLOTTED_VALUES // data.x.numel(), 20)) * len(data)
         simulated = record.replicate(record.theta, count, purpose, self._rng(seed))
-        observed, fitted = (host(x.reshape(-1, steps, width)[..., column]).numpy() for x in (data.x, simulated))
-        return observed, fitted
+        observed, made = (host(x.reshape(-1, steps, width)[..., column]).numpy() for x in (data.x, simulated))
+        return observed, made
 
     def _budget(self, num_simulations: int | None) -> int:
         if num_simulations is None:

@@ -117,6 +117,7 @@ class StructuredScoreInference:
             adapter,
             constrained=constrained,
             show_progress_bars=show_progress_bars,
+            network_device=self._device,
         )
         self._store = Store()
         self._summary = monitor.empty_summary()

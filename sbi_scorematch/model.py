@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._checks import device_or_cpu
+from sbi_scorematch._seeding import CPU
 from sbi_scorematch.inputs.arrays import as_pandas
 from sbi_scorematch.inputs.columns import Columns, lay_out
 from sbi_scorematch.inputs.fields import read_fields
@@ -44,6 +45,7 @@ class Model:
         columns: The names and labels of appended or loaded simulations. See `known_columns`.
         constrained: The simulator's blocks of parameters for which free ones stand in.
         show_progress_bars: Whether later questions show their progress. A file does not hold this.
+        network_device: Where they train networks. Nor does it hold this.
     """
 
     names: tuple[str, ...]
@@ -56,6 +58,7 @@ class Model:
     columns: Columns | None = None
     constrained: tuple[Constrained, ...] = ()
     show_progress_bars: bool = True
+    network_device: torch.device = CPU
 
     def __post_init__(self) -> None:
         if self.simulator is not None and self.columns is not None and self.simulator.columns == Columns():
@@ -66,6 +69,12 @@ class Model:
         """`columns` with all that the simulator has shown since, or None if there are neither names nor labels."""
         columns = self.columns if self.simulator is None else self.simulator.columns
         return None if columns == Columns() else columns
+
+    @property
+    def stand_in(self) -> Prior:
+        """For the prior. Only a few plausible parameters are needed to learn how a function is called."""
+        box = self.domain
+        return Prior(TruncatedNormal(box.centre, torch.diag(box.scale**2), box, self.dtype, self.device), self.names)
 
     def observations(
         self, x_o: Any, event_shape: tuple[int, ...] | None, missing: str = "raise", *, await_labels: bool = False
@@ -140,10 +149,10 @@ class Model:
         names, domain, dtype = state["names"], state["domain"], _DTYPES[state["dtype"]]
         device = device_or_cpu(state["device"])
         kept = {key: state[key] for key in ("arrange", "columns", "constrained")}
+        model = cls(names, domain, dtype, device, lost_simulator=state["had_simulator"] and function is None, **kept)
         if function is None:
-            return cls(names, domain, dtype, device, lost_simulator=state["had_simulator"], **kept)
-        # The adapter needs only a few plausible parameters to learn how the function is called.
-        stand_in = Prior(TruncatedNormal(domain.centre, torch.diag(domain.scale**2), domain, dtype, device), names)
+            return model
         function = on_free_parameters(function, state["constrained"])
-        simulator = Simulator(function, stand_in, exclude_invalid_x=state["exclude_invalid_x"])
-        return cls(names, domain, dtype, device, simulator, **kept)
+        return replace(
+            model, simulator=Simulator(function, model.stand_in, exclude_invalid_x=state["exclude_invalid_x"])
+        )

@@ -8,8 +8,8 @@ and for its growing with the parameter.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch

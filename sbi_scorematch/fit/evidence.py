@@ -114,7 +114,9 @@ def gather_evidence(
     columns = not Layout(tuple(problem.data.x.shape[1:]), problem.data.structure).grid
     mean_residual, gap = _about_the_network(local)
     errors = matched.directions / len(problem.data) ** 0.5 / solution.equation.domain.reach(solution.theta)[:, None]
-    edge = distances_to_ends(problem.data.x, solution.theta, compared, problem.domain) if problem.patterns.plain else None
+    edge = (
+        distances_to_ends(problem.data.x, solution.theta, compared, problem.domain) if problem.patterns.plain else None
+    )
     return Evidence(
         *identification(matched.statistics, errors, ample=problem.ampleness > 1, stalled=misfit > 0),
         extrapolated=(offsets > 0.7 * offsets.max()).nonzero()[:, 0].tolist() if outside else [],

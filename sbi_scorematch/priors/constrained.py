@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from inspect import Parameter, Signature
+from inspect import Signature
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.distributions import Beta, Normal, biject_to
 
 from sbi_scorematch._common import host
-from sbi_scorematch._signatures import keyword_defaults
+from sbi_scorematch._signatures import passing_on
 from sbi_scorematch.priors.prior import Prior, validated_names
 from sbi_scorematch.priors.prior_blocks import Block, TorchBlock, split_into_blocks
 
@@ -87,10 +87,7 @@ class OnFreeParameters:
 
     @property
     def __signature__(self) -> Signature:
-        after = [
-            Parameter(key, Parameter.KEYWORD_ONLY, default=x) for key, x in keyword_defaults(self.function).items()
-        ]
-        return Signature([Parameter("theta", Parameter.POSITIONAL_ONLY), *after])
+        return passing_on(self.function)
 
     def __call__(self, theta: Any, **keywords: Any) -> Any:
         return self.function(natural_values(theta, self.blocks), **keywords)

@@ -130,6 +130,7 @@ class PyroModel:
         self._shared_steps = shared_steps(simulated, roles, [*sources, *(c.name for c in covariates)], self._length)
         build = PyroRegressionSimulator if covariates else PyroSimulator
         self.simulator: Any = build(batcher, examiner.traces[0], roles, layout)
+        self.simulator.has_effects = self.indexed is not None
         if self.indexed and covariates:
             self.simulator = OnTable(self.simulator, self._columns)
         if self.constrained:

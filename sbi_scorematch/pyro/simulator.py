@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
+import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -13,6 +15,8 @@ from torch import Tensor
 from sbi_scorematch._common import warn
 from sbi_scorematch.inputs.arrays import as_real_tensor
 from sbi_scorematch.pyro.batching import Batcher
+from sbi_scorematch.pyro.examiner import quoted
+from sbi_scorematch.pyro.families import families
 from sbi_scorematch.pyro.program import COVARIATES, Trace
 from sbi_scorematch.pyro.site_layout import SiteLayout
 from sbi_scorematch.pyro.structure import Structure
@@ -28,12 +32,17 @@ class _Simulator:
 
     Attributes:
         vectorised: Whether a batch takes one run of the model.
+        has_effects: Whether the model was rewritten for its random effects.
     """
+
+    has_effects = False
 
     def __init__(self, batcher: Batcher, trace: Trace, structure: Structure, layout: SiteLayout) -> None:
         self._batcher = batcher
         self._structure = structure
         self._layout = layout
+        self._trace = trace
+        self._wanted: dict[str, list[str]] = {}
         self._dim = len(structure.parameter_names)
         self._width = sum(covariate.width for covariate in batcher.program.covariates)
         self._dtypes = {name: trace[name].value.dtype for name in structure.parameters}
@@ -47,7 +56,35 @@ class _Simulator:
                 "the parameters, which is slow. Avoid `if` on sampled values, `.item()`, NumPy and pandas."
             )
 
-    def _run(self, theta: Any, covariates: Any) -> Tensor:
+    def with_sites(self, names: Sequence[str] | None) -> Self:
+        """The same, but that it also returns a dict of the sites or numbered families with these `names`."""
+        roles = self._structure
+        own = [name for name in self._trace if name not in {*roles.parameters, *roles.observed}]
+        own = [name for name in own if name in roles.row_axes or self._trace[name].is_deterministic]
+        if self.has_effects:  # Outside the rows' plate, a site would see stand-ins for the effects and their spreads.
+            own = [name for name in own if self._row_axis(name) is not None]
+        numbered = families(own)
+        single = {name: [name] for name in own if not any(name in members for members in numbered.values())}
+        known = {**numbered, **{name: [name] for name in own}}
+        unknown = [name for name in names or () if name not in known]
+        if unknown or not known:
+            raise ValueError(
+                f"There is no site {quoted(unknown) or 'at all'} to predict. The latent and deterministic sites of an "
+                f"observation are {quoted([*numbered, *single]) or 'none'}. Effects of groups are in random_effects()."
+            )
+        simulator = copy.copy(self)
+        simulator._wanted = {name: known[name] for name in names} if names else numbered | single
+        return simulator
+
+    def _row_axis(self, name: str) -> int | None:
+        frames = [frame for frame in self._trace[name].plates if frame.name == self._structure.plate]
+        if name in self._structure.row_axes or not frames:
+            return self._structure.row_axes.get(name)
+        site = self._trace[name]  # `pyro.deterministic` takes all axes for one event.
+        sizes = (1, self._structure.num_rows)
+        return next((axis for axis, size in enumerate(site.value.shape) if size in sizes), None)
+
+    def _run(self, theta: Any, covariates: Any) -> Any:
         theta = theta if isinstance(theta, Tensor) else as_real_tensor(theta, "theta")
         if theta.ndim not in (1, 2) or theta.shape[-1] != self._dim or len(theta) == 0:
             raise ValueError(f"theta has shape {tuple(theta.shape)}, but must have shape (B, {self._dim}).")
@@ -59,11 +96,13 @@ class _Simulator:
             values[COVARIATES] = covariates.reshape(-1, 1, self._width)
         with torch.no_grad():
             pieces = zip(*(value.split(self._piece) for value in values.values()), strict=True)
-            x = torch.cat([self._simulate(dict(zip(values, piece, strict=True))) for piece in pieces])
+            outputs = [self._simulate(dict(zip(values, piece, strict=True))) for piece in pieces]
+        x, *sites = (torch.cat(parts) if theta.ndim == 2 else parts[0][0] for parts in zip(*outputs, strict=True))
         x = x if x.is_floating_point() else x.to(next(iter(self._dtypes.values())))
-        return x if theta.ndim == 2 else x[0]
+        return (x, dict(zip(self._wanted, sites, strict=True))) if self._wanted else x
 
-    def _simulate(self, values: Mapping[str, Tensor]) -> Tensor:
+    def _simulate(self, values: Mapping[str, Tensor]) -> list[Tensor]:
+        """The observations, and then the wanted sites."""
         device = self._batcher.program.device
         size = len(next(iter(values.values())))
         parameters = {name: values[name].to(dtype, copy=True).to(device) for name, dtype in self._dtypes.items()}
@@ -74,10 +113,19 @@ class _Simulator:
             if axis := self._structure.row_axes[name]:
                 rows[name] = rows[name].reshape(size, *shape[:axis], -1, *shape[axis:]).movedim(axis + 1, 1)
             rows[name] = rows[name].reshape(size, -1, math.prod(shape))[:, 0]  # an uncut plate has more rows
-        return self._layout.join_sites(rows)
+        wanted = [[self._first_row(name, rows[name]) for name in members] for members in self._wanted.values()]
+        return [self._layout.join_sites(rows), *(torch.stack(own, 1) if len(own) > 1 else own[0] for own in wanted)]
+
+    def _first_row(self, name: str, values: Tensor) -> Tensor:
+        """A site's flat `values` `(B, k)` as `(B, *shape)`, without the axis of the rows."""
+        shape, axis = list(self._trace[name].value.shape), self._row_axis(name)
+        if axis is None:
+            return values.reshape(len(values), *shape)
+        shape[axis] = -1
+        return values.reshape(len(values), *shape).select(axis + 1, 0)
 
     def _observed(self, trace: Trace) -> dict[str, Tensor]:
-        return {name: trace[name].value for name in self._structure.observed}
+        return {name: trace[name].value for name in itertools.chain(self._structure.observed, *self._wanted.values())}
 
 
 class PyroSimulator(_Simulator):
@@ -100,9 +148,13 @@ class PyroRegressionSimulator(_Simulator):
 class OnTable:
     """A `simulator` whose covariates are some `columns` of a DataFrame."""
 
-    simulator: Callable[..., Tensor]
+    simulator: Any
     columns: list[str]
 
     def __call__(self, theta: Any, covariates: Any) -> Tensor:
         """As the simulator's."""
         return self.simulator(theta, covariates[self.columns].to_numpy())
+
+    def with_sites(self, names: Sequence[str] | None) -> OnTable:
+        """As the simulator's."""
+        return OnTable(self.simulator.with_sites(names), self.columns)

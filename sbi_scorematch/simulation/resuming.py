@@ -21,7 +21,7 @@ from sbi_scorematch.simulation.budget import BudgetedSimulator
 from sbi_scorematch.simulation.store import Batch, Replay
 from sbi_scorematch.simulation.table import Table
 
-__all__ = ["require_same_model"]
+__all__ = ["differ_in_distribution", "require_same_model"]
 
 CHANGED = (
     "The simulator has changed: it is not the model that made the stored simulations, and a resumed fit would mix the "
@@ -104,7 +104,7 @@ def _compare(simulate: BudgetedSimulator, stored: Batch, rewritten: bool) -> Non
     run = simulate.simulator.run
     new = Table(*run(old.theta, simulate.rng, lambda *chunk: valid.append(chunk[2]), covariates=covariates))
     rows = torch.cat(valid)
-    if _differ_in_distribution(new.theta, _summarised(old.x[rows]), _summarised(new.x)):
+    if differ_in_distribution(new.theta, old.x[rows], new.x):
         raise ValueError(CHANGED)
     simulate.store.add(new, stored.design, None if patterns is None else patterns[rows])
     simulate.earlier.append(simulate.store.batches[-1])
@@ -128,14 +128,14 @@ def _summarised(x: Tensor) -> Tensor:
     return torch.cat([thinned(x.T, KEPT_COLUMNS).T, level, roughness], 1)
 
 
-def _differ_in_distribution(theta: Tensor, old: Tensor, new: Tensor) -> bool:
-    """Test pairs of simulations `(N, p)` at `theta` `(N, d)` for another level, spread or dependence of neighbours.
+def differ_in_distribution(theta: Tensor, old: Tensor, new: Tensor) -> bool:
+    """Test pairs of simulations `(N, ...)` at `theta` `(N, d)` for another level, spread or dependence of neighbours.
 
     Under one model, either of a pair is as likely to be the old one. So every difference below is symmetric, and
     Hoeffding's bound on the sums holds whatever the model is.
     """
     context = np.column_stack([np.ones(len(theta)), _ranks(theta.numpy())])
-    values = _ranks(torch.cat([old, new]).nan_to_num(-math.inf).numpy())
+    values = _ranks(torch.cat([_summarised(old), _summarised(new)]).nan_to_num(-math.inf).numpy())
     both = np.tile(context, (2, 1))
     residuals = _ranks(values - both @ np.linalg.lstsq(both, values, rcond=None)[0])
     parts = [values, residuals, np.abs(residuals), residuals * np.roll(residuals, 1, 1)]

@@ -5,6 +5,7 @@ To change a key, or the meaning of a value, raise `FORMAT_VERSION` and add a mig
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
 import operator
@@ -153,7 +154,9 @@ _MODEL_STATE = _record(
 )
 _MODEL = _Part(
     lambda model: _MODEL_STATE.write(model.state()),
-    lambda node, supplied: Model.from_state(_MODEL_STATE.read(node, supplied), supplied.simulator),
+    lambda node, supplied: dataclasses.replace(
+        Model.from_state(_MODEL_STATE.read(node, supplied), supplied.simulator), network_device=supplied.device
+    ),
 )
 _CPU_NETWORK = _record(
     ScoreNetwork,

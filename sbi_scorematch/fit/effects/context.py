@@ -14,7 +14,7 @@ from sbi_scorematch.inputs.coefficients import ParameterMap
 from sbi_scorematch.likelihood.layout import Layout, of_steps, of_whole_rows
 from sbi_scorematch.priors.domain import Domain
 
-__all__ = ["Context", "Regressors", "predictor_bounds"]
+__all__ = ["MAX_LOGIT", "Context", "Regressors", "predictor_bounds"]
 
 MAX_LOGIT = 16.0  # Beyond it, float32 rounds a probability to one.
 PADDING = 1e-3  # Of a number's median. It keeps the logarithm of a zero finite.

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import identity, inverse, symmetric
+from sbi_scorematch._common import cholesky, identity, inverse, standard_normal, symmetric
 from sbi_scorematch.fit.coordinates import Coordinates
 from sbi_scorematch.fit.effects.integral import Integrand
 from sbi_scorematch.fit.effects.normal import Loadings, Normal
@@ -113,6 +114,21 @@ class Marginal:
         *tensors, means, deviations = zip(*found, strict=True)
         by_factor = ([torch.cat(own) for own in zip(*lists, strict=True)] for lists in (means, deviations))
         return Terms._make([*map(torch.cat, tensors), *by_factor])
+
+    def draw_predictors(self, theta: Tensor, start: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+        """The rows' predictors `(count, n, d)` at `theta`, with effects from a normal law like that given the data."""
+        loadings, priors = self._loadings, self._priors(theta)
+        predictors = self(theta, start=start).predictors[0]
+        information = self.rows.information(predictors, self.conditions)
+        values, axes = torch.linalg.eigh(information)
+        roots = axes * values.clamp(min=0).sqrt()[:, None]
+        pulls = loadings.pull_back((roots @ standard_normal(rng, count, *predictors.shape, 1))[..., 0])
+        factors = zip(loadings.shapes, priors, strict=True)
+        pulls += torch.cat(
+            [(standard_normal(rng, count, *s) @ cholesky(prior).T).flatten(1) for s, prior in factors], 1
+        )
+        normal = Normal(loadings, information[None], priors)
+        return predictors + loadings.times(torch.cat([normal.solve(pull[None]) for pull in pulls]))
 
     def information(self, theta: Tensor, terms: Terms) -> Tensor:
         """That `(k, k)` of the data at `theta`, where they have these `terms`, were their rows normal.

@@ -143,11 +143,29 @@ class Outcome:
         with_tail = own.logaddexp(other).where(is_end.any(1).to(own.device) & ~is_nan, own)
         return with_tail.where(is_class | is_gap, other)
 
+    def draw(self, inputs: Tensor, outputs: Tensor, uniforms: Tensor, stretch: float = 1.0) -> Tensor:
+        """S values `(N, S)` from `uniforms` `(S, 3)`, with the mixture's spread times `stretch`. All is on the host."""
+
+        def chosen(logits: Tensor, uniform: Tensor) -> Tensor:
+            return (uniform[:, None] > logits.softmax(-1).cumsum(-1)[:, None, :-1]).sum(2)
+
+        classes = self.support.classes
+        if self.support.closed:
+            return classes[chosen(outputs + inputs @ self.logits, uniforms[:, 0])]
+        logits, means, logs = _components(outputs[:, len(classes) + 1 :])
+        component = chosen(logits, uniforms[:, 1])
+        z = means.gather(1, component) + logs.exp().gather(1, component) * torch.special.ndtri(uniforms[:, 2])
+        middle = (logits.softmax(-1) * means).sum(1, keepdim=True)
+        residuals = LINEAR_RANGE * ((middle + stretch * (z - middle)) / LINEAR_RANGE).sinh()
+        x = (inputs @ self.location)[:, None] + (inputs @ self.log_scale).clamp(-100, 100).exp()[:, None] * residuals
+        x = self.support.unit * x.sinh() if self.logarithmic else x
+        x = (x.round() if self.support.whole else x).clamp(*self.support.limits)
+        kind = chosen(outputs[:, : len(classes) + 1], uniforms[:, 0])
+        return x.where(kind == len(classes), functional.pad(classes, (0, 1))[kind])
+
     def _mixture(self, x: Tensor, is_end: Tensor, inputs: Tensor, outputs: Tensor) -> Tensor:
         """The log density or probability of `x`, or of the tail beyond it if it `is_end` `(N, 2)`: lower or upper."""
-        shift, log_stretch, logits, means, logs = outputs.split([1, 1, *[COMPONENTS] * 3], -1)
-        means = shift + means * log_stretch.clamp(*LOG_DEVIATIONS).exp()
-        logs = (logs + log_stretch).clamp(*LOG_DEVIATIONS)
+        logits, means, logs = _components(outputs)
         precisions = (-logs).exp()
         location = inputs @ self.location
         log_scale = (inputs @ self.log_scale).clamp(-100, 100)
@@ -194,6 +212,12 @@ class Outcome:
             log_scale = log_scale + _least_squares(inputs, (weights * squares - 1) * 0.75, torch.ones_like(y))
         terms = self._log_slope(x) + precisions.log() / 2 + (FREEDOM + 1) / 2 * weights.log()
         return replace(self, location=location, log_scale=log_scale), float(terms.mean().nan_to_num(-math.inf))
+
+
+def _components(outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The logits, means and log deviations `(N, K)` of a mixture, from a network's `outputs`."""
+    shift, log_stretch, logits, means, logs = outputs.split([1, 1, *[COMPONENTS] * 3], -1)
+    return logits, shift + means * log_stretch.clamp(*LOG_DEVIATIONS).exp(), (logs + log_stretch).clamp(*LOG_DEVIATIONS)
 
 
 def _matches(x: Tensor, classes: Tensor) -> Tensor:

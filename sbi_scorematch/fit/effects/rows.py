@@ -13,7 +13,7 @@ from sbi_scorematch._common import host, identity
 from sbi_scorematch.fit.effects.context import Context
 from sbi_scorematch.fit.effects.outcomes import Outcome
 
-__all__ = ["Networks", "RowLikelihood", "Rows"]
+__all__ = ["Head", "Networks", "RowLikelihood", "Rows", "squashed"]
 
 WIDTH, STATE, INFORMATION_WIDTH = 48, 24, 16
 CHUNK_VALUES = 8192
@@ -33,7 +33,7 @@ class Rows(Protocol):
         """Fisher's information `(N, d, d)` about the predictors."""
 
 
-class _Head(nn.Module):
+class Head(nn.Module):
     """Two hidden layers beside a linear map. The first input is a one, and stands in for biases."""
 
     def __init__(self, inputs: int, width: int, outputs: int) -> None:
@@ -47,7 +47,8 @@ class _Head(nn.Module):
         nn.init.normal_(self.direct.weight[:, 0], std=0.3)  # The mixture's components must start apart.
 
     def forward(self, inputs: Tensor) -> Tensor:
-        hidden = functional.silu(self.first(_squashed(inputs)))
+        """The outputs `(N, outputs)`."""
+        hidden = functional.silu(self.first(squashed(inputs)))
         hidden = hidden + functional.silu(self.second(hidden))
         return self.last(hidden) + self.direct(2 * SQUASH * (inputs / (2 * SQUASH)).asinh())
 
@@ -68,8 +69,8 @@ class Networks(nn.Module):
         self.sizes = {"inputs": inputs, "outputs": outputs, "regressors": regressors, "dim": dim, "steps": steps}
         self.memory = nn.LSTM(inputs[0], STATE, bias=False, batch_first=True, device="cpu") if steps else None
         state = STATE if steps else 0
-        self.heads = nn.ModuleList(_Head(size + state, WIDTH, out) for size, out in zip(inputs, outputs, strict=True))
-        self.information = _Head(1 + regressors, INFORMATION_WIDTH, dim * (dim + 1))
+        self.heads = nn.ModuleList(Head(size + state, WIDTH, out) for size, out in zip(inputs, outputs, strict=True))
+        self.information = Head(1 + regressors, INFORMATION_WIDTH, dim * (dim + 1))
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ class RowLikelihood:
         """The log-likelihoods `(N,)` of `x` `(N, T, p)` given its `inputs`, on the device."""
         sent = [part.float().to(self.device) for part in inputs]
         if self.networks.memory is not None:
-            state = self.networks.memory(_squashed(sent[0]))[0]
+            state = self.networks.memory(squashed(sent[0]))[0]
             sent = [torch.cat([part, state], 2) for part in sent]
         terms = []
         for column, (outcome, head) in enumerate(zip(self.outcomes, self.networks.heads, strict=True)):
@@ -148,5 +149,6 @@ class RowLikelihood:
         return list(zip(predictors.split(size), self.context.steps(x).split(size), conditions.split(size), strict=True))
 
 
-def _squashed(inputs: Tensor) -> Tensor:
+def squashed(inputs: Tensor) -> Tensor:
+    """The `inputs`, levelling off at a few deviations."""
     return SQUASH * (inputs / SQUASH).tanh()

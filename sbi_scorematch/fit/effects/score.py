@@ -82,6 +82,10 @@ class MarginalLikelihood:
         shares = (values[0] / torch.bincount(units))[units] - self._bias @ move / len(units)
         return shares, float(self._bias @ move) ** 2
 
+    def draw_predictors(self, theta: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+        """As `Marginal.draw_predictors`."""
+        return self._marginal.draw_predictors(theta, self.terms.predictors, count, rng)
+
     def fall(self, held: Hypothesis) -> float:
         """By how much the highest log-likelihood under a hypothesis is below that at the root."""
         top = float(self.terms.log_likelihoods.sum() - self._bias @ self._root)

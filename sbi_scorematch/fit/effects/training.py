@@ -22,10 +22,11 @@ from sbi_scorematch.score_network.optimizer import Optimizer
 from sbi_scorematch.score_network.training import History
 from sbi_scorematch.simulation.table import PatternTable
 
-__all__ = ["learn_rows"]
+__all__ = ["learn_rows", "minimise"]
 
 REGRESSION_ROWS = 10_000  # Or steps.
-BATCH_VALUES, LEAST_BATCH = 1024, 64  # The latter is in rows.
+LEAST_REGRESSED = 64  # In rows.
+BATCH_VALUES, LEAST_BATCH = 1024, 20  # The latter is in rows.
 STEPS, MAX_STEPS = 2.0, 1000  # The former is times the root of the number of values.
 INFORMATION_STEPS, INFORMATION_VALUES = 100, 40_000
 RATE, WARM_UP, MAX_NORM = 0.01, 10, 2.0
@@ -46,7 +47,7 @@ def learn_rows(
     x = context.steps(table.x)
     width = x[0].numel()
 
-    first = slice(max(REGRESSION_ROWS // x.shape[1], LEAST_BATCH))
+    first = slice(max(REGRESSION_ROWS // x.shape[1], LEAST_REGRESSED))
     rows = _untrained(context, context(predictors[first], x[first], conditions[first]), x[first], rng)
     rows.networks.to(device)
 
@@ -57,7 +58,7 @@ def learn_rows(
         tensor for name, tensor in rows.networks.named_parameters() if not name.startswith("information")
     ]
     steps = min(int(STEPS * x.numel() ** 0.5), MAX_STEPS)
-    history = _minimise(loss, weights, len(x), steps, max(BATCH_VALUES // width, LEAST_BATCH), rng)
+    history = minimise(loss, weights, len(x), steps, max(BATCH_VALUES // width, LEAST_BATCH), rng)
 
     first = slice(max(INFORMATION_VALUES // width, 2 * BATCH_VALUES))
     scores = rows.scores(predictors[first], x[first], conditions[first])[1]
@@ -94,13 +95,13 @@ def _with_information(
         white = triangles @ (scores[picks.to(rows.device)] * (-logs).exp())[:, :, None]
         return (white[:, :, 0].square() / 2 + logs).sum(1).mean()
 
-    _minimise(
+    minimise(
         loss, list(rows.networks.information.parameters()), len(scores), INFORMATION_STEPS, 4 * BATCH_VALUES, rng, 3
     )
     return rows
 
 
-def _minimise(
+def minimise(
     loss: Callable[[Tensor], Tensor],
     weights: list[Tensor],
     count: int,

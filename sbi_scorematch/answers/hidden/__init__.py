@@ -1,0 +1,1 @@
+"""What else the simulator knows, given the data. Start at `predict.py`."""

@@ -1,0 +1,181 @@
+"""Call a user's function that returns an observation and further quantities, as a simulator is called."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_scorematch._common import inverse
+from sbi_scorematch._signatures import passing_on
+from sbi_scorematch.answers.record import Record
+from sbi_scorematch.answers.replicates import simulate_rows
+from sbi_scorematch.inputs.columns import Columns
+from sbi_scorematch.inputs.fields import read_fields
+from sbi_scorematch.inputs.validity import report_invalid, valid_rows
+from sbi_scorematch.model import Model
+from sbi_scorematch.priors.constrained import OnFreeParameters, on_free_parameters
+from sbi_scorematch.simulation.resuming import differ_in_distribution
+from sbi_scorematch.simulation.simulator import Simulator
+
+__all__ = ["Joint", "with_sites"]
+
+OBSERVATION = "the observation"
+COPIES = 50  # Of the data set, where only its score can check the function.
+SHIFT = 0.5  # In standard errors: how far those copies may move the estimate, beyond
+CHANCE = 5.0  # so many times their noise.
+
+
+def with_sites(model: Model, names: str | Sequence[str] | None) -> Callable[..., Any]:
+    """A Pyro `model`'s simulator, which also returns the sites with these `names`."""
+    function: Any = model.require_simulator("predict, with names of sites,").function if model.arrange else None
+    function = function.function if isinstance(function, OnFreeParameters) else function
+    if not hasattr(function, "with_sites"):
+        raise TypeError(
+            "predict takes a function that is called as the simulator is, and returns its observation and a dict of "
+            f"quantities; got {names!r}. Only a model from from_pyro has sites to name."
+        )
+    return function.with_sites([names] if isinstance(names, str) else names)
+
+
+@dataclass(frozen=True)
+class _AsColumns:
+    """The `function`, with one flat column for its observation, coded as the fit's `columns`, and for each quantity."""
+
+    function: Callable[..., Any]
+    columns: Columns
+    __signature__ = property(lambda self: passing_on(self.function))
+
+    def __call__(self, theta: Any, **keywords: Any) -> dict[str, np.ndarray]:
+        output = self.function(theta, **keywords)
+        if not (isinstance(output, tuple) and len(output) == 2 and isinstance(output[1], Mapping) and output[1]):
+            raise TypeError('The function must return an observation and a dict of quantities: x, {"state": states}.')
+        batched = theta.ndim == 2
+        fields = read_fields(output[0], "The function's observation", record=not batched)
+        if not batched:
+            fields = replace(fields, arrays=[array[None] for array in fields.arrays])
+        x = self.columns.encode(fields)
+        columns = {OBSERVATION: x.reshape(len(x), -1)}
+        quantities = read_fields(output[1], "The quantities")
+        for name, array in zip(quantities.names or (), quantities.arrays, strict=True):
+            array = array if batched else array[None]
+            if array.shape[:1] != x.shape[:1]:
+                raise ValueError(f"{name!r} has shape {array.shape}. It needs one row for each of {len(x)} parameters.")
+            for index in np.ndindex(*array.shape[2:]):
+                label = f"{name}[{','.join(map(str, index))}]" if np.prod(array.shape[2:]) > 1 else name
+                columns[label] = array[(..., *index)].reshape(len(x), -1)
+        return columns if batched else {name: column[0] for name, column in columns.items()}
+
+
+class Joint:
+    """Simulates observations like those of a `record` together with the quantities that `function` returns.
+
+    Attributes:
+        widths: The number of values of each quantity, by name.
+    """
+
+    def __init__(self, record: Record, function: Callable[..., Any], rng: np.random.Generator) -> None:
+        model = record.model
+        called = _AsColumns(on_free_parameters(function, model.constrained), model.known_columns or Columns())
+        workers = model.simulator.num_workers if model.simulator else 1
+        self._record = record
+        self._rng = rng
+        self._simulator = Simulator(called, model.stand_in, num_workers=workers, exclude_invalid_x=True)
+        self._simulator.prepare_for(record.data)
+        self._simulator.nan_is_outcome = True
+        if record.data.design and record.data.design.read and not self._simulator.takes_covariates:
+            raise ValueError("The fitted simulator reads covariates. Give the function an argument of that name too.")
+        self._simulator.probe(rng, self._conditions(torch.arange(len(record.data), device="cpu")[:64]))
+        columns = self._simulator.columns
+        self.widths = dict(zip(columns.names or (), columns.widths, strict=True))
+        if (width := self.widths.pop(OBSERVATION)) != record.data.x[0].numel():
+            raise ValueError(
+                f"The function's observation has {width:,} values, and the fit's have {record.data.x[0].numel():,}. "
+                "Return first just what the fitted simulator does. Later steps belong among the quantities."
+            )
+
+    def __call__(self, theta: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+        """Simulate the observations numbered `rows` `(N,)` at their free parameters `theta` `(N, d)`.
+
+        Returns:
+            The numbers of the valid simulations, their observations with the data's gaps, and their quantities
+            `(N, W)`. A quantity of text becomes a flag for each of its labels.
+        """
+        data, simulator = self._record.data, self._simulator
+        kept: list[Tensor] = []
+        theta = self._complete(theta)
+        flat = simulator.run(theta, self._rng, lambda *chunk: kept.append(chunk[2]), covariates=self._conditions(rows))[
+            1
+        ]
+        x, *parts = flat.transpose(1, -1).flatten(1).double().split(list(simulator.columns.widths), 1)
+        numbers = torch.cat(kept)
+        x = x.reshape(-1, *data.x.shape[1:])
+        gaps = self._gaps(rows[numbers])
+        valid = valid_rows(x.masked_fill(gaps, 0.0), data.nan_is_outcome)
+        if not valid.all():
+            report_invalid(theta[numbers], valid, simulator.prior.names, self._excludes, data.nan_is_outcome)
+        quantities: dict[str, Tensor] = {}
+        for name, labels, values in zip(self.widths, simulator.columns.labels[1:], parts, strict=True):
+            flags = {f"{name}={label}": (values == code) + 0 * values for code, label in enumerate(labels)}
+            quantities |= {key: own[valid] for key, own in (flags or {name: values}).items()}
+        return numbers[valid], x.masked_fill(gaps, torch.nan)[valid], quantities
+
+    def require_fitted_model(self, theta: Tensor, rows: Tensor, x: Tensor) -> None:
+        """Refuse the function, which made `x` from these `theta` and `rows`, if that is not what was fitted."""
+        record = self._record
+        if record.model.simulator is None:
+            differs = self._moves_the_estimate()
+        else:
+            free = slice(None) if record.data.design is None else record.data.design.free
+            simulator, theta = record.simulator("predict"), self._complete(theta)
+            fitted = simulate_rows(simulator, theta, lambda numbers: self._conditions(rows[numbers]), self._rng, free)
+            differs = differ_in_distribution(theta, fitted.double().masked_fill(self._gaps(rows), torch.nan), x)
+        if differs:
+            raise ValueError(
+                "The function's observations differ from the fitted simulator's. Let both run the same code, with the "
+                "parameters in the same order, or fit this model."
+            )
+
+    def _moves_the_estimate(self) -> bool:
+        """A loaded result may have no simulator. Its score still has mean zero under the fitted model alone."""
+        record = self._record
+        solution, design, size = record.solution, record.data.design, len(record.data)
+        theta = record.theta.expand(COPIES, -1)
+        if design is None:
+            theta = theta.repeat_interleave(size, 0)
+        else:
+            theta = design.domain.clamp(record.coordinates.draw_parameters(theta, self._rng))
+            theta = theta[:, design.patterns].flatten(0, 1)
+        x = self(theta, torch.arange(len(theta), device="cpu") % size)[1]
+        if len(x) < len(theta):  # Some were invalid, so there are no whole copies to score.
+            record.simulator("predict")
+        terms = solution.equation.terms(record.theta, solution.equation.score.encode(x))
+        shifts = inverse(solution.jacobian) @ terms.mean(0) / record.covariance.diagonal().sqrt()
+        return bool((shifts.abs() > SHIFT + CHANCE / COPIES**0.5).any())
+
+    @property
+    def _excludes(self) -> bool:
+        simulator = self._record.model.simulator
+        return simulator is not None and simulator.exclude_invalid_x
+
+    def _complete(self, theta: Tensor) -> Tensor:
+        design = self._record.data.design
+        theta = theta if design is None else design.complete(theta)
+        inside = self._simulator.prior.representable(theta)
+        return inside if design is None else design.complete(inside[:, design.free])
+
+    def _conditions(self, rows: Tensor) -> Any:
+        design = self._record.data.design
+        if design is None or design.covariates is None:
+            return None
+        return design.covariates.take(design.examples[design.patterns[rows]])
+
+    def _gaps(self, rows: Tensor) -> Tensor:
+        data = self._record.data
+        if data.design is None or data.design.gaps is None:
+            return torch.zeros((), dtype=torch.bool, device="cpu")
+        return data.design.gaps[data.design.patterns[rows]]

@@ -1,0 +1,233 @@
+"""Learn the law of each value of some quantities, given an observation and its parameters.
+
+A regression for each position takes out what is linear, such as a moving average of the data. A network that reads the
+observation in both directions then gives what is left an `Outcome`: a probability for a flag or a class, and otherwise
+a mixture.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import signal
+from torch import Tensor, nn
+from torch.nn import functional
+
+from sbi_scorematch._common import draw_seed, host, inverse, thinned
+from sbi_scorematch._seeding import seeded
+from sbi_scorematch.features.whitening import orthonormal
+from sbi_scorematch.fit.effects.outcomes import Outcome, Support
+from sbi_scorematch.fit.effects.rows import Head, squashed
+from sbi_scorematch.fit.effects.training import minimise
+
+__all__ = ["Given", "Laws"]
+
+STATE = 32
+WIDTH = 48
+OWN = 8  # The numbers that each position of a quantity gets from the whole observation.
+RATES = (0.5, 0.85)  # Of the moving averages.
+SMALL = 0.03  # Of a column's mean size. Above it, a value is also read as a logarithm.
+SAMPLE_VALUES = 20_000  # So many set scales and fit the `Outcome`.
+BATCH_VALUES = 2048
+LEAST_BATCH = 16
+STEPS = 800
+CHUNK_VALUES = 32_768
+
+
+class Given(NamedTuple):
+    """What is known of N observations.
+
+    Attributes:
+        x: Their values `(N, T, p)`, with NaN in any gaps. A plain row is one step.
+        covariates: Of their steps, `(N, T, c)`.
+        parameters: With whatever else holds for a whole observation, `(N, m)`.
+    """
+
+    x: Tensor
+    covariates: Tensor
+    parameters: Tensor
+
+    def take(self, rows: Tensor | slice) -> Given:
+        """Some of them."""
+        return Given(*(part[rows] for part in self))
+
+
+class _Reader:
+    """Describes each of `length` steps by uncorrelated numbers, as they are in a `sample`. The first is a one."""
+
+    def __init__(self, sample: Given, length: int) -> None:
+        self._length = length
+        self._centre = sample.x.nanmean((0, 1)).nan_to_num(0.0)
+        self._unit = (SMALL * sample.x.abs().nanmean((0, 1))).nan_to_num(0.0).clamp(min=1e-300)
+        self._origin = sample.parameters.mean(0)
+        curves = self._curves(sample)
+        self._scale = curves.square().mean((0, 1)).sqrt().clamp(min=1e-300)
+        self._mixing = orthonormal((curves / self._scale).flatten(0, 1)).double()
+
+    def __call__(self, given: Given) -> Tensor:
+        """The numbers `(N, L, f)`, in float32."""
+        chunks = torch.arange(len(given.x), device="cpu").split(max(CHUNK_VALUES // self._length, 1))
+        return torch.cat([(self._curves(given.take(rows)) / self._scale @ self._mixing).float() for rows in chunks])
+
+    def _curves(self, given: Given) -> Tensor:
+        ahead = (0, 0, 0, self._length - given.x.shape[1])
+        x = functional.pad(given.x, ahead, value=math.nan)
+        views = torch.cat([x - self._centre, (x / self._unit).asinh(), (x.abs() / self._unit).log1p()], 2)
+        seen = ~x.isnan()
+        parameters = (given.parameters - self._origin)[:, None].expand(-1, self._length, -1)
+        parts = [torch.ones_like(x[..., :1]), parameters, seen, functional.pad(given.covariates, ahead)]
+        if self._length == 1:
+            return torch.cat([*parts, views.nan_to_num(0.0)], 2)
+        averages = []
+        for rate in RATES:
+            earlier, later = _average(views, rate), _average(views.flip(1), rate).flip(1)
+            averages += [earlier.where(~earlier.isnan(), later), later.where(~later.isnan(), earlier)]
+        time = torch.arange(self._length, device="cpu")[:, None]
+        since = time - (time * seen).cummax(1).values
+        parts += [since.double().log1p(), (time / self._length).expand(len(x), -1, 1)]
+        return torch.cat([*parts, views.where(~views.isnan(), averages[0]), *averages], 2).nan_to_num(0.0)
+
+
+def _average(values: Tensor, rate: float) -> Tensor:
+    """The moving average along the second axis, up to each step. It skips gaps, and is NaN before any value."""
+    both = torch.stack([values.nan_to_num(0.0), ~values.isnan()]).numpy()
+    sums, weights = torch.from_numpy(signal.lfilter([1], [1, -rate], both, 2))
+    return sums / weights
+
+
+@dataclass(frozen=True)
+class _Lines:
+    """For each of a quantity's W positions, the regressions of its values and of their logarithms on f features.
+
+    Attributes:
+        coefficients: `(W, f, 2)`.
+        log_errors: The logarithms of their deviations, `(W, 2)`.
+        mixing: Makes their predictions, those errors and the features uncorrelated.
+    """
+
+    coefficients: Tensor
+    log_errors: Tensor
+    mixing: Tensor | None = None
+
+    @classmethod
+    def fit(cls, features: Tensor, y: Tensor, unit: float) -> _Lines:
+        """For the values `y` `(N, W)` with `features` `(N, W, f)`."""
+        coefficients, errors = [], []
+        views = torch.stack([y, (y / unit).asinh()], 2)
+        views = (views - views.nanmean((0, 1))) / (views - views.nanmean((0, 1))).abs().nanmean((0, 1)).clamp(
+            min=1e-300
+        )
+        for inputs, own in zip(features.unbind(1), views.unbind(1), strict=True):
+            known = ~own[:, 0].isnan()
+            inputs, own = inputs[known].double(), own[known]
+            gram = inputs.T @ inputs
+            coefficients.append(inverse(gram + (1e-7 * gram.diagonal() + 1e-6).diag()) @ inputs.T @ own)
+            errors.append((own - inputs @ coefficients[-1]).abs().mean(0).nan_to_num(1.0))
+        bare = cls(torch.stack(coefficients), (torch.stack(errors) + 1e-6).log())
+        sample = bare(features[: max(SAMPLE_VALUES // y.shape[1], 200)])
+        return cls(bare.coefficients, bare.log_errors, orthonormal(sample.flatten(0, 1)).double())
+
+    def __call__(self, features: Tensor) -> Tensor:
+        """The inputs `(N, W, m)` of an `Outcome`, on the host. The first is a one."""
+        features = features.double()
+        lines = torch.einsum("nwf,wfv->nwv", features, self.coefficients)
+        inputs = torch.cat([features[..., :1], lines, self.log_errors.expand_as(lines), features[..., 1:]], 2)
+        return inputs if self.mixing is None else inputs @ self.mixing
+
+
+class _Quantity(nn.Module):
+    """The law of the values `y` `(N, W)` of one quantity. If it is `aligned`, each has the features of its own step."""
+
+    def __init__(self, y: Tensor, features: Tensor, aligned: bool, last: int, rng: np.random.Generator) -> None:
+        super().__init__()
+        self.width = y.shape[1]
+        self.aligned = aligned
+        self.last = last
+        support = Support.of(thinned(y[~y.isnan()], 10 * SAMPLE_VALUES), y[0, :0], nan_is_outcome=False)
+        self.lines = _Lines.fit(self.own(features), y, support.unit)
+        first = slice(max(SAMPLE_VALUES // self.width, 200))
+        inputs = self.lines(self.own(features[first])).flatten(0, 1)
+        self.outcome = Outcome.fit(support, y[first].flatten(), inputs, rng)
+        self.spread = None if aligned else nn.Linear(6 * STATE, self.width * OWN, bias=False, device="cpu")
+        self.head = Head(inputs.shape[1] + (2 * STATE if aligned else OWN + 6 * STATE), WIDTH, support.num_outputs)
+
+    def own(self, features: Tensor) -> Tensor:
+        """Its positions' features `(N, W, f)`, from the steps' `(N, L, f)`."""
+        if self.aligned:
+            return features[:, : self.width]
+        whole = features[:, self.last]
+        if self.last:
+            whole = torch.cat([whole, features[:, : self.last + 1, 1:].mean(1)], 1)
+        return whole[:, None].expand(-1, self.width, -1)
+
+    def forward(self, features: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
+        """The inputs and the outputs `(N W, ...)` for its `outcome`, given the `states` `(N, L, 2 STATE)`."""
+        inputs = self.lines(self.own(features))
+        if self.spread is None:
+            hidden = states[:, : self.width]
+        else:
+            ends = torch.cat([states[:, self.last, :STATE], states[:, 0, STATE:]], 1)
+            whole = torch.cat([ends, states.mean(1), states.amax(1)], 1)
+            each = self.spread(whole).unflatten(1, (self.width, OWN))
+            hidden = torch.cat([each, whole[:, None].expand(-1, self.width, -1)], 2)
+        outputs = self.head(torch.cat([inputs.float().to(states.device), hidden], 2).flatten(0, 1))
+        return inputs.flatten(0, 1), outputs
+
+
+class Laws(nn.Module):
+    """Those of some quantities `(N, W)`, learned from simulations of which so much is `given`.
+
+    A quantity is aligned with the steps if there are several, and it has at least as many values.
+    """
+
+    def __init__(self, given: Given, quantities: list[Tensor], rng: np.random.Generator) -> None:
+        super().__init__()
+        steps = given.x.shape[1]
+        aligned = [1 < steps <= y.shape[1] for y in quantities]
+        self.length = max([steps, *(y.shape[1] for y, own in zip(quantities, aligned, strict=True) if own)])
+        self.reader = _Reader(given.take(slice(max(SAMPLE_VALUES // self.length, 200))), self.length)
+        self.features = self.reader(given)
+        with seeded(draw_seed(rng)):
+            self.memory = nn.LSTM(
+                self.features.shape[2], STATE, bias=False, batch_first=True, bidirectional=True, device="cpu"
+            )
+            self.quantities = [
+                _Quantity(y, self.features, own, steps - 1, rng) for y, own in zip(quantities, aligned, strict=True)
+            ]
+        self._modules_of_quantities = nn.ModuleList(self.quantities)
+
+    def forward(self, features: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Each quantity's inputs and outputs, for observations with these `features` `(N, L, f)`."""
+        states = self.memory(squashed(features.to(next(self.parameters()).device)))[0]
+        return [quantity(features, states) for quantity in self.quantities]
+
+    def learn(self, quantities: list[Tensor], rng: np.random.Generator, progress: Callable[[float], object]) -> None:
+        """Train on the same simulations. `progress` is told each share of that."""
+
+        def loss(rows: Tensor) -> Tensor:
+            progress(1 / STEPS)
+            parts = zip(self.quantities, quantities, self(self.features[rows]), strict=True)
+            terms = [own.outcome.log_probability(y[rows].flatten(), *found) for own, y, found in parts]
+            # A quantity of many values teaches more, though not in proportion.
+            return -torch.stack([term.mean() * len(term) ** 0.5 for term in terms]).sum() / len(terms[0]) ** 0.5
+
+        widest = max(self.length, *(y.shape[1] for y in quantities))
+        batch = max(min(BATCH_VALUES // widest, len(self.features) // 20), LEAST_BATCH)
+        minimise(loss, list(self.parameters()), len(self.features), STEPS, batch, rng)
+
+    @torch.no_grad()
+    def draws(self, given: Given, uniforms: Tensor, stretches: list[float]) -> Iterator[list[Tensor]]:
+        """For one chunk of observations after another, each quantity's draws `(N, W, S)` from `uniforms` `(S, 3)`."""
+        widest = max(self.length, *(own.width for own in self.quantities))
+        size = max(min(CHUNK_VALUES, 16 * CHUNK_VALUES // len(uniforms)) // widest, 1)
+        for rows in torch.arange(len(given.x), device="cpu").split(size):
+            parts = zip(self.quantities, self(self.reader(given.take(rows))), stretches, strict=True)
+            yield [
+                own.outcome.draw(inputs, host(outputs), uniforms, stretch).unflatten(0, (len(rows), -1))
+                for own, (inputs, outputs), stretch in parts
+            ]
