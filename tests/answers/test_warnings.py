@@ -1,6 +1,6 @@
 """Ill-posed problems are named, with the parameters concerned."""
 
-import exact
+import exact_results as exact
 import numpy as np
 import pytest
 import torch

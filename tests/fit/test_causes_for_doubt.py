@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from models import SHIFT, assert_found, box, in_box, inference_for, rng
 from regressions import LINE, LOGISTIC, least_squares, line_table
 from scipy import signal
@@ -88,3 +89,10 @@ def test_rows_beyond_the_prior_are_counted_and_extrapolated():
             table.y, covariates=table, formulas={"mean": "x"}, seed=0, num_simulations=15_000
         )
     assert_found(result, *least_squares(table))
+
+
+@pytest.mark.parametrize("size", [8, 50])
+def test_nothing_but_zeros_gets_the_likelihood_ratios_interval(size):
+    result = in_box(torch.poisson, [0], [10]).fit(np.zeros(size), seed=0, num_simulations=30_000)
+    assert result.confidence_intervals()[0].tolist() == pytest.approx([0, 1.92 / size], abs=0.5 / size)
+    assert not result.diagnostics.warnings

@@ -35,7 +35,9 @@ SMALL = 0.03  # Of a column's mean size. Above it, a value is also read as a log
 SAMPLE_VALUES = 20_000  # So many set scales and fit the `Outcome`.
 BATCH_VALUES = 2048
 LEAST_BATCH = 16
-STEPS = 800
+STEPS = 1.0  # Times the root of the number of values.
+LEAST_STEPS = 50
+MAX_STEPS = 800
 CHUNK_VALUES = 32_768
 
 
@@ -208,17 +210,18 @@ class Laws(nn.Module):
 
     def learn(self, quantities: list[Tensor], rng: np.random.Generator, progress: Callable[[float], object]) -> None:
         """Train on the same simulations. `progress` is told each share of that."""
+        widest = max(self.length, *(y.shape[1] for y in quantities))
+        batch = max(min(BATCH_VALUES // widest, len(self.features) // 20), LEAST_BATCH)
+        steps = min(int(STEPS * (len(self.features) * widest) ** 0.5) + LEAST_STEPS, MAX_STEPS)
 
         def loss(rows: Tensor) -> Tensor:
-            progress(1 / STEPS)
+            progress(1 / steps)
             parts = zip(self.quantities, quantities, self(self.features[rows]), strict=True)
             terms = [own.outcome.log_probability(y[rows].flatten(), *found) for own, y, found in parts]
             # A quantity of many values teaches more, though not in proportion.
             return -torch.stack([term.mean() * len(term) ** 0.5 for term in terms]).sum() / len(terms[0]) ** 0.5
 
-        widest = max(self.length, *(y.shape[1] for y in quantities))
-        batch = max(min(BATCH_VALUES // widest, len(self.features) // 20), LEAST_BATCH)
-        minimise(loss, list(self.parameters()), len(self.features), STEPS, batch, rng)
+        minimise(loss, list(self.parameters()), len(self.features), steps, batch, rng)
 
     @torch.no_grad()
     def draws(self, given: Given, uniforms: Tensor, stretches: list[float]) -> Iterator[list[Tensor]]:

@@ -29,14 +29,15 @@ SIMULATED_VALUES = 1_500_000  # More would hardly help the network, unless they 
 USEFUL_ROWS = (4000, 100_000)  # the least simulations. The other number is the most.
 CHECK_SHARE = 0.1  # Of the simulations. So many check the function, and so many calibrate the laws.
 CHECK_ROWS = 2000
-ESTIMATES = (16, 512)  # The least and the most that are drawn,
+ESTIMATES = (16, 256)  # The least and the most that are drawn,
 EVALUATED_VALUES = 1_000_000  # for the network to evaluate about so many values.
 INTEGRALS = 32  # With random effects, the most estimates that get an integral of their own.
 DRAWS = (200, 4096)  # The least and the most of each value,
 DRAWN_VALUES = 20_000_000  # for about so many in all.
 LEVEL = 0.95  # At which the laws are calibrated.
-STRETCHES = (0.8, 0.9, 1.0, 1.1, 1.25, 1.5, 2.0)
+STRETCHES = (0.85, 1.0, 1.15, 1.4, 2.0)
 CALIBRATION_DRAWS = 128
+CALIBRATION_VALUES = 10_000
 BEYOND = 0.2  # Of the simulations' range. By chance, a value may lie just outside them.
 
 
@@ -135,7 +136,7 @@ def _defined(values: Tensor, rows: Tensor, size: int) -> Tensor:
 def _calibrated(laws: Laws, given: Given, values: list[Tensor], rng: np.random.Generator) -> list[float]:
     """For each quantity, the factor on its spread with which intervals cover held-out `values` as they should."""
     uniforms = sobol_points(rng, CALIBRATION_DRAWS, 3)
-    given = given.take(slice(max(20_000 // laws.length, 50)))
+    given = given.take(slice(max(CALIBRATION_VALUES // laws.length, 50)))
     coverage = []
     for stretch in STRETCHES:
         chunks = laws.draws(given, uniforms, [stretch] * len(values))

@@ -1,0 +1,193 @@
+"""Hidden quantities given the data, against closed forms."""
+
+import numpy as np
+import pandas as pd
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from exact_results import NORMAL, evenly, exact_result
+from models import in_box, rng
+from regressions import quietly
+from scipy import stats
+
+from sbi_scorematch import Estimate, ScoreMatchWarning, StructuredScoreInference
+
+STEPS, AHEAD = 12, 3
+QUIET = {"num_simulations": 6000, "show_progress_bars": False}
+
+
+def assert_laws(table, means, deviations):
+    """A sound prediction is about a tenth of a deviation off."""
+    assert np.sqrt(np.mean(((table["median"] - means) / deviations) ** 2)) < 0.4
+    assert np.mean((table["upper"] - table["lower"]) / (3.92 * deviations)) == pytest.approx(1, abs=0.2)
+
+
+def halves(theta, rng):
+    """A normal row is the sum of two halves with equal noise."""
+    mean, sd = np.asarray(theta, float).T
+    first, second = rng.normal(mean / 2, sd / 2**0.5, (2, len(mean)))
+    side = np.where(first > second, "first", "second")
+    return first + second, {"half": first, "positive": first > 0, "larger": side, "mean": mean}
+
+
+@pytest.fixture(scope="module")
+def rows():
+    x = evenly(stats.norm(0.5, 1), 40)
+    return np.asarray(x), exact_result(NORMAL, x)
+
+
+@pytest.fixture(scope="module")
+def of_rows(rows):
+    return rows[1].predict(halves, **QUIET)
+
+
+def test_a_quantity_of_each_row(rows, of_rows):
+    x = rows[0]
+    assert_laws(of_rows.summary().loc["half"], x / 2, x.std() / 2)
+
+
+def test_the_mean_of_a_flag_or_a_label_is_its_probability(rows, of_rows):
+    x, means = rows[0], of_rows.summary()["mean"]
+    assert np.abs(means["positive"] - stats.norm.cdf(x / x.std())).mean() < 0.05
+    assert np.abs(means["larger=first"] - 0.5).mean() < 0.08
+
+
+def test_intervals_include_the_uncertainty_of_the_estimate(rows, of_rows):
+    x, result = rows
+    assert_laws(of_rows.summary().loc["mean"], x.mean(), result.standard_errors()[0].item())
+
+
+def test_the_summary_and_its_level(of_rows):
+    table = of_rows.summary(level=0.5)
+    assert table.columns.tolist() == ["mean", "sd", "lower", "median", "upper"]
+    assert table.index.names == ["name", "observation", "position"]
+    half = table.loc["half"]
+    assert np.mean((half["upper"] - half["lower"]) / half["sd"]) == pytest.approx(1.35, abs=0.2)
+    assert of_rows.plot("half").lines[0].get_ydata() == pytest.approx(half["median"].to_numpy())
+
+
+@pytest.mark.parametrize(
+    ("function", "error", "message"),
+    [
+        (lambda theta, rng: halves(theta * 2, rng), ValueError, "differ from the fitted simulator's"),
+        (lambda theta, rng: halves(theta, rng)[0], TypeError, "an observation and a dict"),
+        (
+            lambda theta, rng: (rng.normal(theta), halves(theta, rng)[1]),
+            ValueError,
+            "has 2 values, and the fit's have 1",
+        ),
+        (lambda theta, rng: (halves(theta, rng)[0], {"z": rng.random((len(theta), 20_000))}), ValueError, "predicted"),
+        (["z"], TypeError, "Only a model from from_pyro"),
+    ],
+)
+def test_a_wrong_function_is_refused(rows, function, error, message):
+    with pytest.raises(error, match=message):
+        rows[1].predict(function, **QUIET)
+
+
+def test_without_a_simulator_the_score_checks_the_function(rows):
+    result = exact_result(NORMAL, rows[0], simulator=False)
+    with pytest.raises(ValueError, match="differ from the fitted simulator's"):
+        result.predict(lambda theta, rng: halves(theta * 2, rng), **QUIET)
+
+
+def test_data_outside_the_simulations_are_named():
+    x = np.asarray(evenly(stats.norm(0.5, 1), 400))
+    x[17] = 15
+    with pytest.warns(ScoreMatchWarning, match="1 observation lie outside .* number 17"):
+        exact_result(NORMAL, x).predict(halves, num_simulations=1000)
+
+
+def walk(theta, rng):
+    """A random walk with a drift, seen through noise."""
+    states = rng.normal(theta, 0.5, (len(theta), STEPS + AHEAD)).cumsum(1)
+    seen = rng.normal(states)
+    return seen[:, :STEPS], {"state": states, "next": seen[:, STEPS:], "complete": seen[:, :STEPS]}
+
+
+@pytest.fixture(scope="module")
+def of_a_walk(tmp_path_factory):
+    x = walk(np.array([[0.3]]), rng())[0][0]
+    x[4:7] = np.nan
+    inference = in_box(lambda theta, rng: walk(theta, rng)[0], [-3], [3], structure="series")
+    with quietly():
+        result = inference.fit(x, missing="ignore", num_simulations=2000, seed=0)
+    result.save(path := tmp_path_factory.mktemp("walk") / "fit")
+    return x, result, Estimate.load(path).predict(walk, **QUIET)
+
+
+def test_states_forecasts_and_gaps_of_a_loaded_series(of_a_walk):
+    x, result, prediction = of_a_walk
+    time, seen = np.arange(1.0, STEPS + AHEAD + 1), np.flatnonzero(~np.isnan(x))
+    walked = 0.25 * np.minimum.outer(time, time)
+    gain = walked[:, seen] @ np.linalg.inv(walked[seen][:, seen] + np.eye(len(seen)))
+    slopes = time - gain @ time[seen]
+    means = gain @ x[seen] + slopes * result.theta.item()
+    variances = (walked - gain @ walked[seen]).diagonal() + slopes**2 * result.covariance().item()
+
+    table = prediction.summary()
+    assert_laws(table.loc["state"], means, variances**0.5)
+    assert_laws(table.loc["next"], means[STEPS:], (variances[STEPS:] + 1) ** 0.5)
+    assert_laws(table.loc["complete"][4:7], means[4:7], (variances[4:7] + 1) ** 0.5)
+    assert table.loc["complete", "median"].to_numpy()[seen] == pytest.approx(x[seen], abs=0.25)
+
+
+def test_the_plot_has_the_data_the_median_and_a_band(of_a_walk):
+    x, _, prediction = of_a_walk
+    ax = prediction.plot("state")
+    median, data = (line for axes in ax.figure.axes for line in axes.lines)
+    assert median.get_ydata() == pytest.approx(prediction.summary().loc["state", "median"].to_numpy())
+    np.testing.assert_array_equal(data.get_ydata(), x)
+    assert len(ax.collections) == 1
+
+
+def test_a_group_is_given_its_own_data():
+    def simulator(theta, rng):
+        return rng.normal(theta), {"mean": theta}
+
+    groups = np.arange(15).repeat(4)
+    y = rng().normal(rng(1).normal(0, 2, 15)[groups])
+    inference = in_box(lambda theta, rng: simulator(theta, rng)[0], [-20], [20])
+    with quietly():
+        result = inference.fit(
+            y, covariates={"g": groups}, formulas={"theta_1": "(1 | g)"}, num_simulations=20_000, seed=0
+        )
+    own = pd.Series(y).groupby(groups).transform("mean").to_numpy()
+    weight = 1 - 0.25 / own.var()
+    assert_laws(result.predict(simulator, **QUIET).summary(), y.mean() + weight * (own - y.mean()), 0.5 * weight**0.5)
+
+
+def test_the_sites_of_a_pyro_model():
+    def model(error, y):
+        mean = pyro.sample("mean", dist.Normal(0.0, 10.0))
+        with pyro.plate("schools", len(y)):
+            z = pyro.sample("z", dist.Normal(0.0, 1.0))
+            effect = pyro.deterministic("effect", mean + 2 * z)
+            pyro.sample("y", dist.Normal(effect, error), obs=y)
+
+    error = torch.tensor([1.0, 3.0]).repeat(4)
+    y = torch.normal(3.0, (4 + error**2).sqrt())
+    with quietly():
+        result = StructuredScoreInference.from_pyro(model, (error, y)).fit(num_simulations=5000, seed=0)
+    weight = (4 / (4 + error**2)).numpy()
+    means = result.theta.item() + weight * (y.numpy() - result.theta.item())
+    variances = 4 * (1 - weight) + (1 - weight) ** 2 * result.covariance().item()
+    prediction = result.predict(**QUIET)
+    assert prediction.names == ["z", "effect"]
+    assert_laws(prediction.summary().loc["effect"], means, variances**0.5)
+    with pytest.raises(ValueError, match=r"no site 'mean' to predict.* are 'z', 'effect'"):
+        result.predict("mean")
+
+
+def test_numbered_sites_are_one_quantity():
+    def model(y):
+        state = pyro.sample("start", dist.Normal(0.0, 3.0))
+        for t in range(len(y)):
+            state = pyro.sample(f"h_{t}", dist.Normal(state, 1.0))
+            pyro.sample(f"y_{t}", dist.Normal(state, 0.01), obs=y[t])
+
+    simulator = StructuredScoreInference.from_pyro(model, (torch.randn(10),)).simulator
+    x, sites = simulator.with_sites(None)(torch.zeros(5, 1))
+    assert list(sites) == ["h"]
+    torch.testing.assert_close(sites["h"], x, atol=0.1, rtol=0)
