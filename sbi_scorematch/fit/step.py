@@ -105,13 +105,11 @@ def scoring_step(
         step = step / _overshoot(window, step, last)
 
     covariance = _next_covariance(problem, window, information, spread)
-    is_far = problem.is_far(misfit, features)
-    if curvature is not None and not pinned and not is_far:
+    if curvature is not None and not pinned and not problem.is_far(misfit, features):
         covariance = _within(covariance, window, curvature)
     unit = identity(len(covariance))
     resized = clamped(covariance, unit, MAX_RESIZING**-2, MAX_RESIZING**2)
-    padding = PADDING * problem.domain.scale if is_far else _padding(problem, window, information, step)
-    moved = Window.around(window.patterns, window.after(step), padding)
+    moved = Window.around(window.patterns, window.after(step), _padding(problem, window, information, step))
     frame = window.scale_to(moved)[:, None] * window.root
 
     arrived = window.patterns.shares @ window.moves(step).square().mean(1) < SETTLED

@@ -70,7 +70,8 @@ def _centre_carried(
     for _ in range(MAX_ROUNDS):
         wide, held = _widened(window, limit, table, least)
         transport = Transport.fit(held, problem.domain, columns)
-        if not transport.columns:
+        # It reads a positive parameter's logarithm, which cannot be extrapolated to zero.
+        if not transport.columns or ((window.centre < held.theta.amin(0)) & (problem.domain.lower == 0)).any():
             return None, math.inf
         centring, remainder = _carry(problem, held, wide, window, transport, learned, least)
 
