@@ -82,6 +82,8 @@ class ExactScore(ConstantScore):
 
 
 class ExactLikelihood:
+    faint = ()
+
     def __init__(self, law, x, root):
         self.law = law
         self.x = x

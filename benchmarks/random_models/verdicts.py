@@ -20,6 +20,7 @@ CAUSES = {
     "outside the region that was trained on": "numerical failure",
     "learned score is poor": "numerical failure",
     "has not fallen enough": "numerical failure",
+    "above the estimate": "numerical failure",
     "test loses its power": "numerical failure",
     "too few simulations": "small budget",
     "centred too coarsely": "small budget",

@@ -169,7 +169,19 @@ def trace_profile(
         top = float(log_ratio(pair[0], pair[1], rng).terms.sum())
         branches.append(ridge.follow(root, parabola._replace(score=0 * root), top)[0])
     bar.total = bar.n
-    return Profile.of(name, branches, scale + SHARED_NOISE * max(noise, 0.0), freedom)
+    profile = Profile.of(name, branches, scale + SHARED_NOISE * max(noise, 0.0), freedom)
+    _warn_if_faint(profile, [quantity(place) for place in likelihood.faint], budget)
+    return profile
+
+
+def _warn_if_faint(profile: Profile, values: list[float], budget: int) -> None:
+    """An unseen slope leaves the curve level. That matters at those `values` which the 95% interval holds."""
+    heights = np.interp(values, profile.values, profile.log_likelihood)
+    if held := [value for value, height in zip(values, heights, strict=True) if height > profile._cut(0.95)]:
+        warn(
+            f"There are too few simulations to show the likelihood's slope at {profile.name} = {held[0]:.3g}. The "
+            f"profile may be too level there, and its interval too long. Pass num_simulations={10 * budget:,}."
+        )
 
 
 def _peaking_at(branch: Branch, value: float) -> Branch:

@@ -31,6 +31,7 @@ class Likelihood(Protocol):
     """The data's log-likelihood, at the root and away from it."""
 
     at_root: Parabola
+    faint: list[Tensor]  # The places so far at which the simulations were too few to show it.
 
     def at(self, theta: Tensor) -> Parabola:
         """Its score and information at `theta` `(k,)`."""

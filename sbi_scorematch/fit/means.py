@@ -210,10 +210,10 @@ def regress(
         uncertainty = table.reuse * inverses[0, :monomial_terms, :monomial_terms]
         return Polynomial(fits[:, :monomial_terms], uncertainty, dim), fits[0], inverses[0]
 
-    cubic = ridge_regression(terms)[0]
     quadratic, trend, inverse_sums = ridge_regression(trend_terms)
     # Beside a bound the rows lie to one side, and at their edge a parabola may slope the wrong way.
     quadratic = quadratic.sloped_at(total[0, 1 : 1 + dim] / len(table))
+    cubic = quadratic if window.is_one_sided else ridge_regression(terms)[0]
 
     # A row's terms and features, times this, are its errors.
     to_errors = torch.cat([-trend, trend.new_zeros(2 * dim, features), identity(features)])

@@ -13,7 +13,7 @@ from sbi_scorematch._common import quadratic_form
 from sbi_scorematch.fit.basis import Learned
 from sbi_scorematch.fit.centre import refit
 from sbi_scorematch.fit.copies import Copies
-from sbi_scorematch.fit.equation import Equation, Parabola, Solution
+from sbi_scorematch.fit.equation import CLEAR_T, Equation, Parabola, Solution
 from sbi_scorematch.fit.frozen import FrozenScore
 from sbi_scorematch.fit.patterns import Patterns
 from sbi_scorematch.fit.plan import Plan, design_spread
@@ -45,6 +45,9 @@ class Rematcher:
         budget: The simulations for all places. Each gets at least what its design needs.
         places: About how many there will be.
         rng: The source of all randomness.
+
+    Attributes:
+        faint: The places so far at which some direction's slope did not stand out from the noise.
     """
 
     def __init__(
@@ -59,6 +62,7 @@ class Rematcher:
         self._places = places
         self._patterns = Patterns.of(data, solution.equation.domain, basis.conditions if basis else None)
         self._learned = Learned(likelihood=basis.likelihood, network=basis.network) if basis else Learned()
+        self.faint: list[Tensor] = []
         self._batches: list[PatternTable] = []
         self.at_root = solution.equation.parabola(solution.theta, solution.encoded())
 
@@ -91,7 +95,9 @@ class Rematcher:
         table = functools.reduce(PatternTable.plus, self._batches)
         centring = refit(problem, table, window, self._learned, design_spread(rows), final=True)
         self._known.append(self._window(centring.step.window.coefficients, centring.step.window.covariance))
-        equation = equation_at(problem, centring)[0]
+        equation, matched = equation_at(problem, centring)
+        if matched.statistics.min() < CLEAR_T:
+            self.faint.append(theta)
         return equation.premultiplied(Copies.nearest(problem, centring.means, equation).calibration(equation))
 
     def at(self, theta: Tensor) -> Parabola:

@@ -57,6 +57,7 @@ class MarginalLikelihood:
         assert isinstance(score, MarginalScore)
         self._marginal = score.marginal
         self._root = solution.theta
+        self.faint: list[Tensor] = []
         self.terms = self._marginal(self._root, start=predictors[None])
         self._last = self.terms.predictors
 
