@@ -222,7 +222,8 @@ def regress(
     covariance = to_errors.T @ total @ to_errors / freedom + (floor / scale.double() ** 2).diag()
     # Few rows make features look collinear, and so does rounding.
     ridge = 0.3 * (table.reuse * features / freedom) ** 2 + ROUNDING
-    covariance += (ridge * covariance.diagonal() + ROUNDING).diag()
+    rounding = max(ROUNDING, -2 * float(torch.linalg.eigvalsh(covariance.nan_to_num(0, 0, 0))[0]))
+    covariance += (ridge * covariance.diagonal() + rounding).diag()
     departures = pattern_means @ to_errors
     return FeatureMeans(
         basis, window, table, offset.double(), scale.double(), quadratic, cubic, trend, departures, sizes, covariance

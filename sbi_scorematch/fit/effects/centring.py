@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import cholesky, identity, inverse, normal_draws, quadratic_form
+from sbi_scorematch._common import cholesky, identity, inverse, quadratic_form, standard_normal
 from sbi_scorematch.fit.effects.context import predictor_bounds
 from sbi_scorematch.fit.effects.marginal import Marginal, Terms
 from sbi_scorematch.simulation.budget import BudgetedSimulator
@@ -24,7 +24,7 @@ CENTRAL_SHARE = 0.65  # Of the copies. The others lie around the estimate, and s
 REACH = 2.0  # Of those, in standard errors, at the least.
 LEVEL_REACH = 0.2  # The same, times the root of the number of groups: a score of many is straight for longer.
 CLEAR_SLOPE = 8.0  # The t statistic that they should give it.
-MAX_REACH = 0.25  # Of the distance between an estimate's bounds.
+MAX_REACH = 0.35  # Of the distance from an estimate to its bound.
 CHANCE = 3.0  # So many times its noise are taken off a measured departure's square.
 
 
@@ -64,17 +64,24 @@ class Replicator:
         self.simulate.add_copies(design.domain.clamp(theta[:, design.patterns]), estimates)
 
     def add_around(self, theta: Tensor, information: Tensor, count: int) -> None:
-        """Simulate `count` copies in opposite pairs around `theta`."""
-        moves = normal_draws(self.simulate.rng, self.design(information, count), (count + 1) // 2)
+        """Simulate `count` copies in opposite pairs around `theta`. All lie about as far, so that none is wild."""
+        design = self.design(theta, information, count)
+        signs = standard_normal(self.simulate.rng, (count + 1) // 2, len(theta)).sign()
+        moves = signs @ cholesky(design).T
         self.add(self.marginal.coordinates.possible(theta + torch.stack([moves, -moves], 1).flatten(0, 1)[:count]))
 
-    def design(self, information: Tensor, count: int) -> Tensor:
-        """The covariance `(k, k)` of the estimates of so many copies around one."""
+    def design(self, theta: Tensor, information: Tensor, count: int) -> Tensor:
+        """The covariance `(k, k)` of the estimates of so many copies around `theta`."""
+        coordinates = self.marginal.coordinates
         fewest = min(len(factor.levels) for factor in self.marginal.effects.factors)
-        reach = max(REACH, LEVEL_REACH * fewest**0.5, CLEAR_SLOPE / max(count, 1) ** 0.5)
-        domain = self.marginal.coordinates.domain
-        widths = domain.upper - domain.lower
-        return inverse(information / reach**2 + (MAX_REACH * widths).pow(-2).diag())
+        least = CLEAR_SLOPE / max(count, 1) ** 0.5
+        reach = max(REACH, LEVEL_REACH * fewest**0.5, least)
+        # Towards a bound, the score of a scale or a shape grows without limit. That of a variance does not.
+        box = coordinates.domain
+        gaps = (theta - box.lower).minimum(box.upper - theta).index_fill(0, coordinates.random, torch.inf)
+        longest = (MAX_REACH * gaps).maximum(least * inverse(information).diagonal().sqrt())
+        longest = longest.minimum(MAX_REACH * (box.upper - box.lower))
+        return inverse(information / reach**2 + longest.pow(-2).diag())
 
     def terms(self, theta: Tensor, copies: WholeCopies) -> Terms:
         """Those of `copies` at `theta`. Their true predictors are known, and save a search."""
@@ -119,7 +126,7 @@ def centre(replicator: Replicator, theta: Tensor, information: Tensor) -> Centri
     noise = squares.T @ (steps @ leverage).square()
     slope = factor @ (identity(dim) + _shrunk(excess, noise)) @ factor.T
     level = level - moves[near].mean(0) @ (slope - information).T / units
-    leverage = inverse(len(far) * replicator.design(information, len(far)))
+    leverage = inverse(len(far) * replicator.design(theta, information, len(far)))
     return Centring(level, errors, factor @ factor.T, slope, leverage, central, terms)
 
 
