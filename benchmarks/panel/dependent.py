@@ -153,6 +153,20 @@ def _overdispersed_density(x, contact, recovery, reported, size):
     return stats.nbinom.logpmf(x[0], size, size / (size + _cases(contact, recovery, np.array(reported))))
 
 
+def _site_covariances(reach, sd, noise):
+    """Of a Gaussian field at scattered sites, whose correlation falls exponentially."""
+    sites = np.random.default_rng(0).random((80, 2))
+    apart = np.linalg.norm(sites[:, None] - sites, axis=2)
+    reach, sd, noise = (np.reshape(value, (-1, 1, 1)) for value in (reach, sd, noise))
+    return sd**2 * np.exp(-apart / reach) + noise**2 * np.eye(len(sites))
+
+
+def _scattered(*theta):
+    parts = np.array_split(np.array(theta), len(theta[0]) // 500 + 1, 1)
+    roots = (np.linalg.cholesky(_site_covariances(*part)) for part in parts)
+    return np.concatenate([(root @ random.randn(*root.shape[:2], 1))[..., 0] for root in roots])
+
+
 def _shortened(x):
     """Subjects with 20 to 200 trials."""
     return np.where(np.arange(TRIALS) < random.randint(20, TRIALS + 1, (len(x), 1)), x, np.nan)
@@ -185,5 +199,8 @@ DEPENDENT = [
     Model("epidemic", lambda *theta: random.poisson(_cases(*theta)),
           lambda x, *theta: stats.poisson.logpmf(x[0], _cases(*np.array(theta))), _EPIDEMIC, 1),
     Model("epidemic_overdispersed", _overdispersed, _overdispersed_density, [*_EPIDEMIC, (1, 10, 60)], 1),
+    Model("scattered_field", _scattered,
+          lambda x, *theta: stats.multivariate_normal.logpdf(x, cov=_site_covariances(*theta)[0]),
+          [(0.02, 0.25, 1), (0.2, 1, 3), (0.05, 0.4, 1.5)], 10),
 ]
 # fmt: on

@@ -9,11 +9,14 @@ from torch.nn import functional
 
 from sbi_scorematch._common import covariance_of, identity, inverse
 
-__all__ = ["MAX_COLUMNS", "common_values", "derived_columns", "predictions"]
+__all__ = ["MAX_COLUMNS", "common_values", "derived_columns", "predictions", "principal_axes"]
 
 MAX_COLUMNS = 40  # Wider observations are averaged down, so that the features stay few.
 ATOM_SHARE = 0.02  # A value that is this common, such as zero or a censoring time, gets a feature of its own.
 SPANS = (1, 3, 9)  # A row longer than these may be a series, in which each value depends on so many before it.
+BANDS = 10
+MAX_AXES = 500
+LEAST_AXIS_ROWS = 50
 INFLATION = (1.2, 1e6)  # A variance over its error's: worth predicting, yet not exact but for rounding.
 
 
@@ -43,10 +46,21 @@ def predictions(standard: Tensor) -> tuple[list[int], Tensor]:
     return predicted, recipes[:, : len(predicted)]
 
 
+def principal_axes(standard: Tensor) -> Tensor:
+    """`Features.recipes` for wide rows: their principal axes `(p, p)`, from the widest on, if those can be measured.
+
+    They need no order of the columns. For a field at scattered sites, they stand in for its spectrum.
+    """
+    count, width = standard.shape
+    if count < LEAST_AXIS_ROWS or width > MAX_AXES:
+        return standard.new_zeros(width, 0)
+    return torch.linalg.eigh(covariance_of(standard.nan_to_num(0.0).clamp(-10, 10))).eigenvectors.flip(1)
+
+
 def derived_columns(raw: Tensor, median: Tensor, scale: Tensor, recipes: Tensor, *, wide: bool) -> Tensor:
     """The columns `(N, q)` that get features: those of x, their errors and, if it has several, summaries of rows.
 
-    Rows that are `wide` get only the summaries.
+    Rows that are `wide` get only the summaries, among which are their mean squares along bands of principal axes.
     """
     own = torch.cat([raw, (raw - median) / scale @ recipes], 1) if recipes.numel() else raw
     if raw.shape[1] < 4:
@@ -61,6 +75,10 @@ def derived_columns(raw: Tensor, median: Tensor, scale: Tensor, recipes: Tensor,
                 (view[:, span:] * (sums[:, span:-1] - sums[:, : -1 - span])).mean(1, keepdim=True) for span in SPANS
             ]
         pooled.append(size.square().mean(1, keepdim=True))
+    if wide and recipes.numel():
+        squares = own[:, raw.shape[1] :].square()
+        ends = np.unique(np.linspace(0, raw.shape[1] ** 0.5, BANDS + 1)[1:-1] ** 2 // 1 + 1).astype(int)
+        pooled += [band.mean(1, keepdim=True) for band in squares.tensor_split(ends.tolist(), 1)]
     return torch.cat(pooled if wide else [own, *pooled], 1)
 
 

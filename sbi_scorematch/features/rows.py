@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from sbi_scorematch._common import host
-from sbi_scorematch.features.derived import MAX_COLUMNS, common_values, derived_columns, predictions
+from sbi_scorematch.features.derived import MAX_COLUMNS, common_values, derived_columns, predictions, principal_axes
 from sbi_scorematch.features.standardize import robust_scale
 
 __all__ = ["Features", "steady"]
@@ -32,7 +32,8 @@ class Features:
     Attributes:
         median: Of the p columns of x, `(p,)`.
         scale: Their robust scales, `(p,)`.
-        recipes: Map the standardised columns to the errors of predicting some from the others, `(p, m)`.
+        recipes: Map the standardised columns to the errors of predicting some from the others, `(p, m)`; or those of
+            a wide row to its principal axes.
         centre: The medians of the q columns that `derived_columns` derives, `(q,)`.
         spread: Their robust scales, `(q,)`.
         steps: A row `(column, place, width)` for each step, on the scale of the column's asinh curve.
@@ -58,8 +59,10 @@ class Features:
         """
         raw = host(x).flatten(1)
         median, scale = robust_scale(raw)
-        predicted, recipes = predictions((raw - median) / scale)
-        columns = derived_columns(raw, median, scale, recipes, wide=raw.shape[1] > max(MAX_COLUMNS, 2 * dim))
+        wide = raw.shape[1] > max(MAX_COLUMNS, 2 * dim)
+        standard = (raw - median) / scale
+        predicted, recipes = ([], principal_axes(standard)) if wide else predictions(standard)
+        columns = derived_columns(raw, median, scale, recipes, wide=wide)
         centre, spread = robust_scale(columns)
         width = columns.shape[1]
         tails = torch.asinh((columns - centre) / spread).numpy()
@@ -121,7 +124,7 @@ class Features:
     def __call__(self, x: Tensor) -> Tensor:
         """The features `(N, K)` of `x` `(N, ...)`, in float32 on the CPU."""
         # With the batch last, what follows is quicker.
-        wide = len(self.centre) < len(self.median)
+        wide = len(self.median) == self.recipes.shape[1] or len(self.centre) < len(self.median)
         columns = derived_columns(host(x).flatten(1), self.median, self.scale, self.recipes, wide=wide).T
         line = ((columns - self.centre[:, None]) / self.spread[:, None]).clamp(-1e15, 1e15).float().contiguous()
         size = line.square().log1p_()

@@ -175,13 +175,14 @@ def _about_the_network(local: LocalScore) -> tuple[Tensor, float]:
 
 
 def _is_repetitive(dim: int, x: Tensor) -> bool:
-    """Whether the simulated rows `x` are long, and their later values all have about the same distribution."""
+    """Whether the simulated rows `x` are long, and their later values and neighbours are all about alike."""
     if x.shape[1] < max(LONG_ROW, 2 * dim + 1) or x[0, 0].numel() > MAX_CHANNELS:
         return False
     late = host(x[:, x.shape[1] // 4 :]).reshape(len(x), -1, x[0, 0].numel())
     late = (late - late.flatten(0, 1).nanmedian(0).values).div(late.flatten(0, 1).std(0) + 1e-300).tanh()
     means, squares = late.mean(0), late.square().mean(0)
-    return bool((means.var(0) + squares.var(0) < 0.02 * squares.mean(0)).all())
+    products = (late[:, 1:] * late[:, :-1]).mean(0)
+    return bool((means.var(0) + squares.var(0) + 10 * products.var(0) < 0.02 * squares.mean(0)).all())
 
 
 def _share(part: Tensor, whole: Tensor) -> float:
