@@ -3,10 +3,12 @@
 import warnings
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
-from models import SHIFT, inference_for, simulate
+from models import SHIFT, in_box, inference_for, rng, simulate
 
+from sbi_scorematch import Estimate
 from sbi_scorematch.benchmark.entry import Entry, method_names
 from sbi_scorematch.benchmark.replicate import data_seed, run_replicate
 from sbi_scorematch.score_network.config import TrainingConfig
@@ -74,3 +76,24 @@ def test_training_does_not_wait_for_the_device_at_each_step():
 
     added_steps = 2 * TrainingConfig().num_steps(40_000, 1)
     assert 0 < waits(3) - waits(1) < added_steps / 2
+
+
+@pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
+@pytest.mark.parametrize("formulas", [None, {"theta_1": "(1 | who)"}])
+def test_series_with_a_memory_and_their_states(formulas, device, tmp_path):
+    def joint(theta, covariates, rng):
+        states = rng.normal(np.asarray(theta) * np.asarray(covariates["dose"]))
+        return rng.normal(states), {"state": states, "total": states.sum(1)}
+
+    def simulator(theta, covariates, rng):
+        return joint(theta, covariates, rng)[0]
+
+    table = {"who": np.arange(8).repeat(4), "dose": np.tile([1.0, -1], 16)}
+    y = rng().normal(table["dose"], 2**0.5)
+    inference = in_box(simulator, [-5], [5], None, device, structure="series")
+    result = inference.fit(y, covariates=table, by="who", formulas=formulas, num_simulations=20_000, seed=0)
+    assert result.theta[0].item() == pytest.approx(y @ table["dose"] / 32, abs=0.25)
+    result.save(tmp_path / "fit")
+    loaded = Estimate.load(tmp_path / "fit", device, simulator=simulator)
+    medians = loaded.predict(joint, num_simulations=3000).summary().loc["state", "median"]
+    assert np.corrcoef(medians, y + table["dose"])[0, 1] > 0.9

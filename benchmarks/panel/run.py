@@ -45,11 +45,12 @@ def applies(model: Any, budget: str) -> bool:
     return budget == "default" or (budget != "20000" and model.size <= 2000)
 
 
-def measure(model: Any, budget: str, seed: int, variant: str | None) -> list[dict[str, Any]]:
+def measure(model: Any, budget: str, seed: int, variant: str | None, device: str) -> list[dict[str, Any]]:
     """One data set's rows of the record."""
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")  # Ours are read from the results.
     x, options, exact = model.case(1000 + seed, 100 if budget == "2000" and model.size > 1 else None)
+    clock = time.process_time if device == "cpu" else time.perf_counter
     simulating = [0.0]
     if variant is not None:
         from ablations import VARIANTS
@@ -58,9 +59,9 @@ def measure(model: Any, budget: str, seed: int, variant: str | None) -> list[dic
 
     @functools.wraps(model.simulator)
     def simulator(theta: Any, **covariates: Any) -> Any:
-        started = time.process_time()
+        started = clock()
         x = model.simulator(theta, **covariates)
-        simulating[0] += time.process_time() - started
+        simulating[0] += clock() - started
         return x
 
     def row(label: str, result: Estimate) -> dict[str, Any]:
@@ -71,7 +72,7 @@ def measure(model: Any, budget: str, seed: int, variant: str | None) -> list[dic
             "ratio": errors / exact.errors,
             "z": (result.theta.numpy() - model.truth) / errors,
             "covered": (lower <= model.truth) & (model.truth <= upper),
-            "seconds": time.process_time() - started - simulating[0],
+            "seconds": clock() - started - simulating[0],
         }
         return {
             **{"model": model.name, "budget": label, "seed": seed, "real": bool(model.real)},
@@ -83,8 +84,10 @@ def measure(model: Any, budget: str, seed: int, variant: str | None) -> list[dic
             **{key: np.round(np.asarray(value, float), 3).tolist() for key, value in values.items()},
         }
 
-    inference = StructuredScoreInference(model.prior, simulator=simulator, show_progress_bars=False, **model.settings)
-    started = time.process_time()
+    inference = StructuredScoreInference(
+        model.prior, device=device, simulator=simulator, show_progress_bars=False, **model.settings
+    )
+    started = clock()
     if budget != "steps":
         options |= {} if budget == "default" else {"num_simulations": int(budget)}
         return [row(budget, inference.fit(x, seed=seed, **options))]
@@ -100,11 +103,11 @@ def measure(model: Any, budget: str, seed: int, variant: str | None) -> list[dic
     return rows
 
 
-def attempt(group: str, name: str, budget: str, seed: int, variant: str | None) -> list[dict[str, Any]]:
+def attempt(group: str, name: str, budget: str, seed: int, variant: str | None, device: str) -> list[dict[str, Any]]:
     """As `measure`, but a crash goes on record. A model is named, since a copy would have its own generator."""
     model = next(model for model in importlib.import_module("run").GROUPS[group] if model.name == name)
     try:
-        return measure(model, budget, seed, variant)
+        return measure(model, budget, seed, variant, device)
     except Exception as error:
         return [{"model": model.name, "budget": budget, "seed": seed, "failed": repr(error)[:200]}]
 
@@ -124,12 +127,13 @@ def main() -> None:
     parser.add_argument("--budgets", nargs="+", default=list(DATA_SETS), choices=list(DATA_SETS))
     parser.add_argument("--data-sets", type=int, help="for each model and budget")
     parser.add_argument("--without", help="a mechanism to remove, from ablations.py")
+    parser.add_argument("--device", default="cpu", help="for the networks; on any other, seconds are of wall time")
     parser.add_argument("--workers", type=int, default=2)
     args = parser.parse_args()
     models = [model for model in GROUPS[args.group] if model.name in (args.models or [model.name])]
     done = {(row["model"], row["budget"], row["seed"]) for row in read(args.output)}
     jobs = [
-        delayed(attempt)(args.group, model.name, budget, seed, args.without)
+        delayed(attempt)(args.group, model.name, budget, seed, args.without, args.device)
         for budget in args.budgets
         for seed in range(args.data_sets or DATA_SETS[budget])
         for model in models

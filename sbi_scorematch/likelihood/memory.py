@@ -61,6 +61,7 @@ class Memory(nn.Module):
 
     def forward(self, theta: Tensor, steps: Tensor, state: State | None = None) -> tuple[Tensor, State]:
         """The states `(N, T, STATE)` for the inputs `theta` `(N, d)`, and the `state` to go on from."""
+        self.cell.flatten_parameters()  # cuDNN wants the weights side by side, which a copy's are not.
         return self.cell(torch.cat([theta[:, None].expand(-1, steps.shape[1], -1), steps], 2), state)
 
     def slopes(self, theta: Tensor, steps: Tensor, states: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ __all__ = ["Maximum", "climb"]
 MAX_STEPS, MEMORY = 50, 3
 LEAST_GAIN = 0.003  # Of the log-likelihood, that a step must promise.
 LONGEST_LINKED = 3.0  # Of a step on the scale of a logarithm or a logit. Otherwise it is the prior's scale.
+LONGEST_SPREAD = 3.0  # In those. No step adds more than its square to a variance.
 STRIDES = (1.0, 0.3, 0.08, 0.02)
 
 # At some estimates: combinations `(c, k)` of them that are held, and by how much `(c,)` those have yet to change.
@@ -76,7 +77,10 @@ def _length(marginal: Marginal, move: Tensor) -> float:
     mapping = marginal.design.mapping
     linked = torch.tensor([link != "identity" for link in mapping.links], device="cpu")
     longest = marginal.design.domain.scale.where(~linked, LONGEST_LINKED)
-    return float((mapping.predictors(move[marginal.coordinates.fixed]).square().mean(0).sqrt() / longest).max())
+    coordinates, effects = marginal.coordinates, marginal.effects
+    by_rows = mapping.predictors(move[coordinates.fixed]).square().mean(0).sqrt() / longest
+    growth = move[coordinates.spreads] * effects.columns.square().mean(0)  # A tilted likelihood may rise without end.
+    return float(torch.cat([by_rows, growth / (LONGEST_SPREAD * longest[effects.owners]).square()]).max())
 
 
 def _updated(information: Tensor, move: Tensor, drop: Tensor) -> Tensor:
