@@ -41,7 +41,7 @@ from sbi_scorematch.score_network.proposal_check import mismatched_parameters
 from sbi_scorematch.score_network.trained import train
 from sbi_scorematch.simulation.budget import BudgetedSimulator
 from sbi_scorematch.simulation.resuming import require_same_model
-from sbi_scorematch.simulation.simulator import Simulator
+from sbi_scorematch.simulation.simulator import MAX_PROBE_SIMULATIONS, Simulator
 from sbi_scorematch.simulation.store import Store, as_proposal
 from sbi_scorematch.simulation.table import Table
 from sbi_scorematch.storage.archive import PathLike
@@ -236,8 +236,8 @@ class StructuredScoreInference:
             start: A place to search from, beside those that the fit finds: values for some of the estimates, by name.
             seed: Makes the fit repeatable. Without it, one is drawn from torch's global generator.
             num_simulations: A hard cap on the simulator's rows in all stages. By default 250,000 to 1,000,000,
-                growing with n and d, and fewer if each is long: a fit to series, sets, curves or images stops after
-                4,000 to 20,000 if more would not help. A smaller budget gives wider intervals.
+                growing with n and d, and fewer if each is long: a fit to series, sets, curves or images stops early
+                if more would not help. A smaller budget gives wider intervals.
             resume: Go on from the stored simulations, which then count towards `num_simulations`. That is the
                 last fit's by default. A simulator that is no longer the same model is refused.
             checkpoint: A file that gets each finished batch of simulations, so that a killed job loses none. With
@@ -329,6 +329,7 @@ class StructuredScoreInference:
                     for history in outcome.histories:
                         monitor.record(self._summary, history, self._tracker)
                     used = stored + simulator.num_calls - before
+                    self._budget = budget if given else min(budget, used + MAX_PROBE_SIMULATIONS)  # It may stop early.
                     if data.design is None and self._form.covariates is None:
                         self._training = Training(outcome.last, self._store.batches[-1].round, len(self._store), used)
         return build_estimate(outcome, self._model, used, result_seed, config.num_bootstrap)

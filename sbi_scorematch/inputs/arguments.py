@@ -75,7 +75,7 @@ class Arguments:
         self.covariates = None if covariates is None else Covariates.read(covariates, series_is_table=bool(self.texts))
         self.passed = passed and covariates is not None
         by_names = self._series_columns(by)
-        names_a_column = by_names or isinstance(weights, str) or isinstance(clusters, str)
+        names_a_column = bool(by_names) or isinstance(weights, str) or isinstance(clusters, str)
         if covariates is not None and not (passed or self.texts or names_a_column):
             raise ValueError(
                 "Nothing uses the covariates. Say which parameters they act on with formulas=, or give the simulator "
@@ -167,6 +167,8 @@ class Arguments:
     def _series_columns(self, by: Any) -> tuple[Any, ...]:
         """The columns of the covariates that `by` names, unless it holds the labels themselves."""
         known = () if self.covariates is None else self.covariates.frame.columns
+        if isinstance(by, pd.Series) and self.covariates and by.name in known:
+            return (by.name,) if np.array_equal(by, self.covariates.frame[by.name]) else ()
         if (
             isinstance(by, list | tuple)
             and len(by) < len(self.covariates or ())
@@ -258,7 +260,8 @@ class Arguments:
     def _design(self, x: Tensor, kept: Tensor) -> Design | None:
         unobserved = self._gaps(x)
         gaps = unobserved if unobserved[kept].any() else None
-        if not (self.texts or self.fixed or self.passed or gaps is not None):
+        has_labels = isinstance(self.covariates, StepCovariates) and self.covariates.by
+        if not (self.texts or self.fixed or self.passed or has_labels or gaps is not None):
             return None
         free = [name for name in self.names if name not in self.fixed]
         covariates = self.covariates or Covariates(pd.DataFrame(index=range(len(x))))
@@ -269,7 +272,7 @@ class Arguments:
         used = [name for formula in formulas.values() for name in formula.columns] + (effects.used if effects else [])
         if isinstance(covariates, StepCovariates):
             covariates.require_constant(used)
-            used += covariates.by if self.passed or formulas else ()
+            used += covariates.by
         names = tuple(own for name in free for own in (formulas[name].names if name in formulas else [name]))
         check_limit("coefficients", len(names), "The regression")
         check_limit("values in a design matrix", len(names) * len(x), "The regression")

@@ -107,6 +107,8 @@ class StepCovariates(Covariates):
 
     def of_new(self, long: Covariates) -> StepCovariates:
         """New rows, divided into series as the fit's were."""
+        if not self.by and len(self) > 1:
+            raise ValueError("The fit's by= named no column, so new rows cannot be divided. Fit with such a column.")
         if not self.by:
             return self.of(long, np.arange(len(long))[None], ())
         long.require_columns(self.by)

@@ -191,3 +191,22 @@ def test_numbered_sites_are_one_quantity():
     x, sites = simulator.with_sites(None)(torch.zeros(5, 1))
     assert list(sites) == ["h"]
     torch.testing.assert_close(sites["h"], x, atol=0.1, rtol=0)
+
+
+def test_a_quantity_may_read_a_column_that_the_fit_did_not():
+    def function(theta, covariates, rng):
+        return rng.normal(theta), {"price": rng.normal(covariates["price"])}
+
+    table = pd.DataFrame({"g": [0, 1] * 15, "price": np.arange(30.0)})
+    inference = in_box(lambda theta, rng: rng.normal(theta), [-5], [5])
+    with quietly():
+        result = inference.fit(rng().normal(size=30), covariates=table, formulas={"theta_1": "g"}, num_simulations=4000)
+    assert_laws(result.predict(function, **QUIET).summary(), table.price.to_numpy(), 1)
+
+
+def test_an_infinite_quantity_is_refused(rows):
+    def function(theta, rng):
+        return halves(theta, rng)[0], {"time": np.where(rng.random(len(theta)) < 0.5, np.inf, 1.0)}
+
+    with pytest.raises(ValueError, match="'time' is infinite at times"):
+        rows[1].predict(function, **QUIET)

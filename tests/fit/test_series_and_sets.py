@@ -227,3 +227,12 @@ def test_the_steps_of_a_series_add_up_to_its_features():
     features = SeriesFeatures.fit(x, 40)
     weights = torch.from_numpy(rng(1).standard_normal((len(features.products), 3)))
     torch.testing.assert_close(features.steps(x, weights).sum(1), features(x).double() @ weights, atol=1e-3, rtol=1e-4)
+
+
+def test_a_default_fit_stops_early_and_the_same_line_adds_nothing(tmp_path):
+    x = sets_with_means(np.array([0.3, 0.9, 0.6]))
+    options = {"seed": 0, "checkpoint": tmp_path / "run", "resume": True}
+    first, again = (in_box(trials, [-5], [5], structure="set").fit(x, **options) for _ in range(2))
+    assert_accurate(first, [0.6], [1 / 27**0.5])
+    assert first.num_simulations < 21_000
+    assert again.num_simulations < 22_000

@@ -185,6 +185,14 @@ def test_a_fit_of_unequal_series_and_its_file(tmp_path):
     new = loaded.simulate(pd.DataFrame({"who": [7, 7, 8], "dose": [100.0, -100, 200]}), num_datasets=1)[0]
     np.testing.assert_allclose(new / result.theta, [[100, -100], [200, NAN]], atol=15)
 
+    def with_doses(theta, covariates, rng):
+        doses = np.asarray(covariates["dose"])
+        return dosed(theta, covariates, rng), {"dose": doses, "time": rng.normal(np.arange(12), 0.1, doses.shape)}
+
+    medians = loaded.predict(with_doses, num_simulations=1000).summary()["median"]
+    assert medians["dose"].to_numpy() == pytest.approx(table.dose, abs=0.3)  # It is NaN after a series' end.
+    assert medians["time"].to_numpy() == pytest.approx(np.tile(np.arange(12), 4), abs=0.5)
+
 
 def test_random_effects_across_series_with_covariates_by_step():
     table = pd.DataFrame({"who": np.arange(20).repeat(4), "dose": np.tile([1.0, -1, -1, 1], 20)})

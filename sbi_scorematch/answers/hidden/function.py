@@ -14,17 +14,23 @@ from sbi_scorematch._common import inverse
 from sbi_scorematch._signatures import passing_on
 from sbi_scorematch.answers.record import Record
 from sbi_scorematch.answers.replicates import simulate_rows
+from sbi_scorematch.fit.patterns import Patterns
 from sbi_scorematch.inputs.columns import Columns
 from sbi_scorematch.inputs.fields import read_fields
+from sbi_scorematch.inputs.steps import StepCovariates, Steps
 from sbi_scorematch.inputs.validity import report_invalid, valid_rows
+from sbi_scorematch.likelihood.layout import Layout
 from sbi_scorematch.model import Model
 from sbi_scorematch.priors.constrained import OnFreeParameters, on_free_parameters
+from sbi_scorematch.simulation.columns_read import columns_read, step_columns_read
 from sbi_scorematch.simulation.resuming import differ_in_distribution
 from sbi_scorematch.simulation.simulator import Simulator
 
 __all__ = ["Joint", "with_sites"]
 
 OBSERVATION = "the observation"
+ENDLESS = np.finfo(float).max
+TRIAL_ROWS = 32
 COPIES = 50  # Of the data set, where only its score can check the function.
 SHIFT = 0.5  # In standard errors: how far those copies may move the estimate, beyond
 CHANCE = 5.0  # so many times their noise.
@@ -44,10 +50,14 @@ def with_sites(model: Model, names: str | Sequence[str] | None) -> Callable[...,
 
 @dataclass(frozen=True)
 class _AsColumns:
-    """The `function`, with one flat column for its observation, coded as the fit's `columns`, and for each quantity."""
+    """The `function`, with one flat column for its observation, coded as the fit's `columns`, and for each quantity.
+
+    A quantity with several axes becomes one for each place of the later ones, unless it has the shape of the `grid`.
+    """
 
     function: Callable[..., Any]
     columns: Columns
+    grid: tuple[int, ...]
     __signature__ = property(lambda self: passing_on(self.function))
 
     def __call__(self, theta: Any, **keywords: Any) -> dict[str, np.ndarray]:
@@ -65,8 +75,14 @@ class _AsColumns:
             array = array if batched else array[None]
             if array.shape[:1] != x.shape[:1]:
                 raise ValueError(f"{name!r} has shape {array.shape}. It needs one row for each of {len(x)} parameters.")
+            if array.dtype != object:  # Otherwise the row would pass for a failed simulation.
+                array = array.astype(float).clip(-ENDLESS, ENDLESS)
+            if array.shape[1:] == self.grid:
+                array = array.reshape(len(x), -1)
             for index in np.ndindex(*array.shape[2:]):
                 label = f"{name}[{','.join(map(str, index))}]" if np.prod(array.shape[2:]) > 1 else name
+                if label in columns:
+                    raise ValueError(f"The name {label!r} is taken. Give that quantity another.")
                 columns[label] = array[(..., *index)].reshape(len(x), -1)
         return columns if batched else {name: column[0] for name, column in columns.items()}
 
@@ -76,20 +92,22 @@ class Joint:
 
     Attributes:
         widths: The number of values of each quantity, by name.
+        conditions: What the function reads of each observation's covariates: `(n, q)`, or by step `(n, T, q)`.
     """
 
     def __init__(self, record: Record, function: Callable[..., Any], rng: np.random.Generator) -> None:
         model = record.model
-        called = _AsColumns(on_free_parameters(function, model.constrained), model.known_columns or Columns())
+        grid = Layout(tuple(record.data.x.shape[1:]), record.data.structure).grid
+        called = _AsColumns(on_free_parameters(function, model.constrained), model.known_columns or Columns(), grid)
         workers = model.simulator.num_workers if model.simulator else 1
         self._record = record
         self._rng = rng
-        self._simulator = Simulator(called, model.stand_in, num_workers=workers, exclude_invalid_x=True)
+        self._simulator = Simulator(called, model.stand_in, num_workers=workers, exclude_invalid_x=self._excludes)
         self._simulator.prepare_for(record.data)
         self._simulator.nan_is_outcome = True
         if record.data.design and record.data.design.read and not self._simulator.takes_covariates:
             raise ValueError("The fitted simulator reads covariates. Give the function an argument of that name too.")
-        self._simulator.probe(rng, self._conditions(torch.arange(len(record.data), device="cpu")[:64]))
+        self._simulator.probe(rng, self._covariates(torch.arange(len(record.data), device="cpu")[:TRIAL_ROWS]))
         columns = self._simulator.columns
         self.widths = dict(zip(columns.names or (), columns.widths, strict=True))
         if (width := self.widths.pop(OBSERVATION)) != record.data.x[0].numel():
@@ -97,6 +115,12 @@ class Joint:
                 f"The function's observation has {width:,} values, and the fit's have {record.data.x[0].numel():,}. "
                 "Return first just what the fitted simulator does. Later steps belong among the quantities."
             )
+        self.conditions = self._conditions_read()
+
+    @property
+    def num_calls(self) -> int:
+        """The simulations so far."""
+        return self._simulator.num_calls
 
     def __call__(self, theta: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
         """Simulate the observations numbered `rows` `(N,)` at their free parameters `theta` `(N, d)`.
@@ -108,7 +132,7 @@ class Joint:
         data, simulator = self._record.data, self._simulator
         kept: list[Tensor] = []
         theta = self._complete(theta)
-        flat = simulator.run(theta, self._rng, lambda *chunk: kept.append(chunk[2]), covariates=self._conditions(rows))[
+        flat = simulator.run(theta, self._rng, lambda *chunk: kept.append(chunk[2]), covariates=self._covariates(rows))[
             1
         ]
         x, *parts = flat.transpose(1, -1).flatten(1).double().split(list(simulator.columns.widths), 1)
@@ -120,6 +144,8 @@ class Joint:
             report_invalid(theta[numbers], valid, simulator.prior.names, self._excludes, data.nan_is_outcome)
         quantities: dict[str, Tensor] = {}
         for name, labels, values in zip(self.widths, simulator.columns.labels[1:], parts, strict=True):
+            if (values[valid].abs() == ENDLESS).any():
+                raise ValueError(f"{name!r} is infinite at times. Return NaN there, and a flag that says when.")
             flags = {f"{name}={label}": (values == code) + 0 * values for code, label in enumerate(labels)}
             quantities |= {key: own[valid] for key, own in (flags or {name: values}).items()}
         return numbers[valid], x.masked_fill(gaps, torch.nan)[valid], quantities
@@ -130,9 +156,12 @@ class Joint:
         if record.model.simulator is None:
             differs = self._moves_the_estimate()
         else:
-            free = slice(None) if record.data.design is None else record.data.design.free
+            design = record.data.design
+            free = slice(None) if design is None else design.free
             simulator, theta = record.simulator("predict"), self._complete(theta)
-            fitted = simulate_rows(simulator, theta, lambda numbers: self._conditions(rows[numbers]), self._rng, free)
+            fitted = simulate_rows(
+                simulator, theta, lambda own: design and design.conditions(design.patterns[rows[own]]), self._rng, free
+            )
             differs = differ_in_distribution(theta, fitted.double().masked_fill(self._gaps(rows), torch.nan), x)
         if differs:
             raise ValueError(
@@ -168,11 +197,31 @@ class Joint:
         inside = self._simulator.prior.representable(theta)
         return inside if design is None else design.complete(inside[:, design.free])
 
-    def _conditions(self, rows: Tensor) -> Any:
-        design = self._record.data.design
-        if design is None or design.covariates is None:
+    def _covariates(self, rows: Tensor) -> Any:
+        """Those of the observations numbered `rows`. What is returned after a series' end stays as it is."""
+        data = self._record.data
+        if data.design is None or data.design.covariates is None:
             return None
-        return design.covariates.take(design.examples[design.patterns[rows]])
+        own = data.design.covariates.take(rows if data.sources is None else data.sources[rows])
+        return replace(own, present=np.ones_like(own.present)) if isinstance(own, Steps) else own
+
+    def _conditions_read(self) -> Tensor:
+        """The function may read columns that the fitted simulator does not, and the network must be told those too."""
+        record, simulator = self._record, self._simulator
+        data = record.data
+        table = data.design and data.design.covariates
+        patterns, theta = record.patterns
+        if not (table and table.named and simulator.takes_covariates):
+            own = Patterns.of(data, record.model.domain)
+            return own.conditions[own.rows]
+        first, second = torch.from_numpy(self._rng.integers(len(data), size=(2, TRIAL_ROWS)))
+        trial = simulator, self._complete(theta[patterns.rows[first]]), self._covariates(first)
+        if isinstance(table, StepCovariates):
+            steps = data.with_steps(table.select(step_columns_read(*trial)).step_numbers()).steps
+            return theta.new_empty(len(data), 0) if steps is None else steps
+        table = table.select(columns_read(*trial, self._covariates(second))[0]).settled()
+        table.require_complete()
+        return table.numbers() if data.sources is None else table.numbers()[data.sources]
 
     def _gaps(self, rows: Tensor) -> Tensor:
         data = self._record.data

@@ -27,6 +27,7 @@ __all__ = ["predict"]
 
 SIMULATED_VALUES = 1_500_000  # More would hardly help the network, unless they are in fewer than
 USEFUL_ROWS = (4000, 100_000)  # the least simulations. The other number is the most.
+LEAST_ROWS = 300
 CHECK_SHARE = 0.1  # Of the simulations. So many check the function, and so many calibrate the laws.
 CHECK_ROWS = 2000
 ESTIMATES = (16, 256)  # The least and the most that are drawn,
@@ -55,11 +56,11 @@ def predict(
     check_limit("predicted values", len(data) * width, "The prediction")
     longest = max(data.x[0].numel(), *joint.widths.values())
     count = min(max(SIMULATED_VALUES // longest, USEFUL_ROWS[0]), USEFUL_ROWS[1])
-    count = min(count, int((budget - MAX_PROBE_SIMULATIONS) / (1 + CHECK_SHARE)))
+    count = min(count, max(int((budget - joint.num_calls - MAX_PROBE_SIMULATIONS) / (1 + 2 * CHECK_SHARE)), LEAST_ROWS))
     check_limit("simulated values", 40 * count * longest, "Learning these quantities")
     checked = min(int(CHECK_SHARE * count), CHECK_ROWS)
 
-    known = _Known(record, Patterns.of(data, record.model.domain))
+    known = _Known(record, Patterns.of(data, record.model.domain), joint.conditions)
     estimates = min(max(EVALUATED_VALUES // (len(data) * longest), ESTIMATES[0]), ESTIMATES[1])
     parameters = known.draw_parameters(estimates, rng)
     rows = permutation(rng, count) * len(data) // count
@@ -92,10 +93,11 @@ def predict(
 
 @dataclass(frozen=True)
 class _Known:
-    """What a `record`, whose data have these `patterns`, knows of each observation."""
+    """What a `record`, whose data have these `patterns` and `conditions`, knows of each observation."""
 
     record: Record
     patterns: Patterns
+    conditions: Tensor
 
     def draw_parameters(self, count: int, rng: np.random.Generator) -> Tensor:
         """The observations' free parameters `(count, n, d)`, from the estimate's distribution and their effects'."""
@@ -119,7 +121,7 @@ class _Known:
         """What the network is told of `x` `(N, ...)`, as the observations numbered `rows`, at `theta` `(N, d)`."""
         layout = Layout(tuple(x.shape[1:]), self.record.data.structure)
         steps = host(x).reshape(len(x), -1, layout.channels)
-        conditions = self.patterns.conditions[self.patterns.rows[rows]]
+        conditions = self.conditions[rows]
         linked = self.patterns.mapping.linked(theta).nan_to_num(0.0, MAX_LOGIT, -MAX_LOGIT)
         parameters = [theta, linked, of_whole_rows(conditions)]
         return Given(steps, of_steps(conditions, steps.shape[1]).double(), torch.cat(parameters, 1))
