@@ -18,7 +18,7 @@ from sbi_scorematch._seeding import as_generator
 from sbi_scorematch.answers.classifier import Candidate, LogRatio, log_ratio, num_copies
 from sbi_scorematch.answers.hypotheses import boundary_p_value
 from sbi_scorematch.answers.nesting import embedded
-from sbi_scorematch.answers.record import Record
+from sbi_scorematch.answers.record import Record, following_the_likelihood
 from sbi_scorematch.estimate import Estimate
 from sbi_scorematch.fit.dependence import long_run_covariance
 from sbi_scorematch.inputs.data import Data
@@ -132,6 +132,7 @@ class _Ratios:
         record = self._records[name]
         return Candidate.simulate(record, num_copies(len(record.data), self._budget), self._rng)
 
+    @following_the_likelihood()
     def _nested(self, name: str, base: str, theta: Tensor) -> LogRatio:
         large = self._records[base]
         terms, variance = large.likelihood(self._budget, 1, "compare", self._rng).log_ratio(theta)

@@ -15,7 +15,7 @@ from sbi_scorematch._checks import check_range
 from sbi_scorematch._common import inverse, quadratic_form, warn
 from sbi_scorematch.answers import delta, plots
 from sbi_scorematch.answers.classifier import Candidate, log_ratio, num_copies
-from sbi_scorematch.answers.record import Record
+from sbi_scorematch.answers.record import Record, following_the_likelihood
 from sbi_scorematch.answers.ridge import PLACES, Branch, Ridge
 from sbi_scorematch.fit.equation import Parabola, propagate
 
@@ -114,6 +114,7 @@ class Profile:
         return f"Profile of {self.name}: highest at {best:.4g}, with the 95% interval [{lower:.4g}, {upper:.4g}]"
 
 
+@following_the_likelihood()
 def trace_profile(
     record: Record, function: Callable[[Tensor], Any], name: str, budget: int, rng: np.random.Generator, bar: Any
 ) -> Profile:

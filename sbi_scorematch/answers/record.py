@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
@@ -24,7 +26,19 @@ from sbi_scorematch.priors.constrained import with_reported
 from sbi_scorematch.score_network.training import History
 from sbi_scorematch.simulation.simulator import Simulator
 
-__all__ = ["Likelihood", "Record"]
+__all__ = ["Likelihood", "Record", "following_the_likelihood"]
+
+
+@contextmanager
+def following_the_likelihood() -> Iterator[None]:
+    """Say why the algebra fails where the simulations stop responding to the parameters, as around a lost fit."""
+    try:
+        yield
+    except (torch.linalg.LinAlgError, np.linalg.LinAlgError) as error:
+        raise ValueError(
+            "The likelihood cannot be followed from this estimate, since the simulations near it show no information. "
+            "The fit is probably lost: read its warnings, and fit again with more simulations or with start=."
+        ) from error
 
 
 class Likelihood(Protocol):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import inverse, standard_normal, thinned
+from sbi_scorematch._common import inverse, permutation, standard_normal, thinned
 from sbi_scorematch.fit.basis import Learned
 from sbi_scorematch.fit.peaks import DataLikelihood, Peak
 from sbi_scorematch.fit.problem import Problem
@@ -21,6 +21,7 @@ from sbi_scorematch.likelihood.outcomes import OutcomeTransform
 from sbi_scorematch.likelihood.training import train_likelihood
 from sbi_scorematch.score_network.trained import USEFUL_ROWS
 from sbi_scorematch.score_network.training import History
+from sbi_scorematch.simulation.budget import BudgetedSimulator
 from sbi_scorematch.simulation.table import PatternTable
 
 __all__ = ["Search", "Starts", "first_likelihood", "last_round", "peak_window", "search", "simulate_around", "starts"]
@@ -246,10 +247,22 @@ def simulate_around(problem: Problem, windows: Sequence[Window], rows: int) -> P
     if not rows:
         return simulate.stored().take(slice(0))
     if not windows:
-        theta = problem.domain.clamp(simulate.draw(simulate.prior, rows))
-        return simulate.patterns(theta, patterns, simulate.prior)
+        return _from_the_prior(problem, simulate, patterns)
     scales = torch.from_numpy(problem.rng.choice(SCALES, (rows, 1)))
     z = scales * standard_normal(problem.rng, rows, problem.domain.dim)
     parts = zip(windows, z.tensor_split(len(windows)), patterns.tensor_split(len(windows)), strict=True)
     theta = torch.cat([window.parameters(own_z, own_patterns) for window, own_z, own_patterns in parts])
     return simulate.patterns(theta, patterns)
+
+
+def _from_the_prior(problem: Problem, simulate: BudgetedSimulator, patterns: Tensor) -> PatternTable:
+    """A flat prior has next to no mass at its smaller magnitudes. So half of its draws are spread over those."""
+    box = problem.domain
+    theta = box.clamp(simulate.draw(simulate.prior, len(patterns)))
+    if not box.spans_magnitudes.any():
+        return simulate.patterns(theta, patterns, simulate.prior)
+    half = len(theta) // 2
+    spread = box.lower * (box.upper / box.lower) ** torch.from_numpy(problem.rng.random(theta[half:].shape))
+    table = simulate.patterns(theta[:half], patterns[:half], simulate.prior)
+    table = table.plus(simulate.patterns(spread.where(box.spans_magnitudes, theta[half:]), patterns[half:]))
+    return table.take(permutation(problem.rng, len(table)))

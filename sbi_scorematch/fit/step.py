@@ -30,6 +30,7 @@ MAX_STEP = 1.5  # In the window's deviations, and in its lengths: its simulation
 MAX_RESIZING = 2.0  # Of a window's deviations in one step, either way.
 PADDING = 0.03  # In prior scales: the least distance from a window's centre to the ends of its logits.
 REACH, REACHED_PADDING = 4.0, 16.0  # In standard errors: of the confidence set, and that distance if it meets a bound.
+MET = 0.25  # In the same.
 DAMPED_MISFIT = 0.1  # In variances of one observation.
 MISFIT_RIDGE = 0.05  # Of a feature's variance. What the others nearly determine shows only rounding and curvature.
 POOLED = 0.25  # The share of a pattern's information that is taken from all patterns.
@@ -189,16 +190,19 @@ def _shortened(window: Window, step: Tensor) -> Tensor:
 
 
 def _padding(problem: Problem, window: Window, information: _Information, step: Tensor) -> Tensor:
-    """The least distances `(d,)` from where `step` leads to the ends of the next window's logits.
+    """The least distances `(2, 1, d)` from where `step` leads to the lower and upper ends of the next window's logits.
 
-    A bound that the confidence set reaches is no singularity, and logits that ended there would hide the slope.
+    A bound that the confidence set reaches is no singularity, and logits that ended there would hide the slope. But a
+    shape with a prior of several magnitudes acts by its logarithm, so its lower bound counts only if it is all but met.
     """
     covariance = inverse(len(problem.data) * information.apparent + identity(len(window.root)))
     errors = (window.root @ covariance @ window.root.T).diagonal().sqrt()
     box = problem.domain
-    ahead = window.parameters(window.moves(step)[:1])[0]
-    is_reached = (ahead - box.lower).minimum(box.upper - ahead) < REACH * errors
-    return (REACHED_PADDING * errors * is_reached).clamp(PADDING * box.scale, box.scale)
+    ahead = window.patterns.mapping.parameters(window.after(step))[0]
+    gaps = torch.stack([ahead - box.lower, box.upper - ahead])
+    is_reached = gaps.amin(0).expand_as(gaps) < REACH * errors
+    is_reached[0] &= ~box.spans_magnitudes | (gaps[0] < MET * errors)
+    return (REACHED_PADDING * errors * is_reached).clamp(PADDING * box.scale, box.scale)[:, None]
 
 
 def _misfit(problem: Problem, means: FeatureMeans, observed: Observed, step: Tensor) -> float:

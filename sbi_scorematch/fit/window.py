@@ -47,7 +47,7 @@ class Window:
 
     @classmethod
     def around(cls, patterns: Patterns, coefficients: Tensor, padding: Tensor | None = None) -> Window:
-        """One length wide. A direct parameter's logit ends at its bounds, or else `padding` `(d,)` from the centre."""
+        """One length wide. A direct parameter's logit ends at its bounds, but at least `padding` from the centre."""
         box = patterns.domain
         centres = box.clamp(patterns.mapping.parameters(coefficients))
         padding = SEARCH_PADDING * box.scale if padding is None else padding

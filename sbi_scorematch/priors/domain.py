@@ -11,6 +11,7 @@ from torch.distributions import constraints
 
 __all__ = ["Domain"]
 
+MAGNITUDES = 1000.0
 MAX_RATIO = 30.0  # Of a positive parameter's bounds. A smaller lower one only stands in for zero.
 
 
@@ -43,6 +44,11 @@ class Domain:
         """
         geometric = (self.lower.maximum(self.upper / MAX_RATIO) * self.upper).sqrt()
         return torch.where((self.lower >= 0) & (self.upper > 1), geometric.minimum(self.centre), self.centre)
+
+    @property
+    def spans_magnitudes(self) -> Tensor:
+        """Which parameters `(d,)` are positive, no probabilities, and between bounds that are many magnitudes apart."""
+        return (self.lower > 0) & (self.upper > 1) & (self.upper > MAGNITUDES * self.lower) & self.upper.isfinite()
 
     def take(self, chosen: list[int]) -> Domain:
         """The box of some of the parameters."""

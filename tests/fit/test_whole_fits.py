@@ -11,7 +11,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 import torch
-from models import NORMAL, SHIFT, Task, assert_accurate, fit, in_box, inference_for, normal_mle, rng
+from models import NORMAL, SHIFT, Task, assert_accurate, assert_found, fit, in_box, inference_for, normal_mle, rng
 from regressions import exact_fit, fit_line, model_fit
 from scipy import signal, stats
 from torch.distributions import Gamma, HalfNormal, Normal
@@ -169,3 +169,12 @@ def test_a_pyro_logistic_regression_as_for_nuts():
     exact = sm.Logit(y.numpy(), x.numpy()).fit(disp=0, cov_type="HC0")
     inference = StructuredScoreInference.from_pyro(model, (x, y), show_progress_bars=False)
     assert_accurate(inference.fit(seed=0, num_simulations=40_000), exact.params, exact.bse)
+
+
+def test_a_shape_whose_prior_is_mostly_a_plateau():
+    def counts(theta, rng):
+        return rng.negative_binomial(theta[:, 0], theta[:, 0] / (theta[:, 0] + 5))
+
+    x = stats.nbinom.ppf((np.arange(200) + 0.5) / 200, 2, 2 / 7)
+    result = in_box(counts, [0.05], [2000]).fit(x, seed=0, num_simulations=20_000)
+    assert_found(result, *model_fit(lambda shape: stats.nbinom.logpmf(x, shape, shape / (shape + 5)).sum(), [2]))
