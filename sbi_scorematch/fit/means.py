@@ -24,6 +24,7 @@ SAMPLE_VALUES = 50_000  # So many set the features' scales.
 CURVATURE_ROWS = 75.0  # With fewer rows than this for each term, curvatures other than the mean one are shrunk away.
 CUBIC_RIDGE = 5e4  # In rows: on a smaller budget, cubic terms would add more noise than they remove bias.
 MAX_TILTS = 40  # The terms that let slopes differ between patterns.
+ONE_SIDED = 0.3  # In a window's deviations. So close to a bound, nearly all its rows lie to one side.
 TILT_RIDGE = 10.0  # In rows.
 ROUNDING = 1e-6  # What float32 leaves unresolved, of a feature's size or of its variance.
 
@@ -213,7 +214,7 @@ def regress(
     quadratic, trend, inverse_sums = ridge_regression(trend_terms)
     # Beside a bound the rows lie to one side, and at their edge a parabola may slope the wrong way.
     quadratic = quadratic.sloped_at(total[0, 1 : 1 + dim] / len(table))
-    cubic = quadratic if window.is_one_sided else ridge_regression(terms)[0]
+    cubic = quadratic if window.clearance < ONE_SIDED else ridge_regression(terms)[0]
 
     # A row's terms and features, times this, are its errors.
     to_errors = torch.cat([-trend, trend.new_zeros(2 * dim, features), identity(features)])

@@ -106,7 +106,8 @@ def scoring_step(
         step = step / _overshoot(window, step, last)
 
     covariance = _next_covariance(problem, window, information, spread)
-    if curvature is not None and not pinned and not problem.is_far(misfit, features):
+    # Beside a bound, the network's logits curve its score, whatever the model does.
+    if curvature is not None and not pinned and window.clearance > 1 and not problem.is_far(misfit, features):
         covariance = _within(covariance, window, curvature)
     unit = identity(len(covariance))
     resized = clamped(covariance, unit, MAX_RESIZING**-2, MAX_RESIZING**2)

@@ -21,7 +21,6 @@ __all__ = ["PRIOR_SPREAD", "Window", "clamped", "narrower", "wider"]
 MARGIN = 1.5  # In deviations beyond a typical draw's distance, so that a window holds nearly all of its own draws.
 PLACES = 3  # For each term of a plane. Rows that share a parameter show no slope, however many they are.
 SCANNED_ROWS = 2000
-ONE_SIDED = 0.3  # In a window's deviations.
 PRIOR_SPREAD = 1.8  # In a window's lengths: the deviation of a uniform number's logit.
 SEARCH_PADDING = 0.15  # In prior scales. A window on a bound still reaches well into the prior.
 
@@ -110,10 +109,10 @@ class Window:
         return mapping.slopes(mapping.parameters(self.coefficients)) / self.scales
 
     @property
-    def is_one_sided(self) -> bool:
-        """Whether a bound lies so close to the centre that nearly all rows lie to one side."""
+    def clearance(self) -> float:
+        """The distance from the centre to the nearest bound, in deviations."""
         deviations = self.covariance.diagonal().sqrt()[self.patterns.mapping.owners]
-        return bool((self.step_limits().abs() < ONE_SIDED * deviations).any())
+        return float((self.step_limits().abs() / deviations).min())
 
     def coordinates(self, theta: Tensor, patterns: Tensor | int = 0) -> Tensor:
         """Map `theta` `(..., d)` to where the windows of `patterns` `(...)` are standard normals."""

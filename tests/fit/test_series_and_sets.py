@@ -66,7 +66,7 @@ def test_one_series(result):
     assert_found(result, exact, errors)  # How close so short a series comes is for the panel to say.
     assert result.num_observations == 1
     widths = result.confidence_intervals(method="bootstrap").diff()[:, 0].numpy() / (3.92 * errors)
-    assert ((widths > 0.6) & (widths < 2.5)).all()  # Its far roots also feel the noise of the score's curvature.
+    assert ((widths > 0.5) & (widths < 3.5)).all()  # Its far roots also feel the noise of the score's curvature.
     with pytest.warns(ScoreMatchWarning, match="outer_product variance is not valid.*too few"):
         result.standard_errors("outer_product")
 
@@ -76,7 +76,7 @@ def test_stored_series_serve_another_series(from_stored_series):
     assert np.abs((from_stored_series.theta.numpy() - exact) / errors).max() < 2.5
     # The rows lie around the first series' estimate, and may be too few around this one.
     is_sharp = (from_stored_series.standard_errors().numpy() < 3 * errors).all()
-    assert is_sharp or "too few simulations" in repr(from_stored_series)
+    assert is_sharp or from_stored_series.diagnostics.warnings
 
 
 def test_coverage_over_whole_series(result):

@@ -72,6 +72,7 @@ def test_a_simulator_that_reads_covariates_from_a_table_that_holds_the_outcome()
     assert_accurate(result, *exact_fit(log_densities, [-1, 0.7]))
 
 
+@pytest.mark.filterwarnings("ignore:The score is centred too coarsely")
 def test_values_that_are_missing_at_random():
     def pair(theta, rng):
         first = rng.standard_normal(len(theta))
