@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-import torch
 from exact_results import NORMAL_ROWS, evenly
 from models import rng
 from scipy import optimize, special, stats
@@ -257,7 +256,8 @@ def test_a_fit_resumes_from_any_point_and_tops_up(cut, result, tmp_path):
         again = inference().fit(TABLE.y, num_simulations=budget, **options)
         assert again.num_simulations <= budget
         assert_near(again, result.theta.numpy(), 0.9)
-        torch.testing.assert_close(again.standard_errors(), result.standard_errors(), rtol=0.6, atol=0)
+        # Only 70 copies measure the slope. A resumed fit that lost its copies had errors 35 times too long.
+        assert (again.standard_errors() / result.standard_errors()).log().abs().max() < np.log(2.5)
 
 
 @pytest.mark.parametrize(
