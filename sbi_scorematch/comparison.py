@@ -223,7 +223,7 @@ def _p_value(one: Record, best: Record, ratio: LogRatio) -> float:
         )
         vanishing = len(large.coordinates.spreads) - len(small.coordinates.spreads)
         return boundary_p_value(2 * abs(total) / inflation, len(large.theta) - len(small.theta), vanishing)
-    if len(data) < LEAST_ROWS:
+    if len(data) < LEAST_ROWS or not variance:  # Terms that were all cut off at one bound do not vary.
         variance = ratio.variance
     return float(2 * stats.norm.sf(abs(total) / (variance + ratio.error**2) ** 0.5))
 
