@@ -14,7 +14,7 @@ from torch import Tensor
 
 from sbi_scorematch.answers.replicates import replicate
 from sbi_scorematch.fit.coordinates import Coordinates
-from sbi_scorematch.fit.effects.score import MarginalLikelihood, MarginalScore, blurred
+from sbi_scorematch.fit.effects.score import MarginalLikelihood, MarginalScore, row_residuals
 from sbi_scorematch.fit.equation import Parabola, Solution
 from sbi_scorematch.fit.frozen import FrozenScore
 from sbi_scorematch.fit.goodness import Departures, departures_from_replicates
@@ -152,7 +152,8 @@ class Record:
         data, equation = self.data, self.solution.equation
         values = torch.cat([data.x.to(replicates.dtype), replicates])
         if isinstance(equation.score, MarginalScore):
-            values = scores = blurred(equation.score.marginal(self.theta, values).row_scores, rng)
+            terms = equation.score.marginal(self.theta, values)
+            values = scores = row_residuals(equation.score.marginal, terms.row_scores, terms.predictors, rng)
         else:
             scores = equation.terms(self.theta, equation.score.encode(values))
         structure = None if data.effects else data.structure

@@ -71,6 +71,8 @@ def departure_test(found: Departures, data: Data, draws: int, rng: np.random.Gen
 
     if data.dependent:  # The simulator's rows are independent, so the data's own dependence has to be resampled.
         null = multipliers(data, rng, min(draws, max(MAX_WEIGHTS // size, 199))) @ (observed - observed.mean(0))
+    elif data.effects:
+        null = _mixed_copies(errors, data, draws, rng)
     elif size > MAX_RESAMPLED:
         null = normal_draws(rng, covariance / size, draws)
     else:
@@ -81,6 +83,22 @@ def departure_test(found: Departures, data: Data, draws: int, rng: np.random.Gen
     weight = inverse(covariance + ridge) / variance
     statistic = quadratic_form(observed.mean(0), weight)
     return float(statistic), upper_tail(quadratic_form(null, weight), statistic)
+
+
+def _mixed_copies(errors: Tensor, data: Data, draws: int, rng: np.random.Generator) -> Tensor:
+    """The means `(draws, K)` of the `errors` `(C n, K)` of data sets that take each group from any of C copies.
+
+    A group's effect shapes the residuals of all its rows, so those are no independent draws.
+    """
+    assert data.design is not None and data.effects is not None
+    coarsest = min(data.effects.factors, key=lambda factor: len(factor.levels))
+    groups = coarsest.groups[data.design.examples[data.design.patterns]] % MAX_RESAMPLED
+    copies = errors.unflatten(0, (-1, len(data)))
+    count = int(groups.max()) + 1
+    sums = copies.new_zeros(len(copies), count, copies.shape[2]).index_add_(1, groups, copies)
+    picks = torch.from_numpy(rng.integers(len(copies), size=(draws, count)) * count + np.arange(count))
+    means = functional.embedding_bag(picks, sums.flatten(0, 1).float(), mode="sum") / len(data)
+    return means * (1 + 1 / len(copies)) ** 0.5  # The copies' own mean is uncertain too.
 
 
 def departures_from_replicates(

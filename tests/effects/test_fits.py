@@ -51,6 +51,16 @@ def estimates(exact):
     return [*exact.fe_params, exact.cov_re.iloc[0, 0] ** 0.5, exact.scale**0.5]
 
 
+def test_large_groups_of_a_right_model_are_no_misfit():
+    groups = np.arange(8).repeat(80)
+    y = rng().binomial(1, stats.logistic.cdf(1.5 * evenly(stats.norm, 8))[groups])
+    coin = inference(lambda theta, rng: rng.binomial(1, theta[:, 0]), p=(0, 1))
+    result = coin.fit(
+        y, covariates={"g": groups}, formulas={"p": "(1 | g)"}, links={"p": "logit"}, num_simulations=20_000
+    )
+    assert result.diagnostics.fit_p_value > 0.001  # The least that it can be.
+
+
 @pytest.fixture(scope="module")
 def exact_rows():
     """Puts the normal likelihood in place of the learned one. Tests that learn it come before those that use this."""

@@ -15,7 +15,7 @@ from sbi_scorematch.fit.effects.centring import CENTRAL_SHARE, LEAST_COPIES, Cen
 from sbi_scorematch.fit.effects.climb import Maximum, climb
 from sbi_scorematch.fit.effects.learning import learn_marginal
 from sbi_scorematch.fit.effects.marginal import Marginal
-from sbi_scorematch.fit.effects.score import MarginalScore, blurred
+from sbi_scorematch.fit.effects.score import MarginalScore, row_residuals
 from sbi_scorematch.fit.effects.tails import unlikely_rows
 from sbi_scorematch.fit.equation import FLAT_T, Line, Solution, calibrate
 from sbi_scorematch.fit.evidence import FIT_DRAWS, Evidence, identification, impossible, outlying
@@ -147,7 +147,9 @@ def _evidence(
     tested = max(TESTED_ROWS // len(data), LEAST_COPIES)
     p_value = None
     if design.gaps is None:
-        residuals = blurred(torch.cat([best.terms.row_scores, centring.terms.row_scores[:tested]]), rng)
+        scores = torch.cat([best.terms.row_scores, centring.terms.row_scores[:tested]])
+        predictors = torch.cat([best.terms.predictors, centring.terms.predictors[:tested]])
+        residuals = row_residuals(marginal, scores, predictors, rng)
         found = departures_from_replicates(data, solution.theta[coordinates.fixed], residuals, None, residuals, rng)
         p_value = departure_test(found, data, FIT_DRAWS, rng)[1]
     theta = coordinates.draw_parameters(solution.theta.expand(tested, -1), rng)[:, design.patterns]

@@ -14,7 +14,7 @@ from sbi_scorematch.fit.effects.marginal import Marginal
 from sbi_scorematch.fit.equation import Parabola, Solution
 from sbi_scorematch.fit.frozen import ConstantScore
 
-__all__ = ["MarginalLikelihood", "MarginalScore", "blurred"]
+__all__ = ["MarginalLikelihood", "MarginalScore", "row_residuals"]
 
 LEAST_SLOPE = 0.01  # Of a normal model's information. Where an effect did not show, the measured one may be negative.
 BLUR = 0.05  # Of a row's score, in its deviations. Rounding must not decide the ranks of equal ones.
@@ -41,9 +41,12 @@ class MarginalScore(ConstantScore):
         return (self.marginal(self.theta, x).scores - self.level).flatten(0, 1)
 
 
-def blurred(scores: Tensor, rng: np.random.Generator) -> Tensor:
-    """The rows' `scores` `(C, n, d)` as `(C n, d)`, which the test of fit reads in place of their outcomes."""
-    return (scores + BLUR * scores.square().mean(0).sqrt() * standard_normal(rng, *scores.shape)).flatten(0, 1)
+def row_residuals(marginal: Marginal, scores: Tensor, predictors: Tensor, rng: np.random.Generator) -> Tensor:
+    """The rows' `scores` `(C, n, d)` in their own deviations, `(C n, d)`. The test of fit reads them as outcomes."""
+    information = marginal.rows.information(predictors.flatten(0, 1), torch.cat([marginal.conditions] * len(scores)))
+    variances = information.diagonal(dim1=1, dim2=2)
+    residuals = scores.flatten(0, 1) / (variances + 1e-6 * variances.mean(0) + 1e-300).sqrt()
+    return residuals + BLUR * standard_normal(rng, *residuals.shape)
 
 
 class MarginalLikelihood:
