@@ -99,4 +99,4 @@ class Prediction:
         return ax
 
     def __repr__(self) -> str:
-        return f"Prediction given the data\n{self.summary()}"
+        return f"Prediction given the data\n{self.summary().to_string(max_rows=40, float_format='{:.4g}'.format)}"
