@@ -15,7 +15,10 @@ from torch.utils._pytree import tree_leaves
 from sbi_scorematch import StructuredScoreInference
 from sbi_scorematch.tasks import TASK_NAMES, get_task
 
-pytestmark = pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning"),
+    pytest.mark.skipif(torch.__version__ < "2.13", reason="older releases have fewer MPS kernels"),
+]
 
 
 @pytest.fixture(scope="module")

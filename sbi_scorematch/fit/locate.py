@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sbi_scorematch.fit.basis import Learned
 from sbi_scorematch.fit.centre import Scoring
+from sbi_scorematch.fit.means import ONE_SIDED
 from sbi_scorematch.fit.peaks import DataLikelihood
 from sbi_scorematch.fit.plan import MAX_GROWTH
 from sbi_scorematch.fit.problem import Problem
@@ -54,7 +55,7 @@ def locate(problem: Problem, found: Search, table: PatternTable) -> Location:
     table, ends = _from_each_start(problem, found, found.seen.plus(table))
     table = table.take(slice(searched, None))
     best, *others = _contenders(problem, found, ends)
-    other_roots = [end.window.coefficients for end in others if end.settled and not end.pinned]
+    other_roots = [end.window.coefficients for end in others if end.settled and end.window.clearance > ONE_SIDED]
 
     found = last_round(problem, found, best.window)
     learned = found.learned(problem, best.window)

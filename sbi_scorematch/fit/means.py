@@ -17,7 +17,7 @@ from sbi_scorematch.fit.quadratic import monomial_slopes, monomials, pairs
 from sbi_scorematch.fit.window import Window
 from sbi_scorematch.simulation.table import PatternTable, group_sums
 
-__all__ = ["FeatureMeans", "Observed", "Polynomial", "observe", "regress"]
+__all__ = ["ONE_SIDED", "FeatureMeans", "Observed", "Polynomial", "observe", "regress"]
 
 RUNS = 32  # Folds are made of long runs of rows, in which Sobol points stay evenly spread.
 SAMPLE_VALUES = 50_000  # So many set the features' scales.

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import mmap
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -198,7 +199,8 @@ def test_a_pyro_model_is_a_task(tmp_path):
 
 def test_the_meter_sees_memory():
     with Meter(torch.device("cpu")) as meter:
-        block = np.ones(100_000_000 // 8)
+        block = np.frombuffer(mmap.mmap(-1, 100_000_000))  # The allocator might hand out memory that it already holds.
+        block[:] = 1
     assert meter.peak_mb - meter.start_mb > 0.8 * block.nbytes / 1e6
 
 

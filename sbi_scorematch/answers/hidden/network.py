@@ -77,12 +77,13 @@ class _Reader:
         return torch.cat([(self._curves(given.take(rows)) / self._scale @ self._mixing).float() for rows in chunks])
 
     def _curves(self, given: Given) -> Tensor:
-        ahead = (0, 0, 0, self._length - given.x.shape[1])
-        x = functional.pad(given.x, ahead, value=math.nan)
+        ahead = self._length - given.x.shape[1]
+        x = functional.pad(given.x, (0, 0, 0, ahead), value=math.nan)
+        covariates = torch.cat([given.covariates, x.new_zeros(len(x), ahead, given.covariates.shape[2])], 1)
         views = torch.cat([x - self._centre, (x / self._unit).asinh(), (x.abs() / self._unit).log1p()], 2)
         seen = ~x.isnan()
         parameters = (given.parameters - self._origin)[:, None].expand(-1, self._length, -1)
-        parts = [torch.ones_like(x[..., :1]), parameters, seen, functional.pad(given.covariates, ahead)]
+        parts = [torch.ones_like(x[..., :1]), parameters, seen, covariates]
         if self._length == 1:
             return torch.cat([*parts, views.nan_to_num(0.0)], 2)
         averages = []
