@@ -209,7 +209,7 @@ def _usable(x: Tensor, laws: tuple[_Law, _Law], in_range: bool) -> Tensor:
         usable &= (pilot[:, :1] <= x) & (x <= pilot[:, -1:])
     if not all(law.is_whole for law in laws):  # a point mass cannot be compared with the other law's density
         counts = [torch.searchsorted(p, x, right=True) - torch.searchsorted(p, x) for p in pilots]
-        usable &= (torch.maximum(*counts) < 3) | (torch.minimum(*counts) > 0)
+        usable &= (torch.maximum(*counts) < 3) | (torch.minimum(*counts) > 1)  # a shift can put a mass on one draw
     return usable.T.reshape(flat.shape).all(-1)
 
 
