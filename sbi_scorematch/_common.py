@@ -37,8 +37,10 @@ __all__ = [
     "positive_part",
     "quadratic_form",
     "relative_eigh",
+    "squashed",
     "standard_normal",
     "symmetric",
+    "tapered",
     "thinned",
     "warn",
 ]
@@ -47,6 +49,7 @@ HOST: dict[str, Any] = {"dtype": torch.float64, "device": "cpu"}
 # Once anyone has called `torch.set_num_threads`, torch's LU of a batch of matrices above 150 rows hangs or is wrong
 # (pytorch/pytorch#141358). One matrix at a time is safe, and from this size a loop costs little.
 MAX_BATCHED_ROWS = 64
+SQUASH = 3.0  # In deviations.
 
 
 class ScoreMatchWarning(UserWarning):
@@ -143,6 +146,16 @@ def thinned(rows: Tensor, most: int) -> Tensor:
     if len(rows) <= most:
         return rows
     return rows[torch.linspace(0, len(rows) - 1, most, **HOST).long().to(rows.device)]
+
+
+def squashed(values: Tensor) -> Tensor:
+    """Standardised `values`, levelling off at a few deviations, as a network's hidden layers should get them."""
+    return SQUASH * (values / SQUASH).tanh()
+
+
+def tapered(values: Tensor, knee: float) -> Tensor:
+    """The `values`, about unchanged up to the `knee` and growing as a logarithm beyond it."""
+    return knee * (values / knee).asinh()
 
 
 def normal_draws(rng: np.random.Generator, covariance: Tensor, count: int) -> Tensor:

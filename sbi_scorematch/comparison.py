@@ -117,10 +117,10 @@ class _Ratios:
         """Why the difference of two models is only a bound."""
         for own in (name, base):
             if len(rows := self._candidate(own).beyond()):
-                sources = self._records[own].data.sources
+                first = self._records[own].data.users_row(rows[0])
                 return (
                     f"The data lie beyond all simulations of {own!r} in {counted(len(rows), 'observation')}, the first "
-                    f"in row {int(rows[0] if sources is None else sources[rows[0]])}. So the difference of {name!r} "
+                    f"in row {first}. So the difference of {name!r} "
                     f"from {base!r} is only a bound: {own!r} may be far worse than it shows."
                 )
         return (
@@ -230,9 +230,6 @@ def _p_value(one: Record, best: Record, ratio: LogRatio) -> float:
 
 def _groupings(*records: Record) -> list[Data]:
     """The data, with the groups of each of the models' factors as their clusters."""
-    found = []
-    for data in (record.data for record in records):
-        if data.design is not None and data.effects is not None:
-            labels = data.effects.groups[data.design.examples[data.design.patterns]]
-            found += [Data(data.x, groups) for groups in labels.T]
+    mixed = [record.data for record in records if record.data.effects]
+    found = [Data(data.x, groups) for data in mixed for groups in data.effect_groups.T]
     return found or [records[0].data]

@@ -26,14 +26,14 @@ from sbi_scorematch.fit.effects.fit import fit_effects
 from sbi_scorematch.fit.fit import StoredFitter, fit
 from sbi_scorematch.fit.plan import check_budget
 from sbi_scorematch.inputs.arguments import Arguments
-from sbi_scorematch.inputs.arrays import as_pandas, as_real_tensor
+from sbi_scorematch.inputs.arrays import as_real_tensor
 from sbi_scorematch.inputs.columns import Columns
 from sbi_scorematch.inputs.data import STRUCTURES, Form, check_structure
 from sbi_scorematch.inputs.fields import row_labels, shared_labels
 from sbi_scorematch.inputs.validity import valid_rows
 from sbi_scorematch.inputs.values import as_simulations, positive_integer
 from sbi_scorematch.model import Model
-from sbi_scorematch.preparation import choose_budget, find_columns_read, read_data, read_start
+from sbi_scorematch.preparation import choose_budget, find_columns_read, read_data, read_inputs, read_start
 from sbi_scorematch.priors.constrained import freed, natural_values, on_free_parameters, reported_names
 from sbi_scorematch.score_network.config import AMORTISED_TRAINING, NetworkConfig, TrainingConfig
 from sbi_scorematch.score_network.network import build_network
@@ -265,23 +265,15 @@ class StructuredScoreInference:
             if checkpoint is not None and (saved := self._state().ahead_in(checkpoint, self._device, resume)):
                 simulator.columns = saved.columns or Columns()
                 self._restore(saved)
-            if by is not None and self._pyro is not None:
-                raise ValueError("A Pyro model has its series in a plate, with NaN after their ends. Omit by=.")
-            model, x, covariates = self._read(x_o, covariates)
-            steps = self._pyro and self._pyro.step_numbers(covariates if simulator.takes_covariates else None, len(x))
-            aliases: dict[str, str] = {}
-            bounds: dict[str, tuple[float, float]] = {}
-            if self._pyro is not None and self._pyro.indexed:
-                read = covariates if simulator.takes_covariates else None
-                covariates, own, aliases, bounds = self._pyro.with_groups(x, read)
-                formulas = {**own, **(formulas or {})}
+            inputs = read_inputs(self._model, self._pyro, x_o, covariates, formulas, by)
+            model = inputs.model
             arguments = Arguments(
                 model.names,
                 model.domain,
                 simulator.takes_covariates,
                 x_o=x_o,
-                covariates=covariates,
-                formulas=formulas,
+                covariates=inputs.covariates,
+                formulas=inputs.formulas,
                 links=links,
                 fixed=fixed,
                 weights=weights,
@@ -299,10 +291,10 @@ class StructuredScoreInference:
             result_seed = draw_seed(rng)  # Drawn first, so that it does not depend on the fit's course.
             simulator.reset_warnings()
             before = simulator.num_calls
-            data = read_data(model, x, arguments, self._form.structure, rng)
-            if data.design and (effects := data.design.effects):
-                effects.aliases.update(aliases)
-                effects.bounds.update(bounds)
+            data = read_data(model, inputs.x, arguments, self._form.structure, rng)
+            if data.effects:
+                data.effects.aliases.update(inputs.aliases)
+                data.effects.bounds.update(inputs.bounds)
             place = read_start(start, data, model)
             self._store.require_shape(simulator.event_shape)
             stored = self._store.resumable(data, given) if resume else 0
@@ -313,7 +305,7 @@ class StructuredScoreInference:
                 simulate = BudgetedSimulator(simulator, budget, self._store, rng, on_rows=progress.rows, **options)
                 require_same_model(simulate)
                 data = find_columns_read(data, simulate)
-                data = data if steps is None else data.with_steps(steps)
+                data = data if inputs.steps is None else data.with_steps(inputs.steps)
                 self._budget = budget
                 with journal(checkpoint, self._state, simulate):
                     if arguments.random:
@@ -325,7 +317,7 @@ class StructuredScoreInference:
                         outcome = fit_until_precise(attempt, data, simulate, place) if may_stop else attempt(place)
                     # By now the simulator should have shown every label of the data.
                     if model.known_columns is not None:
-                        model.as_numbers(x, missing)
+                        model.as_numbers(inputs.x, missing)
                     for history in outcome.histories:
                         monitor.record(self._summary, history, self._tracker)
                     used = stored + simulator.num_calls - before
@@ -342,14 +334,6 @@ class StructuredScoreInference:
                 )
         if arguments.random and uses_network:
             raise ValueError("Random effects use no score network. Omit score_estimator, num_rounds and its config.")
-
-    def _read(self, x_o: Any, covariates: Any) -> tuple[Model, Any, Any]:
-        """Let a Pyro model arrange the data and supply its own. Return the model that reads what is left to read."""
-        if self._pyro is None:
-            return self._model, x_o, covariates
-        own = self._model.require_simulator("fit").takes_covariates
-        x, read = self._pyro.read(as_pandas(x_o), as_pandas(covariates) if own else None)
-        return dataclasses.replace(self._model, arrange=None), x, read if own else covariates
 
     def append_simulations(
         self,

@@ -297,7 +297,7 @@ def _log_likelihoods(likelihood: LearnedLikelihood, theta: Tensor, x: Tensor) ->
     """Those `(N,)` of `x` `(N, ...)` at `theta` `(N, d)`, with their first derivative."""
     fixed = theta.detach()
     if not (theta.requires_grad and torch.is_grad_enabled()):
-        return likelihood.heights(fixed, x, fixed[:, :0])
+        return likelihood.log_likelihoods(fixed, x, fixed[:, :0])
     values, gradients = likelihood.slopes(fixed, x, fixed[:, :0])
     return values + (gradients * (theta - fixed)).sum(1)
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -13,6 +15,7 @@ from sbi_scorematch._limits import check_limit
 from sbi_scorematch.fit.config import FitConfig
 from sbi_scorematch.fit.plan import check_budget
 from sbi_scorematch.inputs.arguments import Arguments
+from sbi_scorematch.inputs.arrays import as_pandas
 from sbi_scorematch.inputs.covariates import Covariates
 from sbi_scorematch.inputs.data import MAX_STEP_VALUES, Data, check_structure
 from sbi_scorematch.inputs.steps import Steps
@@ -21,7 +24,10 @@ from sbi_scorematch.model import Model
 from sbi_scorematch.simulation.budget import BudgetedSimulator
 from sbi_scorematch.simulation.columns_read import columns_read, step_columns_read
 
-__all__ = ["choose_budget", "find_columns_read", "observations", "read_data", "read_start"]
+if TYPE_CHECKING:
+    from sbi_scorematch.pyro.model import PyroModel
+
+__all__ = ["choose_budget", "find_columns_read", "observations", "read_data", "read_inputs", "read_start"]
 
 LEAST_COPIES, DEFAULT_COPIES = 4, 20  # Simulations for each pattern of a design.
 LEAST_PER_COEFFICIENT = 500
@@ -29,6 +35,48 @@ MIXED_COPIES = 25, 80  # With random effects: the least and the usual for each r
 LEAST_MIXED = 20_000
 MIXED_DIM = 4  # Their default budget is at least that of so many parameters.
 PROBE_ROWS, TRIAL_ROWS = 64, 32
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The arguments of `fit`, with what a Pyro model adds to them.
+
+    Attributes:
+        model: Reads `x`.
+        x: The outcomes.
+        covariates: The user's or the Pyro model's own, with the groups of its effects.
+        formulas: Likewise.
+        steps: What it reads at each step of a series, `(n, T, c)`.
+        aliases: Its sites' names for the spreads of its effects.
+        bounds: Of those spreads.
+    """
+
+    model: Model
+    x: Any
+    covariates: Any
+    formulas: Mapping[str, str] | None
+    steps: Tensor | None = None
+    aliases: dict[str, str] = field(default_factory=dict)
+    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+
+def read_inputs(
+    model: Model, pyro: PyroModel | None, x_o: Any, covariates: Any, formulas: Mapping[str, str] | None, by: Any
+) -> Inputs:
+    """Let any `pyro` model arrange the data, and supply its own."""
+    if pyro is None:
+        return Inputs(model, x_o, covariates, formulas)
+    if by is not None:
+        raise ValueError("A Pyro model has its series in a plate, with NaN after their ends. Omit by=.")
+    takes_covariates = model.require_simulator("fit").takes_covariates
+    x, read = pyro.read(as_pandas(x_o), as_pandas(covariates) if takes_covariates else None)
+    own = read if takes_covariates else None
+    steps = pyro.step_numbers(own, len(x))
+    model = replace(model, arrange=None)
+    if not pyro.indexed:
+        return Inputs(model, x, own if takes_covariates else covariates, formulas, steps)
+    table, random, aliases, bounds = pyro.with_groups(x, own)
+    return Inputs(model, x, table, {**random, **(formulas or {})}, steps, aliases, bounds)
 
 
 def read_data(model: Model, x_o: Any, arguments: Arguments, structure: str | None, rng: np.random.Generator) -> Data:
@@ -136,8 +184,10 @@ def _fullest_rows(table: Covariates) -> Tensor:
 
 def choose_budget(data: Data, dim: int, given: int | None, num_rounds: int, config: FitConfig) -> int:
     """The budget that was `given`, or else the default, if it suits these data of a simulator with `dim` parameters."""
-    design, values = data.design, data.x[0].numel()
-    dim, budget = dim if design is None else len(design.free), given or config.budget(len(data), dim, values)
+    design = data.design
+    values = data.x[0].numel()
+    dim = dim if design is None else len(design.free)
+    budget = given or config.budget(len(data), dim, values)
     if design is not None and design.effects:
         budget = given or max(config.budget(len(data), max(dim, MIXED_DIM), values), MIXED_COPIES[1] * len(data))
         if budget < (least := max(MIXED_COPIES[0] * len(data), LEAST_MIXED)):

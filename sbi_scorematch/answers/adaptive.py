@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from scipy import stats
@@ -110,50 +111,88 @@ class IntervalShape:
         return self.growth.where(self.growth.abs() > 1e-9, 1e-9)
 
 
+class _Variance(NamedTuple):
+    """That of a unit's term.
+
+    Attributes:
+        matrix: `(k, k)`.
+        measured: The share of it that comes from independent units' own squares.
+        inverse_freedom: For each estimate's variance, `(k,)`.
+        hidden: The share `(k,)` of that variance that fitting has removed.
+    """
+
+    matrix: Tensor
+    measured: Tensor | float
+    inverse_freedom: Tensor
+    hidden: Tensor
+
+
 def adaptive_variance(fit: Fit, terms: Tensor) -> tuple[Tensor, IntervalShape]:
     """The covariance `(k, k)` of the estimate whose units have these `terms` `(U, k)`, and its intervals' shape."""
-    solution, model = fit.solution, fit.model_scores
-    equation, data = solution.equation, solution.data
+    solution = fit.solution
+    model = fit.model_scores
+    equation = solution.equation
+    data = solution.data
     size = len(terms)
+
     # Each simulated unit's influence on each estimate, in units in which the data's variances add up to one.
     influence = model.terms @ inverse(solution.jacobian).T
     influence = (influence / (size * model.shares @ influence.square()).sqrt()).nan_to_num(0.0, 0.0, 0.0)
     parts = group_means(influence.square(), model.kinds)[0]
-    added = equation.added_variance(solution.theta)
     if data.dependent:
-        variance = long_run_covariance(terms, data)
-        inverse_freedom = _dependent_noise(data, parts[model.unit_kinds])
-        # A cluster pulls the fit towards itself, by its share of the variance. That of equal clusters is counted.
-        pull = inverse_freedom / (1 + inverse_freedom) * data.num_clusters - 1
-        hidden = pull.clamp(min=0) / (data.num_clusters - 1) if data.groups is not None else 0 * pull
+        variance = _of_dependent_units(terms, data, parts[model.unit_kinds])
     else:
-        counts = torch.bincount(model.unit_kinds).double()
-        concentration = counts @ parts.square()  # One over the number of units that an estimate rests on.
-        tails = (size * model.shares @ influence**4 / concentration - 1).nan_to_num(2.0).div(2).clamp(*TAILS)
-        p_value = DOUBTFUL / 2 if fit.evidence.fit_p_value is None else fit.evidence.fit_p_value
-        model_rows = MODEL_ROWS * min(max(p_value / DOUBTFUL, LEAST_WEIGHT), 1.0)
-        left = (1 - model.leverages).clamp(min=0)
-        weights = 1 / (left + model_rows * (parts * tails.clamp(min=1)).amax(1)).clamp(min=1e-6)
-        trust = left * weights  # In each kind's own squares.
-        centred = terms - terms.mean(0)
-        variance = centred.T * weights[model.unit_kinds] @ centred / size
-        variance += model.terms.T * (model.shares * (1 - trust[model.kinds])) @ model.terms
-        added = added - (counts @ trust / size) * equation.excess_variance
-        estimated = (_estimated_noise(influence, model) / tails.clamp(max=1)).minimum(concentration)
-        estimated = estimated.clamp(max=1 / model.least_freedom)
-        # A variance that is estimated along with the means is too small, as that of n normal values is by (n - 1) / n.
-        hidden = (estimated / concentration).nan_to_num(0.0) * min((terms.shape[1] - 1) / (size * model.values), 2 / 3)
-        inverse_freedom = estimated.maximum((counts * trust.square()) @ parts.square()) / (1 - hidden)
+        variance = _blended(terms, model, influence, parts, fit.evidence.fit_p_value)
+    added = equation.added_variance(solution.theta) - variance.measured * equation.excess_variance
+    covariance = propagate(fit.observed_jacobian, variance.matrix / size) + propagate(solution.jacobian, added)
 
-    covariance = propagate(fit.observed_jacobian, variance / size) + propagate(solution.jacobian, added)
     skewness = size * model.shares @ influence**3 * (size / data.num_clusters) ** 0.5
     box = equation.domain
     growth = _growth(solution.theta, covariance.diagonal().sqrt(), skewness, box)
     if model.least_growth is not None:
         growth = growth.maximum(model.least_growth).where(model.least_growth > 0, growth)
-    freedom = (1 / inverse_freedom).nan_to_num(1e9).clamp(1, 1e9)
-    shape = IntervalShape(freedom, (1 - hidden).rsqrt(), growth, box.lower, box.upper)
+    freedom = (1 / variance.inverse_freedom).nan_to_num(1e9).clamp(1, 1e9)
+    shape = IntervalShape(freedom, (1 - variance.hidden).rsqrt(), growth, box.lower, box.upper)
     return (covariance, shape) if fit.evidence.edge is None else _on_the_edge(covariance, shape, fit.evidence.edge)
+
+
+def _blended(terms: Tensor, model: ModelScores, influence: Tensor, parts: Tensor, p_value: float | None) -> _Variance:
+    """Of independent units: their own squares and the `model`'s variance, weighted by the `p_value` of the test of fit.
+
+    A unit of each kind has these `parts` `(P, k)` of the estimates' variances.
+    """
+    size, dim = terms.shape
+    counts = torch.bincount(model.unit_kinds).double()
+    concentration = counts @ parts.square()  # One over the number of units that an estimate rests on.
+    tails = (size * model.shares @ influence**4 / concentration - 1).nan_to_num(2.0).div(2).clamp(*TAILS)
+    p_value = DOUBTFUL / 2 if p_value is None else p_value
+    model_rows = MODEL_ROWS * min(max(p_value / DOUBTFUL, LEAST_WEIGHT), 1.0)
+
+    left = (1 - model.leverages).clamp(min=0)
+    weights = 1 / (left + model_rows * (parts * tails.clamp(min=1)).amax(1)).clamp(min=1e-6)
+    trust = left * weights  # In each kind's own squares.
+    centred = terms - terms.mean(0)
+    variance = centred.T * weights[model.unit_kinds] @ centred / size
+    variance += model.terms.T * (model.shares * (1 - trust[model.kinds])) @ model.terms
+
+    estimated = (_estimated_noise(influence, model) / tails.clamp(max=1)).minimum(concentration)
+    estimated = estimated.clamp(max=1 / model.least_freedom)
+    # A variance that is estimated along with the means is too small, as that of n normal values is by (n - 1) / n.
+    hidden = (estimated / concentration).nan_to_num(0.0) * min((dim - 1) / (size * model.values), 2 / 3)
+    inverse_freedom = estimated.maximum((counts * trust.square()) @ parts.square()) / (1 - hidden)
+    return _Variance(variance, counts @ trust / size, inverse_freedom, hidden)
+
+
+def _of_dependent_units(terms: Tensor, data: Data, parts: Tensor) -> _Variance:
+    """From clusters or lags, given each observation's `parts` `(n, k)` of the estimates' variances."""
+    clusters = data.num_clusters
+    parts = parts if data.groups is None else group_sums(parts, data.groups, clusters)
+    effective = parts.sum(0).square() / parts.square().sum(0)
+    inverse_freedom = (2 * (data.lags or 0) / 3 + 1) / (effective - 1).nan_to_num(clusters - 1).clamp(min=1)
+    # A cluster pulls the fit towards itself, by its share of the variance. That of equal clusters is counted.
+    pull = inverse_freedom / (1 + inverse_freedom) * clusters - 1
+    hidden = torch.zeros_like(pull) if data.groups is None else pull.clamp(min=0) / (clusters - 1)
+    return _Variance(long_run_covariance(terms, data), 0.0, inverse_freedom, hidden)
 
 
 def _on_the_edge(covariance: Tensor, shape: IntervalShape, distances: Tensor) -> tuple[Tensor, IntervalShape]:
@@ -179,13 +218,6 @@ def _estimated_noise(influence: Tensor, model: ModelScores) -> Tensor:
     scale = covariance.diagonal().rsqrt().nan_to_num(0, 0)
     slopes = size * (influence.square().T * model.shares) @ model.terms * scale
     return (slopes @ torch.linalg.pinv(size * scale[:, None] * covariance * scale) * slopes).sum(1) / 2
-
-
-def _dependent_noise(data: Data, parts: Tensor) -> Tensor:
-    """The same for a variance from clusters or lags, given each observation's `parts` `(n, k)` of the variances."""
-    parts = parts if data.groups is None else group_sums(parts, data.groups, data.num_clusters)
-    effective = parts.sum(0).square() / parts.square().sum(0)
-    return (2 * (data.lags or 0) / 3 + 1) / (effective - 1).nan_to_num(data.num_clusters - 1).clamp(min=1)
 
 
 def _growth(theta: Tensor, errors: Tensor, skewness: Tensor, box: Domain) -> Tensor:

@@ -64,7 +64,7 @@ def _in_the_setup(found: Findings) -> Iterator[str]:
     if len(rows := evidence.impossible):
         yield (
             f"The model cannot produce {counted(len(rows), 'observation')}, the first in row "
-            f"{int(rows[0] if data.sources is None else data.sources[rows[0]])}: a value lies beyond a limit of the "
+            f"{data.users_row(rows[0])}: a value lies beyond a limit of the "
             "simulations, or between whole numbers. Correct those values, or let the simulator make them."
         )
     count = int((evidence.outlying > 0).sum())
@@ -84,16 +84,17 @@ def _in_the_setup(found: Findings) -> Iterator[str]:
             "there. Widen the prior."
         )
     if evidence.unlikely:
-        worst = evidence.unlikely[0]
         yield (
             f"The fitted model makes {counted(len(evidence.unlikely), 'observation')} too unlikely for simulations to "
-            f"tell how unlikely, the worst in row {int(worst if data.sources is None else data.sources[worst])}. The "
+            f"tell how unlikely, the worst in row {data.users_row(evidence.unlikely[0])}. The "
             "estimates and their likelihood may give those too little weight. Check them, or give the model more noise."
         )
     gross = evidence.misfit > GROSS_MISFIT * (data.x.shape[1] if data.structure else 1)
     if gross and (evidence.fit_p_value or 0) <= GROSS_LEVEL:
+        pinned = found.listed(found.record.solution.roots.pinned[0])
+        where = f" It stopped on the prior's boundary in {pinned}." if pinned else ""
         yield (
-            "Simulations at the estimate look nothing like the data, and the search found no better place. "
+            f"Simulations at the estimate look nothing like the data, and the search found no better place.{where} "
             "See where they differ with plot_qq(), and change the model or its ranges."
         )
     if design is not None:

@@ -23,9 +23,8 @@ def embedded(small: Record, large: Record) -> Tensor | None:
         return None
     known = [place for place in places if place is not None]
     covariance = 0 * large.coordinates.covariance(large.theta)
-    covariance[torch.tensor(known, dtype=torch.long, device="cpu")[:, None], known] = small.coordinates.covariance(
-        small.theta
-    )
+    rows = torch.tensor(known, dtype=torch.long, device="cpu")[:, None]
+    covariance[rows, known] = small.coordinates.covariance(small.theta)
 
     patterns = Patterns.of(large.data, large.model.domain)
     wanted = _row_parameters(small, small.theta[small.coordinates.fixed])

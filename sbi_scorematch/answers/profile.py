@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -177,8 +178,8 @@ def trace_profile(
 
 def _warn_if_faint(profile: Profile, values: list[float], budget: int) -> None:
     """An unseen slope leaves the curve level. That matters at those `values` which the 95% interval holds."""
-    heights = np.interp(values, profile.values, profile.log_likelihood)
-    if held := [value for value, height in zip(values, heights, strict=True) if height > profile._cut(0.95)]:
+    is_held = np.interp(values, profile.values, profile.log_likelihood) > profile._cut(0.95)
+    if held := list(itertools.compress(values, is_held)):
         warn(
             f"There are too few simulations to show the likelihood's slope at {profile.name} = {held[0]:.3g}. The "
             f"profile may be too level there, and its interval too long. Pass num_simulations={10 * budget:,}."

@@ -175,5 +175,5 @@ class Record:
         if isinstance(score, MarginalScore):
             return score.marginal.rows.log_likelihoods(patterns.mapping.linked(theta[own]), x, patterns.conditions[own])
         if isinstance(score, FrozenScore) and score.basis.likelihood is not None:
-            return score.basis.likelihood.heights(theta[own], x, patterns.conditions[own])
+            return score.basis.likelihood.log_likelihoods(theta[own], x, patterns.conditions[own])
         return None

@@ -14,6 +14,7 @@ from sbi_scorematch.answers.record import Record
 from sbi_scorematch.fit.coordinates import Coordinates
 from sbi_scorematch.fit.equation import Solution
 from sbi_scorematch.fit.fit import Fit
+from sbi_scorematch.inputs.data import Data
 from sbi_scorematch.model import Model
 from sbi_scorematch.priors.constrained import Constrained, with_reported
 
@@ -106,16 +107,16 @@ class Report:
 def report(fit: Fit, model: Model, num_simulations: int, num_bootstrap: int, seed: int) -> tuple[Report, Record]:
     """What users see of a `fit`, and the record behind their further questions."""
     solution, evidence = fit.solution, fit.evidence
-    equation, data = solution.equation, solution.data
+    data = solution.data
     terms = solution.terms()
-    covariances = plug_in_covariances(
-        equation, solution.theta, term_covariance(equation, terms, data), solution.jacobian
-    )
+
+    def plug_in(rows: Data) -> dict[str, Tensor]:
+        variance = term_covariance(solution.equation, terms, rows)
+        return plug_in_covariances(solution.equation, solution.theta, variance, solution.jacobian)
+
+    covariances = plug_in(data)
     if data.dependent:  # The plain outer product would otherwise shrink as the dependence grows.
-        plain = term_covariance(equation, terms, replace(data, groups=None, lags=0))
-        covariances["outer_product"] = plug_in_covariances(equation, solution.theta, plain, solution.jacobian)[
-            "outer_product"
-        ]
+        covariances["outer_product"] = plug_in(replace(data, groups=None, lags=0))["outer_product"]
     covariances["adaptive"], shape = adaptive_variance(fit, terms)
     record = Record(
         solution=solution,

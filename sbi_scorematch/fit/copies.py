@@ -152,12 +152,12 @@ def with_replicas(
     variance = _bounded(whiten @ (copies.covariance + equation.anchor) @ whiten.T)
     if problem.patterns.plain and not problem.plan.budget:  # Stored rows may all lie to one side.
         growth = _growth(terms @ whiten.T, means.window.coordinates(near.theta))
-    stretch = factor @ growth @ whiten
+    to_root = factor @ growth @ whiten
     picks = copies.data_sets(problem.patterns.rows, REPLICAS, problem.rng)
     if problem.data.structure:
-        equation = allow_for_dispersion(equation, x, near.x[picks[: compared_data_sets(x)]], stretch)
+        equation = allow_for_dispersion(equation, x, near.x[picks[: compared_data_sets(x)]], to_root)
     scale = factor @ inverse(growth @ variance @ growth) @ whiten
-    terms = terms @ (scale @ stretch).T
+    terms = terms @ (scale @ to_root).T
     centred = terms - group_means(terms, near.patterns)[0][near.patterns]
     return equation.premultiplied(scale), replace(copies, terms=terms), centred[picks].mean(1)
 

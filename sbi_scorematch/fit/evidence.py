@@ -101,7 +101,7 @@ def gather_evidence(
     local, means = matched.local, centring.means
     window = means.window
     dim = problem.domain.dim
-    misfit = problem.excess_misfit(centring.step.misfit, centring.step.features)
+    misfit = centring.step.misfit.excess
     widths = inverse(window.total(identity(dim), problem.patterns.shares)).diagonal().sqrt()
     offsets = ((solution.theta - window.coefficients) / widths).abs()
     outside = window.apart(solution.theta) > 1 and not solution.equation.anchor.any()
@@ -118,7 +118,7 @@ def gather_evidence(
         distances_to_ends(problem.data.x, solution.theta, compared, problem.domain) if problem.patterns.plain else None
     )
     return Evidence(
-        *identification(matched.statistics, errors, ample=problem.ampleness > 1, stalled=misfit > 0),
+        *identification(matched.statistics, errors, ample=problem.ample_share > 1, stalled=misfit > 0),
         extrapolated=(offsets > 0.7 * offsets.max()).nonzero()[:, 0].tolist() if outside else [],
         other_roots=other_roots,
         mean_residual=mean_residual[problem.patterns.mapping.owners],

@@ -83,7 +83,7 @@ def fit(
     plan = plan_fit(simulate.remaining, patterns, data.x[0].numel(), rounds, config, own, len(table))
     problem = Problem(data, patterns, plan, simulate.rng, Simulated(simulate), device, progress)
 
-    located = locate(problem, *search(problem, table, start)) if plan.survey else None
+    located = locate(problem, *search(problem, table, start)) if plan.search_round else None
     location, trained = match_scores(problem, located, spec, config, start)
     centring = centre(problem, location.table, location.seen, location.window, location.learned)
     last = trained[-1] if trained else None

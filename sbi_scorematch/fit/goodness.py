@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from sbi_scorematch._common import HOST, host, identity, inverse, normal_draws, quadratic_form
+from sbi_scorematch._common import HOST, host, identity, inverse, normal_draws, quadratic_form, tapered
 from sbi_scorematch.features.choice import fit_features, in_chunks
 from sbi_scorematch.features.whitening import least_squares, standardised
 from sbi_scorematch.fit.dependence import multipliers
@@ -90,9 +90,8 @@ def _mixed_copies(errors: Tensor, data: Data, draws: int, rng: np.random.Generat
 
     A group's effect shapes the residuals of all its rows, so those are no independent draws.
     """
-    assert data.design is not None and data.effects is not None
-    coarsest = min(data.effects.factors, key=lambda factor: len(factor.levels))
-    groups = coarsest.groups[data.design.examples[data.design.patterns]] % MAX_RESAMPLED
+    coarsest = data.effect_groups.amax(0).argmin()
+    groups = data.effect_groups[:, coarsest] % MAX_RESAMPLED
     copies = errors.unflatten(0, (-1, len(data)))
     count = int(groups.max()) + 1
     sums = copies.new_zeros(len(copies), count, copies.shape[2]).index_add_(1, groups, copies)
@@ -122,7 +121,7 @@ def departures_from_replicates(
         z = in_chunks(fit_features(values[size:], structure, STRUCTURE_FEATURES, rough=True), values).double()
         z = z - group_means(z, patterns)[0][patterns]
         z = (z / group_means(z.square(), patterns)[0][patterns].sqrt()).nan_to_num(0.0, 0.0, 0.0)
-        z = LINEAR_RANGE * (z / LINEAR_RANGE).asinh()
+        z = tapered(z, LINEAR_RANGE)
         features = torch.cat([z, (z[:, :2, None] * curves[:, None]).flatten(1)], 1)
     else:
         features = _rank_features(_ranks(host(values).flatten(1), patterns, rng), curves)

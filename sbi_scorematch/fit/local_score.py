@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sbi_scorematch._common import cholesky, inverse
 from sbi_scorematch.features.selection import sparse_weights
-from sbi_scorematch.fit.means import FeatureMeans
+from sbi_scorematch.fit.means import FeatureMeans, Observed
 
 __all__ = ["FOLDS", "LocalScore", "match_score"]
 
@@ -58,6 +58,12 @@ class LocalScore:
         noise = covariance + window.total(self.shape_noise(self.means.covariance), shares) / (len(self.folds) - 1)
         _, statistics, axes = torch.linalg.svd(inverse(cholesky(noise)) @ slope @ scale)
         return statistics, scale @ axes.T
+
+    def unexplained(self, observed: Observed) -> Tensor:
+        """The features' mean residual `(K,)` in the data, once the parameters have moved to the score's root."""
+        residual = observed.shares @ self.means.residuals(observed)
+        slopes = self.means.cubic.slopes
+        return residual - slopes @ torch.linalg.pinv(self.weights.T @ slopes) @ (residual @ self.weights)
 
     def shape_noise(self, second_moment: Tensor) -> Tensor:
         """The jackknife covariance `(d, d)` that the weights' noise gives features with `second_moment` `(K, K)`."""

@@ -73,7 +73,7 @@ def _from_each_start(problem: Problem, found: Search, table: PatternTable) -> tu
     for number, window in enumerate([*found.starts.windows, *found.starts.lower]):
         if ends and _spent(problem):
             break
-        if number >= len(found.starts.windows) and any(_fits(problem, end) for end in ends):
+        if number >= len(found.starts.windows) and any(_fits(end) for end in ends):
             break
         scoring = Scoring(problem, table, window, found.learned(problem, window))
         end = _settle(scoring, ends)
@@ -93,7 +93,7 @@ def _settle(scoring: Scoring, ends: list[Step]) -> Step | None:
         step = scoring.advance(rows, SPREAD_SHARE, SPREAD, rough=True).step
         if any(end.window.apart(step.window.coefficients) < 1 for end in ends):
             return None
-        is_far = problem.is_far(step.misfit, step.features)
+        is_far = step.misfit.is_far
         if _spent(problem) or (step.settled and number > (PATIENCE if is_far else 0)):
             break
         if not is_far:  # Far from the data, more steps help and more rows do not.
@@ -106,12 +106,12 @@ def _contenders(problem: Problem, found: Search, ends: list[Step]) -> list[Step]
     if len(ends) == 1:
         return ends
     # An end on a bound is no root, so it yields to one inside where the model fits no worse.
-    inner = min((end.misfit for end in ends if _fits(problem, end)), default=math.inf)
-    ends = [end for end in ends if not end.pinned or end.misfit < inner]
-    least = min(end.misfit for end in ends)
-    features = max(end.features for end in ends)
+    inner = min((end.misfit.distance for end in ends if _fits(end)), default=math.inf)
+    ends = [end for end in ends if not end.pinned or end.misfit.distance < inner]
+    least = min(end.misfit.distance for end in ends)
+    features = max(end.misfit.features for end in ends)
     deviation = (2 * features) ** 0.5 * (1 / problem.plan.batch + 1 / (2 * len(problem.data)))
-    ends = [end for end in ends if end.misfit <= 1.25 * abs(least) + MISFIT_SLACK + 4 * deviation]
+    ends = [end for end in ends if end.misfit.distance <= 1.25 * abs(least) + MISFIT_SLACK + 4 * deviation]
 
     likelihood = DataLikelihood.of(problem, found.likelihood, len(found.seen))
     values = [likelihood.at(end.window.coefficients) for end in ends]
@@ -119,8 +119,8 @@ def _contenders(problem: Problem, found: Search, ends: list[Step]) -> list[Step]
     return [end for end, value in ranked if value >= max(values) - likelihood.doubt]
 
 
-def _fits(problem: Problem, end: Step) -> bool:
-    return not end.pinned and problem.excess_misfit(end.misfit, end.features) < MISFIT_SLACK
+def _fits(end: Step) -> bool:
+    return not end.pinned and end.misfit.excess < MISFIT_SLACK
 
 
 def _allowance(problem: Problem) -> int:

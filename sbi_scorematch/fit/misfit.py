@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import torch
 from torch import Tensor
 
 from sbi_scorematch._common import inverse, relative_eigh, symmetric, thinned
@@ -51,25 +50,23 @@ def observed_jacobian(problem: Problem, centring: Centring, matched: Matched, so
     with a feature is the curvature of that feature's mean, less its covariance with the score's squares. The
     features' residual then gives its mean over the data.
     """
-    means, local, dim, equation = centring.means, matched.local, problem.domain.dim, solution.equation
-    fits = problem.excess_misfit(centring.step.misfit, centring.step.features) <= 0
-    if (
-        fits
-        or dim > MAX_DIM
-        or equation.anchor.any()
-        or len(problem.patterns) > 1
-        or equation.network is equation.score
-    ):
+    means = centring.means
+    local = matched.local
+    dim = problem.domain.dim
+    equation = solution.equation
+    is_measurable = len(problem.patterns) == 1 and dim <= MAX_DIM and not equation.anchor.any()
+    if centring.step.misfit.excess <= 0 or not is_measurable or equation.network is equation.score:
         return solution.jacobian
-    residual, slopes = centring.observed.shares @ means.residuals(centring.observed), means.cubic.slopes
-    residual = residual - slopes @ torch.linalg.pinv(local.weights.T @ slopes) @ (residual @ local.weights)
+    residual = local.unexplained(centring.observed)
     order = means.window.distance(means.table).argsort()
     errors = means.errors(means.table.take(thinned(order[: len(order) // 3], problem.rows_within(SLOPE_ROWS))))
     calibration = inverse(local.covariance) @ local.slope
     scores, change = errors @ local.weights @ calibration, residual.new_zeros(dim, dim)
-    gain = min(problem.selection_gain(centring.step.misfit, centring.step.features), 1.0)
+    gain = problem.selection_gain(centring.step.misfit)
     for term, (i, j) in enumerate(pairs(dim).T.tolist(), 1 + dim):
-        squares, factor = scores[:, i] * scores[:, j] - (scores[:, i] * scores[:, j]).mean(), 1 + (i == j)
+        squares = scores[:, i] * scores[:, j]
+        squares = squares - squares.mean()
+        factor = 2 if i == j else 1
         target = factor * means.cubic.coefficients[term] - squares @ errors / len(errors)
         noise = factor**2 * means.cubic.uncertainty[term, term] + TAILS * squares.var() / len(errors)
         weights = sparse_weights(means.covariance, target[:, None], noise[None] / gain)[0]

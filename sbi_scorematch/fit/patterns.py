@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import HOST, inverse
+from sbi_scorematch._common import HOST, inverse, tapered
 from sbi_scorematch.features.whitening import standardised
 from sbi_scorematch.inputs.coefficients import LINKS, ParameterMap
 from sbi_scorematch.inputs.data import Data
@@ -123,7 +123,7 @@ class Patterns:
         """Uncorrelated numbers `(P, L)` that tell apart patterns at `theta` `(P, d)`, with squares if `curved`."""
         weights = self.allocation
         own = standardised(self.mapping.linked(theta).nan_to_num(0, 50, -50), weights)
-        parts = [own, TAIL * (standardised(of_whole_rows(self.conditions), weights) / TAIL).asinh()]
+        parts = [own, tapered(standardised(of_whole_rows(self.conditions), weights), TAIL)]
         if curved:
             parts.append(own.square())
         if self.gaps is not None:

@@ -90,7 +90,7 @@ class DataLikelihood:
         wanted = patterns.mapping.take(own).parameters(coefficients).flatten(0, 1)
         theta = patterns.domain.clamp(wanted)
         x = self.problem.data.x[self.rows.repeat(count)]
-        values = self.likelihood.heights(theta, x, patterns.conditions[own.repeat(count)])
+        values = self.likelihood.log_likelihoods(theta, x, patterns.conditions[own.repeat(count)])
         values -= self._pull / 2 * self.likelihood.coordinates(theta)[0].square().sum(1)
         values -= ((wanted - theta) / patterns.domain.scale).square().sum(1)  # For patterns beyond the prior.
         return values.nan_to_num(-1e30).view(count, -1)

@@ -27,7 +27,7 @@ class Plan:
         budget: Of all stages.
         batch: The rows of the first rough step.
         stored: The rows that were there before.
-        survey: The rows of a round of the search.
+        search_round: The rows of a round of the search.
         search: The most that all those rounds may have.
         last_round: The rows that train the learned likelihood at the root.
         pilot: The rough steps may simulate until the fit has spent so many.
@@ -37,7 +37,7 @@ class Plan:
     budget: int
     batch: int
     stored: int = 0
-    survey: int = 0
+    search_round: int = 0
     search: int = 0
     last_round: int = 0
     pilot: int = 0
@@ -68,23 +68,23 @@ def plan_fit(
     least = _least_batch(patterns)
     batch = min(max(int(config.pilot_share * budget / PLANNED_STEPS), least), MAX_BATCH * least)
     planned = int(config.pilot_share / 2 * total)
-    survey = max(planned, 2 * batch)
+    search_round = max(planned, 2 * batch)
     if stored and budget < 4 * least:  # So small a top-up can only serve centring.
-        return Plan(budget, 2 * least, stored, survey=min(survey, stored), search=min(survey, stored))
+        return Plan(budget, 2 * least, stored, search_round=min(search_round, stored), search=min(search_round, stored))
 
     rounds = _recipe_shares(num_rounds, config, own_network)
     if not config.pilot_share:  # The paper's first round stands in for the search, unless stored rows can.
-        survey = survey if stored >= survey else 0
-        return Plan(budget, batch, stored, survey=survey, search=survey, rounds=rounds)
+        search_round = search_round if stored >= search_round else 0
+        return Plan(budget, batch, stored, search_round=search_round, search=search_round, rounds=rounds)
 
     # Small rounds teach the network too little to confirm each other.
     search_rounds = 1 + int(planned * columns**0.5 / ROUND_VALUES)
-    search = max(min(planned * search_rounds, int(MAX_PILOT_SHARE * total)), survey)
+    search = max(min(planned * search_rounds, int(MAX_PILOT_SHARE * total)), search_round)
     last_round = int(config.pilot_share * budget)
     pilot = max(int(MAX_PILOT_SHARE * budget), search + last_round)
-    if (survey + last_round / 2) * columns < USEFUL_ROWS:  # The network would remain mostly noise.
+    if (search_round + last_round / 2) * columns < USEFUL_ROWS:  # The network would remain mostly noise.
         last_round = 0
-    return Plan(budget, batch, stored, survey, search, last_round, pilot, rounds)
+    return Plan(budget, batch, stored, search_round, search, last_round, pilot, rounds)
 
 
 def plan_stored(rows: int, patterns: Patterns) -> Plan:

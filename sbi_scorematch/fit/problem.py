@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -19,7 +19,7 @@ from sbi_scorematch.inputs.data import Data
 from sbi_scorematch.priors.domain import Domain
 from sbi_scorematch.simulation.table import PatternTable
 
-__all__ = ["FEATURE_ROWS", "Problem", "Progress"]
+__all__ = ["FEATURE_ROWS", "Misfit", "Problem", "Progress"]
 
 MISFIT = 0.04  # In variances of one observation: the misfit at which a feature needs twice the evidence.
 FAR_MISFIT = 2.0  # In variances of one observation.
@@ -36,6 +36,31 @@ class Progress(Protocol):
     """Receives the stage's name and the share of the whole fit that was just done."""
 
     def __call__(self, stage: str, share: float) -> None: ...
+
+
+class Misfit(NamedTuple):
+    """How far the data lie from the model, where a step ends.
+
+    Attributes:
+        distance: The squared one between the features' observed and simulated means, in their deviations, less what
+            the simulations' noise explains.
+        features: Their number.
+        size: The number of observations.
+    """
+
+    distance: float
+    features: int
+    size: int
+
+    @property
+    def excess(self) -> float:
+        """The part of the distance that chance could not plausibly give the data."""
+        return self.distance - (2 * self.features + 20) / self.size
+
+    @property
+    def is_far(self) -> bool:
+        """Whether the distance is gross, beyond what chance gives few observations."""
+        return self.distance >= FAR_MISFIT + 2 * self.features / self.size
 
 
 @dataclass(frozen=True)
@@ -61,8 +86,8 @@ class Problem:
         return self.source.remaining
 
     @property
-    def ampleness(self) -> float:
-        """Above one, the simulations would show any slope that the data could make use of."""
+    def ample_share(self) -> float:
+        """The simulations, as a share of those that would show any slope that the data could make use of."""
         return self.plan.total / len(self.data) / AMPLE_BUDGET
 
     @property
@@ -104,25 +129,16 @@ class Problem:
         limit = EXPLOSION * max(float(_largest_values(self.data.x).max()), lower_quartile)
         return table.take(sizes <= limit) if 0 < limit < sizes.max() else table
 
-    def is_far(self, misfit: float, features: int) -> bool:
-        """Whether a step's `misfit` leaves the data far from the model, beyond what chance gives few observations."""
-        return misfit >= FAR_MISFIT + 2 * features / len(self.data)
-
-    def excess_misfit(self, misfit: float, features: int) -> float:
-        """The part of a step's `misfit` that chance could not plausibly give the data."""
-        return misfit - (2 * features + 20) / len(self.data)
-
-    def selection_gain(self, misfit: float, features: int) -> float:
+    def selection_gain(self, misfit: Misfit) -> float:
         """How many independent rows one counts as, when features are selected.
 
         The means' curvature gives idle features small slopes, and under a wrong model each would move the root. So the
         further the data are from the model, the more a feature has to show, as far as the budget can afford that.
         A series is exempt: its score is spread over many features, and dropping them moves the root further.
         """
-        excess = self.excess_misfit(misfit, features)
-        if excess <= 0 or self.data.structure == "series":
+        if misfit.excess <= 0 or self.data.structure == "series":
             return 1.0
-        return 1 / (1 + min(excess / MISFIT, 8) * min(4 * self.ampleness, 1))
+        return 1 / (1 + min(misfit.excess / MISFIT, 8) * min(4 * self.ample_share, 1))
 
 
 def _largest_values(x: Tensor) -> Tensor:

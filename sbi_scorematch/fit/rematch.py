@@ -29,7 +29,7 @@ from sbi_scorematch.simulation.table import PatternTable
 __all__ = ["Rematcher"]
 
 SPREAD_SHARE = 0.6
-WALL_DEVIATIONS = 2.0
+PADDING = 2.0  # In a window's deviations.
 KEPT_BATCHES = 3  # Of the last places. Their rows serve again if they are near.
 LEAST_COPIES, COEFFICIENT_ROWS = 4, 150
 LEAST_SHARE = 4  # A place gets at most one in so many of the simulations that are left, in case more places follow.
@@ -83,8 +83,8 @@ class Rematcher:
         self._remaining -= rows
         nearest = min(self._known, key=lambda window: window.apart(theta))
         window = self._window(theta, nearest.covariance)
-        stretch = window.lengths / nearest.lengths
-        window = window.sized(nearest.covariance * stretch.outer(stretch))
+        ratios = window.lengths / nearest.lengths
+        window = window.sized(nearest.covariance * ratios.outer(ratios))
         budget = rows + MAX_PROBE_SIMULATIONS
         simulate = BudgetedSimulator(self._simulator, budget, Store(), self._rng, design=data.design)
         source = Simulated(simulate)
@@ -127,5 +127,5 @@ class Rematcher:
 
     def _window(self, theta: Tensor, covariance: Tensor) -> Window:
         """Its transform is the plain logit, in which a window keeps its shape along a ridge, unless a bound is near."""
-        room = (WALL_DEVIATIONS * covariance.diagonal().sqrt()).minimum(self._patterns.domain.scale)
-        return Window.around(self._patterns, theta, room).sized(covariance)
+        padding = (PADDING * covariance.diagonal().sqrt()).minimum(self._patterns.domain.scale)
+        return Window.around(self._patterns, theta, padding).sized(covariance)

@@ -16,7 +16,7 @@ __all__ = ["SOLVERS", "Roots", "find_roots"]
 
 SOLVERS = ("newton", "quasi_newton", "gradient")
 TRUST_RADIUS = 1.0  # The longest step, in standard deviations of one observation's estimate.
-MAX_STRETCH = 16.0  # How far Fisher scoring may lengthen its steps while it keeps going uphill.
+MAX_STRIDE = 16.0  # How far Fisher scoring may lengthen its steps while it keeps going uphill.
 
 
 @dataclass(frozen=True)
@@ -94,16 +94,16 @@ def find_roots(
     mean, known = first.mean, first.jacobian if first.jacobian is not None else jacobian
     curvature = (information if known is None else -known).expand(count, dim, dim).clone()
     residual, pinned = measure(theta, mean, rows)
-    stretch, iterations, iterates = torch.ones_like(residual), torch.zeros_like(rows), [theta.clone()]
+    stride, iterations, iterates = torch.ones_like(residual), torch.zeros_like(rows), [theta.clone()]
 
     for _ in range(max_iterations or (2000 if solver == "gradient" else 60)):
-        rows = ((residual >= tolerance) & (stretch > 1e-6)).nonzero()[:, 0]
+        rows = ((residual >= tolerance) & (stride > 1e-6)).nonzero()[:, 0]
         if len(rows) == 0:
             break
         here, free = theta[rows], movable & ~pinned[rows]
         if solver == "gradient":
             step = mean[rows] * free / torch.linalg.eigvalsh(information[rows])[:, -1:]
-            limit = torch.ones_like(stretch[rows])
+            limit = torch.ones_like(stride[rows])
         else:
             concave = torch.linalg.cholesky_ex(symmetric(_restricted(curvature[rows], free))).info == 0
             matrix = torch.where(concave[:, None, None], curvature[rows], information[rows])
@@ -111,9 +111,9 @@ def find_roots(
             while (blocked := _blocked(here, step, domain)).any():
                 free = free & ~blocked
                 step = _solve_free(matrix, mean[rows], free)
-            limit = torch.where(concave, 1.0, MAX_STRETCH).to(stretch)
+            limit = torch.where(concave, 1.0, MAX_STRIDE).to(stride)
         length = (step * (metric[rows] @ step[..., None])[..., 0]).sum(1).sqrt()
-        used = stretch[rows].minimum(limit).minimum(TRUST_RADIUS / length)
+        used = stride[rows].minimum(limit).minimum(TRUST_RADIUS / length)
         trial = _advance(here, used[:, None] * step, domain)
 
         new = evaluate(trial, rows, solver == "newton")
@@ -124,7 +124,7 @@ def find_roots(
             curvature[rows] = _broyden(curvature[rows], trial - here, mean[rows] - new.mean, metric[rows])
         elif solver == "newton":
             curvature[rows[better]] = -new.jacobian[better]
-        stretch[rows] = torch.where(better, (2 * used).maximum(stretch[rows].minimum(limit)), used / 2)
+        stride[rows] = torch.where(better, (2 * used).maximum(stride[rows].minimum(limit)), used / 2)
         iterations[rows] += 1
         moved = rows[better]
         theta[moved], mean[moved] = trial[better], new.mean[better]

@@ -82,7 +82,7 @@ def search(problem: Problem, table: PatternTable, start: dict[int, float]) -> tu
     Returns:
         What was found, and the other rows.
     """
-    least = problem.plan.survey or len(table)
+    least = problem.plan.search_round or len(table)
     allowed = problem.plan.search or len(table)
     found, table = _round(problem, None, table, least, start)
     allowed -= least

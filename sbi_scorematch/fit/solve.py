@@ -68,8 +68,8 @@ def equation_at(problem: Problem, centring: Centring, network: ScoreNetwork | No
             f"No valid simulation is left for row {int(data.design.examples[means.sizes == 0][0])} at its fitted "
             "parameters. Raise num_simulations, with resume=True; if the simulator always fails there, drop that row."
         )
-    matched = matched_score(problem, centring, problem.selection_gain(centring.step.misfit, centring.step.features))
-    flat = matched.directions[:, matched.statistics < (CLEAR_T if problem.ampleness > 1 else FLAT_T)]
+    matched = matched_score(problem, centring, problem.selection_gain(centring.step.misfit))
+    flat = matched.directions[:, matched.statistics < (CLEAR_T if problem.ample_share > 1 else FLAT_T)]
     if network is None:
         return _frozen_equation(problem, centring, matched, flat), matched
     return _network_equation(problem, centring, network, flat), matched
@@ -125,9 +125,9 @@ def _shape_variance(local: LocalScore, centring: Centring, size: int) -> Tensor:
 
     The sandwich already counts the part of that which sampling alone would give.
     """
-    means, shares = local.means, centring.observed.shares
-    residual, slopes = shares @ means.residuals(centring.observed), means.cubic.slopes
-    residual = residual - slopes @ torch.linalg.pinv(local.weights.T @ slopes) @ (residual @ local.weights)
+    means = local.means
+    shares = centring.observed.shares
+    residual = local.unexplained(centring.observed)
     sampling = 2 * means.covariance * (1 / size + means.level_variances(means.cubic, shares).sum())
     variance = positive_part(local.shape_noise(torch.outer(residual, residual) - sampling), local.covariance)
     return means.window.total(variance, shares)

@@ -19,7 +19,7 @@ from torch import Tensor
 from sbi_scorematch._common import cholesky, identity, inverse, relative_eigh, symmetric
 from sbi_scorematch.features.selection import MAX_DENSE, cautious_weights, sparse_weights
 from sbi_scorematch.fit.means import FeatureMeans, Observed
-from sbi_scorematch.fit.problem import Problem
+from sbi_scorematch.fit.problem import Misfit, Problem
 from sbi_scorematch.fit.totals import Scatter
 from sbi_scorematch.fit.window import PRIOR_SPREAD, Window, clamped, narrower, wider
 
@@ -46,16 +46,13 @@ class Step(NamedTuple):
         window: The next window.
         settled: Whether it is much like the last, and every direction showed a slope.
         pinned: Whether the step ended on a bound.
-        misfit: The squared distance that is left between the features' observed and simulated means, in their
-            deviations, less what the simulations' noise explains.
-        features: Their number.
+        misfit: What is left of the data's departure from the model.
     """
 
     window: Window
     settled: bool
     pinned: bool
-    misfit: float
-    features: int
+    misfit: Misfit
 
 
 class _Information(NamedTuple):
@@ -97,17 +94,16 @@ def scoring_step(
         last: Where the step before began.
     """
     window = means.window
-    features = len(means.offset)
     information = _information(means, observed)
     step, pinned = _solve(problem, means, observed, information)
     step = _shortened(window, step)
     misfit = _misfit(problem, means, observed, step)
-    if last is not None and problem.excess_misfit(misfit, features) > DAMPED_MISFIT:
+    if last is not None and misfit.excess > DAMPED_MISFIT:
         step = step / _overshoot(window, step, last)
 
     covariance = _next_covariance(problem, window, information, spread)
     # Beside a bound, the network's logits curve its score, whatever the model does.
-    if curvature is not None and not pinned and window.clearance > 1 and not problem.is_far(misfit, features):
+    if curvature is not None and not pinned and window.clearance > 1 and not misfit.is_far:
         covariance = _within(covariance, window, curvature)
     unit = identity(len(covariance))
     resized = clamped(covariance, unit, MAX_RESIZING**-2, MAX_RESIZING**2)
@@ -117,7 +113,7 @@ def scoring_step(
     arrived = window.patterns.shares @ window.moves(step).square().mean(1) < SETTLED
     steady = torch.linalg.eigvalsh(symmetric(covariance))[0] > SETTLED
     settled = bool(arrived and steady and information.visible > VISIBLE)
-    return Step(moved.sized(frame @ resized @ frame.T), settled, pinned, misfit, features)
+    return Step(moved.sized(frame @ resized @ frame.T), settled, pinned, misfit)
 
 
 def _information(means: FeatureMeans, observed: Observed) -> _Information:
@@ -206,14 +202,15 @@ def _padding(problem: Problem, window: Window, information: _Information, step: 
     return (REACHED_PADDING * errors * is_reached).clamp(PADDING * box.scale, box.scale)[:, None]
 
 
-def _misfit(problem: Problem, means: FeatureMeans, observed: Observed, step: Tensor) -> float:
-    """`Step.misfit`, after a `step` `(k,)`."""
+def _misfit(problem: Problem, means: FeatureMeans, observed: Observed, step: Tensor) -> Misfit:
+    """That which is left after a `step` `(k,)`."""
     shares = observed.shares
     left = shares @ (means.residuals(observed) - means.window.moves(step) @ means.quadratic.slopes.T)
     weight = inverse(means.covariance + MISFIT_RIDGE * identity(len(left)))
     simulation_noise = means.level_variances(means.quadratic, shares).sum()
     subsample_noise = 1 / observed.size - 1 / len(problem.data)
-    return float(left @ weight @ left - (weight * means.covariance).sum() * (simulation_noise + subsample_noise))
+    distance = left @ weight @ left - (weight * means.covariance).sum() * (simulation_noise + subsample_noise)
+    return Misfit(float(distance), len(left), len(problem.data))
 
 
 def _overshoot(window: Window, step: Tensor, last: Window) -> float:

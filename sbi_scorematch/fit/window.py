@@ -159,7 +159,7 @@ class Window:
 
     def scale_to(self, other: Window) -> Tensor:
         """The factors `(d,)` that take typical distances on this window's logits to those on an `other`'s."""
-        return self._typical(self.transform.stretch(other.transform.centre))
+        return self._typical(self.transform.slopes(other.transform.centre))
 
     def distance(self, table: PatternTable) -> Tensor:
         """How far the rows of `table` are from their patterns' centres. The window holds what is within one."""

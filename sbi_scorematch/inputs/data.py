@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import host
+from sbi_scorematch._common import host, tapered
 from sbi_scorematch.inputs.covariates import Covariates, Layout
 from sbi_scorematch.inputs.design import Design
 from sbi_scorematch.inputs.effects import Effects
@@ -66,15 +66,21 @@ class Data:
         return None if self.design is None else self.design.effects
 
     @cached_property
+    def effect_groups(self) -> Tensor:
+        """Each observation's group `(n, F)` in each of the F factors of the effects."""
+        assert self.design is not None and self.effects is not None
+        return self.effects.groups[self.design.examples[self.design.patterns]]
+
+    @cached_property
     def units(self) -> Tensor:
         """The *unit* `(n,)` of each observation: the least set of them that has a likelihood of its own.
 
         It is the observation itself; its group, with random effects; or the whole data set, with several factors.
         """
-        if self.design is None or self.effects is None:
+        if self.effects is None:
             return torch.arange(len(self), device="cpu")
-        groups = self.effects.groups[self.design.examples[self.design.patterns]]
-        return groups[:, 0] if len(self.effects.factors) == 1 else 0 * groups[:, 0]
+        first = self.effect_groups[:, 0]
+        return first if len(self.effects.factors) == 1 else torch.zeros_like(first)
 
     @cached_property
     def num_units(self) -> int:
@@ -105,7 +111,11 @@ class Data:
         deviations = centred.square().nanmean((0, 1)).sqrt()
         varied = deviations > 1e-12 * numbers.abs().nanmean((0, 1))
         standard = (centred / deviations)[..., varied].nan_to_num(0.0)
-        return replace(self, steps=(TAIL * (standard / TAIL).asinh()).float() if varied.any() else None)
+        return replace(self, steps=tapered(standard, TAIL).float() if varied.any() else None)
+
+    def users_row(self, observation: Tensor | int) -> int:
+        """The row of the user's table that holds this `observation`."""
+        return int(observation if self.sources is None else self.sources[observation])
 
     def few(self, dim: int) -> bool:
         """Whether there are too few units to measure the variance of `dim` estimates, so the model must give it."""

@@ -9,14 +9,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from sbi_scorematch._common import draw_seed
+from sbi_scorematch._common import draw_seed, squashed
 from sbi_scorematch._seeding import seeded
 
 __all__ = ["STATE", "Memory", "State"]
 
 STATE = 16
 DIFFERENCE = 0.01  # In deviations of a parameter's input.
-SQUASH = 3.0  # In deviations. A larger value enters mostly by its size.
 
 State = tuple[Tensor, Tensor]
 
@@ -55,7 +54,7 @@ class Memory(nn.Module):
             covariates: Of their steps, `(N, T, c)`.
         """
         values = z.nan_to_num(0.0)
-        views = torch.cat([SQUASH * (values / SQUASH).tanh(), values.square().log1p() - 0.5, z.isnan()], 2)
+        views = torch.cat([squashed(values), values.square().log1p() - 0.5, z.isnan()], 2)
         earlier = functional.pad(views, (0, 0, 1, -1))
         return torch.cat([described[:, None].expand(-1, z.shape[1], -1), earlier, covariates], 2)
 

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import host, thinned
+from sbi_scorematch._common import host, tapered, thinned
 from sbi_scorematch.features.standardize import robust_scale
 from sbi_scorematch.likelihood.layout import CURVES, Layout, cosines, of_steps, of_whole_rows
 from sbi_scorematch.likelihood.memory import STATE, Memory
@@ -144,21 +144,21 @@ class LearnedLikelihood:
         median, scale, least, most = self.condition_scales
         shares = ((conditions - least) / (most - least)).nan_to_num(0.0).clamp(0, 1)
         curves = [cosines(*pair) for pair in zip(shares.T, self.condition_curves.tolist(), strict=True)]
-        tamed = 3 * ((conditions - median) / scale / 3).asinh()
+        tamed = tapered((conditions - median) / scale, 3)
         return torch.cat([conditions.new_ones(len(conditions), 1), tamed, *curves], 1)
 
-    def heights(self, theta: Tensor, x: Tensor, conditions: Tensor) -> Tensor:
+    def log_likelihoods(self, theta: Tensor, x: Tensor, conditions: Tensor) -> Tensor:
         """The host log-likelihoods `(N,)` of `x` `(N, ...)` at `theta` `(N, d)` under `conditions` `(N, ...)`."""
         passes = self._passes(self.coordinates(theta)[0], x, conditions)
         return host(torch.cat([one.log_density.view(-1, x[0].numel()).sum(1) for one, _ in passes]))
 
     def log_densities(self, theta: Tensor, x: Tensor, conditions: Tensor) -> Tensor:
-        """Each value's part `(N, V)` of the `heights`."""
+        """Each value's part `(N, V)` of the `log_likelihoods`."""
         passes = self._passes(self.coordinates(theta)[0], x, conditions)
         return host(torch.cat([one.log_density for one, _ in passes])).view(len(x), -1)
 
     def scores(self, theta: Tensor, x: Tensor, conditions: Tensor, shapes: Tensor | None = None) -> Tensor:
-        """Each value's part `(N, V, d)` of the gradients of `heights`, followed by that of any of the `shapes`."""
+        """Each value's part `(N, V, d)` of the gradients of `log_likelihoods`, and then of any of the `shapes`."""
         coordinates, slopes = self.coordinates(theta)
         parts = []
         for one, gradient in self._passes(coordinates, x, conditions):
@@ -168,7 +168,7 @@ class LearnedLikelihood:
         return torch.cat([(own * slopes[:, None]).unflatten(2, (2, -1)).sum(2), others], 2)
 
     def slopes(self, theta: Tensor, x: Tensor, conditions: Tensor) -> tuple[Tensor, Tensor]:
-        """The `heights` `(N,)`, and their gradients `(N, d)`."""
+        """The `log_likelihoods` `(N,)`, and their gradients `(N, d)`."""
         coordinates, slopes = self.coordinates(theta)
         parts = []
         for one, gradient in self._passes(coordinates, x, conditions):
@@ -178,7 +178,7 @@ class LearnedLikelihood:
         return values[0], (values[1:].T * slopes).unflatten(1, (2, -1)).sum(1)
 
     def shape_scores(self, theta: Tensor, x: Tensor, conditions: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradients of `heights`: `(N, d)` in theta, and `(N, 3 K)` in the weights, means and deviations.
+        """The gradients of `log_likelihoods`: `(N, d)` in theta, and `(N, 3 K)` in the weights, means and deviations.
 
         The latter span the score of any model that moves the mixture's components, however well theta's effect on
         them has been learned.

@@ -1,4 +1,4 @@
-"""Coordinates around one point in which a model bends less: logarithms towards its bounds."""
+"""Coordinates around one point in which a model curves less: logarithms towards its bounds."""
 
 from __future__ import annotations
 
@@ -12,20 +12,20 @@ from sbi_scorematch.priors.domain import Domain
 
 __all__ = ["Transform"]
 
-FAR = 1e6  # In prior scales: a wall this far away stands in for none.
+FAR = 1e6  # In prior scales: an end this far away stands in for none.
 
 
 @dataclass(frozen=True)
 class Transform:
-    """Each parameter's logit between two walls, scaled to agree with `theta - centre` to first order.
+    """Each parameter's logit between two ends, scaled to agree with `theta - centre` to first order.
 
     A shape, scale or probability changes the model on the scale of its distance from its bound. In these
     coordinates such a parameter acts evenly, and a ridge like `shape * scale = constant` is straight.
 
     Attributes:
         centre: `(d,)`.
-        below: The distances down to the lower walls, `(d,)`.
-        above: The distances up to the upper walls, `(d,)`.
+        below: The distances down to the lower ends, `(d,)`.
+        above: The distances up to the upper ends, `(d,)`.
     """
 
     centre: Tensor
@@ -33,10 +33,10 @@ class Transform:
     above: Tensor
 
     @classmethod
-    def around(cls, centre: Tensor, domain: Domain, room: Tensor) -> Transform:
-        """Put the walls on the bounds, but at least `room` `(d,)`, or `(2, d)` below and above, from `centre`."""
+    def around(cls, centre: Tensor, domain: Domain, padding: Tensor) -> Transform:
+        """End on the bounds, but at least `padding` `(d,)`, or `(2, d)` below and above, from `centre`."""
         gaps = torch.stack([centre - domain.lower, domain.upper - centre])
-        return cls(centre, *gaps.maximum(room).clamp(1e-12 * domain.scale, FAR * domain.reach(centre)))
+        return cls(centre, *gaps.maximum(padding).clamp(1e-12 * domain.scale, FAR * domain.reach(centre)))
 
     def take(self, rows: Tensor | int) -> Transform:
         """Some of a batch of transforms, whose fields are `(P, d)`."""
@@ -58,7 +58,7 @@ class Transform:
         growth = (coordinates / self.length).clamp(-30, 30).expm1()
         return self.centre + growth / (1 / self.below + (1 + growth) / self.above)
 
-    def stretch(self, theta: Tensor) -> Tensor:
+    def slopes(self, theta: Tensor) -> Tensor:
         """The derivatives `(..., d)` of the parameters in their coordinates, at `theta`."""
         offset = theta - self.centre
         return ((1 + offset / self.below) * (1 - offset / self.above)).clamp(min=1e-15)

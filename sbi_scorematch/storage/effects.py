@@ -56,7 +56,7 @@ class SavedRows:
         beyond = ((wanted - theta) / self.box.scale).asinh()
         scores = self.likelihood.shape_scores(theta, x, conditions)[0]
         scores = scores.where(beyond == 0, -2 * beyond / beyond.cosh() / self.box.scale) * mapping.slopes(wanted)
-        return self.likelihood.heights(theta, x, conditions) - beyond.square().sum(1), scores
+        return self.likelihood.log_likelihoods(theta, x, conditions) - beyond.square().sum(1), scores
 
     def information(self, predictors: Tensor, conditions: Tensor) -> Tensor:
         """As `Rows.information`."""

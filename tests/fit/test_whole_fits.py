@@ -72,7 +72,6 @@ def test_a_simulator_that_reads_covariates_from_a_table_that_holds_the_outcome()
     assert_accurate(result, *exact_fit(log_densities, [-1, 0.7]))
 
 
-@pytest.mark.filterwarnings("ignore:The score is centred too coarsely")
 def test_values_that_are_missing_at_random():
     def pair(theta, rng):
         first = rng.standard_normal(len(theta))
@@ -90,7 +89,7 @@ def test_values_that_are_missing_at_random():
 
     exact, errors = exact_fit(log_densities, [1, -1])
     assert abs(np.nanmean(x[:, 1]) - exact[1]) > 3 * errors[1]  # What dropping the gaps would give.
-    result = in_box(pair, [-5, -5], [5, 5]).fit(x, missing="ignore", seed=0, num_simulations=60_000)
+    result = in_box(pair, [-5, -5], [5, 5]).fit(x, missing="ignore", seed=0)
     assert_accurate(result, exact, errors, distance=1.5)
 
 
@@ -147,7 +146,6 @@ def test_one_curve_with_no_structure():
     assert_accurate(result, *model_fit(lambda *theta: stats.poisson.logpmf(x, mean(*theta)).sum(), [80, 0.3, 14]))
 
 
-@pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
 def test_the_papers_two_tables_without_pilot_or_centring():
     x = NORMAL.observe(0, 100)
     training = TrainingConfig(curvature_penalty=0.1, debias_curvature_penalty=0.1, rows_per_group=0)

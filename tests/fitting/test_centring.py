@@ -42,7 +42,7 @@ def step_to(target, upper=1e3):
 def test_a_step_solves_a_linear_model():
     step = step_to([0.6, -0.3])
     assert step.window.centre.tolist() == pytest.approx([0.6, -0.3], abs=0.03)
-    assert abs(step.misfit) < 0.01
+    assert abs(step.misfit.distance) < 0.01
     assert not step.pinned
 
 
@@ -168,7 +168,7 @@ def test_a_transform_is_the_logit_and_inverts(centre, coordinate):
     theta = transform.parameters(coordinate * transform.length)
     assert float(theta.logit() - transform.centre.logit()) == pytest.approx(coordinate, abs=1e-8)
     assert float(transform(theta) / transform.length) == pytest.approx(coordinate, abs=1e-8)
-    assert float(transform.stretch(theta)) == pytest.approx(float(theta * (1 - theta)) / centre / (1 - centre))
+    assert float(transform.slopes(theta)) == pytest.approx(float(theta * (1 - theta)) / centre / (1 - centre))
 
 
 def test_beyond_its_radius_an_old_files_centring_follows_its_tangent():

@@ -8,7 +8,7 @@ a mixture.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,26 +18,26 @@ from scipy import signal
 from torch import Tensor, nn
 from torch.nn import functional
 
-from sbi_scorematch._common import draw_seed, host, inverse, thinned
+from sbi_scorematch._common import draw_seed, host, inverse, squashed, thinned
 from sbi_scorematch._seeding import seeded
 from sbi_scorematch.features.whitening import orthonormal
 from sbi_scorematch.fit.effects.outcomes import Outcome, Support
-from sbi_scorematch.fit.effects.rows import Head, squashed
+from sbi_scorematch.fit.effects.rows import Head
 from sbi_scorematch.fit.effects.training import minimise
 
-__all__ = ["Given", "Laws"]
+__all__ = ["Given", "Laws", "learn_laws"]
 
 STATE = 32
 WIDTH = 48
 OWN = 8  # The numbers that each position of a quantity gets from the whole observation.
 RATES = (0.5, 0.85)  # Of the moving averages.
 SMALL = 0.03  # Of a column's mean size. Above it, a value is also read as a logarithm.
-SAMPLE_VALUES = 20_000  # So many set scales and fit the `Outcome`.
+SAMPLE_VALUES = 20_000  # So many set scales and fit the `Outcome`,
+LEAST_SAMPLE = 200  # in at least so many observations.
 BATCH_VALUES = 2048
 LEAST_BATCH = 16
-STEPS = 1.0  # Times the root of the number of values.
-LEAST_STEPS = 50
-MAX_STEPS = 800
+LEAST_UPDATES = 50  # Of the weights, beside one for the root of the number of values.
+MAX_UPDATES = 800
 CHUNK_VALUES = 32_768
 
 
@@ -59,11 +59,17 @@ class Given(NamedTuple):
         return Given(*(part[rows] for part in self))
 
 
+def _sample(width: int) -> slice:
+    """The first observations, if each has so many values."""
+    return slice(max(SAMPLE_VALUES // width, LEAST_SAMPLE))
+
+
 class _Reader:
     """Describes each of `length` steps by uncorrelated numbers, as they are in a `sample`. The first is a one."""
 
     def __init__(self, sample: Given, length: int) -> None:
-        self._length = length
+        self.steps = sample.x.shape[1]
+        self.length = length
         self._centre = sample.x.nanmean((0, 1)).nan_to_num(0.0)
         self._unit = (SMALL * sample.x.abs().nanmean((0, 1))).nan_to_num(0.0).clamp(min=1e-300)
         self._origin = sample.parameters.mean(0)
@@ -73,26 +79,26 @@ class _Reader:
 
     def __call__(self, given: Given) -> Tensor:
         """The numbers `(N, L, f)`, in float32."""
-        chunks = torch.arange(len(given.x), device="cpu").split(max(CHUNK_VALUES // self._length, 1))
+        chunks = torch.arange(len(given.x), device="cpu").split(max(CHUNK_VALUES // self.length, 1))
         return torch.cat([(self._curves(given.take(rows)) / self._scale @ self._mixing).float() for rows in chunks])
 
     def _curves(self, given: Given) -> Tensor:
-        ahead = self._length - given.x.shape[1]
+        ahead = self.length - given.x.shape[1]
         x = functional.pad(given.x, (0, 0, 0, ahead), value=math.nan)
         covariates = torch.cat([given.covariates, x.new_zeros(len(x), ahead, given.covariates.shape[2])], 1)
         views = torch.cat([x - self._centre, (x / self._unit).asinh(), (x.abs() / self._unit).log1p()], 2)
         seen = ~x.isnan()
-        parameters = (given.parameters - self._origin)[:, None].expand(-1, self._length, -1)
+        parameters = (given.parameters - self._origin)[:, None].expand(-1, self.length, -1)
         parts = [torch.ones_like(x[..., :1]), parameters, seen, covariates]
-        if self._length == 1:
+        if self.length == 1:
             return torch.cat([*parts, views.nan_to_num(0.0)], 2)
         averages = []
         for rate in RATES:
             earlier, later = _average(views, rate), _average(views.flip(1), rate).flip(1)
             averages += [earlier.where(~earlier.isnan(), later), later.where(~later.isnan(), earlier)]
-        time = torch.arange(self._length, device="cpu")[:, None]
+        time = torch.arange(self.length, device="cpu")[:, None]
         since = time - (time * seen).cummax(1).values
-        parts += [since.double().log1p(), (time / self._length).expand(len(x), -1, 1)]
+        parts += [since.double().log1p(), (time / self.length).expand(len(x), -1, 1)]
         return torch.cat([*parts, views.where(~views.isnan(), averages[0]), *averages], 2).nan_to_num(0.0)
 
 
@@ -122,9 +128,8 @@ class _Lines:
         """For the values `y` `(N, W)` with `features` `(N, W, f)`."""
         coefficients, errors = [], []
         views = torch.stack([y, (y / unit).asinh()], 2)
-        views = (views - views.nanmean((0, 1))) / (views - views.nanmean((0, 1))).abs().nanmean((0, 1)).clamp(
-            min=1e-300
-        )
+        views = views - views.nanmean((0, 1))
+        views = views / views.abs().nanmean((0, 1)).clamp(min=1e-300)
         for inputs, own in zip(features.unbind(1), views.unbind(1), strict=True):
             known = ~own[:, 0].isnan()
             inputs, own = inputs[known].double(), own[known]
@@ -132,7 +137,7 @@ class _Lines:
             coefficients.append(inverse(gram + (1e-7 * gram.diagonal() + 1e-6).diag()) @ inputs.T @ own)
             errors.append((own - inputs @ coefficients[-1]).abs().mean(0).nan_to_num(1.0))
         bare = cls(torch.stack(coefficients), (torch.stack(errors) + 1e-6).log())
-        sample = bare(features[: max(SAMPLE_VALUES // y.shape[1], 200)])
+        sample = bare(features[_sample(y.shape[1])])
         return cls(bare.coefficients, bare.log_errors, orthonormal(sample.flatten(0, 1)).double())
 
     def __call__(self, features: Tensor) -> Tensor:
@@ -143,21 +148,34 @@ class _Lines:
         return inputs if self.mixing is None else inputs @ self.mixing
 
 
-class _Quantity(nn.Module):
-    """The law of the values `y` `(N, W)` of one quantity. If it is `aligned`, each has the features of its own step."""
+class Law(NamedTuple):
+    """That of the N W values of a quantity: an `outcome`, with its `inputs` and the network's `outputs` for each."""
 
-    def __init__(self, y: Tensor, features: Tensor, aligned: bool, last: int, rng: np.random.Generator) -> None:
+    outcome: Outcome
+    inputs: Tensor
+    outputs: Tensor
+
+
+def _is_aligned(y: Tensor, steps: int) -> bool:
+    """Whether each of the values `y` `(N, W)` belongs to one of an observation's `steps`, or to one after those."""
+    return 1 < steps <= y.shape[1]
+
+
+class _Quantity(nn.Module):
+    """Gives the `Law` of one quantity, with simulated values `y` `(N, W)`, for observations of so many `steps`."""
+
+    def __init__(self, y: Tensor, features: Tensor, steps: int, rng: np.random.Generator) -> None:
         super().__init__()
         self.width = y.shape[1]
-        self.aligned = aligned
-        self.last = last
+        self.aligned = _is_aligned(y, steps)
+        self.last = steps - 1
         support = Support.of(thinned(y[~y.isnan()], 10 * SAMPLE_VALUES), y[0, :0], nan_is_outcome=False)
         self.lines = _Lines.fit(self.own(features), y, support.unit)
-        first = slice(max(SAMPLE_VALUES // self.width, 200))
+        first = _sample(self.width)
         inputs = self.lines(self.own(features[first])).flatten(0, 1)
         self.outcome = Outcome.fit(support, y[first].flatten(), inputs, rng)
-        self.spread = None if aligned else nn.Linear(6 * STATE, self.width * OWN, bias=False, device="cpu")
-        self.head = Head(inputs.shape[1] + (2 * STATE if aligned else OWN + 6 * STATE), WIDTH, support.num_outputs)
+        self.spread = None if self.aligned else nn.Linear(6 * STATE, self.width * OWN, bias=False, device="cpu")
+        self.head = Head(inputs.shape[1] + (2 * STATE if self.aligned else OWN + 6 * STATE), WIDTH, support.num_outputs)
 
     def own(self, features: Tensor) -> Tensor:
         """Its positions' features `(N, W, f)`, from the steps' `(N, L, f)`."""
@@ -168,8 +186,8 @@ class _Quantity(nn.Module):
             whole = torch.cat([whole, features[:, : self.last + 1, 1:].mean(1)], 1)
         return whole[:, None].expand(-1, self.width, -1)
 
-    def forward(self, features: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
-        """The inputs and the outputs `(N W, ...)` for its `outcome`, given the `states` `(N, L, 2 STATE)`."""
+    def forward(self, features: Tensor, states: Tensor) -> Law:
+        """For the steps' `features` `(N, L, f)` and the memory's `states` `(N, L, 2 STATE)`."""
         inputs = self.lines(self.own(features))
         if self.spread is None:
             hidden = states[:, : self.width]
@@ -179,59 +197,62 @@ class _Quantity(nn.Module):
             each = self.spread(whole).unflatten(1, (self.width, OWN))
             hidden = torch.cat([each, whole[:, None].expand(-1, self.width, -1)], 2)
         outputs = self.head(torch.cat([inputs.float().to(states.device), hidden], 2).flatten(0, 1))
-        return inputs.flatten(0, 1), outputs
+        return Law(self.outcome, inputs.flatten(0, 1), outputs)
 
 
 class Laws(nn.Module):
-    """Those of some quantities `(N, W)`, learned from simulations of which so much is `given`.
+    """Those of some quantities `(N, W)`, for observations that the `reader` has described by `features` `(N, L, f)`."""
 
-    A quantity is aligned with the steps if there are several, and it has at least as many values.
-    """
-
-    def __init__(self, given: Given, quantities: list[Tensor], rng: np.random.Generator) -> None:
+    def __init__(self, reader: _Reader, features: Tensor, quantities: list[Tensor], rng: np.random.Generator) -> None:
         super().__init__()
-        steps = given.x.shape[1]
-        aligned = [1 < steps <= y.shape[1] for y in quantities]
-        self.length = max([steps, *(y.shape[1] for y, own in zip(quantities, aligned, strict=True) if own)])
-        self.reader = _Reader(given.take(slice(max(SAMPLE_VALUES // self.length, 200))), self.length)
-        self.features = self.reader(given)
+        self.reader = reader
+        self.widest = max(reader.length, *(y.shape[1] for y in quantities))
         with seeded(draw_seed(rng)):
             self.memory = nn.LSTM(
-                self.features.shape[2], STATE, bias=False, batch_first=True, bidirectional=True, device="cpu"
+                features.shape[2], STATE, bias=False, batch_first=True, bidirectional=True, device="cpu"
             )
-            self.quantities = [
-                _Quantity(y, self.features, own, steps - 1, rng) for y, own in zip(quantities, aligned, strict=True)
-            ]
-        self._modules_of_quantities = nn.ModuleList(self.quantities)
+            self.quantities = nn.ModuleList(_Quantity(y, features, reader.steps, rng) for y in quantities)
 
-    def forward(self, features: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Each quantity's inputs and outputs, for observations with these `features` `(N, L, f)`."""
+    def forward(self, features: Tensor) -> list[Law]:
+        """Each quantity's, for observations with these `features` `(N, L, f)`."""
         states = self.memory(squashed(features.to(next(self.parameters()).device)))[0]
         return [quantity(features, states) for quantity in self.quantities]
 
-    def learn(self, quantities: list[Tensor], rng: np.random.Generator, progress: Callable[[float], object]) -> None:
-        """Train on the same simulations. `progress` is told each share of that."""
-        widest = max(self.length, *(y.shape[1] for y in quantities))
-        batch = max(min(BATCH_VALUES // widest, len(self.features) // 20), LEAST_BATCH)
-        steps = min(int(STEPS * (len(self.features) * widest) ** 0.5) + LEAST_STEPS, MAX_STEPS)
-
-        def loss(rows: Tensor) -> Tensor:
-            progress(1 / steps)
-            parts = zip(self.quantities, quantities, self(self.features[rows]), strict=True)
-            terms = [own.outcome.log_probability(y[rows].flatten(), *found) for own, y, found in parts]
-            # A quantity of many values teaches more, though not in proportion.
-            return -torch.stack([term.mean() * len(term) ** 0.5 for term in terms]).sum() / len(terms[0]) ** 0.5
-
-        minimise(loss, list(self.parameters()), len(self.features), steps, batch, rng)
-
     @torch.no_grad()
-    def draws(self, given: Given, uniforms: Tensor, stretches: list[float]) -> Iterator[list[Tensor]]:
-        """For one chunk of observations after another, each quantity's draws `(N, W, S)` from `uniforms` `(S, 3)`."""
-        widest = max(self.length, *(own.width for own in self.quantities))
-        size = max(min(CHUNK_VALUES, 16 * CHUNK_VALUES // len(uniforms)) // widest, 1)
+    def draws(self, given: Given, uniforms: Tensor, stretches: Sequence[float]) -> list[Tensor]:
+        """Each quantity's `(N, W, S)` from `uniforms` `(S, 3)`, with its spread times one of the `stretches`."""
+        size = max(min(CHUNK_VALUES, 16 * CHUNK_VALUES // len(uniforms)) // self.widest, 1)
+        parts: list[list[Tensor]] = [[] for _ in stretches]
         for rows in torch.arange(len(given.x), device="cpu").split(size):
-            parts = zip(self.quantities, self(self.reader(given.take(rows))), stretches, strict=True)
-            yield [
-                own.outcome.draw(inputs, host(outputs), uniforms, stretch).unflatten(0, (len(rows), -1))
-                for own, (inputs, outputs), stretch in parts
-            ]
+            for own, law, stretch in zip(parts, self(self.reader(given.take(rows))), stretches, strict=True):
+                draws = law.outcome.draw(law.inputs, host(law.outputs), uniforms, stretch)
+                own.append(draws.unflatten(0, (len(rows), -1)))
+        return [torch.cat(own) for own in parts]
+
+
+def learn_laws(
+    given: Given,
+    quantities: list[Tensor],
+    device: torch.device,
+    rng: np.random.Generator,
+    progress: Callable[[float], object],
+) -> Laws:
+    """Learn from simulated `quantities` `(N, W)`, of which so much is `given`. `progress` is told each share."""
+    steps = given.x.shape[1]
+    length = max([steps, *(y.shape[1] for y in quantities if _is_aligned(y, steps))])
+    reader = _Reader(given.take(_sample(length)), length)
+    features = reader(given)
+    laws = Laws(reader, features, quantities, rng).to(device)
+    batch = max(min(BATCH_VALUES // laws.widest, len(features) // 20), LEAST_BATCH)
+    updates = min(int((len(features) * laws.widest) ** 0.5) + LEAST_UPDATES, MAX_UPDATES)
+
+    def loss(rows: Tensor) -> Tensor:
+        progress(1 / updates)
+        pairs = zip(quantities, laws(features[rows]), strict=True)
+        terms = [law.outcome.log_probability(y[rows].flatten(), law.inputs, law.outputs) for y, law in pairs]
+        # A quantity of many values teaches more, though not in proportion.
+        return -torch.stack([term.mean() * len(term) ** 0.5 for term in terms]).sum() / len(terms[0]) ** 0.5
+
+    with torch.inference_mode(False), torch.enable_grad():
+        minimise(loss, list(laws.parameters()), len(features), updates, batch, rng)
+    return laws

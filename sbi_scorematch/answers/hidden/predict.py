@@ -13,7 +13,7 @@ from torch import Tensor
 from sbi_scorematch._common import cholesky, counted, host, permutation, warn
 from sbi_scorematch._limits import check_limit
 from sbi_scorematch.answers.hidden.function import Joint
-from sbi_scorematch.answers.hidden.network import Given, Laws
+from sbi_scorematch.answers.hidden.network import Given, Laws, learn_laws
 from sbi_scorematch.answers.hidden.prediction import Prediction
 from sbi_scorematch.answers.record import Record
 from sbi_scorematch.fit.effects.context import MAX_LOGIT
@@ -73,19 +73,18 @@ def predict(
 
     defined = {name: _defined(values, rows[valid], len(data)) for name, values in quantities.items()}
     given = known.given(x, rows[valid], theta[valid])
-    values = list(quantities.values())
-    laws = Laws(given.take(slice(checked, None)), [y[checked:] for y in values], rng).to(record.model.network_device)
-    with torch.inference_mode(False), torch.enable_grad():
-        laws.learn([y[checked:] for y in values], rng, lambda share: progress(0.7 * share))
-    stretches = _calibrated(laws, given.take(slice(checked)), [y[:checked] for y in values], rng)
+    training = [y[checked:] for y in quantities.values()]
+    held_out = [y[:checked] for y in quantities.values()]
+    device = record.model.network_device
+    laws = learn_laws(given.take(slice(checked, None)), training, device, rng, lambda share: progress(0.7 * share))
+    stretches = _calibrated(laws, given.take(slice(checked)), held_out, rng)
 
     total = min(max(DRAWN_VALUES // (len(data) * width), DRAWS[0]), DRAWS[1])
     uniforms = sobol_points(rng, total, 3)[permutation(rng, total)].tensor_split(min(estimates, total))
     everyone = torch.arange(len(data), device="cpu")
     draws = []
     for own, noise in zip(parameters, uniforms, strict=False):
-        chunks = laws.draws(known.given(data.x, everyone, own), noise, stretches)
-        draws.append([torch.cat(parts) for parts in zip(*chunks, strict=True)])
+        draws.append(laws.draws(known.given(data.x, everyone, own), noise, stretches))
         progress(0.2 / len(uniforms))
     mixed = {name: torch.cat(parts, 2) for name, parts in zip(quantities, zip(*draws, strict=True), strict=True)}
     return Prediction(mixed, defined, data.x, data.sources)
@@ -138,21 +137,23 @@ def _defined(values: Tensor, rows: Tensor, size: int) -> Tensor:
 def _calibrated(laws: Laws, given: Given, values: list[Tensor], rng: np.random.Generator) -> list[float]:
     """For each quantity, the factor on its spread with which intervals cover held-out `values` as they should."""
     uniforms = sobol_points(rng, CALIBRATION_DRAWS, 3)
-    given = given.take(slice(max(CALIBRATION_VALUES // laws.length, 50)))
+    rows = slice(max(CALIBRATION_VALUES // laws.reader.length, 50))
     coverage = []
     for stretch in STRETCHES:
-        chunks = laws.draws(given, uniforms, [stretch] * len(values))
-        shares = []
-        for y, parts in zip(values, zip(*chunks, strict=True), strict=True):
-            draws, y = torch.cat(parts), y[: len(given.x), :, None]
-            # The share of the ranks, from below to above any ties, that lie in the middle.
-            low, high = (draws < y).sum(2).double(), (draws <= y).sum(2) + 1.0
-            margin = (1 - LEVEL) / 2 * (CALIBRATION_DRAWS + 1)
-            inside = high.clamp(max=CALIBRATION_DRAWS + 1 - margin) - low.clamp(min=margin)
-            shares.append(float((inside.clamp(min=0) / (high - low))[~y[..., 0].isnan()].mean()))
-        coverage.append(shares)
+        draws = laws.draws(given.take(rows), uniforms, [stretch] * len(values))
+        coverage.append([_coverage(own, y[rows]) for own, y in zip(draws, values, strict=True)])
     by_quantity = np.maximum.accumulate(np.nan_to_num(coverage, nan=LEVEL)).T
     return [float(np.interp(LEVEL, shares + 1e-9 * np.array(STRETCHES), STRETCHES)) for shares in by_quantity]
+
+
+def _coverage(draws: Tensor, y: Tensor) -> float:
+    """The share of `y` `(N, W)` in the middle of its `draws` `(N, W, S)`. A tie is spread over its ranks."""
+    ranks = draws.shape[2] + 1
+    margin = (1 - LEVEL) / 2 * ranks
+    low = (draws < y[..., None]).sum(2).double()
+    high = (draws <= y[..., None]).sum(2) + 1.0
+    inside = high.clamp(max=ranks - margin) - low.clamp(min=margin)
+    return float((inside.clamp(min=0) / (high - low))[~y.isnan()].mean())
 
 
 def _warn_of_outliers(record: Record, x: Tensor) -> None:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from sbi_scorematch._common import HOST, host, identity, inverse
+from sbi_scorematch._common import HOST, host, identity, inverse, tapered
 from sbi_scorematch.features.derived import common_values
 from sbi_scorematch.features.standardize import robust_scale
 
@@ -171,7 +171,7 @@ class Outcome:
         log_scale = (inputs @ self.log_scale).clamp(-100, 100)
 
         def residual(values: Tensor) -> Tensor:  # On the host, since float32 would lose a large value's last digits.
-            return LINEAR_RANGE * ((self.view(values) - location) / log_scale.exp() / LINEAR_RANGE).asinh()
+            return tapered((self.view(values) - location) / log_scale.exp(), LINEAR_RANGE)
 
         def sent(values: Tensor) -> Tensor:
             return values.float().to(outputs.device)[:, None]

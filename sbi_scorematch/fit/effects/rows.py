@@ -9,15 +9,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from sbi_scorematch._common import host, identity
+from sbi_scorematch._common import host, identity, squashed, tapered
 from sbi_scorematch.fit.effects.context import Context
 from sbi_scorematch.fit.effects.outcomes import Outcome
 
-__all__ = ["Head", "Networks", "RowLikelihood", "Rows", "squashed"]
+__all__ = ["Head", "Networks", "RowLikelihood", "Rows"]
 
 WIDTH, STATE, INFORMATION_WIDTH = 48, 24, 16
 CHUNK_VALUES = 8192
-SQUASH = 3.0  # In deviations. The hidden layers see no larger input, so that only the linear terms extrapolate.
+LINEAR_RANGE = 6.0  # In deviations. The hidden layers level off, so that only the linear terms extrapolate.
 
 
 class Rows(Protocol):
@@ -50,7 +50,7 @@ class Head(nn.Module):
         """The outputs `(N, outputs)`."""
         hidden = functional.silu(self.first(squashed(inputs)))
         hidden = hidden + functional.silu(self.second(hidden))
-        return self.last(hidden) + self.direct(2 * SQUASH * (inputs / (2 * SQUASH)).asinh())
+        return self.last(hidden) + self.direct(tapered(inputs, LINEAR_RANGE))
 
 
 class Networks(nn.Module):
@@ -147,8 +147,3 @@ class RowLikelihood:
     def _chunks(self, predictors: Tensor, x: Tensor, conditions: Tensor) -> list[tuple[Tensor, ...]]:
         size = max(CHUNK_VALUES // x[0].numel(), CHUNK_VALUES // 32)
         return list(zip(predictors.split(size), self.context.steps(x).split(size), conditions.split(size), strict=True))
-
-
-def squashed(inputs: Tensor) -> Tensor:
-    """The `inputs`, levelling off at a few deviations."""
-    return SQUASH * (inputs / SQUASH).tanh()

@@ -17,7 +17,7 @@ from sbi_scorematch.fit.frozen import ConstantScore
 __all__ = ["MarginalLikelihood", "MarginalScore", "row_residuals"]
 
 LEAST_SLOPE = 0.01  # Of a normal model's information. Where an effect did not show, the measured one may be negative.
-BLUR = 0.05  # Of a row's score, in its deviations. Rounding must not decide the ranks of equal ones.
+JITTER = 0.05  # Of a row's score, in its deviations. Rounding must not decide the ranks of equal ones.
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def row_residuals(marginal: Marginal, scores: Tensor, predictors: Tensor, rng: n
     information = marginal.rows.information(predictors.flatten(0, 1), torch.cat([marginal.conditions] * len(scores)))
     variances = information.diagonal(dim1=1, dim2=2)
     residuals = scores.flatten(0, 1) / (variances + 1e-6 * variances.mean(0) + 1e-300).sqrt()
-    return residuals + BLUR * standard_normal(rng, *residuals.shape)
+    return residuals + JITTER * standard_normal(rng, *residuals.shape)
 
 
 class MarginalLikelihood:
