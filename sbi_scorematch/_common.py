@@ -59,9 +59,11 @@ class ScoreMatchWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a `ScoreMatchWarning` that points at the first caller outside this package."""
     package = os.path.dirname(__file__) + os.sep
-    level, frame = 1, sys._getframe()
+    level = 1
+    frame = sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, ScoreMatchWarning, stacklevel=level)
 
 

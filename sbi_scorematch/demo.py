@@ -35,7 +35,8 @@ def run(args: argparse.Namespace) -> int:
     """Fit, print the estimates beside the exact ones, and save the plot."""
     if not args.output.parent.is_dir():
         raise ValueError(f"The folder {args.output.parent} does not exist. Create it, or change --output.")
-    task, returns = get_task("g_and_k"), load_exchange_rate_returns()
+    task = get_task("g_and_k")
+    returns = load_exchange_rate_returns()
     # The g-and-k family is closed under scaling, so the paper's prior serves for standardised returns.
     spread = returns.std()
     data = returns / spread

@@ -53,7 +53,8 @@ PROPOSAL_ROWS = 30_000  # The size of the next round that `proposal` plans for.
 PRIOR_CAP = 1.5  # A proposal spreads at most this many prior scales: nearly flat on a uniform prior.
 TOLERATED_FAILURES = 0.05
 LEAST_BUDGET = 500
-PLOTTED_DATASETS, PLOTTED_VALUES = 200, 2_000_000
+PLOTTED_DATASETS = 200
+PLOTTED_VALUES = 2_000_000
 
 
 class Estimate(Summary):
@@ -159,7 +160,8 @@ class Estimate(Summary):
             ```
         """
         record = self._recorded("proposal")
-        model, design = record.model, record.data.design
+        model = record.model
+        design = record.data.design
         if model.constrained or record.effects:
             raise ValueError(
                 "An estimate with constrained parameters or random effects does not offer proposal. Use "

@@ -146,7 +146,9 @@ class Model:
     @classmethod
     def from_state(cls, state: dict[str, Any], function: Callable[..., Any] | None) -> Model:
         """Rebuild from `state`, with the simulator `function` if the user supplies it again."""
-        names, domain, dtype = state["names"], state["domain"], _DTYPES[state["dtype"]]
+        names = state["names"]
+        domain = state["domain"]
+        dtype = _DTYPES[state["dtype"]]
         device = device_or_cpu(state["device"])
         kept = {key: state[key] for key in ("arrange", "columns", "constrained")}
         model = cls(names, domain, dtype, device, lost_simulator=state["had_simulator"] and function is None, **kept)

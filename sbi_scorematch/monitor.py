@@ -29,9 +29,13 @@ class Monitor:
     """
 
     def __init__(self, bar: Any, budget: int | None = None) -> None:
-        self._bar, self._budget, self._share, self._simulating_left = bar, budget, 0.0, 0.0
+        self._bar = bar
+        self._budget = budget
+        self._share = 0.0
+        self._simulating_left = 0.0
         self._started = self._last = time.perf_counter()
-        self._totals, self._next_forecast = [(0, 0, 0.0)], FIRST_FORECAST
+        self._totals = [(0, 0, 0.0)]
+        self._next_forecast = FIRST_FORECAST
 
     def __call__(self, stage: str, share: float) -> None:
         """Note the `share` of the computing, apart from simulation, that was just done."""
@@ -40,7 +44,8 @@ class Monitor:
 
     def rows(self, finished: int, remaining: int) -> None:
         """Note a chunk of `finished` simulations; or, with none, that a request for some begins."""
-        elapsed, self._last = time.perf_counter() - self._last, time.perf_counter()
+        elapsed = time.perf_counter() - self._last
+        self._last = time.perf_counter()
         if finished == 0:
             return
         calls, rows, seconds = self._totals[-1]
@@ -120,5 +125,6 @@ def record(summary: dict[str, list[Any]], history: History, tracker: Any) -> Non
 
 def describe(summary: dict[str, list[Any]]) -> str:
     """The last training in one line."""
-    epochs, loss = summary["epochs_trained"][-1], summary["best_validation_loss"][-1]
+    epochs = summary["epochs_trained"][-1]
+    loss = summary["best_validation_loss"][-1]
     return f"Trained for {epochs} epochs; best validation loss {loss:.4f}."

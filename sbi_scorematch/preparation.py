@@ -34,7 +34,8 @@ LEAST_PER_COEFFICIENT = 500
 MIXED_COPIES = 25, 80  # With random effects: the least and the usual for each row.
 LEAST_MIXED = 20_000
 MIXED_DIM = 4  # Their default budget is at least that of so many parameters.
-PROBE_ROWS, TRIAL_ROWS = 64, 32
+PROBE_ROWS = 64
+TRIAL_ROWS = 32
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,8 @@ def observations(
 def _matched(
     model: Model, x_o: Any, first: Tensor, arguments: Arguments, structure: str | None, rng: np.random.Generator
 ) -> Data:
-    simulator, table = model.require_simulator("fit"), arguments.covariates if arguments.passed else None
+    simulator = model.require_simulator("fit")
+    table = arguments.covariates if arguments.passed else None
     # Only the simulator can tell one observation of many values from many observations.
     first = first[None] if arguments.rows == 1 < len(first) else first
     arguments.check_rows(len(first))

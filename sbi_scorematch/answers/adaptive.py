@@ -63,8 +63,10 @@ class IntervalShape:
 
     def limits(self, theta: Tensor, errors: Tensor, level: float) -> Tensor:
         """The intervals `(k, 2)`: symmetric on the scale on which the standard error is constant."""
-        spreads, correlations = list(self.spreads), list(self.correlations)
-        theta, errors = theta.clone(), errors.clone()
+        spreads = list(self.spreads)
+        correlations = list(self.correlations)
+        theta = theta.clone()
+        errors = errors.clone()
         theta[spreads] **= 2
         errors[spreads] = errors.new_tensor(self.variance_errors)
         inside = theta[correlations].clamp(-0.9999, 0.9999)

@@ -50,7 +50,8 @@ def resampled(solution: Solution, count: int, rng: np.random.Generator) -> tuple
 def _solve(
     solution: Solution, encoded: Tensor, terms: Tensor, count: int, rng: np.random.Generator
 ) -> tuple[Tensor, int]:
-    equation, theta = solution.equation, solution.theta
+    equation = solution.equation
+    theta = solution.theta
     weights, departures = resampled(solution, count, rng)
     # Each replicate draws its own centring error, which reweighting the data cannot show. Off an exact root,
     # as on a bound, removing the terms' mean keeps the replicates centred on the estimate.

@@ -46,7 +46,8 @@ def all_causes(found: Findings) -> tuple[str, ...]:
 
 def beyond_the_prior(record: Record) -> Tensor:
     """The estimates `(k,)` on a bound whose root lies further beyond it than chance would put it."""
-    solution, spreads = record.solution, record.coordinates.spreads
+    solution = record.solution
+    spreads = record.coordinates.spreads
     step = inverse(solution.jacobian) @ solution.terms().mean(0)
     beyond = solution.roots.pinned[0] & (step.abs() > BEYOND_ERRORS * record.covariance.diagonal().sqrt())
     beyond[spreads] &= record.theta[spreads] > 0  # No prior could let a variance go below zero.
@@ -54,7 +55,8 @@ def beyond_the_prior(record: Record) -> Tensor:
 
 
 def _in_the_setup(found: Findings) -> Iterator[str]:
-    evidence, rows_model = found.evidence, found.record.given_effects
+    evidence = found.evidence
+    rows_model = found.record.given_effects
     data = rows_model.data
     if (design := data.design) is not None and (columns := separated(data, design)):
         yield (
@@ -117,8 +119,11 @@ def _in_the_setup(found: Findings) -> Iterator[str]:
 
 
 def _in_the_root(found: Findings) -> Iterator[str]:
-    record, evidence = found.record, found.evidence
-    roots, names, theta = record.solution.roots, record.coordinates.names, record.theta
+    record = found.record
+    evidence = found.evidence
+    roots = record.solution.roots
+    names = record.coordinates.names
+    theta = record.theta
     observations = counted(len(record.data), "observation")
     if not roots.settled[0]:
         yield (
@@ -153,7 +158,8 @@ def _in_the_root(found: Findings) -> Iterator[str]:
 
 
 def _in_the_precision(found: Findings) -> Iterator[str]:
-    evidence, data = found.evidence, found.record.data
+    evidence = found.evidence
+    data = found.record.data
     advice = (
         f"Use about {found.recommended:,} simulations, keeping these with fit(..., resume=True); or fewer in another "
         "round drawn from result.proposal()."

@@ -27,11 +27,14 @@ from sbi_scorematch.simulation.table import group_means
 __all__ = ["Candidate", "LogRatio", "log_ratio", "num_copies"]
 
 MAX_ROWS, LEAST_COPIES = 500_000, 4  # Simulations of each model, and of each observation.
-FEATURE_ROWS, FEATURES, MAX_PRODUCTS = 8000, 70, 100
+FEATURE_ROWS = 8000
+FEATURES = 70
+MAX_PRODUCTS = 100
 ROWS_PER_FEATURE = 100
 MAX_ITERATIONS, TOLERANCE = 15, 1e-5  # The latter is a gain in the mean log-likelihood.
 SELECTION_GAIN = 2.0  # A feature that is left out biases the ratio, so it needs less evidence than in a score.
-RIDGE, LEAST_DAMPING = 1e-3, 1e-6
+RIDGE = 1e-3
+LEAST_DAMPING = 1e-6
 REACH = 3.0  # So far the log odds are trusted beyond a model's simulations.
 LEAST_OVERLAP = 5.0  # The rows that must be hard to tell apart. With fewer, the log odds only bound the ratio.
 BEYOND = 0.05  # Of the range of a model's simulations. By chance, an observation may lie just outside them.
@@ -104,7 +107,8 @@ def log_ratio(first: Candidate, second: Candidate, rng: np.random.Generator) -> 
     rows = torch.arange(len(x), device="cpu") % len(data)
     count = 2 * len(first.x)
     features = _features(first, second, x, rows, permutation(rng, count)[:FEATURE_ROWS])
-    simulated, observed = features[:count], features[count:].double()
+    simulated = features[:count]
+    observed = features[count:].double()
     labels = (torch.arange(count, device="cpu") < count // 2).float()
 
     known = _learned_ratio(first.record, second.record, x, rows)

@@ -93,7 +93,9 @@ def check_coverage(record: Record, count: int, level: float, rng: np.random.Gene
     solution = replace(record.solution, equation=equation)
     size = len(record.data)
     batch = max(BATCH_VALUES // max(record.data.x.numel(), size * len(record.theta) // 10), 1)
-    truths, intervals, converged = [], [], []
+    truths = []
+    intervals = []
+    converged = []
     for truth, share in zip(points, np.array_split(np.arange(count), len(points)), strict=True):
         for done in range(0, len(share), batch):
             copies = min(batch, len(share) - done)

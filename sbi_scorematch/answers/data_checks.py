@@ -45,7 +45,8 @@ def dependence(solution: Solution) -> float | None:
 def _is_sorted(keys: Tensor) -> bool:
     """Whether some column of `keys` nearly always moves one way, as when it is sorted, even within groups."""
     steps = keys.diff(dim=0)
-    rises, falls = (steps > 0).sum(0), (steps < 0).sum(0)
+    rises = (steps > 0).sum(0)
+    falls = (steps < 0).sum(0)
     one_way = rises.maximum(falls) > SORTED_SHARE * (rises + falls)
     # Two sorted values alternate from group to group, but seldom change at all.
     few_runs = (rises + falls > 0) & (rises + falls < 0.1 * (keys != keys.median(0).values).sum(0))
@@ -73,7 +74,8 @@ def separated(data: Data, design: Design) -> list[int]:
 
 
 def _direction(z: Tensor, signs: Tensor) -> np.ndarray | None:
-    pushed, others = (z * signs[:, None])[signs != 0].numpy(), z[signs == 0]
+    pushed = (z * signs[:, None])[signs != 0].numpy()
+    others = z[signs == 0]
     still = torch.linalg.qr(others, mode="r").R.numpy() if len(others) else np.zeros((1, z.shape[1]))
     if len(pushed) == 0 or np.linalg.matrix_rank(still) == z.shape[1]:
         return None

@@ -57,7 +57,8 @@ class Diagnostics:
 
     def lines(self) -> list[str]:
         """The checks in words, without the warnings."""
-        share, doubt = float(self.simulation_share.max()), self.score_doubt
+        share = float(self.simulation_share.max())
+        doubt = self.score_doubt
         size = "negligible" if share <= TARGET_SHARE else "noticeable" if share <= COARSE_SHARE else "large"
         # A large one draws a warning, which names a budget if that is the remedy.
         advice = (
@@ -85,7 +86,8 @@ class Diagnostics:
 
 def diagnose(record: Record, evidence: Evidence) -> Diagnostics:
     """Judge the fit behind `record`."""
-    solution, coordinates = record.solution, record.coordinates
+    solution = record.solution
+    coordinates = record.coordinates
     roots = solution.roots
     simulation = propagate(solution.jacobian, solution.equation.simulation_variance(solution.theta))
     share = (simulation.diagonal() / record.covariance.diagonal()).nan_to_num(1.0).clamp(0, 0.9999)

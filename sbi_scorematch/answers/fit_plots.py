@@ -14,7 +14,10 @@ if TYPE_CHECKING:
 
 __all__ = ["by_covariate", "quantiles", "series"]
 
-MAX_QUANTILES, BINS, MAX_LAGS, SHOWN = 2000, 10, 20, 3
+MAX_QUANTILES = 2000
+BINS = 10
+MAX_LAGS = 20
+SHOWN = 3
 BAND = (0.025, 0.975)
 
 
@@ -22,7 +25,9 @@ def quantiles(observed: np.ndarray, fitted: np.ndarray, label: str, ax: Axes | N
     """The quantiles of `observed` `(n,)` against those of a `fitted` sample, with a pointwise 95% band."""
     from scipy import stats
 
-    ax, data, fitted = single(ax, (4.5, 4.5)), np.sort(observed[~np.isnan(observed)]), fitted[~np.isnan(fitted)]
+    ax = single(ax, (4.5, 4.5))
+    data = np.sort(observed[~np.isnan(observed)])
+    fitted = fitted[~np.isnan(fitted)]
     ranks = np.unique(np.linspace(0, len(data) - 1, MAX_QUANTILES).round().astype(int))
     expected = np.quantile(fitted, (ranks + 0.5) / len(data))
     ax.plot(expected, data[ranks], ".", markersize=4, label=plain_text(label))
@@ -38,7 +43,8 @@ def quantiles(observed: np.ndarray, fitted: np.ndarray, label: str, ax: Axes | N
 
 def by_covariate(covariate: pd.Series, observed: np.ndarray, simulated: np.ndarray, ax: Axes | None) -> Axes:
     """The means of `observed` `(n,)` by levels or bins of a `covariate`, and those of `simulated` `(B, n)`."""
-    ax, numeric = single(ax, (5.5, 3.6)), covariate.dtype.kind in "iuf"
+    ax = single(ax, (5.5, 3.6))
+    numeric = covariate.dtype.kind in "iuf"
     binned = numeric and covariate.nunique() > 2 * BINS
     keys = (pd.qcut(covariate, BINS, duplicates="drop") if binned else covariate).reset_index(drop=True)
     means = pd.DataFrame(np.column_stack([observed, simulated.T])).groupby(keys, observed=True).mean()
@@ -56,7 +62,8 @@ def by_covariate(covariate: pd.Series, observed: np.ndarray, simulated: np.ndarr
 
 def series(observed: np.ndarray, simulated: np.ndarray, axes: Any) -> np.ndarray:
     """One series `(T,)` among `simulated` ones `(B, T)`, and the autocorrelations of their values and sizes."""
-    axes, lags = grid(axes, 3, (3.6, 3.0)), np.arange(1, min(MAX_LAGS, len(observed) // 2) + 1)
+    axes = grid(axes, 3, (3.6, 3.0))
+    lags = np.arange(1, min(MAX_LAGS, len(observed) // 2) + 1)
     axes[0].plot(simulated[:SHOWN].T, color="C0", alpha=0.35, linewidth=0.8)
     axes[0].plot(observed, color="black", linewidth=0.9)
     axes[0].legend(axes[0].lines[-2:], ["simulated", "observed"])

@@ -70,7 +70,8 @@ def outcomes(record: Record, covariates: Any, count: int, rng: np.random.Generat
 
 def effects_table(record: Record, factor: str | None) -> pd.DataFrame:
     """The effects of each group of a `factor`, each followed by its standard error."""
-    design, effects = record.data.design, record.data.effects
+    design = record.data.design
+    effects = record.data.effects
     if design is None or effects is None:
         raise ValueError('This fit has no random effects. Add them to a formula, as in "x + (1 | subject)".')
     names = [own.name for own in effects.factors]
@@ -102,7 +103,8 @@ def _row_parameters(record: Record, new: Covariates | None, count: int, rng: np.
     A known group has its estimated effects. A new one has none, or draws them from any `rng`.
     """
     data = record.data
-    design, effects = data.design, data.effects
+    design = data.design
+    effects = data.effects
     if design is None:
         return record.theta.repeat(count, len(data.counted if new is None else new), 1)
     mapping = design.rows
@@ -126,7 +128,8 @@ def _row_parameters(record: Record, new: Covariates | None, count: int, rng: np.
 
 def covariate_column(data: Data, name: Any) -> pd.Series:
     """One covariate, with a value for each observation."""
-    design, sources = data.design, data.sources
+    design = data.design
+    sources = data.sources
     if design is None or design.covariates is None:
         raise ValueError("This fit has no covariates. Use plot_qq.")
     frame = design.covariates.frame

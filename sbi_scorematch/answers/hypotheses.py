@@ -60,7 +60,8 @@ class TestResult:
 
 def read_hypothesis(theta0: Any, record: Record) -> dict[int, float]:
     """The values that `theta0` gives to some estimates, spreads or correlations, by their places."""
-    coordinates, design = record.coordinates, record.data.design
+    coordinates = record.coordinates
+    design = record.data.design
     constrained = {name for block in record.model.constrained for name in block.names}
     if constrained and (not isinstance(theta0, Mapping) or constrained & set(theta0)):
         raise ValueError(
@@ -98,7 +99,8 @@ def boundary_p_value(statistic: float, freedom: int, vanishing: int) -> float:
 
 def ratio_test(record: Record, null: dict[int, float]) -> TestResult:
     """The likelihood ratio test of values for some estimates, spreads or correlations, by their places."""
-    coordinates, likelihood = record.coordinates, record.marginal
+    coordinates = record.coordinates
+    likelihood = record.marginal
     assert likelihood is not None
     spreads = coordinates.spreads.tolist()
     vanishing = [spreads.index(place) for place, value in null.items() if place in spreads and not value]
@@ -236,7 +238,8 @@ class ScoreTest:
 
     def _near(self, null: dict[int, float]) -> tuple[Equation, Tensor, int]:
         """An equation that holds near the hypothesis, the data as it reads them, and the simulations that are left."""
-        record, tested = self._record, list(null)
+        record = self._record
+        tested = list(null)
         own, encoded = self._equations[()]
         errors = self._covariance.diagonal().sqrt()[tested]
         offsets = (host(list(null.values())) - record.theta[tested]) / errors
@@ -259,7 +262,8 @@ class ScoreTest:
 
     def _restricted(self, null: dict[int, float], equation: Equation, encoded: Tensor) -> Tensor:
         """The estimate under the hypothesis."""
-        tested, values = list(null), host(list(null.values()))
+        tested = list(null)
+        values = host(list(null.values()))
         estimate = self._record.theta
         across = self._covariance[:, tested]
         start = estimate + across @ inverse(across[tested]) @ (values - estimate[tested])

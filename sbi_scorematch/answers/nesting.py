@@ -55,7 +55,8 @@ def _same_effect(small: Record, number: int, large: Record) -> int | None:
     """The effect of the `large` model that has the parameter, the link, the groups and the column of this one."""
 
     def described(record: Record, a: int) -> tuple[str, str, Tensor]:
-        design, effects = record.data.design, record.data.effects
+        design = record.data.design
+        effects = record.data.effects
         assert design is not None and effects is not None
         owner = int(effects.owners[a])
         rows = design.examples[design.patterns]

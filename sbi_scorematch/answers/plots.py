@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
 __all__ = ["coverage", "effects", "grid", "intervals", "plain_text", "regions", "single", "solver_trace", "training"]
 
-MAX_COLUMNS, MAX_LABELS = 4, 40
+MAX_COLUMNS = 4
+MAX_LABELS = 40
 
 
 def intervals(theta: Tensor, bounds: Mapping[str, Tensor], names: Sequence[str], level: float, axes: Any) -> np.ndarray:
@@ -133,7 +134,8 @@ def single(ax: Axes | None, size: tuple[float, float]) -> Axes:
 def grid(axes: Any, count: int, size: tuple[float, float]) -> np.ndarray:
     """The `count` axes given, or new ones of `size` each."""
     if axes is None:
-        rows, columns = math.ceil(count / MAX_COLUMNS), min(count, MAX_COLUMNS)
+        rows = math.ceil(count / MAX_COLUMNS)
+        columns = min(count, MAX_COLUMNS)
         figure = _figure((1 + size[0] * columns, 0.3 + size[1] * rows))
         axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     return _counted(axes, count)

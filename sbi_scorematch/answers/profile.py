@@ -120,7 +120,8 @@ def trace_profile(
     record: Record, function: Callable[[Tensor], Any], name: str, budget: int, rng: np.random.Generator, bar: Any
 ) -> Profile:
     """Follow the ridge of a `function` of the reported estimates from each root, on about `budget` simulations."""
-    theta, covariance = record.theta, record.covariance
+    theta = record.theta
+    covariance = record.covariance
 
     def quantity(point: Tensor) -> float:
         return float(delta.evaluate(function, record.reported(point)))

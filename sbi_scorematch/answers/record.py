@@ -125,7 +125,8 @@ class Record:
     @cached_property
     def given_effects(self) -> Record:
         """The rows as a plain regression, in which each group has its estimated effects. It serves to `replicate`."""
-        design, effects = self.data.design, self.data.effects
+        design = self.data.design
+        effects = self.data.effects
         if design is None or effects is None:
             return self
         shifts = effects.shifts([table[0] for table in self.effects], effects.groups, effects.columns, len(design.free))
@@ -149,7 +150,8 @@ class Record:
 
     def departures(self, replicates: Tensor, rng: np.random.Generator) -> Departures:
         """Of the data from their `replicates`. Effects would hide the rows' law, so there the rows' scores stand in."""
-        data, equation = self.data, self.solution.equation
+        data = self.data
+        equation = self.solution.equation
         values = torch.cat([data.x.to(replicates.dtype), replicates])
         if isinstance(equation.score, MarginalScore):
             terms = equation.score.marginal(self.theta, values)

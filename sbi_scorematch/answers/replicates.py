@@ -18,7 +18,8 @@ __all__ = ["pool_size", "replicate", "simulate_rows"]
 MAX_ATTEMPTS = 50
 POOL_COPIES, LEAST_COPIES = 40, 4  # At the former, the simulations' noise costs a test 1% of its precision.
 POOL_ROWS = (20_000, 400_000)  # The least and the most.
-POOL_VALUES, LEAST_LONG_ROWS = 1_000_000, 1000
+POOL_VALUES = 1_000_000
+LEAST_LONG_ROWS = 1000
 
 
 def pool_size(data: Data) -> int:

@@ -106,7 +106,8 @@ class Report:
 
 def report(fit: Fit, model: Model, num_simulations: int, num_bootstrap: int, seed: int) -> tuple[Report, Record]:
     """What users see of a `fit`, and the record behind their further questions."""
-    solution, evidence = fit.solution, fit.evidence
+    solution = fit.solution
+    evidence = fit.evidence
     data = solution.data
     terms = solution.terms()
 

@@ -38,7 +38,8 @@ def _variables(draws: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]
             families[name] = {column: ()}
     variables = {}
     for base, members in families.items():
-        columns, indices = list(members), list(members.values())
+        columns = list(members)
+        indices = list(members.values())
         shape = tuple(index + 1 for index in max(indices))
         if len(members) == np.prod(shape) and indices == list(np.ndindex(shape)):
             variables[base] = draws[:, columns].reshape(len(draws), *shape)

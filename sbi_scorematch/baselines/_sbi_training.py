@@ -30,7 +30,9 @@ class _Batches:
     """Shuffled batches cut from whole tensors. A DataLoader would gather them row by row, slowly."""
 
     def __init__(self, tensors: list[Tensor], batch_size: int, before_batch: Callable[[float], None] | None):
-        self.tensors, self.batch_size, self.before_batch = tensors, batch_size, before_batch
+        self.tensors = tensors
+        self.batch_size = batch_size
+        self.before_batch = before_batch
 
     def __len__(self) -> int:
         return len(self.tensors[0]) // self.batch_size
@@ -54,7 +56,8 @@ class Trainer(NLE):
 
     def __init__(self, density_estimator: Any, device: str, annealing_epochs: int | None) -> None:
         super().__init__(None, density_estimator, device, tracker=_NoTracker(), show_progress_bars=False)
-        self.device, self.annealing_epochs = device, annealing_epochs
+        self.device = device
+        self.annealing_epochs = annealing_epochs
 
     def get_dataloaders(self, *args: Any, **kwargs: Any) -> Any:
         """Serve sbi's training and validation rows from whole tensors."""

@@ -40,7 +40,8 @@ def find_start(problem: Problem, x: Tensor, budget: int, rng: np.random.Generato
         within = torch.cdist(simulated, simulated).sum((1, 2)) / (repeats * (repeats - 1))
         distance = (2 * across - within).nan_to_num(torch.inf).cpu()
         elite = theta[distance.argsort()[: round(_ELITE_SHARE * candidates)]]
-        mean, covariance = elite.mean(0), torch.atleast_2d(elite.T.cov())
+        mean = elite.mean(0)
+        covariance = torch.atleast_2d(elite.T.cov())
         # A few points underestimate the spread in some direction, and the search would collapse along it.
         covariance = covariance + 0.1 * covariance.diagonal().diag()
         theta = TruncatedNormal(mean, covariance, problem.domain).draw(candidates, rng)

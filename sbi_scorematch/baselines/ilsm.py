@@ -45,7 +45,8 @@ class ILSM:
 
     def fit(self, problem: Problem, x: Tensor, rng: np.random.Generator) -> Fit:
         """Estimate the parameters from observations x `(n, p)`."""
-        domain, observed_mean = problem.domain, host(x).mean(0)
+        domain = problem.domain
+        observed_mean = host(x).mean(0)
         start, _, spent = find_start(problem, x, int(self.start_share * problem.budget), rng)
         draws = (problem.budget - spent) // self.num_steps
         if draws < x.shape[1] + 2:
@@ -68,7 +69,8 @@ class ILSM:
         return Fit(torch.stack(iterates[self.num_steps // 2 :]).mean(0))
 
     def _mean_score(self, theta: Tensor, x: Tensor, observed_mean: Tensor) -> Tensor:
-        centre, scale = x.mean(0), x.std(0)
+        centre = x.mean(0)
+        scale = x.std(0)
         scale = torch.where(scale > 0, scale, 1.0)
         features = (x - centre) / scale
         # The target's mean, and so the intercept, is known to be zero: estimating it would only add noise.

@@ -45,9 +45,11 @@ class LearnedLikelihood:
 
     def fit(self, problem: Problem, x: Tensor, rng: np.random.Generator) -> Fit:
         """Maximise the summed log density of x `(n, p)` over the domain."""
-        x, domain = self.prepare(host(x), rng), problem.domain
+        x = self.prepare(host(x), rng)
+        domain = problem.domain
         shuffled = x[rng.permutation(len(x))]
-        candidates, few = self.candidates[:_CANDIDATES], shuffled[:_SCREENING_ROWS]
+        candidates = self.candidates[:_CANDIDATES]
+        few = shuffled[:_SCREENING_ROWS]
         with torch.no_grad():
             values = self.log_density(candidates.repeat_interleave(len(few), 0), few.repeat(len(candidates), 1))
         ranking = values.reshape(len(candidates), -1).sum(1).nan_to_num(-torch.inf).argsort(descending=True)

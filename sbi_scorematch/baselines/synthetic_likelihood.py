@@ -54,7 +54,8 @@ class SyntheticLikelihood:
     def fit(self, problem: Problem, x: Tensor, rng: np.random.Generator) -> Fit:
         """Estimate the parameters from observations x `(n, p)`."""
         summaries = problem.summaries_for(x)
-        observed, n = host(summaries(x.float()[None]))[0], len(x)
+        observed = host(summaries(x.float()[None]))[0]
+        n = len(x)
 
         def discrepancies(theta: Tensor) -> Tensor:
             return host(summaries(problem.simulate(theta, n))) - observed
@@ -134,12 +135,15 @@ def _metropolis(
     moves = standard_normal(rng, steps, domain.dim) @ torch.linalg.cholesky(covariance).T
     moves *= _STEP_SCALE / math.sqrt(domain.dim)
     moves[0] = 0
-    state, current, rows = start, -math.inf, []
+    state = start
+    current = -math.inf
+    rows = []
     for move, threshold in zip(moves, -rng.standard_exponential(steps), strict=True):
         proposal = state + move
         value = log_likelihood(proposal) if domain.contains(proposal) else -math.inf
         if value - current > threshold:
-            state, current = proposal, value
+            state = proposal
+            current = value
         rows.append((state, proposal, value))
     states, proposals, values = zip(*rows, strict=True)
     return torch.stack(states), torch.stack(proposals), host(values)
@@ -150,12 +154,14 @@ def _quadratic_peak(theta: Tensor, values: Tensor) -> Tensor | None:
 
     Rejected proposals count too: the accepted ones are those whose noise happened to be positive.
     """
-    theta, values = theta[values.isfinite()], values[values.isfinite()]
+    theta = theta[values.isfinite()]
+    values = values[values.isfinite()]
     dim = theta.shape[1]
     rows, columns = torch.triu_indices(dim, dim)
     if len(theta) < 3 * (1 + dim + len(rows)):
         return None
-    centre, scale = theta.mean(0), theta.std(0)
+    centre = theta.mean(0)
+    scale = theta.std(0)
     u = (theta - centre) / scale
     design = torch.cat([torch.ones(len(u), 1, **HOST), u, u[:, rows] * u[:, columns]], 1)
     weights = torch.ones(len(u), 1, **HOST)

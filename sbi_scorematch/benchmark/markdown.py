@@ -118,7 +118,8 @@ def _by_parameter(parameters: pd.DataFrame, coverage: pd.DataFrame) -> list[str]
     blocks = ["### Mean absolute error", markdown_table(["Method", *names], errors)]
     if coverage.empty:
         return blocks
-    intervals, keys = parameters[parameters["interval"] != ""], ["label", "interval"]
+    intervals = parameters[parameters["interval"] != ""]
+    keys = ["label", "interval"]
     covered = rows(intervals, keys, lambda row: _cell(row.coverage, row.paper_coverage, row.coverage_se))
     for cells, pooled in zip(covered, coverage.itertuples(), strict=True):
         cells += [
@@ -141,7 +142,8 @@ def _by_parameter(parameters: pd.DataFrame, coverage: pd.DataFrame) -> list[str]
 def _messages(files: Sequence[Results]) -> list[str]:
     lines = []
     for results in files:
-        label, records = escape(results.settings["entry"]["label"]), results.replicates.values()
+        label = escape(results.settings["entry"]["label"])
+        records = results.replicates.values()
         counts = Counter(text for r in records for text in [r.get("error"), *r["warnings"]] if text)
         lines += [f"- {label}, {n} run(s): {escape(text)}" for text, n in counts.most_common(_MAX_MESSAGES)]
         if len(counts) > _MAX_MESSAGES:

@@ -27,7 +27,9 @@ class CountedSimulator:
     """A simulator that counts its rows and refuses any beyond the budget."""
 
     def __init__(self, simulator: Callable[[Any], Any], budget: int) -> None:
-        self.simulator, self.budget, self.count = simulator, budget, 0
+        self.simulator = simulator
+        self.budget = budget
+        self.count = 0
 
     def __call__(self, theta: Any) -> Any:
         """Simulate at theta `(B, d)` or `(d,)`."""
@@ -57,7 +59,8 @@ class Meter:
         self._wait()
         if self._device.type == "cuda":
             torch.cuda.reset_peak_memory_stats(self._device)
-        self._process, self._done = psutil.Process(), threading.Event()
+        self._process = psutil.Process()
+        self._done = threading.Event()
         self._sample()
         self.start_mb = self.peak_mb
         self._watcher = threading.Thread(target=self._watch, daemon=True)

@@ -37,8 +37,10 @@ def method_table(files: Sequence[Results]) -> pd.DataFrame:
     """
     rows = []
     for results in files:
-        records, entry = list(results.replicates.values()), results.settings["entry"]
-        gaps, paper = _gaps(records), _published(results, "sandwich")
+        records = list(results.replicates.values())
+        entry = results.settings["entry"]
+        gaps = _gaps(records)
+        paper = _published(results, "sandwich")
         trainings = entry["trainings"] and len({i % entry["trainings"] for i in results.replicates})
         rows.append(
             {
@@ -69,10 +71,12 @@ def parameter_table(files: Sequence[Results]) -> pd.DataFrame:
     """Give each reported parameter one row for each method and kind of interval, with the paper's figures."""
     rows = []
     for results in files:
-        task, limits = results.settings["task"], results.settings["reference"]["cramer_rao_widths"]
+        task = results.settings["task"]
+        limits = results.settings["reference"]["cramer_rao_widths"]
         errors = _errors(results, results.replicates.values())
         for kind in _kinds(results) or [""]:
-            (covered, widths), paper = _interval_figures(results, kind), _published(results, kind)
+            (covered, widths) = _interval_figures(results, kind)
+            paper = _published(results, kind)
             for j, name in enumerate(task["names"]):
                 row = {
                     **_key(results),

@@ -22,20 +22,23 @@ def plot_error(methods: pd.DataFrame, cost: str, cost_label: str) -> bytes:
 
     The error is the distance from the exact MLE where there is one, and else the absolute error.
     """
-    tasks, names = methods["task"].unique(), list(methods["method"].unique())
+    tasks = methods["task"].unique()
+    names = list(methods["method"].unique())
     columns = min(len(tasks), _MAX_COLUMNS)
     rows = math.ceil(len(tasks) / columns)
     # A bare Figure needs no display and leaves pyplot's state alone.
     figure = Figure(figsize=(max(3.6 * columns, 6), 3.2 * rows + 0.6), layout="constrained")
     handles: dict[str, Any] = {}
     for index, task in enumerate(tasks):
-        axes, table = figure.add_subplot(rows, columns, index + 1), methods[methods["task"] == task]
+        axes = figure.add_subplot(rows, columns, index + 1)
+        table = methods[methods["task"] == task]
         exact = table["distance"].notna().any()
         error = "distance" if exact else "error"
         shown = table[(table[error] > 0) & (table[cost] > 0) & (table["method"] != "exact_mle")]
         for name, points in shown.sort_values("budget").groupby("method", sort=False):
             rank = names.index(name)
-            color, marker = colormaps["tab10"](rank % 10), _MARKERS[rank % len(_MARKERS)]
+            color = colormaps["tab10"](rank % 10)
+            marker = _MARKERS[rank % len(_MARKERS)]
             (handles[name],) = axes.plot(points[cost], points[error], linewidth=0.8, color=color, marker=marker)
         axes.set(title=task, xlabel=cost_label)
         axes.set_ylabel("distance from exact MLE (s.e.)" if exact else "absolute error (geometric mean)")

@@ -52,7 +52,8 @@ def run_replicate(
     entry: Entry, replicate: int, seed: int, device: str, training: Training | None = None
 ) -> dict[str, Any]:
     """Fit data set number `replicate` and return the record, as plain numbers, lists and text."""
-    task, method = entry.task, entry.build()
+    task = entry.task
+    method = entry.build()
     method.settings(task)
     with _level_field(device):
         x = task.observe(data_seed(seed, replicate))
@@ -109,7 +110,8 @@ def _measure(work: Callable[[Trial], Any], entry: Entry, seed: int, device: str)
     simulator = CountedSimulator(entry.task.simulator, entry.budget)
     trial = Trial(on_device(entry.task, device), simulator, entry.budget, seed, device)
     record: dict[str, Any] = {"status": "ok", "num_warnings": 0, "warnings": []}
-    result, meter = None, Meter(torch.device(device))
+    result = None
+    meter = Meter(torch.device(device))
     try:
         with _noting_warnings(record), seeded(seed, torch.device(device)), meter:
             result = work(trial)

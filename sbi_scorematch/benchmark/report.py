@@ -69,7 +69,8 @@ def write_report(output: str | os.PathLike[str]) -> Report:
 
 def _order(results: Results) -> tuple[object, ...]:
     """Put tasks and methods in their registered order, and each method's plain label before its others."""
-    task, entry = results.settings["task"]["name"], results.settings["entry"]
+    task = results.settings["task"]["name"]
+    entry = results.settings["entry"]
 
     def rank(name: str, known: tuple[str, ...]) -> tuple[int, str]:
         return (*known, name).index(name), name

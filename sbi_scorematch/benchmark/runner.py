@@ -92,7 +92,8 @@ def plan_entries(
     options: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> list[Entry]:
     """List every method on every task at every budget. The arguments are those of `run_benchmark`."""
-    options, names = options or {}, _DEFAULT_METHODS if methods is None else _listed(methods)
+    options = options or {}
+    names = _DEFAULT_METHODS if methods is None else _listed(methods)
     if unused := set(options) - set(names):
         raise ValueError(f"There are options for {sorted(unused)}, but the methods are {list(names)}.")
     entries = []
@@ -123,7 +124,8 @@ def run_entries(
     Several processes may share `output` so long as no two run the same label on the same task. `command` is
     recorded with the results; the other arguments are those of `run_benchmark`.
     """
-    folder, device = Path(output), str(resolve_device(device))
+    folder = Path(output)
+    device = str(resolve_device(device))
     _check_arguments(entries, seed, num_workers)
     paths = [folder / entry.task.name / f"{entry.label}.jsonl" for entry in entries]
     missing = _open_files(entries, paths, seed, device, overwrite)

@@ -34,7 +34,8 @@ def load_suite(suite: str | os.PathLike[str]) -> list[Entry]:
         content = tomllib.loads(path.read_text(encoding="utf-8"))
     except ValueError as error:
         raise ValueError(f"{path} is not valid TOML: {error}.") from None
-    runs, budgets = content.get("run"), content.get("budgets", {})
+    runs = content.get("run")
+    budgets = content.get("budgets", {})
     if set(content) - {"run", "budgets"} or not isinstance(runs, list) or not isinstance(budgets, dict):
         raise ValueError(f"{path} must hold [[run]] tables, at most a [budgets] table, and nothing else.")
     return [entry for run in runs for entry in _expand(run, budgets, path)]

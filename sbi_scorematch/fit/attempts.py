@@ -40,7 +40,8 @@ def fit_until_precise(
 
 def _is_precise(found: Fit) -> bool:
     """Whether more simulations would hardly move the estimate. A misfit may be a lost search, so that needs them."""
-    solution, evidence = found.solution, found.evidence
+    solution = found.solution
+    evidence = found.evidence
     noise = propagate(solution.jacobian, solution.equation.simulation_variance(solution.theta))
     is_noisy = (noise.diagonal() > PRECISE * solution.model_covariance().diagonal()).any()
     is_faint = (evidence.unidentified | evidence.unseen | evidence.unresolved).any()

@@ -50,7 +50,8 @@ class Coordinates:
     def of(cls, design: Design | None, names: tuple[str, ...], domain: Domain) -> Coordinates:
         """Those of a `design`; without one, of the parameters with these `names` and this `domain`."""
         if design is not None:
-            names, domain = design.names, design.coefficient_domain
+            names = design.names
+            domain = design.coefficient_domain
         if design is None or design.effects is None:
             none = _numbers([])
             return cls(list(names), domain, design, _numbers(list(range(len(names)))), none, none.expand(2, -1))
@@ -130,7 +131,8 @@ class Coordinates:
         predictors = design.mapping.predictors(theta[..., self.fixed]) + design.mapping.offsets
         if effects is None or design.effects is None:
             return predictors
-        groups, columns = design.effects.groups[design.examples], design.effects.columns[design.examples]
+        groups = design.effects.groups[design.examples]
+        columns = design.effects.columns[design.examples]
         return predictors + design.effects.shifts(effects, groups, columns, len(design.free))
 
     def draw_parameters(self, theta: Tensor, rng: np.random.Generator) -> Tensor:

@@ -145,7 +145,9 @@ def with_replicas(
     Returns:
         The new equation, its copies, and the mean terms `(B, k)` of data sets at the window's centre.
     """
-    x, near, terms = problem.data.x, copies.table, copies.terms
+    x = problem.data.x
+    near = copies.table
+    terms = copies.terms
     factor = cholesky(equation.information)
     whiten = inverse(factor)
     growth = identity(len(factor))

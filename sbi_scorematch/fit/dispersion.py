@@ -58,6 +58,7 @@ def _variances(steps: Tensor) -> Tensor:
     Sums over runs of T^(1/4) steps allow for the dependence between them.
     """
     size, length = steps.shape[1:3]
-    span, centred = round(length**0.25), steps - steps.mean((1, 2), keepdim=True)
+    span = round(length**0.25)
+    centred = steps - steps.mean((1, 2), keepdim=True)
     runs = functional.avg_pool1d(centred.flatten(0, 1).mT, span, max(span // 2, 1))
     return (runs @ runs.mT / runs.shape[2]).unflatten(0, (-1, size)).mean(1) * span * length / size

@@ -27,7 +27,8 @@ __all__ = ["FIT_DRAWS", "Evidence", "gather_evidence", "identification", "imposs
 FIT_DRAWS = 999  # Of the null distribution of a fit's own test.
 LONG_ROW = 16  # So many values may be the steps of a series. Fewer are more likely separate columns.
 HIDDEN_T = 3.0  # About the most that the features' noise can hide of a slope.
-EDGE_ROWS, EDGE_SHARE = 200, 0.02
+EDGE_ROWS = 200
+EDGE_SHARE = 0.02
 SCANNED_VALUES, LARGEST_WHOLE = 500_000, 1e6  # Single precision makes larger numbers whole.
 
 
@@ -98,7 +99,8 @@ def gather_evidence(
         compared: The simulations that should span the data.
         relied_on: The training whose region must hold the root, if any.
     """
-    local, means = matched.local, centring.means
+    local = matched.local
+    means = centring.means
     window = means.window
     dim = problem.domain.dim
     misfit = centring.step.misfit.excess
@@ -163,10 +165,12 @@ def identification(
 
 def _about_the_network(local: LocalScore) -> tuple[Tensor, float]:
     """`Evidence.mean_residual`, and the share of the information that neither part of the features has alone."""
-    means, window = local.means, local.means.window
+    means = local.means
+    window = local.means.window
     if not means.basis.learned:
         return torch.zeros_like(window.centre), 0.0
-    score, learned = slice(-window.domain.dim, None), slice(-means.basis.learned, None)
+    score = slice(-window.domain.dim, None)
+    learned = slice(-means.basis.learned, None)
     scale = means.scale[score].nan_to_num(posinf=0.0)[:, None] * window.whitening
     mean = means.offset[score] @ window.whitening + window.patterns.shares @ means.levels(means.cubic)[:, score] @ scale
     variances = (scale.T @ means.covariance[score, score] @ scale).diagonal()
@@ -180,7 +184,8 @@ def _is_repetitive(dim: int, x: Tensor) -> bool:
         return False
     late = host(x[:, x.shape[1] // 4 :]).reshape(len(x), -1, x[0, 0].numel())
     late = (late - late.flatten(0, 1).nanmedian(0).values).div(late.flatten(0, 1).std(0) + 1e-300).tanh()
-    means, squares = late.mean(0), late.square().mean(0)
+    means = late.mean(0)
+    squares = late.square().mean(0)
     products = (late[:, 1:] * late[:, :-1]).mean(0)
     return bool((means.var(0) + squares.var(0) + 10 * products.var(0) < 0.02 * squares.mean(0)).all())
 
@@ -209,10 +214,8 @@ def outlying(observed: Tensor, simulated: Tensor) -> Tensor:
 
 def impossible(observed: Tensor, simulated: Tensor) -> Tensor:
     """Those that are fractions where all simulations are whole, or lie beyond an extreme that those often reach."""
-    observed, values = (
-        host(observed).flatten(1),
-        host(thinned(simulated, SCANNED_VALUES // simulated[0].numel() + 1)).flatten(1),
-    )
+    observed = host(observed).flatten(1)
+    values = host(thinned(simulated, SCANNED_VALUES // simulated[0].numel() + 1)).flatten(1)
     whole = ((values == values.round()) | values.isnan()).all(0) & (
         values.nan_to_num(0.0).abs().amax(0) < LARGEST_WHOLE
     )
@@ -229,11 +232,13 @@ def impossible(observed: Tensor, simulated: Tensor) -> Tensor:
 
 def _moving_edges(table: Table) -> list[int]:
     """Find where the density at one point ends abruptly, and rows at other parameters often lie beyond that."""
-    at_point, columns = (table.theta == table.theta[-1]).all(1), table.x.flatten(1)
+    at_point = (table.theta == table.theta[-1]).all(1)
+    columns = table.x.flatten(1)
     count = int(at_point.sum())
     if count < EDGE_ROWS or count == len(table):
         return []
-    rank, found = max(count // 200, 20), torch.zeros_like(columns[0], dtype=torch.bool)
+    rank = max(count // 200, 20)
+    found = torch.zeros_like(columns[0], dtype=torch.bool)
     for side in (columns, -columns):
         edge, near, far = side[at_point].topk(4 * rank, 0, largest=False).values[[0, rank - 1, -1]]
         crossings = (side < edge).sum(0) / (len(table) - count)

@@ -40,7 +40,8 @@ from sbi_scorematch.simulation.table import Table
 __all__ = ["Fit", "StoredFitter", "fit"]
 
 WIDTH = 0.3  # Of a window on stored rows: in a fixed parameter's prior scales, and in a covariate's deviations.
-FOCUS_ROWS, LIKELIHOOD_ROWS = 1000, 50_000
+FOCUS_ROWS = 1000
+LIKELIHOOD_ROWS = 50_000
 
 
 class Fit(NamedTuple):
@@ -76,7 +77,9 @@ def fit(
     progress: Progress,
 ) -> Fit:
     """Estimate from `data`, spending all that `simulate` allows. `start` gives some coefficients by their numbers."""
-    patterns, table, own = Patterns.of(data, simulate.prior.domain), simulate.stored(), spec != NetworkConfig()
+    patterns = Patterns.of(data, simulate.prior.domain)
+    table = simulate.stored()
+    own = spec != NetworkConfig()
     # The built-in network would read a series or a set as unrelated columns.
     wanted = own or config.needs_network or (not data.structure and (num_rounds or config.trains_network))
     rounds = (num_rounds or 1) if wanted else 0
@@ -131,7 +134,8 @@ class StoredFitter:
     def __call__(self, data: Data, solver: str, rng: np.random.Generator, start: dict[int, float]) -> Fit:
         """Estimate from `data`."""
         source, patterns = self._source(data, rng)
-        plan, rows = plan_stored(len(self.table), patterns), source.rows()
+        plan = plan_stored(len(self.table), patterns)
+        rows = source.rows()
         problem = Problem(data, patterns, plan, rng, source, self.device)
         likelihood = self._likelihood(problem, source)
         found = Search(likelihood, rows, [], starts(problem, likelihood, rows, Starts(), start))
@@ -144,7 +148,9 @@ class StoredFitter:
 
     def _source(self, data: Data, rng: np.random.Generator) -> tuple[Stored, Patterns]:
         """The rows, with the fixed parameters and the covariates as their conditions."""
-        theta, design, none = self.table.theta, data.design, self.table.theta[:, :0]
+        theta = self.table.theta
+        design = data.design
+        none = self.table.theta[:, :0]
         if design is None:
             return Stored(self.table, none, none[0], rng), Patterns.of(data, self.domain)
         x, covariates = self.table.x.flatten(1).tensor_split([data.x[0].numel()], 1)
@@ -169,9 +175,7 @@ class StoredFitter:
                 problem.data, problem.patterns, problem.plan, np.random.default_rng(0), source, self.device
             )
             focus = torch.cat([rows.theta[:FOCUS_ROWS], thinned(rows.theta, FOCUS_ROWS)])
-            likelihood, conditions = (
-                first_likelihood(problem, rows, rows.x).focused(focus),
-                source.conditions(rows, problem.patterns),
-            )
+            likelihood = first_likelihood(problem, rows, rows.x).focused(focus)
+            conditions = source.conditions(rows, problem.patterns)
             self._likelihoods[key] = train_likelihood(likelihood, rows, conditions, problem.rng)[0]
         return self._likelihoods[key]

@@ -78,7 +78,8 @@ class FrozenScore(ConstantScore):
 
     def steps(self, x: Tensor) -> Tensor:
         """As `ConstantScore.steps`. It leaves out the paper's network, which has no parts."""
-        basis, patterns = self.basis, self._patterns(x)
+        basis = self.basis
+        patterns = self._patterns(x)
         if not isinstance(basis.features, SeriesFeatures) or basis.residuals is not None:
             return super().steps(x)
         steps = self.levels.new_empty(len(x), x.shape[1], self.levels.shape[1])

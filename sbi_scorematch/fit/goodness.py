@@ -23,7 +23,9 @@ MAX_RESAMPLED = 2000  # A mean of more rows is drawn from its normal limit.
 MAX_WEIGHTS = 20_000_000
 RIDGE = 0.05  # Of a feature's variance. What the others nearly determine shows rounding and the window's curvature.
 SLACK = 0.1  # The share of that ridge that counts as noise, so that a model with nothing left to test passes.
-MAX_COLUMNS, MAX_COVARIATES, STRUCTURE_FEATURES = 12, 16, 30
+MAX_COLUMNS = 12
+MAX_COVARIATES = 16
+STRUCTURE_FEATURES = 30
 # Where a parameter bounds the support, a sound fit leaves a few observations just outside it. Unbounded normal
 # scores would make those decide the test.
 MAX_SCORE = 2.5
@@ -60,7 +62,8 @@ def departure_test(found: Departures, data: Data, draws: int, rng: np.random.Gen
 
     Estimation has removed the part of a departure that lies along the score, so that is regressed out.
     """
-    size, shares = len(data), found.shares
+    size = len(data)
+    shares = found.shares
     root = shares.sqrt()[:, None]
     explained = least_squares(root * found.simulated_scores, root * found.simulated_features).double()
     observed = found.features - found.scores @ explained

@@ -28,11 +28,14 @@ def fit_p_value(problem: Problem, centring: Centring, solution: Solution, copies
 
     It is None if the data have gaps, since values that are missing at random leave a residual under the right model.
     """
-    data, equation, means = solution.data, solution.equation, centring.means
+    data = solution.data
+    equation = solution.equation
+    means = centring.means
     if problem.patterns.gaps is not None or (data.dependent and len(data) > DEPENDENT_ROWS):
         return None
     scores = equation.terms(equation.origin, solution.encoded())
-    shares, own = centring.observed.shares, problem.patterns.rows
+    shares = centring.observed.shares
+    own = problem.patterns.rows
     if data.dependent:
         features = means.standardised(data.x, own) - means.levels(means.cubic)[own]
     else:
@@ -61,14 +64,15 @@ def observed_jacobian(problem: Problem, centring: Centring, matched: Matched, so
     order = means.window.distance(means.table).argsort()
     errors = means.errors(means.table.take(thinned(order[: len(order) // 3], problem.rows_within(SLOPE_ROWS))))
     calibration = inverse(local.covariance) @ local.slope
-    scores, change = errors @ local.weights @ calibration, residual.new_zeros(dim, dim)
+    scores = errors @ local.weights @ calibration
+    change = residual.new_zeros(dim, dim)
     gain = problem.selection_gain(centring.step.misfit)
     for term, (i, j) in enumerate(pairs(dim).T.tolist(), 1 + dim):
         squares = scores[:, i] * scores[:, j]
         squares = squares - squares.mean()
-        factor = 2 if i == j else 1
-        target = factor * means.cubic.coefficients[term] - squares @ errors / len(errors)
-        noise = factor**2 * means.cubic.uncertainty[term, term] + TAILS * squares.var() / len(errors)
+        count = 2 if i == j else 1
+        target = count * means.cubic.coefficients[term] - squares @ errors / len(errors)
+        noise = count**2 * means.cubic.uncertainty[term, term] + TAILS * squares.var() / len(errors)
         weights = sparse_weights(means.covariance, target[:, None], noise[None] / gain)[0]
         change[i, j] = change[j, i] = residual @ weights[:, 0]
     factor, shares, axes = relative_eigh(change, symmetric(local.slope.T @ calibration))

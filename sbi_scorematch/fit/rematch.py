@@ -31,7 +31,8 @@ __all__ = ["Rematcher"]
 SPREAD_SHARE = 0.6
 PADDING = 2.0  # In a window's deviations.
 KEPT_BATCHES = 3  # Of the last places. Their rows serve again if they are near.
-LEAST_COPIES, COEFFICIENT_ROWS = 4, 150
+LEAST_COPIES = 4
+COEFFICIENT_ROWS = 150
 LEAST_SHARE = 4  # A place gets at most one in so many of the simulations that are left, in case more places follow.
 NODES = (3, 8)  # Of the integral along a path: the least and the most.
 
@@ -53,7 +54,8 @@ class Rematcher:
     def __init__(
         self, solution: Solution, simulator: Simulator, budget: int, places: int, rng: np.random.Generator
     ) -> None:
-        data, score = solution.data, solution.equation.score
+        data = solution.data
+        score = solution.equation.score
         basis = score.basis if isinstance(score, FrozenScore) else None
         self._solution = solution
         self._simulator = simulator
@@ -67,7 +69,8 @@ class Rematcher:
         self.at_root = solution.equation.parabola(solution.theta, solution.encoded())
 
         if basis is None:
-            mapping, box = self._patterns.mapping, self._patterns.domain
+            mapping = self._patterns.mapping
+            box = self._patterns.domain
             slopes = mapping.slopes(box.clamp(mapping.parameters(solution.theta)))
             variances = mapping.variances(solution.model_covariance()) * slopes.square()
             variances = self._patterns.shares @ variances / torch.bincount(mapping.owners)
@@ -111,12 +114,14 @@ class Rematcher:
 
         It is the integral of the score along the line between them, by Gauss and Legendre's rule.
         """
-        root, x = self._solution.theta, self._solution.data.x
+        root = self._solution.theta
+        x = self._solution.data.x
         move = theta - root
         length = float(quadratic_form(move, self.at_root.information)) ** 0.5
         count = min(NODES[0] + math.floor(length / 3), NODES[1])
         rows = self._remaining // count
-        terms, variance = root.new_zeros(len(x)), 0.0
+        terms = root.new_zeros(len(x))
+        variance = 0.0
         for node, weight in zip(*np.polynomial.legendre.leggauss(count), strict=True):
             place = root + (node + 1) / 2 * move
             equation = self.equation_at(place, rows)

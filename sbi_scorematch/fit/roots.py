@@ -91,16 +91,20 @@ def find_roots(
 
     rows = torch.arange(count, device="cpu")
     first = evaluate(theta, rows, solver == "newton" or (solver == "quasi_newton" and jacobian is None))
-    mean, known = first.mean, first.jacobian if first.jacobian is not None else jacobian
+    mean = first.mean
+    known = first.jacobian if first.jacobian is not None else jacobian
     curvature = (information if known is None else -known).expand(count, dim, dim).clone()
     residual, pinned = measure(theta, mean, rows)
-    stride, iterations, iterates = torch.ones_like(residual), torch.zeros_like(rows), [theta.clone()]
+    stride = torch.ones_like(residual)
+    iterations = torch.zeros_like(rows)
+    iterates = [theta.clone()]
 
     for _ in range(max_iterations or (2000 if solver == "gradient" else 60)):
         rows = ((residual >= tolerance) & (stride > 1e-6)).nonzero()[:, 0]
         if len(rows) == 0:
             break
-        here, free = theta[rows], movable & ~pinned[rows]
+        here = theta[rows]
+        free = movable & ~pinned[rows]
         if solver == "gradient":
             step = mean[rows] * free / torch.linalg.eigvalsh(information[rows])[:, -1:]
             limit = torch.ones_like(stride[rows])
@@ -127,8 +131,10 @@ def find_roots(
         stride[rows] = torch.where(better, (2 * used).maximum(stride[rows].minimum(limit)), used / 2)
         iterations[rows] += 1
         moved = rows[better]
-        theta[moved], mean[moved] = trial[better], new.mean[better]
-        residual[moved], pinned[moved] = new_residual[better], new_pinned[better]
+        theta[moved] = trial[better]
+        mean[moved] = new.mean[better]
+        residual[moved] = new_residual[better]
+        pinned[moved] = new_pinned[better]
         iterates.append(theta.clone())
     return Roots(theta, residual, residual < tolerance, pinned, iterations, torch.stack(iterates))
 

@@ -61,7 +61,8 @@ def solve(
 
 def equation_at(problem: Problem, centring: Centring, network: ScoreNetwork | None = None) -> tuple[Equation, Matched]:
     """The estimating equation around the centre of the last window."""
-    data, means = problem.data, centring.means
+    data = problem.data
+    means = centring.means
     if not means.sizes.all():
         assert data.design is not None
         raise ValueError(
@@ -77,7 +78,8 @@ def equation_at(problem: Problem, centring: Centring, network: ScoreNetwork | No
 
 def matched_score(problem: Problem, centring: Centring, gain: float) -> Matched:
     """Match the score on the last regression, in which a row counts as `gain` rows."""
-    means, shares = centring.means, problem.patterns.shares
+    means = centring.means
+    shares = problem.patterns.shares
     local = match_score(means, gain)
     scatter = Scatter.measure(means, local.weights, problem.rows_within(SCATTER_ROWS), problem.rng)
     slope = scatter.slope(local.slope)
@@ -86,7 +88,8 @@ def matched_score(problem: Problem, centring: Centring, gain: float) -> Matched:
 
 
 def _frozen_equation(problem: Problem, centring: Centring, matched: Matched, flat: Tensor) -> Equation:
-    local, patterns = matched.local, problem.patterns
+    local = matched.local
+    patterns = problem.patterns
     size = len(problem.data)
     means = local.means
     window = means.window

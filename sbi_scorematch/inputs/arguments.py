@@ -62,9 +62,12 @@ class Arguments:
             check_choice("lags, if it is no number,", lags, ["auto"])
         else:
             check_count("lags", lags, least=0, optional=True)
-        self.names, self.support, self.missing = names, support, missing
+        self.names = names
+        self.support = support
+        self.missing = missing
         self.lags = None if isinstance(lags, str) else int(lags or 0)
-        self.texts, self.links = _by_name("formulas", formulas, names), _by_name("links", links, names)
+        self.texts = _by_name("formulas", formulas, names)
+        self.links = _by_name("links", links, names)
         self.fixed = _by_name("fixed", fixed, names)
         parts = {name: split_formula(name, text) for name, text in self.texts.items()}
         self.texts = {name: text for name, (text, _) in parts.items()}
@@ -83,7 +86,8 @@ class Arguments:
             )
         given = {"x_o": x_o, "covariates": covariates, "weights": weights, "clusters": clusters, "by": by}
         self._labels = {name: row_labels(values, name) for name, values in given.items()}
-        self.weights, self.clusters = self._column("weights", weights), self._column("clusters", clusters)
+        self.weights = self._column("weights", weights)
+        self.clusters = self._column("clusters", clusters)
         if self.clusters is not None:
             check_labels(pd.unique(self.clusters), "clusters")
         self.places: np.ndarray | None = None
@@ -194,7 +198,8 @@ class Arguments:
     def _check_parameters(self) -> None:
         for name, link in self.links.items():
             check_choice(f"The link of {name!r}", link, LINKS)
-            j, (low, high) = self.names.index(name), LINKS[link].ends
+            j = self.names.index(name)
+            (low, high) = LINKS[link].ends
             if self.support.upper[j] <= low or self.support.lower[j] >= high:
                 raise ValueError(f"The {link} link keeps {name!r} in ({low:g}, {high:g}), where its prior has no mass.")
             if not low <= self.support.centre[j] <= high:
@@ -203,7 +208,8 @@ class Arguments:
                     "Choose another link, or narrow the prior."
                 )
         for name, given in self.fixed.items():
-            value, j = given.item() if getattr(given, "ndim", None) == 0 else given, self.names.index(name)
+            value = given.item() if getattr(given, "ndim", None) == 0 else given
+            j = self.names.index(name)
             if not isinstance(value, Real) or not math.isfinite(value):
                 raise ValueError(f"fixed[{name!r}] must be one finite number; got {given!r}.")
             if name in self.texts:
@@ -320,7 +326,8 @@ def with_formulas(data: Data, texts: Mapping[str, str]) -> Data:
     def numbers(mapping: ParameterMap, own: Effects | None) -> Tensor:
         return torch.cat([*mapping.designs, mapping.offsets, *((own.columns, own.groups) if own else ())], 1)
 
-    new, old = numbers(rows, effects), numbers(design.rows, design.effects)
+    new = numbers(rows, effects)
+    old = numbers(design.rows, design.effects)
     same_names = set(texts) == set(design.free_names) - set(design.names)
     if not same_names or new.shape != old.shape or ((new - old).abs() > 1e-5 * old.abs().amax(0)).any():
         hint = (

@@ -116,7 +116,9 @@ class Design:
     @cached_property
     def coefficient_domain(self) -> Domain:
         """Only direct parameters have bounds. A coefficient's scale would move the rows by the prior's."""
-        mapping, box, owners = self.mapping, self.domain, self.mapping.owners
+        mapping = self.mapping
+        box = self.domain
+        owners = self.mapping.owners
         shares = self.counts / self.counts.sum()
         leverages = torch.cat([inverse(z.T * shares @ z).diagonal() for z in mapping.designs])
         scale = (box.scale / mapping.slopes(box.centre[None])[0])[owners] * leverages.sqrt()
@@ -149,7 +151,8 @@ class Design:
 
     def span(self, coefficients: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and covariance of all the rows' parameters, when the coefficients vary by `covariance` `(k, k)`."""
-        mapping, shares = self.mapping, self.counts / self.counts.sum()
+        mapping = self.mapping
+        shares = self.counts / self.counts.sum()
         theta = self.domain.clamp(mapping.parameters(coefficients))
         sizes = torch.bincount(mapping.owners)
         variances = shares @ (mapping.variances(covariance) * mapping.slopes(theta).square()) / sizes

@@ -109,7 +109,8 @@ class Effects:
     ) -> Effects | None:
         """Those of the `random` terms, by parameter, if there are any. Only the `kept` rows count."""
         factors: dict[frozenset[str], Factor] = {}
-        formulas, matrices = [], []
+        formulas = []
+        matrices = []
         effects: dict[tuple[int, int, str], int] = {}  # The block of each owner, factor and term.
         for owner, parameter in enumerate(free):
             for term in random.get(parameter, ()):

@@ -33,7 +33,8 @@ def split_formula(parameter: str, text: Any) -> tuple[Any, list[RandomTerm]]:
     bar = bars[-1]
     first = max((i for i in range(bar) if depths[i] == 0), default=bar)
     last = min((i for i in range(bar, len(words)) if depths[i] == 0), default=bar)
-    before, after = text[: tokens[first].source_start].rstrip(), text[tokens[last].source_end + 1 :].lstrip()
+    before = text[: tokens[first].source_start].rstrip()
+    after = text[tokens[last].source_end + 1 :].lstrip()
     added = before[-1:] in ("", "+", "~") and after[:1] in ("", "+", "-")
     if depths[bar] != 1 or words[bar] not in ("|", "||") or bar in (first + 1, last) or not added:
         raise ValueError(

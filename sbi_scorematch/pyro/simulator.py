@@ -118,7 +118,8 @@ class _Simulator:
 
     def _first_row(self, name: str, values: Tensor) -> Tensor:
         """A site's flat `values` `(B, k)` as `(B, *shape)`, without the axis of the rows."""
-        shape, axis = list(self._trace[name].value.shape), self._row_axis(name)
+        shape = list(self._trace[name].value.shape)
+        axis = self._row_axis(name)
         if axis is None:
             return values.reshape(len(values), *shape)
         shape[axis] = -1

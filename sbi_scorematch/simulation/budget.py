@@ -56,7 +56,11 @@ class BudgetedSimulator:
         quasi_random: bool = False,
         on_rows: Callable[[int, int], None] = lambda rows, remaining: None,
     ) -> None:
-        self.simulator, self.store, self.rng, self.design, self.on_rows = simulator, store, rng, design, on_rows
+        self.simulator = simulator
+        self.store = store
+        self.rng = rng
+        self.design = design
+        self.on_rows = on_rows
         self.prior = simulator.prior if design is None else PartialPrior(simulator.prior, design.free)
         self.earlier = store.of(design.digest if design else None) if resume else []
         stored = sum(len(batch.table) for batch in self.earlier)
@@ -79,7 +83,8 @@ class BudgetedSimulator:
         """As `patterns`, with the same rows as score matching needs them."""
         theta = self._affordable(theta)
         rows = self.patterns(theta, patterns, proposal)
-        gradient, failed = proposal.log_prob_gradient(rows.theta), _failed(theta, rows.theta)
+        gradient = proposal.log_prob_gradient(rows.theta)
+        failed = _failed(theta, rows.theta)
         return rows, TrainingTable(rows.theta, rows.x, gradient, proposal.domain, failed)
 
     def patterns(
@@ -91,11 +96,17 @@ class BudgetedSimulator:
         copying: Copying | None = None,
     ) -> PatternTable:
         """Simulate one observation of each of `patterns` `(N,)` at its row of `theta`."""
-        theta, patterns = self._affordable(theta), patterns[: self.remaining]
-        full, design, chunks, complete = self.complete(theta), self.design, list[Batch](), False
+        theta = self._affordable(theta)
+        patterns = patterns[: self.remaining]
+        full = self.complete(theta)
+        design = self.design
+        chunks = list[Batch]()
+        complete = False
         digest, from_prior = (None, proposal is self.prior) if design is None else (design.digest, False)
         number = self.store.last_round
-        self.remaining, self._requested, self._valid = self.remaining - len(theta), len(theta), [_zeros(0)]
+        self.remaining = self.remaining - len(theta)
+        self._requested = len(theta)
+        self._valid = [_zeros(0)]
 
         def keep(points: Tensor, x: Tensor, rows: Tensor, span: slice, seed: int) -> None:
             replay = None
@@ -111,7 +122,8 @@ class BudgetedSimulator:
 
         self.on_rows(0, self.remaining + len(theta))
         try:
-            covariates, allow_empty = self.conditions(patterns), proposal is None
+            covariates = self.conditions(patterns)
+            allow_empty = proposal is None
             self.simulator.run(full, self.rng, keep, allow_empty=allow_empty, uniforms=uniforms, covariates=covariates)
             complete = True
         finally:
@@ -145,7 +157,8 @@ class BudgetedSimulator:
     def whole_copies(self) -> WholeCopies:
         """Those copies of the data set, stored or new, that lack no row."""
         assert self.design is not None
-        size, copyings = len(self.design.patterns), self._copyings()
+        size = len(self.design.patterns)
+        copyings = self._copyings()
         rows = self._observed([batch for batch in self.earlier if self._is_copy(batch)])
         if not copyings:
             return WholeCopies(rows.theta, rows.theta, rows.x)
@@ -173,7 +186,8 @@ class BudgetedSimulator:
 
     def _affordable(self, theta: Tensor) -> Tensor:
         """The rows that the budget allows, in the simulator's precision, unless that would erase their differences."""
-        theta, box = theta[: self.remaining], self.prior.domain
+        theta = theta[: self.remaining]
+        box = self.prior.domain
         if len(theta) >= LEAST_STEPS:
             low, high = theta.aminmax(dim=0)
             coarse = (low < high) & (high - low < LEAST_STEPS * torch.finfo(self.prior.dtype).eps * high.abs())
@@ -195,12 +209,14 @@ class BudgetedSimulator:
 
     def _observed(self, batches: list[Batch]) -> PatternTable:
         if not batches:
-            shape, dim = self.simulator.event_shape or (), self.prior.dim
+            shape = self.simulator.event_shape or ()
+            dim = self.prior.dim
             return PatternTable(
                 torch.empty(0, dim, **HOST), torch.empty(0, *shape, dtype=torch.float32, device="cpu"), _zeros(0)
             )
         batch = batches[0] if len(batches) == 1 else Batch.join(batches)
-        table, design = batch.table, self.design
+        table = batch.table
+        design = self.design
         if design is None or batch.patterns is None:
             return PatternTable(table.theta, table.x, _zeros(len(table)))
         return PatternTable(table.theta[:, design.free], design.with_gaps(table.x, batch.patterns), batch.patterns)

@@ -138,7 +138,8 @@ class Store:
         """Whether the first simulations here are all those of `other`."""
         if len(other) == 0 or len(other) > len(self) or other.event_shape != self.event_shape:
             return len(other) == 0
-        own, theirs = self.since(0, dim)[0].take(slice(len(other))), other.since(0, dim)[0]
+        own = self.since(0, dim)[0].take(slice(len(other)))
+        theirs = other.since(0, dim)[0]
         return torch.equal(own.theta, theirs.theta) and np.array_equal(own.x, theirs.x, equal_nan=True)
 
     def require_shape(self, event_shape: tuple[int, ...] | None) -> None:
@@ -165,7 +166,8 @@ class Store:
     def resumable(self, data: Data, budget: int | None) -> int:
         """The number of rows that a fit of `data` can resume from, which a `budget` has to include."""
         batches = self.of(data.design.digest if data.design else None)
-        rows, gaps = sum(len(batch.table) for batch in batches), any(batch.table.x.isnan().any() for batch in batches)
+        rows = sum(len(batch.table) for batch in batches)
+        gaps = any(batch.table.x.isnan().any() for batch in batches)
         if rows and (data.x.isnan().any() and not gaps if data.nan_is_outcome else gaps):
             raise ValueError(
                 f"The stored simulations hold {'' if gaps else 'no '}NaN, so they seem to be made with another "
@@ -257,7 +259,8 @@ def _with_covariates(batch: Batch) -> Table:
 
 def _drawn_from(table: TrainingTable, proposal: Proposal) -> bool:
     """Compare by support and density, because each call of `result.proposal()` makes a new object."""
-    old, new = table.support, proposal.domain
+    old = table.support
+    new = proposal.domain
     return (
         torch.equal(old.lower, new.lower)
         and torch.equal(old.upper, new.upper)

@@ -63,7 +63,8 @@ class CellScore:
 
     def __call__(self, x: Tensor, patterns: Tensor) -> Tensor:
         """The scores `(N, d)` of `x` in these `patterns`, but for a constant in each."""
-        scores, membership = torch.empty(len(x), self.cells[0].weights.shape[2], **HOST), self.membership[patterns]
+        scores = torch.empty(len(x), self.cells[0].weights.shape[2], **HOST)
+        membership = self.membership[patterns]
         for number, cell in enumerate(self.cells):
             for rows in (membership == number).nonzero()[:, 0].split(CHUNK_ROWS):
                 if len(rows):

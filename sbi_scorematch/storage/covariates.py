@@ -49,7 +49,8 @@ def _column_state(name: Any, column: pd.Series) -> dict[str, Any]:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         return {**state, "values": torch.from_numpy(column.to_numpy(copy=True))}
     if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, state["ordered"] = column.cat.codes.to_numpy(), bool(column.cat.ordered)
+        codes = column.cat.codes.to_numpy()
+        state["ordered"] = bool(column.cat.ordered)
         levels = list(map(_level_state, column.cat.categories))
     else:
         describe = _level_state if column.dtype == object else plain_value

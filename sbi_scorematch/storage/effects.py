@@ -26,7 +26,8 @@ from sbi_scorematch.simulation.table import group_sums
 __all__ = ["SavedRows", "record_with_effects"]
 
 NODES = 32
-MAX_STEPS, MAX_FITS = 30, 5
+MAX_STEPS = 30
+MAX_FITS = 5
 MODE_GAIN, CHANGE = 0.02, 0.03  # Of the log posterior in a step; and the squared change of a parabola.
 LEAST_VARIANCE = 0.02  # Of the points, in units of what the rows alone would leave.
 MAX_MOVE, LOST = 2.0, 10.0  # Of a mean, in deviations of the points. A group beyond the latter keeps its mode.
@@ -65,7 +66,9 @@ class SavedRows:
 
 def record_with_effects(saved: dict[str, Any], report: Report) -> Record:
     """The record of what was `saved` as the origin of an estimate with this `report`."""
-    data, theta, slope = saved["data"], saved["natural"], saved["slope"]
+    data = saved["data"]
+    theta = saved["natural"]
+    slope = saved["slope"]
     design = data.design
     rows = SavedRows(saved["likelihood"], design.rows.links, design.domain, saved["row_information"])
     marginal = Marginal.near(data, rows, design.rows.offsets[design.examples[design.patterns]], NODES)
@@ -88,7 +91,10 @@ def record_with_effects(saved: dict[str, Any], report: Report) -> Record:
 
 def _table(marginal: Marginal, rows: SavedRows, theta: Tensor) -> Tensor:
     """The posterior means and deviations `(2, G, q)`. Each group's units make its information about one."""
-    data, design, effects, coordinates = marginal.data, marginal.design, marginal.effects, marginal.coordinates
+    data = marginal.data
+    design = marginal.design
+    effects = marginal.effects
+    coordinates = marginal.coordinates
     labels = data.units
     loadings = identity(len(design.free))[effects.owners] * effects.columns[design.examples[design.patterns], :, None]
     within = group_sums(loadings @ rows.typical @ loadings.mT, labels, data.num_units)
@@ -127,13 +133,16 @@ def _modes(sums: Sums, prior: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor
         strides[active] = torch.where(better[:, None], (2 * strides[active]).clamp(max=1), strides[active] / 3)
         moved = active.nonzero()[better, 0]
         curvature[moved] = _bfgs(curvature[moved], moves[moved], slopes[moved] - ahead[better])
-        pulls[moved], best[moved], slopes[moved] = tried[better], values[better], ahead[better]
+        pulls[moved] = tried[better]
+        best[moved] = values[better]
+        slopes[moved] = ahead[better]
     return pulls, curvature
 
 
 def _parabolas(sums: Sums, priors: Tensor, modes: Tensor, at_modes: Tensor) -> tuple[Tensor, Tensor]:
     """Fit each group's parabola at 2 q points, until it agrees with the posterior that follows from it."""
-    pulls, curvature = modes.clone(), at_modes.clone()
+    pulls = modes.clone()
+    curvature = at_modes.clone()
     dim = pulls.shape[1]
     active = torch.ones_like(pulls[:, 0], dtype=torch.bool)
     lost = ~active

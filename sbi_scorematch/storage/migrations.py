@@ -28,10 +28,13 @@ def migrate(version: int, kind: str, tree: Tree) -> Tree:
 
 def completed(fields: dict[str, Any]) -> dict[str, Any]:
     """Compute what an estimate of an old format lacks: its units' scores, and constrained parameters in full."""
-    record, report, draws = fields["record"], fields["report"], fields["draws"]
+    record = fields["record"]
+    report = fields["report"]
+    draws = fields["draws"]
     if record is None:
         return fields
-    solution, blocks = record.solution, record.model.constrained
+    solution = record.solution
+    blocks = record.model.constrained
     if isinstance(solution.equation.score, ConstantScore) and not lacks_code(solution.equation.network):
         record = replace(record, solution=replace(solution, scores=solution.encoded()))
     draws = None if draws is None else with_reported(draws, report.parameter_names, blocks)
@@ -57,9 +60,11 @@ def _from_1(kind: str, tree: Tree) -> Tree:
             "notes": {"fixed": {}, "variance": "", "invalid": {}},
         }
     if kind == "ScoreEstimator":
-        trained, table = _trained_from_1(tree["reference"]), tree["reference"]["table"]
+        trained = _trained_from_1(tree["reference"])
+        table = tree["reference"]["table"]
         return {**tree, "trained": trained, "table": table, "model": _reading_from_1(tree["model"]), "form": form}
-    old, stored = tree["trained"], sum(len(batch["table"]["theta"]) for batch in tree["batches"])
+    old = tree["trained"]
+    stored = sum(len(batch["table"]["theta"]) for batch in tree["batches"])
     return {
         **_reading_from_1(tree),
         "training": old and {**old, "trained": _trained_from_1(old["reference"]), "stored": stored},
@@ -71,7 +76,8 @@ def _from_1(kind: str, tree: Tree) -> Tree:
 
 def _origin_from_1(origin: Tree) -> Tree:
     """The score of format 1 is the network itself, and its centring is a quadratic everywhere."""
-    solution, old = origin["solution"], origin["solution"]["equation"]
+    solution = origin["solution"]
+    old = origin["solution"]["equation"]
     equation = {
         **old,
         "score": old["network"],
@@ -101,7 +107,9 @@ def _reading_from_1(holder: Tree) -> Tree:
 def _one_pattern(score: Tree) -> Tree:
     """A frozen score of format 5 is for plain rows, and has no learned likelihood."""
     theta = score["basis"]["theta"][None]
-    ones, none, first = torch.ones_like(theta), theta[:, :0], theta[0, :1].long() * 0
+    ones = torch.ones_like(theta)
+    none = theta[:, :0]
+    first = theta[0, :1].long() * 0
     basis = {"residuals": None, "context": none, "crossed": 0, "conditions": none, "surface": None, "shapes": first[:0]}
     mapping = {"designs": ones.split(1, 1), "links": ("identity",) * theta.shape[1], "offsets": 0 * ones}
     added = {"levels": 0 * ones, "factors": ones, "mapping": mapping, "patterns": first}
@@ -142,7 +150,8 @@ def _from_6(kind: str, tree: Tree) -> Tree:
         batch["copying"] = None
     if kind != "Estimate":
         return tree
-    origin, notes = tree["origin"], tree["notes"]
+    origin = tree["origin"]
+    notes = tree["notes"]
     shape = notes["shape"]
     for key in ("spreads", "variance_errors", "correlations") if shape else ():
         shape[key] = shape[key].tolist() if key in shape else []

@@ -32,7 +32,8 @@ class _AbsentBody(Body):
 
     def __init__(self, description: dict[str, Any]) -> None:
         super().__init__()
-        self.description, self.embedding = description, nn.Identity()
+        self.description = description
+        self.embedding = nn.Identity()
 
     def forward(self, u: Tensor, embedded: Tensor) -> NoReturn:
         raise ValueError(MISSING_MODULE)

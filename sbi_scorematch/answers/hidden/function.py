@@ -129,7 +129,8 @@ class Joint:
             The numbers of the valid simulations, their observations with the data's gaps, and their quantities
             `(N, W)`. A quantity of text becomes a flag for each of its labels.
         """
-        data, simulator = self._record.data, self._simulator
+        data = self._record.data
+        simulator = self._simulator
         kept: list[Tensor] = []
         theta = self._complete(theta)
         flat = simulator.run(theta, self._rng, lambda *chunk: kept.append(chunk[2]), covariates=self._covariates(rows))[
@@ -158,7 +159,8 @@ class Joint:
         else:
             design = record.data.design
             free = slice(None) if design is None else design.free
-            simulator, theta = record.simulator("predict"), self._complete(theta)
+            simulator = record.simulator("predict")
+            theta = self._complete(theta)
             fitted = simulate_rows(
                 simulator, theta, lambda own: design and design.conditions(design.patterns[rows[own]]), self._rng, free
             )
@@ -172,7 +174,9 @@ class Joint:
     def _moves_the_estimate(self) -> bool:
         """A loaded result may have no simulator. Its score still has mean zero under the fitted model alone."""
         record = self._record
-        solution, design, size = record.solution, record.data.design, len(record.data)
+        solution = record.solution
+        design = record.data.design
+        size = len(record.data)
         theta = record.theta.expand(COPIES, -1)
         if design is None:
             theta = theta.repeat_interleave(size, 0)
@@ -207,7 +211,8 @@ class Joint:
 
     def _conditions_read(self) -> Tensor:
         """The function may read columns that the fitted simulator does not, and the network must be told those too."""
-        record, simulator = self._record, self._simulator
+        record = self._record
+        simulator = self._simulator
         data = record.data
         table = data.design and data.design.covariates
         patterns, theta = record.patterns

@@ -94,7 +94,8 @@ class _Reader:
             return torch.cat([*parts, views.nan_to_num(0.0)], 2)
         averages = []
         for rate in RATES:
-            earlier, later = _average(views, rate), _average(views.flip(1), rate).flip(1)
+            earlier = _average(views, rate)
+            later = _average(views.flip(1), rate).flip(1)
             averages += [earlier.where(~earlier.isnan(), later), later.where(~later.isnan(), earlier)]
         time = torch.arange(self.length, device="cpu")[:, None]
         since = time - (time * seen).cummax(1).values
@@ -126,13 +127,15 @@ class _Lines:
     @classmethod
     def fit(cls, features: Tensor, y: Tensor, unit: float) -> _Lines:
         """For the values `y` `(N, W)` with `features` `(N, W, f)`."""
-        coefficients, errors = [], []
+        coefficients = []
+        errors = []
         views = torch.stack([y, (y / unit).asinh()], 2)
         views = views - views.nanmean((0, 1))
         views = views / views.abs().nanmean((0, 1)).clamp(min=1e-300)
         for inputs, own in zip(features.unbind(1), views.unbind(1), strict=True):
             known = ~own[:, 0].isnan()
-            inputs, own = inputs[known].double(), own[known]
+            inputs = inputs[known].double()
+            own = own[known]
             gram = inputs.T @ inputs
             coefficients.append(inverse(gram + (1e-7 * gram.diagonal() + 1e-6).diag()) @ inputs.T @ own)
             errors.append((own - inputs @ coefficients[-1]).abs().mean(0).nan_to_num(1.0))

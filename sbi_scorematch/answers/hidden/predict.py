@@ -100,7 +100,8 @@ class _Known:
 
     def draw_parameters(self, count: int, rng: np.random.Generator) -> Tensor:
         """The observations' free parameters `(count, n, d)`, from the estimate's distribution and their effects'."""
-        record, mapping = self.record, self.patterns.mapping
+        record = self.record
+        mapping = self.patterns.mapping
         distinct = min(count, INTEGRALS) if record.effects else count
         normal = torch.special.ndtri(sobol_points(rng, distinct, len(record.theta)))
         estimates = record.coordinates.possible(record.theta + normal @ cholesky(record.covariance).T)

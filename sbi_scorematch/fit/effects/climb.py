@@ -12,7 +12,8 @@ from sbi_scorematch.fit.effects.marginal import Marginal, Terms
 
 __all__ = ["Maximum", "climb"]
 
-MAX_STEPS, MEMORY = 50, 3
+MAX_STEPS = 50
+MEMORY = 3
 LEAST_GAIN = 0.003  # Of the log-likelihood, that a step must promise.
 LONGEST_LINKED = 3.0  # Of a step on the scale of a logarithm or a logit. Otherwise it is the prior's scale.
 LONGEST_SPREAD = 3.0  # In those. No step adds more than its square to a variance.
@@ -77,7 +78,8 @@ def _length(marginal: Marginal, move: Tensor) -> float:
     mapping = marginal.design.mapping
     linked = torch.tensor([link != "identity" for link in mapping.links], device="cpu")
     longest = marginal.design.domain.scale.where(~linked, LONGEST_LINKED)
-    coordinates, effects = marginal.coordinates, marginal.effects
+    coordinates = marginal.coordinates
+    effects = marginal.effects
     by_rows = mapping.predictors(move[coordinates.fixed]).square().mean(0).sqrt() / longest
     growth = move[coordinates.spreads] * effects.columns.square().mean(0)  # A tilted likelihood may rise without end.
     return float(torch.cat([by_rows, growth / (LONGEST_SPREAD * longest[effects.owners]).square()]).max())
@@ -86,7 +88,8 @@ def _length(marginal: Marginal, move: Tensor) -> float:
 def _updated(information: Tensor, move: Tensor, drop: Tensor) -> Tensor:
     """The BFGS update for the `drop` of the score over a `move`. Powell's damping keeps it positive."""
     expected = information @ move
-    square, product = move @ expected, move @ drop
+    square = move @ expected
+    product = move @ drop
     if product < 0.2 * square:
         drop = expected.lerp(drop, 0.8 * square / (square - product))
     return information + drop.outer(drop) / (move @ drop) - expected.outer(expected) / square

@@ -89,7 +89,8 @@ class Context:
     @classmethod
     def fit(cls, layout: Layout, regressors: Regressors, x: Tensor, observed: Tensor, nan_is_outcome: bool) -> Context:
         """For simulated rows `x` `(N, ...)` and the `observed` ones."""
-        supports, scales = [], []
+        supports = []
+        scales = []
         for own, seen in zip(*(host(rows).reshape(-1, layout.channels).T for rows in (x, observed)), strict=True):
             supports.append(Support.of(own, seen, nan_is_outcome))
             spread, centre = torch.std_mean(supports[-1].described(own), 0)

@@ -33,7 +33,8 @@ MAX_NODE_VALUES, ENOUGH_COPIES = 3_000_000, 80  # Beyond the latter, the copies'
 LEARNING_VALUES, LEAST_LEARNING = 300_000, 20_000  # More would hardly help the network. The latter is in rows.
 FIRST_SHARE = 0.12  # Of the copies. They tell roughly where centring moves the root.
 MAX_GROWTH = 0.5  # Of a standard error's logarithm, over one standard error.
-KEPT_UNITS, TESTED_ROWS = 20_000, 40_000
+KEPT_UNITS = 20_000
+TESTED_ROWS = 40_000
 
 
 def fit_effects(
@@ -70,7 +71,8 @@ def fit_effects(
 
 def _centred(replicator: Replicator, best: Maximum, wanted: int, progress: Progress) -> tuple[Maximum, Centring]:
     """Make as many of the `wanted` copies as are missing: a few at the maximum, and the rest at the centred one."""
-    marginal, simulate = replicator.marginal, replicator.simulate
+    marginal = replicator.marginal
+    simulate = replicator.simulate
 
     def missing(share: float) -> int:
         stored = len(simulate.whole_copies())
@@ -141,7 +143,9 @@ def _evidence(
     statistics: Tensor,
     directions: Tensor,
 ) -> Evidence:
-    data, design, coordinates = marginal.data, marginal.design, marginal.coordinates
+    data = marginal.data
+    design = marginal.design
+    coordinates = marginal.coordinates
     whiten = inverse(cholesky(centring.covariance))
     shortfall = identity(len(whiten)) - whiten @ centring.slope @ whiten.T
     tested = max(TESTED_ROWS // len(data), LEAST_COPIES)

@@ -102,7 +102,8 @@ class Integrand:
         row_units, effect_units = self._units
         predictors = self.predictors + self.loadings.times(effects)
         chosen = active[:, row_units]
-        values, scores = torch.zeros_like(predictors[..., 0]), torch.zeros_like(predictors)
+        values = torch.zeros_like(predictors[..., 0])
+        scores = torch.zeros_like(predictors)
         conditions = self.conditions.expand(len(effects), *self.conditions.shape)[chosen]
         values[chosen], scores[chosen] = self.rows.scores(predictors[chosen], self.x[chosen.flatten()], conditions)
         pulls = self._pulls(effects)
@@ -145,10 +146,12 @@ class Integrand:
         return [torch.cat(part).unflatten(0, predictors.shape[:3]) for part in zip(*parts, strict=True)]
 
     def _quadrature(self, modes: Tensor, normal: Normal, information: Tensor, count: int) -> Integral:
-        loadings, (prior,) = self.loadings, self.priors
+        loadings = self.loadings
+        (prior,) = self.priors
         groups = loadings.groups[0]
         points, log_weights = _rule(len(prior), count)
-        means, covariances = loadings.split(modes)[0], normal.covariances()[0][0]
+        means = loadings.split(modes)[0]
+        covariances = normal.covariances()[0][0]
         for last in (False, True):
             root = torch.linalg.cholesky(symmetric(covariances))
             nodes = means + torch.einsum("cgab,jb->jcga", root, points)

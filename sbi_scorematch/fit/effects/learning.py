@@ -165,7 +165,8 @@ def _maximum(marginal: Marginal, theta: Tensor, predictors: Tensor) -> tuple[Mar
     """Climb, and double the quadrature's nodes for as long as that would move the maximum."""
     while True:
         best = climb(marginal, theta, predictors)
-        theta, predictors = best.theta, best.terms.predictors[0]
+        theta = best.theta
+        predictors = best.terms.predictors[0]
         finer = replace(marginal, nodes=2 * marginal.nodes)
         changes = (finer(theta, start=predictors[None]).scores - best.terms.scores)[0]
         error = quadratic_form(changes, inverse(marginal.information(theta, best.terms))).sum() / len(theta)
@@ -181,7 +182,8 @@ def _design(
 
     A row's predictors are then moved far enough to show how each acts, but by no more than the prior's `scales`.
     """
-    coordinates, mapping = marginal.coordinates, patterns.mapping
+    coordinates = marginal.coordinates
+    mapping = patterns.mapping
     populations = max(min(count // len(patterns), count // 100), POPULATIONS)
     counts = [len(factor.levels) for factor in marginal.effects.factors]
     drawn = coordinates.draw_effects(best.theta.expand(populations, -1), counts, rng)

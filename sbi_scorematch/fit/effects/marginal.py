@@ -117,7 +117,8 @@ class Marginal:
 
     def draw_predictors(self, theta: Tensor, start: Tensor, count: int, rng: np.random.Generator) -> Tensor:
         """The rows' predictors `(count, n, d)` at `theta`, with effects from a normal law like that given the data."""
-        loadings, priors = self._loadings, self._priors(theta)
+        loadings = self._loadings
+        priors = self._priors(theta)
         predictors = self(theta, start=start).predictors[0]
         information = self.rows.information(predictors, self.conditions)
         values, axes = torch.linalg.eigh(information)
@@ -147,7 +148,8 @@ class Marginal:
 
     def normal_information(self, theta: Tensor, rows: Tensor) -> Tensor:
         """That `(k, k)` of the data at `theta`, were their rows normal with the information `rows` `(n, d, d)`."""
-        coordinates, loadings = self.coordinates, self._loadings
+        coordinates = self.coordinates
+        loadings = self._loadings
         mapping = self.design.mapping.take(self.design.patterns)
         priors = self._priors(theta)
         normal = Normal(loadings, rows[None], priors)
@@ -173,7 +175,8 @@ class Marginal:
 
     @cached_property
     def _loadings(self) -> Loadings:
-        effects, sources = self.effects, self.design.examples[self.design.patterns]
+        effects = self.effects
+        sources = self.design.examples[self.design.patterns]
         values = identity(len(self.design.free))[:, effects.owners] * effects.columns[sources, None]
         groups = [effects.factors[number].groups[sources] for number in self._order]
         return Loadings(groups, [effects.members[number] for number in self._order], values)
@@ -184,7 +187,9 @@ class Marginal:
         return [inverse(covariance[members][:, members]) for members in self._loadings.members]
 
     def _terms(self, theta: Tensor, x: Tensor, start: Tensor | None) -> Terms:
-        coordinates, loadings, priors = self.coordinates, self._loadings, self._priors(theta)
+        coordinates = self.coordinates
+        loadings = self._loadings
+        priors = self._priors(theta)
         predictors = coordinates.predictors(theta)[self.design.patterns]
         found = Integrand(self.rows, x, self.conditions, predictors, loadings, priors).integrate(self.nodes, start)
         means = loadings.split(found.means)

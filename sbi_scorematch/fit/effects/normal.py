@@ -107,7 +107,8 @@ class Normal:
 
     def covariances(self) -> tuple[list[Tensor], Tensor]:
         """Those `(C, G, q_f, q_f)` of each factor's groups, and those `(C, n, q, q)` of each row's effects."""
-        loadings, places = self._loadings, self._places
+        loadings = self._loadings
+        places = self._places
         dense = torch.cholesky_inverse(self._factor)
         eliminated = self._eliminated.unflatten(1, loadings.shapes[0])
         crossed = -self._eliminated @ dense

@@ -15,7 +15,9 @@ from sbi_scorematch.fit.effects.outcomes import Outcome
 
 __all__ = ["Head", "Networks", "RowLikelihood", "Rows"]
 
-WIDTH, STATE, INFORMATION_WIDTH = 48, 24, 16
+WIDTH = 48
+STATE = 24
+INFORMATION_WIDTH = 16
 CHUNK_VALUES = 8192
 LINEAR_RANGE = 6.0  # In deviations. The hidden layers level off, so that only the linear terms extrapolate.
 
@@ -114,7 +116,8 @@ class RowLikelihood:
 
     def scores(self, predictors: Tensor, x: Tensor, conditions: Tensor) -> tuple[Tensor, Tensor]:
         """As `Rows.scores`."""
-        values, gradients = [], []
+        values = []
+        gradients = []
         # cuDNN differentiates a recurrent layer only in training mode, which these networks never leave.
         with torch.inference_mode(False), torch.enable_grad():
             for own, rows, given in self._chunks(predictors, x, conditions):

@@ -56,7 +56,8 @@ class MarginalLikelihood:
     """
 
     def __init__(self, solution: Solution, predictors: Tensor) -> None:
-        equation, score = solution.equation, solution.equation.score
+        equation = solution.equation
+        score = solution.equation.score
         assert isinstance(score, MarginalScore)
         self._marginal = score.marginal
         self._root = solution.theta

@@ -28,8 +28,11 @@ REGRESSION_ROWS = 10_000  # Or steps.
 LEAST_REGRESSED = 64  # In rows.
 BATCH_VALUES, LEAST_BATCH = 1024, 20  # The latter is in rows.
 STEPS, MAX_STEPS = 2.0, 1000  # The former is times the root of the number of values.
-INFORMATION_STEPS, INFORMATION_VALUES = 100, 40_000
-RATE, WARM_UP, MAX_NORM = 0.01, 10, 2.0
+INFORMATION_STEPS = 100
+INFORMATION_VALUES = 40_000
+RATE = 0.01
+WARM_UP = 10
+MAX_NORM = 2.0
 EPOCHS = 5
 HELD_OUT = 20  # One row in so many.
 
