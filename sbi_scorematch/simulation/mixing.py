@@ -25,7 +25,8 @@ __all__ = ["mixes_covariates", "mixes_parameters"]
 
 # Of a spread or a range: enough to show in float32, and seldom enough to change a rejection step.
 _NUDGE = 1e-3
-_FURTHER_NUDGES = (0.5, 0.2)  # As multiples of the first.
+_FURTHER_NUDGES = (0.5, 0.2, 0.7)  # As multiples of the first.
+_JUDGED = 4  # Of the values that move. Among all those of a long series, some would seem to follow by chance.
 _TOLERANCE = 0.2  # Of the proportional change, for curvature and rounding.
 _RESERVE = 9  # The simulations that a probe needs after these checks, to set up a loop.
 
@@ -81,6 +82,7 @@ def _follows(trials: Trials, convention: Convention, first: Trial, nudged: Calla
     whole = change(1.0)
     last = whole[-1]
     follows = (np.abs(last) > 0.01 * np.abs(whole[:-1]).max(0)) & (np.abs(last) > ROUNDING * np.abs(first.x[-1]))
+    follows &= follows.cumsum() <= _JUDGED
     for size in _FURTHER_NUDGES:
         if follows.any():
             follows &= np.abs(change(size)[-1] / size - last) < _TOLERANCE * np.abs(last)

@@ -61,6 +61,17 @@ def test_rows_that_do_mix_are_caught_on_every_seed(function):
         assert simulator.num_calls <= MAX_PROBE_SIMULATIONS
 
 
+def test_a_long_series_whose_rows_use_unequal_noise_is_batched_on_every_seed():
+    def series(theta, rng):
+        rates = np.exp(np.asarray(theta)[:, 0] / 2 + 3)
+        return np.column_stack([rng.poisson(rates) + rng.normal(size=len(theta)) for _ in range(1000)])
+
+    for seed in range(12):
+        simulator = Simulator(series, PRIOR)
+        simulator.probe(rng(seed))  # Looping would warn.
+        assert simulator.event_shape == (1000,)
+
+
 def with_int(theta, seed):
     assert type(seed) is int and 0 < seed < 2**31
     return np.random.default_rng(seed).normal(theta)
