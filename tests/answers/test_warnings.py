@@ -44,7 +44,7 @@ def test_root_beyond_the_boundary(path):
 
 
 def test_unidentified_direction(path):
-    x = SUM.observe(0)
+    x = SUM.observe(0, 100)  # Only an ample budget for each row can tell no effect from a faint one.
     with pytest.warns(ScoreMatchWarning, match="involving a, b is not identified"):
         result = estimate(SUM, x, path)
     for method in ("adaptive", "sandwich", "curvature", "outer_product", "bootstrap", "score"):
