@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
@@ -23,12 +22,13 @@ from sbi_scorematch.estimator import ScoreEstimator
 from sbi_scorematch.fit.attempts import fit_until_precise
 from sbi_scorematch.fit.config import FitConfig
 from sbi_scorematch.fit.effects.fit import fit_effects
-from sbi_scorematch.fit.fit import StoredFitter, fit
+from sbi_scorematch.fit.fit import Fit, StoredFitter, fit
 from sbi_scorematch.fit.plan import check_budget
+from sbi_scorematch.fit.problem import Progress
 from sbi_scorematch.inputs.arguments import Arguments
 from sbi_scorematch.inputs.arrays import as_real_tensor
 from sbi_scorematch.inputs.columns import Columns
-from sbi_scorematch.inputs.data import STRUCTURES, Form, check_structure
+from sbi_scorematch.inputs.data import STRUCTURES, Data, Form, check_structure
 from sbi_scorematch.inputs.fields import row_labels, shared_labels
 from sbi_scorematch.inputs.validity import valid_rows
 from sbi_scorematch.inputs.values import as_simulations, positive_integer
@@ -256,20 +256,23 @@ class StructuredScoreInference:
         simulator.num_workers = num_workers
         simulator.exclude_invalid_x = exclude_invalid_x
         rounds = 1 if num_rounds is None else positive_integer("num_rounds", num_rounds)
-        given = None if num_simulations is None else positive_integer("num_simulations", num_simulations)
-        if given is not None:
-            check_limit("simulations", given, "num_simulations")
-            check_budget(given, max(self._prior.dim - len(fixed if isinstance(fixed, Mapping) else ()), 1), rounds)
+        requested = self._requested_budget(num_simulations, fixed, rounds)
+        uses_network = bool(num_rounds) or config.needs_network or config.trains_network
+        uses_network |= self._spec != NetworkConfig()
         check_data_size(x_o, "x_o")
+
         with locked(checkpoint):
             if checkpoint is not None and (saved := self._state().ahead_in(checkpoint, self._device, resume)):
                 simulator.columns = saved.columns or Columns()
                 self._restore(saved)
+            if resume and len(self._store):  # The same seed must not make the same simulations again.
+                rng = np.random.default_rng([draw_seed(rng), len(self._store)])
+            result_seed = draw_seed(rng)  # Drawn first, so that it does not depend on the fit's course.
+
             inputs = read_inputs(self._model, self._pyro, x_o, covariates, formulas, by)
-            model = inputs.model
             arguments = Arguments(
-                model.names,
-                model.domain,
+                inputs.model.names,
+                inputs.model.domain,
                 simulator.takes_covariates,
                 x_o=x_o,
                 covariates=inputs.covariates,
@@ -282,24 +285,19 @@ class StructuredScoreInference:
                 missing=missing,
                 by=by,
             )
-            uses_network = bool(num_rounds or config.needs_network or config.trains_network)
-            uses_network |= self._spec != NetworkConfig()
             self._check_arguments(arguments, uses_network)
-            if resume and len(self._store):  # The same seed must not make the same simulations again.
-                rng = np.random.default_rng([draw_seed(rng), len(self._store)])
-
-            result_seed = draw_seed(rng)  # Drawn first, so that it does not depend on the fit's course.
             simulator.reset_warnings()
-            before = simulator.num_calls
-            data = read_data(model, inputs.x, arguments, self._form.structure, rng)
-            if data.effects:
-                data.effects.aliases.update(inputs.aliases)
-                data.effects.bounds.update(inputs.bounds)
-            place = read_start(start, data, model)
+            earlier_calls = simulator.num_calls
+            data = read_data(inputs, arguments, self._form.structure, rng)
+            start_values = read_start(start, data, inputs.model)
+
             self._store.require_shape(simulator.event_shape)
-            stored = self._store.resumable(data, given) if resume else 0
-            budget = choose_budget(data, self._prior.dim, given or (self._budget if stored else None), rounds, config)
-            bar = monitor.progress_bar(self._show_progress_bars, budget if given is None and not stored else None)
+            stored = self._store.resumable(data, requested) if resume else 0
+            is_default = requested is None and not stored
+            budget = choose_budget(
+                data, self._prior.dim, requested or (self._budget if stored else None), rounds, config
+            )
+            bar = monitor.progress_bar(self._show_progress_bars, budget if is_default else None)
             with bar as progress, torch.inference_mode(False):
                 options: dict[str, Any] = {"design": data.design, "resume": resume, "quasi_random": config.quasi_random}
                 simulate = BudgetedSimulator(simulator, budget, self._store, rng, on_rows=progress.rows, **options)
@@ -308,23 +306,50 @@ class StructuredScoreInference:
                 data = data if inputs.steps is None else data.with_steps(inputs.steps)
                 self._budget = budget
                 with journal(checkpoint, self._state, simulate):
-                    if arguments.random:
-                        outcome = fit_effects(data, simulate, self._device, config, place, progress)
-                    else:
-                        settings = self._spec, self._device, config, num_rounds
-                        attempt = functools.partial(fit, data, simulate, *settings, progress=progress)
-                        may_stop = given is None and not stored and not uses_network
-                        outcome = fit_until_precise(attempt, data, simulate, place) if may_stop else attempt(place)
-                    # By now the simulator should have shown every label of the data.
-                    if model.known_columns is not None:
-                        model.as_numbers(inputs.x, missing)
-                    for history in outcome.histories:
-                        monitor.record(self._summary, history, self._tracker)
-                    used = stored + simulator.num_calls - before
-                    self._budget = budget if given else min(budget, used + MAX_PROBE_SIMULATIONS)  # It may stop early.
-                    if data.design is None and self._form.covariates is None:
-                        self._training = Training(outcome.last, self._store.batches[-1].round, len(self._store), used)
+                    may_stop = is_default and not uses_network
+                    outcome = self._run(data, simulate, start_values, config, num_rounds, progress, may_stop)
+                    if inputs.model.known_columns is not None:  # By now the simulator should have shown every label.
+                        inputs.model.as_numbers(inputs.x, missing)
+                    used = stored + simulator.num_calls - earlier_calls
+                    self._budget = budget if requested else min(budget, used + MAX_PROBE_SIMULATIONS)
+                    self._keep_training(outcome, used)
         return build_estimate(outcome, self._model, used, result_seed, config.num_bootstrap)
+
+    def _requested_budget(self, num_simulations: int | None, fixed: Any, rounds: int) -> int | None:
+        """`num_simulations`, refused here already if no data could be fitted on it."""
+        if num_simulations is None:
+            return None
+        budget = positive_integer("num_simulations", num_simulations)
+        check_limit("simulations", budget, "num_simulations")
+        free = self._prior.dim - (len(fixed) if isinstance(fixed, Mapping) else 0)
+        check_budget(budget, max(free, 1), rounds)
+        return budget
+
+    def _run(
+        self,
+        data: Data,
+        simulate: BudgetedSimulator,
+        start: dict[int, float],
+        config: FitConfig,
+        num_rounds: int | None,
+        progress: Progress,
+        may_stop: bool,
+    ) -> Fit:
+        """Make the kind of fit that suits the `data`. If it `may_stop`, it need not spend all of its budget."""
+        if data.effects:
+            return fit_effects(data, simulate, self._device, config, start, progress)
+
+        def attempt(start: dict[int, float]) -> Fit:
+            return fit(data, simulate, self._spec, self._device, config, num_rounds, start, progress)
+
+        return fit_until_precise(attempt, data, simulate, start) if may_stop else attempt(start)
+
+    def _keep_training(self, outcome: Fit, used: int) -> None:
+        """Keep a fit's curves for `summary`, and its network for `build_estimator` if that can serve other data."""
+        for history in outcome.histories:
+            monitor.record(self._summary, history, self._tracker)
+        if outcome.solution.data.design is None and self._form.covariates is None:
+            self._training = Training(outcome.last, self._store.batches[-1].round, len(self._store), used)
 
     def _check_arguments(self, arguments: Arguments, uses_network: bool) -> None:
         for name in (name for block in self._model.constrained for name in block.free_names):

@@ -80,8 +80,19 @@ def read_inputs(
     return Inputs(model, x, table, {**random, **(formulas or {})}, steps, aliases, bounds)
 
 
-def read_data(model: Model, x_o: Any, arguments: Arguments, structure: str | None, rng: np.random.Generator) -> Data:
+def read_data(inputs: Inputs, arguments: Arguments, structure: str | None, rng: np.random.Generator) -> Data:
     """Check the data, probe the simulator, and match the two. All that can be refused before the probe is."""
+    data = _likeliest_reading(inputs.model, inputs.x, arguments, structure, rng)
+    if data.effects:
+        data.effects.aliases.update(inputs.aliases)
+        data.effects.bounds.update(inputs.bounds)
+    return data
+
+
+def _likeliest_reading(
+    model: Model, x_o: Any, arguments: Arguments, structure: str | None, rng: np.random.Generator
+) -> Data:
+    """With covariates, the rows of a table may be whole series, or the steps of one."""
     first = observations(model, x_o, arguments, None)
     size, width = first.shape[:2]
     if structure != "series" or arguments.places is not None or (arguments.rows or 0) < 2:

@@ -159,30 +159,33 @@ def adaptive_variance(fit: Fit, terms: Tensor) -> tuple[Tensor, IntervalShape]:
 
 
 def _blended(terms: Tensor, model: ModelScores, influence: Tensor, parts: Tensor, p_value: float | None) -> _Variance:
-    """Of independent units: their own squares and the `model`'s variance, weighted by the `p_value` of the test of fit.
+    """Of independent units: the mean of `trust * own square / (1 - leverage) + (1 - trust) * the model's variance`.
 
-    A unit of each kind has these `parts` `(P, k)` of the estimates' variances.
+    A unit of each kind has these `parts` `(P, k)` of the estimates' variances. It is trusted less the larger they are,
+    and more if the `p_value` of the test of fit is small.
     """
-    size, dim = terms.shape
+    size = len(terms)
     counts = torch.bincount(model.unit_kinds).double()
     concentration = counts @ parts.square()  # One over the number of units that an estimate rests on.
     tails = (size * model.shares @ influence**4 / concentration - 1).nan_to_num(2.0).div(2).clamp(*TAILS)
     p_value = DOUBTFUL / 2 if p_value is None else p_value
     model_rows = MODEL_ROWS * min(max(p_value / DOUBTFUL, LEAST_WEIGHT), 1.0)
 
-    left = (1 - model.leverages).clamp(min=0)
-    weights = 1 / (left + model_rows * (parts * tails.clamp(min=1)).amax(1)).clamp(min=1e-6)
-    trust = left * weights  # In each kind's own squares.
+    unfitted = (1 - model.leverages).clamp(min=0)  # The share of a unit's variance that is left in its term.
+    weights = 1 / (unfitted + model_rows * (parts * tails.clamp(min=1)).amax(1)).clamp(min=1e-6)
+    trust = unfitted * weights
     centred = terms - terms.mean(0)
     variance = centred.T * weights[model.unit_kinds] @ centred / size
     variance += model.terms.T * (model.shares * (1 - trust[model.kinds])) @ model.terms
 
-    estimated = (_estimated_noise(influence, model) / tails.clamp(max=1)).minimum(concentration)
-    estimated = estimated.clamp(max=1 / model.least_freedom)
+    # That variance is uncertain through the estimate in the model's part, and through chance in the own squares.
+    model_noise = (_estimated_noise(influence, model) / tails.clamp(max=1)).minimum(concentration)
+    model_noise = model_noise.clamp(max=1 / model.least_freedom)
+    own_noise = (counts * trust.square()) @ parts.square()
     # A variance that is estimated along with the means is too small, as that of n normal values is by (n - 1) / n.
-    hidden = (estimated / concentration).nan_to_num(0.0) * min((dim - 1) / (size * model.values), 2 / 3)
-    inverse_freedom = estimated.maximum((counts * trust.square()) @ parts.square()) / (1 - hidden)
-    return _Variance(variance, counts @ trust / size, inverse_freedom, hidden)
+    other_estimates = terms.shape[1] - 1
+    hidden = (model_noise / concentration).nan_to_num(0.0) * min(other_estimates / (size * model.values), 2 / 3)
+    return _Variance(variance, counts @ trust / size, model_noise.maximum(own_noise) / (1 - hidden), hidden)
 
 
 def _of_dependent_units(terms: Tensor, data: Data, parts: Tensor) -> _Variance:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +19,7 @@ from sbi_scorematch.features.standardize import robust_scale
 __all__ = ["Features", "steady"]
 
 MAX_STEPS = 20  # For one column. More add nothing measurable to a smooth score.
+ROUGH_STEPS = 3
 MAX_KURTOSIS = 300.0  # Beyond this, a few rows would decide a feature's mean.
 FEW_PAIRS = 120  # Of columns. So many all get their product, since any of them may be the only one to show a slope.
 CURVES = ("linear", "asinh", "size", "log", "log_complement")
@@ -64,44 +67,11 @@ class Features:
         predicted, recipes = ([], principal_axes(standard)) if wide else predictions(standard)
         columns = derived_columns(raw, median, scale, recipes, wide=wide)
         centre, spread = robust_scale(columns)
-        width = columns.shape[1]
-        tails = torch.asinh((columns - centre) / spread).numpy()
-        count = min(max(most // (2 * width) - 2, 0), 3 if rough else MAX_STEPS)
-        varied = [j for j in range(width) if len(np.unique(tails[:, j])) > 2]
-        steps = [(j, *step) for j in varied for step in _steps(tails[:, j], count)]
-        atoms = [(j, value) for j in varied for value in common_values(columns[:, j].numpy(), max(count, 2))]
-
-        def curves(kind: str, chosen: list[int]) -> list[int]:
-            return [1 + CURVES.index(kind) * width + j for j in chosen]
-
-        def distance(first: int, second: int) -> int:
-            """Neighbours are the likeliest to act together. A derived column is a neighbour of every column of x."""
-            return 1 if (first < raw.shape[1]) != (second < raw.shape[1]) else abs(first - second)
-
-        positive = [] if rough else [j for j in varied if columns[:, j].min() >= 0 and columns[:, j].max() > 0]
-        lines = curves("asinh" if rough else "linear", list(range(width)))
-        sizes = curves("size", varied)
-        logs = curves("log", positive)
-        extra = 1 + len(CURVES) * width
-        shapes = [*sizes, *range(extra, extra + len(steps) + len(atoms))]
-        if not rough:
-            fractions = [j for j in positive if columns[:, j].max() <= 1]
-            shapes += [*logs, *curves("asinh", varied), *curves("log_complement", fractions)]
-        squares = [(curve, curve) for curve in [*curves("asinh" if rough else "linear", varied), *logs]]
-        products = [*((0, curve) for curve in lines + shapes), *squares]
+        curves = _choose_curves(columns, torch.asinh((columns - centre) / spread).numpy(), most, rough)
         # Columns that summarise the others are sums of them, and so are their products.
-        owners = [-1, *list(range(width)) * len(CURVES), *(row[0] for row in steps + atoms)]
         factors = set(range(sum(recipes.shape))) - set(predicted)
-        own = [[curve for curve in group if owners[curve] in factors] for group in (lines, sizes, shapes)]
-        for left, right in ((0, 0), (1, 1), (0, 1), (0, 2))[: 1 if rough else None]:
-            pairs = {tuple(sorted(pair)) for pair in itertools.product(own[left], own[right])} - set(products)
-            apart = sorted((distance(owners[i], owners[j]), i, j) for i, j in pairs if owners[i] != owners[j])
-            # Products of lines have their own allowance: without them, no feature shows how the columns covary.
-            lines_room = len(apart) if len(apart) <= FEW_PAIRS else most
-            room = lines_room if left == right == 0 else max(most - len(products), 0)
-            products += [(i, j) for _, i, j in apart[:room]]
-        tables = (host(steps).reshape(-1, 3), host(atoms).reshape(-1, 2), torch.from_numpy(np.array(products)))
-        features = cls(median, scale, recipes, centre, spread, *tables)
+        products = _choose_products(curves, factors, raw.shape[1], most, rough)
+        features = cls(median, scale, recipes, centre, spread, curves.steps, curves.atoms, products)
         if rough:
             return features
         kept = steady(features(x))
@@ -136,6 +106,78 @@ class Features:
         atoms = (columns[atom_owner[:, 0].long()] - value).abs() <= 1e-6 * value.abs()  # float32 equals float64
         curves = torch.cat([torch.ones_like(line[:1]), line, tail, size, *logs, steps, atoms])
         return curves.index_select(0, self.products[:, 0]).mul_(curves.index_select(0, self.products[:, 1])).T
+
+
+class _Curves(NamedTuple):
+    """The curves that suit a sample, by their numbers among all that `Features` computes. The constant is number 0.
+
+    Attributes:
+        lines: Those that stand for the columns themselves.
+        sizes: Those of their distances from the median.
+        shapes: The sizes, and all others that are no lines.
+        squared: Those whose squares are features too.
+        owners: The column of each curve.
+        steps: See `Features`.
+        atoms: See `Features`.
+    """
+
+    lines: list[int]
+    sizes: list[int]
+    shapes: list[int]
+    squared: list[int]
+    owners: list[int]
+    steps: Tensor
+    atoms: Tensor
+
+
+def _choose_curves(columns: Tensor, tails: np.ndarray, most: int, rough: bool) -> _Curves:
+    """For a sample of `columns` `(N, q)`, whose asinh curves are `tails`."""
+    width = columns.shape[1]
+
+    def numbers(kind: str, chosen: Iterable[int]) -> list[int]:
+        return [1 + CURVES.index(kind) * width + j for j in chosen]
+
+    varied = [j for j in range(width) if len(np.unique(tails[:, j])) > 2]
+    count = min(max(most // (2 * width) - 2, 0), ROUGH_STEPS if rough else MAX_STEPS)
+    steps = [(j, *step) for j in varied for step in _steps(tails[:, j], count)]
+    atoms = [(j, value) for j in varied for value in common_values(columns[:, j].numpy(), max(count, 2))]
+    owners = [-1, *list(range(width)) * len(CURVES), *(row[0] for row in steps + atoms)]
+
+    line = "asinh" if rough else "linear"
+    sizes = numbers("size", varied)
+    shapes = [*sizes, *range(1 + len(CURVES) * width, len(owners))]
+    squared = numbers(line, varied)
+    if not rough:
+        positive = [j for j in varied if columns[:, j].min() >= 0 and columns[:, j].max() > 0]
+        fractions = [j for j in positive if columns[:, j].max() <= 1]
+        shapes += numbers("log", positive) + numbers("asinh", varied) + numbers("log_complement", fractions)
+        squared += numbers("log", positive)
+    tables = host(steps).reshape(-1, 3), host(atoms).reshape(-1, 2)
+    return _Curves(numbers(line, range(width)), sizes, shapes, squared, owners, *tables)
+
+
+def _choose_products(curves: _Curves, factors: set[int], observed: int, most: int, rough: bool) -> Tensor:
+    """Each curve alone, squares, and then pairs from the columns `factors`. The first `observed` columns are x's."""
+
+    def nearest_pairs(left: list[int], right: list[int]) -> list[tuple[int, int]]:
+        """Neighbours are the likeliest to act together. A derived column is a neighbour of every column of x."""
+        distances = {}
+        for pair in itertools.product(left, right):
+            first, second = (curves.owners[curve] for curve in pair)
+            if first != second and first in factors and second in factors:
+                is_mixed = (first < observed) != (second < observed)
+                distances[min(pair), max(pair)] = 1 if is_mixed else abs(first - second)
+        return sorted(distances.keys() - set(products), key=lambda pair: (distances[pair], pair))
+
+    products = [(0, curve) for curve in curves.lines + curves.shapes]
+    products += [(curve, curve) for curve in curves.squared]
+    # Products of lines have their own allowance: without them, no feature shows how the columns covary.
+    pairs = nearest_pairs(curves.lines, curves.lines)
+    products += pairs if len(pairs) <= FEW_PAIRS else pairs[:most]
+    if not rough:
+        for left, right in (curves.sizes, curves.sizes), (curves.lines, curves.sizes), (curves.lines, curves.shapes):
+            products += nearest_pairs(left, right)[: max(most - len(products), 0)]
+    return torch.from_numpy(np.array(products))
 
 
 def steady(features: Tensor) -> Tensor:

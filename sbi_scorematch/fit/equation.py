@@ -253,12 +253,24 @@ def calibrate(
     reach = domain.reach(theta)
     # In units of the reach, the first f of these span the flat directions and the others are at right angles.
     axes = torch.linalg.qr(flat / reach[:, None], mode="complete").Q
-    along = axes[:, : flat.shape[1]] @ axes[:, : flat.shape[1]].T
-    projector = (identity(len(theta)) - along) * reach[:, None] / reach
-    anchor = along / torch.outer(reach, reach) / (FLAT_SPREAD**2 * num_units)
-    basis = reach[:, None] * axes[:, flat.shape[1] :]
+    flat_axes, sloped_axes = axes.tensor_split([flat.shape[1]], 1)
+    onto_flat = flat_axes @ flat_axes.T
+    anchor = onto_flat / torch.outer(reach, reach) / (FLAT_SPREAD**2 * num_units)
+
+    # This is -J' V^-1, within the directions that have a slope.
+    basis = reach[:, None] * sloped_axes
     slope = basis.T @ jacobian @ basis
     multiplier = -(basis / reach[:, None] ** 2) @ slope.T @ inverse(basis.T @ covariance @ basis) @ basis.T
-    information = symmetric(multiplier @ covariance @ multiplier.T) + anchor
-    none = torch.zeros_like(anchor)
-    return Equation(score, centring, none, none, multiplier, projector, anchor, theta, information, domain, num_units)
+    return Equation(
+        score,
+        centring,
+        shape_variance=torch.zeros_like(anchor),
+        excess_variance=torch.zeros_like(anchor),
+        multiplier=multiplier,
+        projector=(identity(len(theta)) - onto_flat) * reach[:, None] / reach,
+        anchor=anchor,
+        origin=theta,
+        information=symmetric(multiplier @ covariance @ multiplier.T) + anchor,
+        domain=domain,
+        num_units=num_units,
+    )

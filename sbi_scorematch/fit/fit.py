@@ -21,7 +21,7 @@ from sbi_scorematch.fit.misfit import observed_jacobian
 from sbi_scorematch.fit.patterns import Patterns
 from sbi_scorematch.fit.plan import plan_fit, plan_stored
 from sbi_scorematch.fit.problem import Problem, Progress
-from sbi_scorematch.fit.recipe import match_scores
+from sbi_scorematch.fit.recipe import train_paper_network
 from sbi_scorematch.fit.search import Search, Starts, first_likelihood, search, starts
 from sbi_scorematch.fit.solve import solve
 from sbi_scorematch.fit.sources import Simulated, Stored
@@ -79,21 +79,32 @@ def fit(
     """Estimate from `data`, spending all that `simulate` allows. `start` gives some coefficients by their numbers."""
     patterns = Patterns.of(data, simulate.prior.domain)
     table = simulate.stored()
-    own = spec != NetworkConfig()
-    # The built-in network would read a series or a set as unrelated columns.
-    wanted = own or config.needs_network or (not data.structure and (num_rounds or config.trains_network))
-    rounds = (num_rounds or 1) if wanted else 0
-    plan = plan_fit(simulate.remaining, patterns, data.x[0].numel(), rounds, config, own, len(table))
+    own_network = spec != NetworkConfig()
+    rounds = (num_rounds or 1) if own_network or _wants_network(data, config, num_rounds) else 0
+    plan = plan_fit(simulate.remaining, patterns, data.x[0].numel(), rounds, config, own_network, len(table))
     problem = Problem(data, patterns, plan, simulate.rng, Simulated(simulate), device, progress)
 
-    located = locate(problem, *search(problem, table, start)) if plan.search_round else None
-    location, trained = match_scores(problem, located, spec, config, start)
+    location = None
+    if plan.search_round:  # Only the paper's recipe does without.
+        peaks, other_rows = search(problem, table, start)
+        location = locate(problem, peaks, other_rows)
+    trained: list[TrainedScore] = []
+    if plan.rounds:
+        location, trained = train_paper_network(problem, location, spec, config, start)
+    assert location is not None
     centring = centre(problem, location.table, location.seen, location.window, location.learned)
+
     last = trained[-1] if trained else None
+    # With no centring, the estimate is the root of the paper's network itself.
     relied_on = last if patterns.plain and not config.centring_share else None
     network = relied_on.network if relied_on else None
     found = _finish(problem, centring, location, config.solver, network, centring.means.table, relied_on)
     return found._replace(histories=[one.history for one in trained] or location.histories, last=last)
+
+
+def _wants_network(data: Data, config: FitConfig, num_rounds: int | None) -> bool:
+    """Whether to train the built-in network, which would read a series or a set as unrelated columns."""
+    return config.needs_network or (not data.structure and (bool(num_rounds) or config.trains_network))
 
 
 def _finish(

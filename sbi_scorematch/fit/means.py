@@ -198,9 +198,10 @@ def regress(
     total = by_fold.sum(0)
     sums = torch.cat([total[None], total - by_fold]) if folds > 1 else total[None]
 
+    # Along both axes of the sums lie the monomials, the other terms of the trend, the cubic terms, and the features.
     features = len(offset)
     terms = len(total) - features
-    trend_terms = terms - 2 * dim  # All but the cubic ones.
+    trend_terms = terms - 2 * dim
     penalty = table.reuse * _penalty(dim, terms, len(table))
     monomial_terms = 1 + dim + pairs(dim).shape[1]
 
@@ -221,14 +222,18 @@ def regress(
     fitted = float((inverse_sums * total[:trend_terms, :trend_terms]).sum()) + int((sizes > 0).sum()) - 1
     freedom = max(len(table) - fitted, 1.0)
     covariance = to_errors.T @ total @ to_errors / freedom + (floor / scale.double() ** 2).diag()
-    # Few rows make features look collinear, and so does rounding.
-    ridge = 0.3 * (table.reuse * features / freedom) ** 2 + ROUNDING
-    rounding = max(ROUNDING, -2 * float(torch.linalg.eigvalsh(covariance.nan_to_num(0, 0, 0))[0]))
-    covariance += (ridge * covariance.diagonal() + rounding).diag()
+    covariance = _invertible(covariance, table.reuse * features / freedom)
     departures = pattern_means @ to_errors
     return FeatureMeans(
         basis, window, table, offset.double(), scale.double(), quadratic, cubic, trend, departures, sizes, covariance
     )
+
+
+def _invertible(covariance: Tensor, features_per_row: float) -> Tensor:
+    """The `covariance` with a ridge, since few rows make features look collinear, and so does rounding."""
+    ridge = 0.3 * features_per_row**2 + ROUNDING
+    rounding = max(ROUNDING, -2 * float(torch.linalg.eigvalsh(covariance.nan_to_num(0, 0, 0))[0]))
+    return covariance + (ridge * covariance.diagonal() + rounding).diag()
 
 
 def _standardisation(

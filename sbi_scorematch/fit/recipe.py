@@ -28,12 +28,12 @@ from sbi_scorematch.simulation.budget import BudgetedSimulator
 from sbi_scorematch.simulation.store import Proposal
 from sbi_scorematch.simulation.table import PatternTable, TrainingTable
 
-__all__ = ["match_scores"]
+__all__ = ["train_paper_network"]
 
 TIME_SHARE = 0.4  # About so much of such a fit is training.
 
 
-def match_scores(
+def train_paper_network(
     problem: Problem,
     location: Location | None,
     spec: NetworkConfig | nn.Module,
