@@ -76,9 +76,7 @@ def compare(
     table["log_likelihood"] -= table.loc[best, "log_likelihood"]
     table["simulation_error"] = pd.Series({name: ratio.error for name, ratio in against.items()})
     table["parameters"] = counts
-    data = records[best].data
-    # As in statsmodels, each step of a series counts as an observation.
-    size = len(data) * (data.x.shape[1] if data.structure == "series" else 1)
+    size = _sample_size(records[best].data)
     for column, cost in (("aic", 2), ("bic", math.log(size))):
         values = cost * table["parameters"] - 2 * table["log_likelihood"]
         table[column] = values - values.min()
@@ -174,6 +172,17 @@ def _records(results: Mapping[str, Estimate]) -> dict[str, Record]:
         if difference := _difference(record.data, records[first].data):
             raise ValueError(f"{name!r} and {first!r} were fitted {difference}")
     return records
+
+
+def _sample_size(data: Data) -> int:
+    """That of BIC. As in statsmodels, each observed step of a series counts."""
+    if data.structure != "series":
+        return len(data)
+    size, length = data.x.shape[:2]
+    if data.design is None or data.design.gaps is None:
+        return size * length
+    unobserved = data.design.gaps[data.design.patterns].reshape(size, length, -1).all(2)
+    return int((~unobserved).sum())
 
 
 def _difference(one: Data, other: Data) -> str | None:

@@ -202,8 +202,10 @@ def choose_budget(data: Data, dim: int, given: int | None, num_rounds: int, conf
     dim = dim if design is None else len(design.free)
     budget = given or config.budget(len(data), dim, values)
     if design is not None and design.effects:
-        budget = given or max(config.budget(len(data), max(dim, MIXED_DIM), values), MIXED_COPIES[1] * len(data))
-        if budget < (least := max(MIXED_COPIES[0] * len(data), LEAST_MIXED)):
+        least = max(MIXED_COPIES[0] * len(data), LEAST_MIXED)
+        wanted = config.budget(len(data), max(dim, MIXED_DIM), values)
+        budget = given or max(wanted, MIXED_COPIES[1] * len(data), least)
+        if budget < least:
             raise ValueError(
                 f"num_simulations={budget:,} is too few for random effects, which need simulated copies of all "
                 f"{len(data):,} rows. Use at least {least:,}."

@@ -9,7 +9,7 @@ import pytest
 import torch
 from models import assert_found, in_box, rng
 
-from sbi_scorematch import Estimate, StructuredScoreInference, inference
+from sbi_scorematch import Estimate, StructuredScoreInference, compare, inference
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
 
@@ -192,6 +192,30 @@ def test_a_fit_of_unequal_series_and_its_file(tmp_path):
     medians = loaded.predict(with_doses, num_simulations=1000).summary()["median"]
     assert medians["dose"].to_numpy() == pytest.approx(table.dose, abs=0.3)  # It is NaN after a series' end.
     assert medians["time"].to_numpy() == pytest.approx(np.tile(np.arange(12), 4), abs=0.5)
+
+
+def test_bic_counts_the_observed_steps_of_unequal_series():
+    table = pd.DataFrame({"who": np.arange(4).repeat([12, 3, 3, 4]), "dose": rng().normal(size=22)})
+    table["group"] = table.who % 2
+    y = rng(1).normal(1.5 * table.dose)
+    model = in_box(dosed, [-3], [3], structure="series")
+    options = {"covariates": table, "by": "who", "num_simulations": 2000, "seed": 0}
+    found = compare({"one": model.fit(y, **options), "two": model.fit(y, formulas={"theta_1": "group"}, **options)})
+    penalties = found.bic + 2 * found.log_likelihood
+    assert penalties["two"] - penalties["one"] == pytest.approx(np.log(22))
+
+
+def test_the_default_budget_suffices_for_random_effects_across_long_series(monkeypatch):
+    def stop(data, simulate, *args):
+        raise Read(simulate.remaining)
+
+    monkeypatch.setattr(inference, "fit_effects", stop)
+    table = pd.DataFrame({"who": np.arange(5).repeat(1500), "dose": rng().normal(size=7500)})
+    with pytest.raises(Read) as caught:
+        in_box(dosed, [-3], [3], structure="series").fit(
+            table.dose, covariates=table, by="who", formulas={"theta_1": "(1 | who)"}
+        )
+    assert 19_000 < caught.value.args[0] <= 20_000
 
 
 def test_random_effects_across_series_with_covariates_by_step():
