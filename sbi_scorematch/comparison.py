@@ -169,7 +169,7 @@ def _records(results: Mapping[str, Estimate]) -> dict[str, Record]:
         if record.model.simulator is None:
             raise ValueError(f"{name!r} has no simulator. Pass simulator= to StructuredScoreInference, or to load.")
         records[name] = record
-        if difference := _difference(record.data, records[first].data):
+        if difference := _difference(record, records[first]):
             raise ValueError(f"{name!r} and {first!r} were fitted {difference}")
     return records
 
@@ -185,9 +185,17 @@ def _sample_size(data: Data) -> int:
     return int((~unobserved).sum())
 
 
-def _difference(one: Data, other: Data) -> str | None:
-    """Why two data sets' likelihoods cannot be compared, if they cannot."""
+def _difference(first: Record, second: Record) -> str | None:
+    """Why two fits' likelihoods cannot be compared, if they cannot."""
+    one = first.data
+    other = second.data
     if one.x.shape != other.x.shape or not _same_values(host(one.x), host(other.x)):
+        columns = [record.model.known_columns for record in (first, second)]
+        if one.x.shape == other.x.shape and None not in columns and columns[0] != columns[1]:
+            return (
+                "with simulators that order their columns differently, or have different text labels. Let both return "
+                "the same columns in one order, with numbers in place of those labels, and fit both to the same data."
+            )
         return (
             "to different data. Both need the same rows and weights, in the same order and units, and simulators that "
             "return the same columns."

@@ -26,7 +26,7 @@ from sbi_scorematch.answers.hidden.function import with_sites
 from sbi_scorematch.answers.hidden.predict import predict
 from sbi_scorematch.answers.hidden.prediction import Prediction
 from sbi_scorematch.answers.hypotheses import NULL_DRAWS, ScoreTest, TestResult, ratio_test, read_hypothesis
-from sbi_scorematch.answers.profile import Profile, trace_profile
+from sbi_scorematch.answers.profile import Profile, covariance_profile, trace_profile
 from sbi_scorematch.answers.record import Record
 from sbi_scorematch.answers.replicates import pool_size
 from sbi_scorematch.answers.report import Report, report
@@ -222,13 +222,17 @@ class Estimate(Summary):
             result.profile(lambda beta: beta[1] / beta[2], name="effect size").plot()
             ```
         """
+        record = self._recorded("profile")
         if isinstance(quantity, str):
             (index,) = as_parameter({quantity: 0.0}, self.parameter_names)
             name = name or quantity
+            coordinates = record.coordinates
+            places = {coordinates.names[place]: place for place in coordinates.random.tolist()}
+            if quantity in places and len(coordinates.correlations):
+                return covariance_profile(record, places[quantity], name, float(self._report.errors[index]))
             quantity = operator.itemgetter(index)
         elif not callable(quantity):
             raise TypeError(f"profile takes one of {', '.join(self.parameter_names)}, or a function; got {quantity!r}.")
-        record = self._recorded("profile")
         shown = record.model.show_progress_bars if show_progress_bars is None else show_progress_bars
         with tqdm(desc="profile", unit=" places", disable=not shown) as bar:
             return trace_profile(record, quantity, name or "f", self._budget(num_simulations), self._rng(seed), bar)
@@ -365,10 +369,12 @@ class Estimate(Summary):
         """Plot series number `index` among simulated ones, and the autocorrelations of both; return the three axes."""
         data = self._recorded("plot_series").data
         check_count("index", index, least=0)
-        if index >= len(data) or data.x.shape[1] < 4:
-            raise ValueError(f"The data, of shape {tuple(data.x.shape)}, hold no series number {index}.")
+        numbers, observations = data.distinct_rows()
+        if index not in numbers or data.x.shape[1] < 4:
+            raise ValueError(f"The fitted data, of shape {tuple(data.x.shape)}, hold no series number {index}.")
+        own = int(observations[numbers == index])
         observed, simulated = self._beside_simulations("plot_series", column, PLOTTED_DATASETS, seed, along_time=True)
-        return fit_plots.series(observed[index], simulated[index :: len(data)], axes)
+        return fit_plots.series(observed[own], simulated[own :: len(data)], axes)
 
     def plot_training(self, axes: Any = None) -> np.ndarray:
         """Plot each round's training and validation loss; return one axes a round."""

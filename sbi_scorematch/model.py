@@ -42,6 +42,7 @@ class Model:
         simulator: The simulator, if there is one.
         arrange: Lays out the data of a Pyro model's observed sites as an array.
         lost_simulator: Whether there was a simulator before saving, and is none since loading.
+        lost_exclusion: Whether that one's invalid simulations were dropped.
         columns: The names and labels of appended or loaded simulations. See `known_columns`.
         constrained: The simulator's blocks of parameters for which free ones stand in.
         show_progress_bars: Whether later questions show their progress. A file does not hold this.
@@ -55,6 +56,7 @@ class Model:
     simulator: Simulator | None = None
     arrange: SiteLayout | None = None
     lost_simulator: bool = False
+    lost_exclusion: bool = False
     columns: Columns | None = None
     constrained: tuple[Constrained, ...] = ()
     show_progress_bars: bool = True
@@ -69,6 +71,11 @@ class Model:
         """`columns` with all that the simulator has shown since, or None if there are neither names nor labels."""
         columns = self.columns if self.simulator is None else self.simulator.columns
         return None if columns == Columns() else columns
+
+    @property
+    def excludes_invalid(self) -> bool:
+        """Whether the model is conditional on a simulation's being valid."""
+        return self.lost_exclusion if self.simulator is None else self.simulator.exclude_invalid_x
 
     @property
     def stand_in(self) -> Prior:
@@ -138,7 +145,7 @@ class Model:
             "had_simulator": self.lost_simulator or self.simulator is not None,
             "dtype": str(self.dtype),
             "device": str(self.device),
-            "exclude_invalid_x": self.simulator is not None and self.simulator.exclude_invalid_x,
+            "exclude_invalid_x": self.excludes_invalid,
             "columns": self.known_columns,
             "constrained": self.constrained,
         }
@@ -151,9 +158,9 @@ class Model:
         dtype = _DTYPES[state["dtype"]]
         device = device_or_cpu(state["device"])
         kept = {key: state[key] for key in ("arrange", "columns", "constrained")}
-        model = cls(names, domain, dtype, device, lost_simulator=state["had_simulator"] and function is None, **kept)
+        model = cls(names, domain, dtype, device, **kept)
         if function is None:
-            return model
+            return replace(model, lost_simulator=state["had_simulator"], lost_exclusion=state["exclude_invalid_x"])
         function = on_free_parameters(function, state["constrained"])
         return replace(
             model, simulator=Simulator(function, model.stand_in, exclude_invalid_x=state["exclude_invalid_x"])

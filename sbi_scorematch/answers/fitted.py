@@ -34,7 +34,9 @@ def parameter_table(record: Record, covariates: Any) -> pd.DataFrame:
         theta[~record.data.counted] = torch.nan
     names = list(record.model.names)
     values = with_reported(theta, names, record.model.constrained)
-    index = None if isinstance(new, StepCovariates) else row_labels(covariates, "covariates")
+    index = record.data.labels
+    if new is not None:
+        index = None if isinstance(new, StepCovariates) else row_labels(covariates, "covariates")
     return pd.DataFrame(values.numpy(), index, reported_names(names, record.model.constrained))
 
 
@@ -93,6 +95,8 @@ def _read(record: Record, covariates: Any) -> Covariates | None:
     if covariates is None:
         return None
     new = Covariates.read(covariates, series_is_table=True)
+    if not len(new):
+        raise ValueError("The new covariates have no rows. Give one for each row that you want.")
     fitted = record.data.design and record.data.design.covariates
     return fitted.of_new(new) if isinstance(fitted, StepCovariates) else new
 
@@ -115,6 +119,8 @@ def _row_parameters(record: Record, new: Covariates | None, count: int, rng: np.
     predictors = (mapping.predictors(record.theta[record.coordinates.fixed]) + mapping.offsets).repeat(count, 1, 1)
     if effects is not None:
         groups, columns = (effects.groups, effects.columns) if new is None else effects.of_new(new)
+        if (groups < 0).any() and design.covariates:  # A group of which no row counts is a new one.
+            groups = torch.stack([factor.of_new(design.covariates) for factor in effects.factors], 1)
         counts = [
             max(int(own.max()) + 1, len(factor.levels)) for own, factor in zip(groups.T, effects.factors, strict=True)
         ]

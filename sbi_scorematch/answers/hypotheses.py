@@ -18,6 +18,7 @@ from sbi_scorematch.answers import delta
 from sbi_scorematch.answers.covariance import term_covariance
 from sbi_scorematch.answers.record import Record
 from sbi_scorematch.answers.replicates import pool_size
+from sbi_scorematch.fit.coordinates import Coordinates
 from sbi_scorematch.fit.equation import Equation
 from sbi_scorematch.fit.frozen import FrozenScore
 from sbi_scorematch.fit.goodness import upper_tail
@@ -25,7 +26,17 @@ from sbi_scorematch.fit.rematch import Rematcher
 from sbi_scorematch.inputs.data import Data
 from sbi_scorematch.inputs.values import as_parameter
 
-__all__ = ["NULL_DRAWS", "ScoreTest", "TestResult", "boundary_p_value", "ratio_test", "read_hypothesis"]
+__all__ = [
+    "NULL_DRAWS",
+    "ScoreTest",
+    "TestResult",
+    "boundary_p_value",
+    "fall_under",
+    "fall_without_a_spread",
+    "ratio_scale",
+    "ratio_test",
+    "read_hypothesis",
+]
 
 NULL_DRAWS = 1999
 MAX_RESAMPLED = 5000  # A mean of more observations than this is drawn from its normal limit.
@@ -72,11 +83,8 @@ def read_hypothesis(theta0: Any, record: Record) -> dict[int, float]:
         theta0 = {name: value for key, value in theta0.items() for name in design.terms.get(key, [key])}
     null = as_parameter(theta0, coordinates.names)
     box = coordinates.domain
-    ranges = torch.stack([box.lower, box.upper], 1)
-    ranges[coordinates.spreads] **= 0.5
-    ranges[coordinates.correlations] = host([-1, 1])
     for place, value in null.items():
-        low, high = ranges[place]
+        low, high = coordinates.ranges[place]
         slack = 1e-6 * box.scale[place] if place in coordinates.fixed else 0.0
         if not low - slack <= value <= high + slack:
             where = "the prior's support" if place in coordinates.fixed else "its range,"
@@ -100,31 +108,61 @@ def boundary_p_value(statistic: float, freedom: int, vanishing: int) -> float:
 def ratio_test(record: Record, null: dict[int, float]) -> TestResult:
     """The likelihood ratio test of values for some estimates, spreads or correlations, by their places."""
     coordinates = record.coordinates
+    held = _with_lost_covariances(coordinates, null)
+    fall = min(fall_under(record, null), fall_without_a_spread(record, null))
+    statistic = 2 * fall / ratio_scale(record, list(held))
+    vanishing = sum(place in coordinates.spreads and not value for place, value in null.items())
+    return TestResult(statistic, boundary_p_value(statistic, len(held), vanishing), "chi-squared")
+
+
+def fall_under(record: Record, null: dict[int, float]) -> float:
+    """How far the marginal log-likelihood falls from its maximum, if some estimates have these values."""
+    coordinates = record.coordinates
     likelihood = record.marginal
     assert likelihood is not None
-    spreads = coordinates.spreads.tolist()
-    vanishing = [spreads.index(place) for place, value in null.items() if place in spreads and not value]
-    values = {place: value**2 if place in spreads else value for place, value in null.items()}
-    for place, pair in zip(coordinates.random.tolist(), coordinates.entries.T.tolist(), strict=True):
-        if set(pair) & set(vanishing):  # An effect with no spread has no covariances.
-            values[place] = 0.0
-    places = list(values)
+    held = _with_lost_covariances(coordinates, null)
+    places = list(held)
+    values = host([value**2 if place in coordinates.spreads else value for place, value in held.items()])
+    curved = torch.tensor([place in coordinates.correlations and bool(held[place]) for place in places], device="cpu")
     errors = record.covariance.diagonal().sqrt()
-    curved = torch.tensor([place in coordinates.correlations and bool(values[place]) for place in places], device="cpu")
 
     def gaps(theta: Tensor) -> Tensor:
         """Zero under the hypothesis. A correlation's is its covariance less what the hypothesis makes that."""
         products = coordinates.reported(theta)[coordinates.spreads]
         products = coordinates.join(theta[coordinates.fixed], products.outer(products))[places]
-        return theta[places] - host(list(values.values())) * products.where(curved, 1.0)
+        return theta[places] - values * products.where(curved, 1.0)
 
-    fall = likelihood.fall(lambda theta: (delta.jacobian(gaps, theta, errors), -gaps(theta)))
-    _, information, variance = likelihood.at_root
+    return max(likelihood.fall(lambda theta: (delta.jacobian(gaps, theta, errors), -gaps(theta))), 0.0)
+
+
+def fall_without_a_spread(record: Record, null: dict[int, float]) -> float:
+    """The least fall if an effect of a tested correlation has no spread. It then has any correlation.
+
+    A climb under the hypothesis itself may miss that corner.
+    """
+    coordinates = record.coordinates
+    falls = [math.inf]
+    for place, pair in zip(coordinates.random.tolist(), coordinates.entries.T, strict=True):
+        if place in null and place in coordinates.correlations:
+            spreads = [own for own in coordinates.spreads[pair].tolist() if own not in null]
+            falls += [fall_under(record, null | {own: 0.0}) for own in spreads if not coordinates.domain.lower[own]]
+    return min(falls)
+
+
+def ratio_scale(record: Record, places: list[int]) -> float:
+    """By how much the simulations' error inflates twice that fall, for a hypothesis on the estimates at `places`."""
+    assert record.marginal is not None
+    _, information, variance = record.marginal.at_root
     claimed = inverse(information)
     true = claimed @ variance @ claimed
-    scale = max(float((inverse(claimed[places][:, places]) * true[places][:, places]).sum()) / len(places), 1.0)
-    statistic = max(2 * fall, 0.0) / scale
-    return TestResult(statistic, boundary_p_value(statistic, len(places), len(vanishing)), "chi-squared")
+    return max(float((inverse(claimed[places][:, places]) * true[places][:, places]).sum()) / len(places), 1.0)
+
+
+def _with_lost_covariances(coordinates: Coordinates, null: dict[int, float]) -> dict[int, float]:
+    """An effect with no spread has no covariances."""
+    vanishing = {a for a, place in enumerate(coordinates.spreads.tolist()) if null.get(place) == 0}
+    pairs = zip(coordinates.random.tolist(), coordinates.entries.T.tolist(), strict=True)
+    return null | {place: 0.0 for place, pair in pairs if vanishing & set(pair)}
 
 
 class ScoreTest:

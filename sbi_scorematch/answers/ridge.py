@@ -19,7 +19,7 @@ from sbi_scorematch.fit.coordinates import Coordinates
 from sbi_scorematch.fit.equation import Parabola
 from sbi_scorematch.priors.transform import Transform
 
-__all__ = ["PLACES", "Branch", "Ridge"]
+__all__ = ["MAX_STEPS", "PLACES", "POINTS", "Branch", "Ridge"]
 
 STRIDE, MAX_REACH = 0.75, 0.4  # Of a step: in standard errors, and at most in the prior's scales.
 MAX_STEPS, PLACES = 24, 9  # On one side; and about how many there are in all.

@@ -95,6 +95,14 @@ class Coordinates:
         return self.random[self.entries[0] != self.entries[1]]
 
     @cached_property
+    def ranges(self) -> Tensor:
+        """Of the estimates as they are `reported`, `(k, 2)`."""
+        ranges = torch.stack([self.domain.lower, self.domain.upper], 1)
+        ranges[self.spreads] **= 0.5
+        ranges[self.correlations] = host([-1, 1])
+        return ranges
+
+    @cached_property
     def derivatives(self) -> Tensor:
         """Those `(m, q, q)` of the `covariance`."""
         first, second = identity(len(self.spreads))[self.entries]

@@ -33,9 +33,11 @@ def distances_to_ends(x: Tensor, theta: Tensor, table: Table, domain: Domain) ->
         return distances
     for j, values in enumerate(table.theta.T):
         bound = min(domain.lower[j], domain.upper[j], key=lambda end: float((end - theta[j]).abs()))
+        if not bound.isfinite():
+            continue
         gaps = (values - bound).abs().numpy()
         nearest = gaps <= np.quantile(gaps, 0.01)
-        if bound.isfinite() and len(x) * differs[nearest].mean() < CERTAIN and (gaps > gaps.min()).any():
+        if len(x) * differs[nearest].mean() < CERTAIN and (gaps > gaps.min()).any():
             scale, power = _weibull(gaps[gaps > 0], differs[gaps > 0])
             end = bound + (values.mean() - bound).sign() * scale * (FALL / len(x)) ** (1 / power)
             distances[j] = end.clamp(domain.lower[j], domain.upper[j]) - theta[j]

@@ -159,6 +159,7 @@ class Arguments:
             sources,
             len(x),
             self.missing == "outcome",
+            labels=next((index for index in self._labels.values() if index is not None and len(index) == len(x)), None),
         )
         dim = len(design.names if design else self.names)
         if data.dependent and (data.num_clusters < 2 or len(data) <= dim or (self.lags or 0) >= data.num_clusters):

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -39,6 +40,7 @@ class Data:
         nan_is_outcome: Whether the simulator may return NaN, as the data do.
         withheld: Whether the design has lost the rows that do not count, as it does in a file.
         steps: What the simulator reads at each step of each series, as standardised numbers `(n, T, c)`.
+        labels: The index of the user's rows, if they had one.
     """
 
     x: Tensor
@@ -51,6 +53,7 @@ class Data:
     nan_is_outcome: bool = False
     withheld: bool = False
     steps: Tensor | None = None
+    labels: pd.Index | None = None
 
     def __len__(self) -> int:
         return len(self.x)
@@ -117,6 +120,13 @@ class Data:
         """The row of the user's table that holds this `observation`."""
         return int(observation if self.sources is None else self.sources[observation])
 
+    def distinct_rows(self) -> tuple[Tensor, Tensor]:
+        """The numbers of the user's rows that count, and the first observation of each."""
+        if self.sources is None:
+            return torch.arange(len(self), device="cpu"), torch.arange(len(self), device="cpu")
+        rows, counts = self.sources.unique_consecutive(return_counts=True)
+        return rows, counts.cumsum(0) - counts
+
     def few(self, dim: int) -> bool:
         """Whether there are too few units to measure the variance of `dim` estimates, so the model must give it."""
         least = SANDWICH_ROWS * (dim + 1) if self.structure and not self.effects else dim
@@ -127,21 +137,25 @@ class Data:
 
         Those keep their places, which a row that counts fills.
         """
+        # Any other index may be a column of the user's, such as the patients' numbers.
+        is_row_numbers = self.labels is not None and self.labels.name is None and self.labels.dtype.kind == "i"
+        labels = self.labels if is_row_numbers else None
         design = self.design
         if design is None or design.covariates is None:
-            return self
+            return replace(self, labels=labels)
         counted = self.counted
         rows = torch.arange(len(counted), device="cpu").where(counted, design.examples[0])
         covariates = design.covariates.select(design.used)
         if not counted.all():
             covariates = covariates.only(rows)
+            design = replace(design, kept_numbers=design.read_numbers)
         effects = design.effects
         if effects is not None:
             factors = [replace(factor, groups=factor.groups[rows]) for factor in effects.factors]
             effects = replace(effects, factors=factors, columns=effects.columns[rows])
         covariates = covariates.without_unused_levels(but=design.read)
         design = replace(design, rows=design.rows.take(rows), covariates=covariates, effects=effects)
-        return replace(self, design=design, withheld=not counted.all())
+        return replace(self, design=design, withheld=not counted.all(), labels=labels)
 
     @property
     def counted(self) -> Tensor:

@@ -42,6 +42,7 @@ class Design:
         gaps: The values `(P, ...)` that each pattern lacks.
         effects: Any random effects. The `rows` and the `names` leave them out.
         formulas: The formulas, which a file does not hold.
+        kept_numbers: The `read_numbers`, once rows have been withheld. Those rows had a part in coding categories.
     """
 
     parameter_names: tuple[str, ...]
@@ -59,6 +60,7 @@ class Design:
     gaps: Tensor | None
     effects: Effects | None = None
     formulas: tuple[Formula, ...] = ()
+    kept_numbers: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.examples)
@@ -138,6 +140,8 @@ class Design:
     @property
     def read_numbers(self) -> Tensor:
         """The columns that the simulator reads, as numbers `(P, c)`."""
+        if self.kept_numbers is not None:
+            return self.kept_numbers
         if self.covariates is None:
             return self.counts.new_empty(len(self), 0)
         table = self.covariates.select(self.read).settled()

@@ -23,6 +23,7 @@ from sbi_scorematch.pyro.experiments import Experiments, Setting, Values, is_nor
 from sbi_scorematch.pyro.families import families
 from sbi_scorematch.pyro.groups import UNREACHED, Grouping, groupings
 from sbi_scorematch.pyro.plates import row_axes, shared_plates
+from sbi_scorematch.pyro.program import agree
 from sbi_scorematch.pyro.spreads import (
     MAX_EFFECTS,
     Correlation,
@@ -52,6 +53,7 @@ class Indexed:
         columns: What the formulas read, each `(n,)`.
         aliases: The model's own names for the estimates of spreads and correlations.
         bounds: The range of each spread, as a standard deviation.
+        distorted: The deterministic sites whose values the rewriting changes.
     """
 
     examiner: Examiner
@@ -61,6 +63,7 @@ class Indexed:
     columns: dict[str, np.ndarray]
     aliases: dict[str, str]
     bounds: dict[str, tuple[float, float]]
+    distorted: set[str]
 
 
 class _Slope(NamedTuple):
@@ -209,9 +212,31 @@ def _translated(experiments: Experiments, found: Mapping[str, _Effects], named: 
         order += [site for site, one in found.items() if any(spread.element.site == name for spread in one.spreads)]
         if name not in fixed and name not in found:
             order.append(name)
+    rewritten = _rewritten(experiments, found)
+    parameters = list(dict.fromkeys([*order, *found]))
+    distorted = _distorted_sites(experiments, found, rewritten)
+    return Indexed(rewritten, parameters, list(found), formulas, columns, aliases, bounds, distorted)
+
+
+def _rewritten(experiments: Experiments, found: Mapping[str, _Effects]) -> Examiner:
+    program = experiments.examiner.program
     deviations = tuple(_Deviation.of(effects, experiments.draws[0]) for effects in found.values())
-    rewritten = Examiner(replace(examiner.program, model=_Rewritten(examiner.program.model, deviations, fixed)))
-    return Indexed(rewritten, list(dict.fromkeys([*order, *found])), list(found), formulas, columns, aliases, bounds)
+    return Examiner(replace(program, model=_Rewritten(program.model, deviations, _typical_values(experiments, found))))
+
+
+def _distorted_sites(experiments: Experiments, found: Mapping[str, _Effects], rewritten: Examiner) -> set[str]:
+    """Those that change with the spreads' stand-ins, or read correlated effects, of which only the sum is right."""
+    others = {
+        site: effects._replace(spreads=[spread._replace(quantile=0.8) for spread in effects.spreads])
+        for site, effects in found.items()
+    }
+    one = rewritten.traces[0]
+    other = _rewritten(experiments, others).draw(rewritten.values(0))
+    changed = {name for name, site in one.items() if not agree(site.value, other[name].value)}
+    for site, effects in found.items():
+        if effects.correlation:
+            changed |= experiments.examiner.children(site) | experiments.examiner.children(effects.correlation.site)
+    return {name for name in changed if name in one and one[name].is_deterministic}
 
 
 def _typical_values(experiments: Experiments, found: Mapping[str, _Effects]) -> Values:

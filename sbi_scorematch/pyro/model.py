@@ -31,6 +31,7 @@ from sbi_scorematch.pyro.series import free_of_data, likely_structures, series_l
 from sbi_scorematch.pyro.sets import trial_axes
 from sbi_scorematch.pyro.simulator import OnTable, PyroRegressionSimulator, PyroSimulator
 from sbi_scorematch.pyro.site_layout import SiteLayout
+from sbi_scorematch.pyro.sites import predictable_sites
 from sbi_scorematch.pyro.sources import Source, find_sources
 from sbi_scorematch.pyro.structure import Structure, check_influence, find_structure, observed_sites
 
@@ -129,8 +130,10 @@ class PyroModel:
         self._length = layout.event_shape[0] if kind == "series" else None
         self._shared_steps = shared_steps(simulated, roles, [*sources, *(c.name for c in covariates)], self._length)
         build = PyroRegressionSimulator if covariates else PyroSimulator
-        self.simulator: Any = build(batcher, examiner.traces[0], roles, layout)
-        self.simulator.has_effects = self.indexed is not None
+        hidden = predictable_sites(simulated, roles, batcher.program, self.indexed.distorted if self.indexed else ())
+        if self.indexed:  # Outside the rows, all groups would have one row's effects.
+            hidden = {name: axis for name, axis in hidden.items() if axis is not None}
+        self.simulator: Any = build(batcher, examiner.traces[0], roles, layout, hidden)
         if self.indexed and covariates:
             self.simulator = OnTable(self.simulator, self._columns)
         if self.constrained:

@@ -32,12 +32,12 @@ class _Simulator:
 
     Attributes:
         vectorised: Whether a batch takes one run of the model.
-        has_effects: Whether the model was rewritten for its random effects.
     """
 
-    has_effects = False
-
-    def __init__(self, batcher: Batcher, trace: Trace, structure: Structure, layout: SiteLayout) -> None:
+    def __init__(
+        self, batcher: Batcher, trace: Trace, structure: Structure, layout: SiteLayout, sites: dict[str, int | None]
+    ) -> None:
+        self._sites = sites
         self._batcher = batcher
         self._structure = structure
         self._layout = layout
@@ -58,11 +58,7 @@ class _Simulator:
 
     def with_sites(self, names: Sequence[str] | None) -> Self:
         """The same, but that it also returns a dict of the sites or numbered families with these `names`."""
-        roles = self._structure
-        own = [name for name in self._trace if name not in {*roles.parameters, *roles.observed}]
-        own = [name for name in own if name in roles.row_axes or self._trace[name].is_deterministic]
-        if self.has_effects:  # Outside the rows' plate, a site would see stand-ins for the effects and their spreads.
-            own = [name for name in own if self._row_axis(name) is not None]
+        own = list(self._sites)
         numbered = families(own)
         single = {name: [name] for name in own if not any(name in members for members in numbered.values())}
         known = {**numbered, **{name: [name] for name in own}}
@@ -70,19 +66,12 @@ class _Simulator:
         if unknown or not known:
             raise ValueError(
                 f"There is no site {quoted(unknown) or 'at all'} to predict. The latent and deterministic sites of an "
-                f"observation are {quoted([*numbered, *single]) or 'none'}. Effects of groups are in random_effects()."
+                f"observation are {quoted([*numbered, *single]) or 'none'}. They may follow only from the parameters, "
+                "and from a row's draws and covariates. Groups' effects are in random_effects()."
             )
         simulator = copy.copy(self)
         simulator._wanted = {name: known[name] for name in names} if names else numbered | single
         return simulator
-
-    def _row_axis(self, name: str) -> int | None:
-        frames = [frame for frame in self._trace[name].plates if frame.name == self._structure.plate]
-        if name in self._structure.row_axes or not frames:
-            return self._structure.row_axes.get(name)
-        site = self._trace[name]  # `pyro.deterministic` takes all axes for one event.
-        sizes = (1, self._structure.num_rows)
-        return next((axis for axis, size in enumerate(site.value.shape) if size in sizes), None)
 
     def _run(self, theta: Any, covariates: Any) -> Any:
         theta = theta if isinstance(theta, Tensor) else as_real_tensor(theta, "theta")
@@ -119,7 +108,7 @@ class _Simulator:
     def _first_row(self, name: str, values: Tensor) -> Tensor:
         """A site's flat `values` `(B, k)` as `(B, *shape)`, without the axis of the rows."""
         shape = list(self._trace[name].value.shape)
-        axis = self._row_axis(name)
+        axis = self._sites[name]
         if axis is None:
             return values.reshape(len(values), *shape)
         shape[axis] = -1

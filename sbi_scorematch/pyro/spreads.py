@@ -51,17 +51,19 @@ class Spread(NamedTuple):
         draws: Its value in each draw of the experiments, with any sign that the model gives it.
         bounds: The least and the most that the element's prior allows.
         alias: The name of a site's element that is the standard deviation itself, if there is one.
+        quantile: Of its draws, that counts as typical.
     """
 
     element: Element
     draws: list[float]
     bounds: tuple[float, float]
     alias: str | None
+    quantile: float = 0.5
 
     @property
     def typical_draw(self) -> int:
-        """The number of the draw in which it has its median."""
-        return int(np.argsort(np.abs(self.draws))[len(self.draws) // 2])
+        """The number of the draw in which it has that quantile."""
+        return int(np.argsort(np.abs(self.draws))[int(self.quantile * len(self.draws))])
 
 
 class Correlation(NamedTuple):

@@ -187,4 +187,5 @@ def _data_from_6(data: Tree) -> Tree:
         effects["factors"] = [{"columns": (effects["factor"],), "levels": levels, "groups": effects["groups"]}]
         effects["varies_by"] = 0 * effects["owners"]
         effects["bounds"] = {}
-    return {**data, "withheld": False, "steps": None}
+    design = data["design"] and {**data["design"], "kept_numbers": None}
+    return {**data, "design": design, "withheld": False, "steps": None, "labels": None}

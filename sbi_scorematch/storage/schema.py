@@ -13,6 +13,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import nn
 
@@ -185,7 +186,7 @@ _CELLS = _record(CellScore, "membership context", cells=_tuple(_record(Cell, "we
 _REGRESSION = _record(RegressionScore, "levels factors patterns", score=_CELLS, mapping=_MAP)
 _DESIGN = _record(
     Design,
-    "parameter_names fixed names terms passed read used patterns examples gaps",
+    "parameter_names fixed names terms passed read used patterns examples gaps kept_numbers",
     support=_DOMAIN,
     rows=_MAP,
     effects=_record(
@@ -234,7 +235,13 @@ _ROWS = _either(
     ),
     typical=_record(SavedRows, "links typical", likelihood=_LIKELIHOOD, box=_DOMAIN),
 )
-_DATA = _record(Data, "x groups lags structure sources num_rows nan_is_outcome withheld steps", design=_DESIGN)
+_INDEX = _Part(
+    lambda index: None if index is None else torch.from_numpy(index.to_numpy(np.int64, copy=True)),
+    lambda node, supplied: None if node is None else pd.Index(node.numpy()),
+)
+_DATA = _record(
+    Data, "x groups lags structure sources num_rows nan_is_outcome withheld steps", design=_DESIGN, labels=_INDEX
+)
 # Its data are the solution's.
 _MARGINAL = _record(functools.partial(Marginal, None), "floor nodes", rows=_ROWS)  # type: ignore[arg-type]
 _EQUATION = _record(

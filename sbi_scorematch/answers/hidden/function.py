@@ -16,6 +16,7 @@ from sbi_scorematch.answers.record import Record
 from sbi_scorematch.answers.replicates import simulate_rows
 from sbi_scorematch.fit.patterns import Patterns
 from sbi_scorematch.inputs.columns import Columns
+from sbi_scorematch.inputs.covariates import Covariates
 from sbi_scorematch.inputs.fields import read_fields
 from sbi_scorematch.inputs.steps import StepCovariates, Steps
 from sbi_scorematch.inputs.validity import report_invalid, valid_rows
@@ -31,9 +32,13 @@ __all__ = ["Joint", "with_sites"]
 OBSERVATION = "the observation"
 ENDLESS = np.finfo(float).max
 TRIAL_ROWS = 32
-COPIES = 50  # Of the data set, where only its score can check the function.
+COPIES, COPIES_SHARE = 50, 0.25  # Of the data set and of the budget at most, if only the score can check the function.
 SHIFT = 0.5  # In standard errors: how far those copies may move the estimate, beyond
 CHANCE = 5.0  # so many times their noise.
+DIFFERS = (
+    "The function's observations differ from the fitted simulator's. Let both run the same code, with the parameters "
+    "in the same order, or fit this model."
+)
 
 
 def with_sites(model: Model, names: str | Sequence[str] | None) -> Callable[..., Any]:
@@ -52,12 +57,12 @@ def with_sites(model: Model, names: str | Sequence[str] | None) -> Callable[...,
 class _AsColumns:
     """The `function`, with one flat column for its observation, coded as the fit's `columns`, and for each quantity.
 
-    A quantity with several axes becomes one for each place of the later ones, unless it has the shape of the `grid`.
+    A quantity's positions are its first axis, or the points of an `image`. It becomes one for each place of any others.
     """
 
     function: Callable[..., Any]
     columns: Columns
-    grid: tuple[int, ...]
+    image: tuple[int, ...]
     __signature__ = property(lambda self: passing_on(self.function))
 
     def __call__(self, theta: Any, **keywords: Any) -> dict[str, np.ndarray]:
@@ -68,8 +73,9 @@ class _AsColumns:
         fields = read_fields(output[0], "The function's observation", record=not batched)
         if not batched:
             fields = replace(fields, arrays=[array[None] for array in fields.arrays])
-        x = self.columns.encode(fields)
-        columns = {OBSERVATION: x.reshape(len(x), -1)}
+        # What follows the end of a series may be anything, and must not pass for a failed simulation.
+        x = self.columns.including(fields).encode(fields, allow_awaited=True)
+        columns = {OBSERVATION: x.reshape(len(x), -1).astype(float).clip(-ENDLESS, ENDLESS)}
         quantities = read_fields(output[1], "The quantities")
         for name, array in zip(quantities.names or (), quantities.arrays, strict=True):
             array = array if batched else array[None]
@@ -77,8 +83,8 @@ class _AsColumns:
                 raise ValueError(f"{name!r} has shape {array.shape}. It needs one row for each of {len(x)} parameters.")
             if array.dtype != object:  # Otherwise the row would pass for a failed simulation.
                 array = array.astype(float).clip(-ENDLESS, ENDLESS)
-            if array.shape[1:] == self.grid:
-                array = array.reshape(len(x), -1)
+            if self.image and array.shape[1 : 1 + len(self.image)] == self.image:
+                array = array.reshape(len(x), -1, *array.shape[1 + len(self.image) :])
             for index in np.ndindex(*array.shape[2:]):
                 label = f"{name}[{','.join(map(str, index))}]" if np.prod(array.shape[2:]) > 1 else name
                 if label in columns:
@@ -95,14 +101,17 @@ class Joint:
         conditions: What the function reads of each observation's covariates: `(n, q)`, or by step `(n, T, q)`.
     """
 
-    def __init__(self, record: Record, function: Callable[..., Any], rng: np.random.Generator) -> None:
+    def __init__(self, record: Record, function: Callable[..., Any], budget: int, rng: np.random.Generator) -> None:
         model = record.model
-        grid = Layout(tuple(record.data.x.shape[1:]), record.data.structure).grid
-        called = _AsColumns(on_free_parameters(function, model.constrained), model.known_columns or Columns(), grid)
+        shape = tuple(record.data.x.shape[1:])
+        image = Layout(shape, record.data.structure).grid or shape
+        called = _AsColumns(on_free_parameters(function, model.constrained), model.known_columns or Columns(), image)
         workers = model.simulator.num_workers if model.simulator else 1
         self._record = record
         self._rng = rng
-        self._simulator = Simulator(called, model.stand_in, num_workers=workers, exclude_invalid_x=self._excludes)
+        self._simulator = Simulator(
+            called, model.stand_in, num_workers=workers, exclude_invalid_x=model.excludes_invalid
+        )
         self._simulator.prepare_for(record.data)
         self._simulator.nan_is_outcome = True
         if record.data.design and record.data.design.read and not self._simulator.takes_covariates:
@@ -116,6 +125,8 @@ class Joint:
                 "Return first just what the fitted simulator does. Later steps belong among the quantities."
             )
         self.conditions = self._conditions_read()
+        if model.simulator is None and self._moves_the_estimate(budget):
+            raise ValueError(DIFFERS)
 
     @property
     def num_calls(self) -> int:
@@ -138,11 +149,13 @@ class Joint:
         ]
         x, *parts = flat.transpose(1, -1).flatten(1).double().split(list(simulator.columns.widths), 1)
         numbers = torch.cat(kept)
-        x = x.reshape(-1, *data.x.shape[1:])
+        x = x.where(x.abs() != ENDLESS, torch.inf).reshape(-1, *data.x.shape[1:])
         gaps = self._gaps(rows[numbers])
         valid = valid_rows(x.masked_fill(gaps, 0.0), data.nan_is_outcome)
         if not valid.all():
-            report_invalid(theta[numbers], valid, simulator.prior.names, self._excludes, data.nan_is_outcome)
+            report_invalid(
+                theta[numbers], valid, simulator.prior.names, simulator.exclude_invalid_x, data.nan_is_outcome
+            )
         quantities: dict[str, Tensor] = {}
         for name, labels, values in zip(self.widths, simulator.columns.labels[1:], parts, strict=True):
             if (values[valid].abs() == ENDLESS).any():
@@ -151,49 +164,40 @@ class Joint:
             quantities |= {key: own[valid] for key, own in (flags or {name: values}).items()}
         return numbers[valid], x.masked_fill(gaps, torch.nan)[valid], quantities
 
-    def require_fitted_model(self, theta: Tensor, rows: Tensor, x: Tensor) -> None:
-        """Refuse the function, which made `x` from these `theta` and `rows`, if that is not what was fitted."""
+    def require_like_the_simulator(self, theta: Tensor, rows: Tensor, x: Tensor) -> None:
+        """Refuse the function, which made `x` from these `theta` and `rows`, if any fitted simulator differs."""
         record = self._record
         if record.model.simulator is None:
-            differs = self._moves_the_estimate()
-        else:
-            design = record.data.design
-            free = slice(None) if design is None else design.free
-            simulator = record.simulator("predict")
-            theta = self._complete(theta)
-            fitted = simulate_rows(
-                simulator, theta, lambda own: design and design.conditions(design.patterns[rows[own]]), self._rng, free
-            )
-            differs = differ_in_distribution(theta, fitted.double().masked_fill(self._gaps(rows), torch.nan), x)
-        if differs:
-            raise ValueError(
-                "The function's observations differ from the fitted simulator's. Let both run the same code, with the "
-                "parameters in the same order, or fit this model."
-            )
+            return
+        design = record.data.design
+        free = slice(None) if design is None else design.free
+        simulator = record.simulator("predict")
+        theta = self._complete(theta)
+        fitted = simulate_rows(
+            simulator, theta, lambda own: design and design.conditions(design.patterns[rows[own]]), self._rng, free
+        )
+        if differ_in_distribution(theta, fitted.double().masked_fill(self._gaps(rows), torch.nan), x):
+            raise ValueError(DIFFERS)
 
-    def _moves_the_estimate(self) -> bool:
+    def _moves_the_estimate(self, budget: int) -> bool:
         """A loaded result may have no simulator. Its score still has mean zero under the fitted model alone."""
         record = self._record
         solution = record.solution
         design = record.data.design
         size = len(record.data)
-        theta = record.theta.expand(COPIES, -1)
+        copies = min(max(int(COPIES_SHARE * budget) // size, 1), COPIES)
+        theta = record.theta.expand(copies, -1)
         if design is None:
             theta = theta.repeat_interleave(size, 0)
         else:
             theta = design.domain.clamp(record.coordinates.draw_parameters(theta, self._rng))
             theta = theta[:, design.patterns].flatten(0, 1)
         x = self(theta, torch.arange(len(theta), device="cpu") % size)[1]
-        if len(x) < len(theta):  # Some were invalid, so there are no whole copies to score.
+        if len(x) < len(theta) and design is not None:  # Some were invalid, so there are no whole copies to score.
             record.simulator("predict")
         terms = solution.equation.terms(record.theta, solution.equation.score.encode(x))
         shifts = inverse(solution.jacobian) @ terms.mean(0) / record.covariance.diagonal().sqrt()
-        return bool((shifts.abs() > SHIFT + CHANCE / COPIES**0.5).any())
-
-    @property
-    def _excludes(self) -> bool:
-        simulator = self._record.model.simulator
-        return simulator is not None and simulator.exclude_invalid_x
+        return bool((shifts.abs() > SHIFT + CHANCE * (size / len(x)) ** 0.5).any())
 
     def _complete(self, theta: Tensor) -> Tensor:
         design = self._record.data.design
@@ -219,7 +223,10 @@ class Joint:
         if not (table and table.named and simulator.takes_covariates):
             own = Patterns.of(data, record.model.domain)
             return own.conditions[own.rows]
-        first, second = torch.from_numpy(self._rng.integers(len(data), size=(2, TRIAL_ROWS)))
+        rows, observations = data.distinct_rows()
+        telling = observations[Covariates(table.table).only(rows).telling_rows()]
+        first, second = torch.from_numpy(self._rng.integers(len(data), size=(2, max(len(telling), TRIAL_ROWS))))
+        first[: len(telling)] = telling
         trial = simulator, self._complete(theta[patterns.rows[first]]), self._covariates(first)
         if isinstance(table, StepCovariates):
             steps = data.with_steps(table.select(step_columns_read(*trial)).step_numbers()).steps

@@ -70,9 +70,10 @@ class _Reader:
     def __init__(self, sample: Given, length: int) -> None:
         self.steps = sample.x.shape[1]
         self.length = length
-        self._centre = sample.x.nanmean((0, 1)).nan_to_num(0.0)
         self._unit = (SMALL * sample.x.abs().nanmean((0, 1))).nan_to_num(0.0).clamp(min=1e-300)
         self._origin = sample.parameters.mean(0)
+        known = self._known(sample)[:, : self.steps].flatten(0, 1)
+        self._trend = torch.stack([_regression(known, column) for column in sample.x.flatten(0, 1).T], 1)
         curves = self._curves(sample)
         self._scale = curves.square().mean((0, 1)).sqrt().clamp(min=1e-300)
         self._mixing = orthonormal((curves / self._scale).flatten(0, 1)).double()
@@ -82,16 +83,21 @@ class _Reader:
         chunks = torch.arange(len(given.x), device="cpu").split(max(CHUNK_VALUES // self.length, 1))
         return torch.cat([(self._curves(given.take(rows)) / self._scale @ self._mixing).float() for rows in chunks])
 
-    def _curves(self, given: Given) -> Tensor:
-        ahead = self.length - given.x.shape[1]
-        x = functional.pad(given.x, (0, 0, 0, ahead), value=math.nan)
-        covariates = torch.cat([given.covariates, x.new_zeros(len(x), ahead, given.covariates.shape[2])], 1)
-        views = torch.cat([x - self._centre, (x / self._unit).asinh(), (x.abs() / self._unit).log1p()], 2)
-        seen = ~x.isnan()
+    def _known(self, given: Given) -> Tensor:
+        """What holds at each step whatever the values are: a one, the parameters, the covariates and the time."""
         parameters = (given.parameters - self._origin)[:, None].expand(-1, self.length, -1)
-        parts = [torch.ones_like(x[..., :1]), parameters, seen, covariates]
+        ahead = parameters.new_zeros(len(parameters), self.length - self.steps, given.covariates.shape[2])
+        time = torch.arange(self.length, device="cpu").expand(len(parameters), -1)[..., None] / self.length
+        return torch.cat([torch.ones_like(time), parameters, torch.cat([given.covariates, ahead], 1), time], 2)
+
+    def _curves(self, given: Given) -> Tensor:
+        x = functional.pad(given.x, (0, 0, 0, self.length - self.steps), value=math.nan)
+        known = self._known(given)
+        # Beside a strong covariate, a value's own noise would be lost as rounding.
+        views = torch.cat([x - known @ self._trend, (x / self._unit).asinh(), (x.abs() / self._unit).log1p()], 2)
+        seen = ~x.isnan()
         if self.length == 1:
-            return torch.cat([*parts, views.nan_to_num(0.0)], 2)
+            return torch.cat([known, seen, views.nan_to_num(0.0)], 2)
         averages = []
         for rate in RATES:
             earlier = _average(views, rate)
@@ -99,8 +105,16 @@ class _Reader:
             averages += [earlier.where(~earlier.isnan(), later), later.where(~later.isnan(), earlier)]
         time = torch.arange(self.length, device="cpu")[:, None]
         since = time - (time * seen).cummax(1).values
-        parts += [since.double().log1p(), (time / self.length).expand(len(x), -1, 1)]
-        return torch.cat([*parts, views.where(~views.isnan(), averages[0]), *averages], 2).nan_to_num(0.0)
+        filled = views.where(~views.isnan(), averages[0])
+        return torch.cat([known, seen, since.double().log1p(), filled, *averages], 2).nan_to_num(0.0)
+
+
+def _regression(inputs: Tensor, y: Tensor) -> Tensor:
+    """The coefficients `(m, ...)` of `y` `(N, ...)` on `inputs` `(N, m)`, which may be collinear. NaN is left out."""
+    seen = ~y.reshape(len(y), -1).isnan().any(1)
+    inputs = inputs[seen].double()
+    gram = inputs.T @ inputs
+    return inverse(gram + (1e-7 * gram.diagonal() + 1e-6).diag()) @ inputs.T @ y[seen]
 
 
 def _average(values: Tensor, rate: float) -> Tensor:
@@ -133,12 +147,8 @@ class _Lines:
         views = views - views.nanmean((0, 1))
         views = views / views.abs().nanmean((0, 1)).clamp(min=1e-300)
         for inputs, own in zip(features.unbind(1), views.unbind(1), strict=True):
-            known = ~own[:, 0].isnan()
-            inputs = inputs[known].double()
-            own = own[known]
-            gram = inputs.T @ inputs
-            coefficients.append(inverse(gram + (1e-7 * gram.diagonal() + 1e-6).diag()) @ inputs.T @ own)
-            errors.append((own - inputs @ coefficients[-1]).abs().mean(0).nan_to_num(1.0))
+            coefficients.append(_regression(inputs, own))
+            errors.append((own - inputs.double() @ coefficients[-1]).abs().nanmean(0).nan_to_num(1.0))
         bare = cls(torch.stack(coefficients), (torch.stack(errors) + 1e-6).log())
         sample = bare(features[_sample(y.shape[1])])
         return cls(bare.coefficients, bare.log_errors, orthonormal(sample.flatten(0, 1)).double())

@@ -39,6 +39,7 @@ LEVEL = 0.95  # At which the laws are calibrated.
 STRETCHES = (0.85, 1.0, 1.15, 1.4, 2.0)
 CALIBRATION_DRAWS = 128
 CALIBRATION_VALUES = 10_000
+ABSENT = 1e-9  # The chance of losing a value that does exist at times.
 BEYOND = 0.2  # Of the simulations' range. By chance, a value may lie just outside them.
 
 
@@ -51,9 +52,10 @@ def predict(
 ) -> Prediction:
     """Learn from at most `budget` simulations of `function`. `progress` is told each share of the work."""
     data = record.data
-    joint = Joint(record, function, rng)
+    joint = Joint(record, function, budget, rng)
+    numbers, shown = data.distinct_rows()  # A row with a weight is shown once.
     width = sum(joint.widths.values())
-    check_limit("predicted values", len(data) * width, "The prediction")
+    check_limit("predicted values", len(shown) * width, "The prediction")
     longest = max(data.x[0].numel(), *joint.widths.values())
     count = min(max(SIMULATED_VALUES // longest, USEFUL_ROWS[0]), USEFUL_ROWS[1])
     count = min(count, max(int((budget - joint.num_calls - MAX_PROBE_SIMULATIONS) / (1 + 2 * CHECK_SHARE)), LEAST_ROWS))
@@ -66,12 +68,13 @@ def predict(
     rows = permutation(rng, count) * len(data) // count
     theta = known.widened(parameters, rows, rng)
     valid, x, quantities = joint(theta[:checked], rows[:checked])
-    joint.require_fitted_model(theta[valid], rows[valid], x)
+    joint.require_like_the_simulator(theta[valid], rows[valid], x)
     valid, x, quantities = joint(theta, rows)
     progress(0.1)
     _warn_of_outliers(record, x)
 
-    defined = {name: _defined(values, rows[valid], len(data)) for name, values in quantities.items()}
+    places = torch.searchsorted(shown, rows[valid], right=True) - 1
+    defined = {name: _defined(values, places, len(shown)) for name, values in quantities.items()}
     given = known.given(x, rows[valid], theta[valid])
     training = [y[checked:] for y in quantities.values()]
     held_out = [y[:checked] for y in quantities.values()]
@@ -79,15 +82,14 @@ def predict(
     laws = learn_laws(given.take(slice(checked, None)), training, device, rng, lambda share: progress(0.7 * share))
     stretches = _calibrated(laws, given.take(slice(checked)), held_out, rng)
 
-    total = min(max(DRAWN_VALUES // (len(data) * width), DRAWS[0]), DRAWS[1])
+    total = min(max(DRAWN_VALUES // (len(shown) * width), DRAWS[0]), DRAWS[1])
     uniforms = sobol_points(rng, total, 3)[permutation(rng, total)].tensor_split(min(estimates, total))
-    everyone = torch.arange(len(data), device="cpu")
     draws = []
     for own, noise in zip(parameters, uniforms, strict=False):
-        draws.append(laws.draws(known.given(data.x, everyone, own), noise, stretches))
+        draws.append(laws.draws(known.given(data.x[shown], shown, own[shown]), noise, stretches))
         progress(0.2 / len(uniforms))
     mixed = {name: torch.cat(parts, 2) for name, parts in zip(quantities, zip(*draws, strict=True), strict=True)}
-    return Prediction(mixed, defined, data.x, data.sources)
+    return Prediction(mixed, defined, data.x[shown], numbers)
 
 
 @dataclass(frozen=True)
@@ -128,11 +130,15 @@ class _Known:
 
 
 def _defined(values: Tensor, rows: Tensor, size: int) -> Tensor:
-    """Which `(n, W)` values of a quantity exist. One that is NaN in all of an observation's simulations does not."""
+    """Which `(size, W)` values of a quantity exist: all but those that are NaN in more of a row's simulations than
+    chance explains, as after the end of a series."""
     if values.isnan().all():
         raise ValueError("A quantity is NaN in every simulation. Check the function.")
-    counts = values.new_zeros(size, values.shape[1]).index_add_(0, rows, (~values.isnan()).double())
-    return (counts > 0) | (torch.bincount(rows, minlength=size) == 0)[:, None]
+    tries = torch.bincount(rows, minlength=size)[:, None]
+    found = values.new_zeros(size, values.shape[1]).index_add_(0, rows, (~values.isnan()).double())
+    # The chance that a value which exists in one simulation of its row exists in another.
+    again = ((found * (found - 1)).sum() / (found * (tries - 1)).sum()).nan_to_num(0.0)
+    return (found > 0) | ((1 - again) ** tries > ABSENT)
 
 
 def _calibrated(laws: Laws, given: Given, values: list[Tensor], rng: np.random.Generator) -> list[float]:

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
 from sbi_scorematch._checks import check_choice, check_range
@@ -33,13 +32,11 @@ class Prediction:
         ```
     """
 
-    def __init__(self, draws: dict[str, Tensor], defined: dict[str, Tensor], x: Tensor, sources: Tensor | None) -> None:
-        # A row with a weight is several observations, and is shown once under the user's own number.
-        numbers = np.arange(len(x)) if sources is None else sources.numpy()
-        self._observations, firsts = np.unique(numbers, return_index=True)
-        self._draws = {name: values[firsts].sort(2).values.numpy() for name, values in draws.items()}
-        self._defined = {name: values[firsts].numpy() for name, values in defined.items()}
-        self._x = x[torch.from_numpy(firsts)].numpy()
+    def __init__(self, draws: dict[str, Tensor], defined: dict[str, Tensor], x: Tensor, numbers: Tensor) -> None:
+        self._observations = numbers.numpy()
+        self._draws = {name: values.sort(2).values.numpy() for name, values in draws.items()}
+        self._defined = {name: values.numpy() for name, values in defined.items()}
+        self._x = x.numpy()
 
     @property
     def names(self) -> list[str]:
@@ -54,13 +51,13 @@ class Prediction:
         """
         check_range("level", level, below=1)
         tables = {}
-        for name, draws in self._draws.items():
-            shares = np.array([1 - level, 1, 1 + level]) / 2
-            lower, median, upper = np.moveaxis(draws[..., (shares * draws.shape[2]).astype(int)], 2, 0)
-            columns = {"mean": draws.mean(2), "sd": draws.std(2), "lower": lower, "median": median, "upper": upper}
-            rows, positions = self._defined[name].nonzero()
-            index = pd.MultiIndex.from_arrays([self._observations[rows], positions])
-            tables[name] = pd.DataFrame({key: values[rows, positions] for key, values in columns.items()}, index)
+        shares = np.array([1 - level, 1, 1 + level]) / 2
+        for name, defined in self._defined.items():
+            rows, positions = defined.nonzero()
+            draws = self._draws[name][rows, positions]
+            lower, median, upper = draws[:, (shares * draws.shape[1]).astype(int)].T
+            columns = {"mean": draws.mean(1), "sd": draws.std(1), "lower": lower, "median": median, "upper": upper}
+            tables[name] = pd.DataFrame(columns, pd.MultiIndex.from_arrays([self._observations[rows], positions]))
         return pd.concat(tables, names=["name", "observation", "position"]).sort_index()
 
     def plot(
