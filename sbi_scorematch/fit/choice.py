@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from sbi_scorematch._common import relative_eigh, symmetric
+from sbi_scorematch._common import positive_part, relative_eigh, symmetric
 from sbi_scorematch.features.selection import sparse_weights
 from sbi_scorematch.fit.basis import Basis, Learned
 from sbi_scorematch.fit.means import FeatureMeans
@@ -77,7 +77,8 @@ def adds_nothing(means: FeatureMeans) -> bool:
     with_all = _information(means, slice(None))
     with_fixed = _information(means, slice(-means.basis.learned))
     chance = CHANCE * means.quadratic.slope_uncertainty.diagonal().diag()
-    gains = relative_eigh(with_all, with_fixed + chance)[1]
+    # Each parameter's weights are shrunk apart, so among many some direction may seem to have negative information.
+    gains = relative_eigh(with_all, positive_part(with_fixed, chance) + chance)[1]
     return bool(gains.max() < USEFUL_GAIN)
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import identity, inverse, permutation
+from sbi_scorematch._common import cholesky, identity, inverse, permutation
 from sbi_scorematch.fit.problem import Problem
 from sbi_scorematch.fit.window import Window
 from sbi_scorematch.likelihood.network import LearnedLikelihood
@@ -129,7 +129,7 @@ class DataLikelihood:
         unit = Window.around(window.patterns, window.coefficients)
         scores = self._scores(unit).flatten(0, 1)
         information = scores.T @ scores / len(self.rows)
-        whiten = torch.linalg.cholesky(inverse(information + FAINT * identity(dim)))
+        whiten = inverse(cholesky(information + FAINT * identity(dim))).T
 
         steps = DIFFERENCE * (self.likelihood.spread[:dim] / unit.lengths).clamp(max=1)
         changes = scores.new_empty(dim, scores.numel())  # Filled in place: for 100 parameters it is a gigabyte.

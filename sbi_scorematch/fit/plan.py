@@ -14,7 +14,7 @@ PLANNED_STEPS = 16  # The rough steps that the pilot's share should pay for.
 MAX_BATCH = 8  # The first of them takes at most so many times the fewest rows that a step needs.
 MAX_GROWTH = 16  # And a later one at most so many times the rows of the first.
 ROUND_VALUES = 1000  # The search may take another round for each so many values in one.
-MAX_PILOT_SHARE = 0.4  # The most that the search takes, and that it leaves the rough steps to fill.
+MAX_PILOT_SHARE = 0.4  # Of the search and the rough steps together.
 CHECK_SHARE = 0.01  # Without centring, this much is still kept back to check the root against the data.
 NETWORK_SHARE = 0.2  # Of what centring leaves, the built-in network takes this much if it only adds features.
 
@@ -79,7 +79,9 @@ def plan_fit(
 
     # Small rounds teach the network too little to confirm each other.
     search_rounds = 1 + int(planned * columns**0.5 / ROUND_VALUES)
-    search = max(min(planned * search_rounds, int(MAX_PILOT_SHARE * total)), search_round)
+    # A network that cannot learn the model leads the search astray, and the rough steps then need all of their share.
+    most = int(MAX_PILOT_SHARE * total) - PLANNED_STEPS * batch
+    search = max(min(planned * search_rounds, most), search_round)
     last_round = int(config.pilot_share * budget)
     pilot = max(int(MAX_PILOT_SHARE * budget), search + last_round)
     if (search_round + last_round / 2) * columns < USEFUL_ROWS:  # The network would remain mostly noise.
