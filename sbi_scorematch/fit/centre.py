@@ -6,9 +6,12 @@ so measures the level and the slope of the score's mean at the root.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from scipy import stats
+
+from sbi_scorematch._common import inverse, quadratic_form
 from sbi_scorematch.fit.basis import Learned
 from sbi_scorematch.fit.choice import STEP_ROWS, adds_nothing, full_choice, rough_choice
 from sbi_scorematch.fit.local_score import FOLDS
@@ -19,12 +22,15 @@ from sbi_scorematch.fit.step import Step, scoring_step
 from sbi_scorematch.fit.window import Window
 from sbi_scorematch.simulation.table import PatternTable
 
-__all__ = ["Centring", "Scoring", "centre", "centring_spread", "refit"]
+__all__ = ["Centring", "Scoring", "centre", "centring_spread", "level_checked", "refit"]
 
 BATCHES = (0.025, 0.15, 0.4, 0.4, 0.4, 0.4)  # Each takes this share of the simulations that are left.
 LEAST_BATCHES = 3  # After so many, a window that has settled gets all the rest.
 LEAST_SPREAD_SHARE = 0.4  # However large n is, the intervals need the slope.
 LEAST_REMAINING = 0.05  # With a smaller share of all rows still to make, a window has to suit the stored ones.
+CENTRAL = 1e-3  # In a window's deviations: rows so near its centre are at it, but for rounding.
+CHECKED_ROWS = 50_000
+CONTRADICTED = 1e-4  # The p-value at which those rows overrule the regression.
 VARIANCE_FLOOR = 0.05  # Of a rough feature's variance in the data. Far from the data, the simulations' may be zero.
 
 
@@ -120,7 +126,25 @@ def centre(problem: Problem, table: PatternTable, seen: PatternTable, window: Wi
         if number >= LEAST_BATCHES and centring.step.settled:
             break
     problem.progress("centring", 0.1)
-    return scoring.advance(problem.remaining, spread_share, spread, final=True)
+    centring = scoring.advance(problem.remaining, spread_share, spread, final=True)
+    return centring._replace(means=level_checked(problem, centring.means))
+
+
+def level_checked(problem: Problem, means: FeatureMeans) -> FeatureMeans:
+    """Take the level from the rows at the window's centre alone, if they contradict the regression's.
+
+    They do where the means are no polynomial over the window, as when it spans several cycles of a wave.
+    """
+    table = means.table
+    central = table.take(means.window.distance(table) < CENTRAL).take(slice(problem.rows_within(CHECKED_ROWS)))
+    if not len(central):
+        return means
+    gap = (means.standardised(central.x, central.patterns) - means.levels(means.cubic)[central.patterns]).mean(0)
+    weights = means.quick_weights()
+    statistic = len(central) * quadratic_form(gap @ weights, inverse(means.score_covariance(weights)))
+    if not stats.chi2.sf(float(statistic), problem.domain.dim) < CONTRADICTED:
+        return means
+    return replace(means, cubic=means.cubic.corrected(means.cubic.coefficients[0] + gap, 1 / len(central)))
 
 
 def centring_spread(problem: Problem) -> float | None:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 from torch import Tensor
 
 from sbi_scorematch._common import positive_part, relative_eigh, symmetric
-from sbi_scorematch.features.selection import sparse_weights
 from sbi_scorematch.fit.basis import Basis, Learned
 from sbi_scorematch.fit.means import FeatureMeans
 from sbi_scorematch.fit.plan import MAX_GROWTH
@@ -84,7 +83,4 @@ def adds_nothing(means: FeatureMeans) -> bool:
 
 def _information(means: FeatureMeans, chosen: slice) -> Tensor:
     """One observation's `(d, d)`, by the `chosen` features."""
-    slopes = means.quadratic.slopes[chosen]
-    leverages = means.quadratic.slope_uncertainty.diagonal()
-    weights = sparse_weights(means.covariance[chosen, chosen], slopes, leverages)[0]
-    return symmetric(weights.T @ slopes)
+    return symmetric(means.quick_weights(chosen).T @ means.quadratic.slopes[chosen])

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from sbi_scorematch._common import HOST, identity, inverse, permutation, thinned
+from sbi_scorematch.features.selection import sparse_weights
 from sbi_scorematch.fit.basis import CHUNK_ROWS, Basis
 from sbi_scorematch.fit.patterns import Patterns
 from sbi_scorematch.fit.quadratic import monomial_slopes, monomials, pairs
@@ -139,6 +140,11 @@ class FeatureMeans:
         fitted = terms.double() @ self.trend + self.departures[rows.patterns]
         sizes = self.sizes[rows.patterns, None]
         return (self.standardised(rows.x, rows.patterns) - fitted) * (sizes / (sizes - 1).clamp(min=1)).sqrt()
+
+    def quick_weights(self, chosen: slice = slice(None)) -> Tensor:
+        """Those `(K, d)` of the score on the `chosen` features, from all rows at once."""
+        leverages = self.quadratic.slope_uncertainty.diagonal()
+        return sparse_weights(self.covariance[chosen, chosen], self.quadratic.slopes[chosen], leverages)[0]
 
     def score_covariance(self, weights: Tensor) -> Tensor:
         """That `(d, d)` of a score with these `weights` `(K, d)`. It can be inverted even if the score is constant."""

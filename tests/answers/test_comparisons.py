@@ -161,3 +161,15 @@ def test_a_profile_shows_a_second_mode():
     for side in (profile.values < 0, profile.values > 0):
         assert profile.log_likelihood[side].max() > -1.5
         assert abs(profile.values[side][profile.log_likelihood[side].argmax()]) == pytest.approx(1.2, abs=0.05)
+
+
+def test_simulators_with_other_labels_are_refused_by_name():
+    def two(theta, rng):
+        return np.where(rng.random(len(theta)) < np.asarray(theta)[:, 0], "left", "right")
+
+    def three(theta, rng):
+        return np.where(rng.random(len(theta)) < 0.5, "early", two(theta, rng))
+
+    x = np.array(["left", "right"] * 3)
+    with pytest.raises(ValueError, match="different text labels"):
+        compare({own.__name__: fit(own, [0], [1], x, num_simulations=2000) for own in (two, three)})

@@ -1,5 +1,7 @@
 """Hidden quantities given the data, against closed forms."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pyro
@@ -12,6 +14,7 @@ from regressions import quietly
 from scipy import stats
 
 from sbi_scorematch import Estimate, ScoreMatchWarning, StructuredScoreInference
+from sbi_scorematch.answers.hidden.function import Joint, with_sites
 
 STEPS, AHEAD = 12, 3
 QUIET = {"num_simulations": 6000, "show_progress_bars": False}
@@ -210,3 +213,94 @@ def test_an_infinite_quantity_is_refused(rows):
 
     with pytest.raises(ValueError, match="'time' is infinite at times"):
         rows[1].predict(function, **QUIET)
+
+
+def test_the_data_count_beside_a_strong_covariate():
+    def function(theta, rng):
+        own, noise = rng.normal(size=(2, len(theta)))
+        return np.asarray(theta)[:, 0] + own + noise, {"own": own}
+
+    x = rng().normal(size=100)
+    y = 1000 * x + rng(1).normal(0, 2**0.5, 100)
+    inference = in_box(lambda theta, rng: function(theta, rng)[0], [-5000], [5000])
+    result = inference.fit(y, covariates={"x": x}, formulas={"theta_1": "x"}, num_simulations=8000, seed=0)
+    residuals = y - result.fitted_parameters()["theta_1"].to_numpy()
+    assert_laws(result.predict(function, **QUIET).summary(), residuals / 2, 0.5**0.5)
+
+
+def test_a_quantity_that_is_nan_at_times_has_a_law_in_every_row():
+    def function(theta, rng):
+        x, quantities = halves(theta, rng)
+        return x, {"half": np.where(rng.random(len(x)) < 0.3, quantities["half"], np.nan)}
+
+    result = exact_result(NORMAL, evenly(stats.norm(0.5, 1), 300))
+    assert len(result.predict(function, num_simulations=1500).summary()) == 300
+
+
+def test_the_check_of_a_result_without_a_simulator_is_within_the_budget():
+    counts = []
+
+    def counted(theta, rng):
+        counts.append(len(theta))
+        return halves(theta, rng)
+
+    exact_result(NORMAL, evenly(stats.norm(0.5, 1), 100), simulator=False).predict(counted, num_simulations=1500)
+    assert 1000 < sum(counts) <= 1500
+
+
+@pytest.mark.parametrize(("shape", "widths"), [((6, 6), [36]), ((7, 7, 1), [49]), ((5, 5, 2), [25, 25])])
+def test_an_image_is_one_quantity_for_each_channel(rows, shape, widths):
+    def function(theta, rng):
+        clean = rng.normal(size=(len(theta), *shape))
+        return rng.normal(clean), {"clean": clean}
+
+    record = rows[1]._record
+    record = record.with_data(replace(record.data, x=torch.zeros(40, *shape)))
+    assert list(Joint(record, function, 1000, rng()).widths.values()) == widths
+
+
+def test_a_column_that_is_rarely_set_is_seen_to_be_read():
+    def function(theta, covariates, rng):
+        return rng.normal(theta), {"cost": rng.normal(covariates.to_numpy()[:, 1])}
+
+    table = pd.DataFrame({"g": [0.0, 1] * 150, "rare": np.arange(300) == 77}).astype(float)
+    inference = in_box(lambda theta, rng: rng.normal(theta), [-5], [5])
+    result = inference.fit(rng().normal(size=300), covariates=table, formulas={"theta_1": "g"}, num_simulations=8000)
+    for seed in range(5):
+        assert Joint(result._record, function, 1000, rng(seed)).conditions[:, 0].tolist() == table.rare.tolist()
+
+
+def offered(model, *arguments):
+    """The sites that `predict` would give, as the simulator returns them."""
+    inference = StructuredScoreInference.from_pyro(model, arguments)
+    function = with_sites(inference._model, None)
+    theta = inference.prior.sample((3,))
+    return list(
+        (function(theta, torch.ones(3, 1)) if inference._model.simulator.takes_covariates else function(theta))[1]
+    )
+
+
+def test_sites_that_one_row_cannot_give_are_not_offered():
+    def model(x, price, y):
+        mean = pyro.deterministic("mean", pyro.sample("slope", dist.Normal(0.0, 5.0)) * x)
+        with pyro.plate("n", len(y)):
+            z = pyro.sample("z", dist.Normal(mean, 1.0))
+            pyro.deterministic("cost", z + price)
+            pyro.deterministic("residual", y - z)
+            pyro.deterministic("departure", z - z.mean())
+            pyro.sample("y", dist.Normal(z, 1.0), obs=y)
+        pyro.deterministic("total", z.sum())
+
+    assert offered(model, *torch.randn(3, 12)) == ["mean", "z"]
+
+
+def test_sites_that_see_the_stand_in_for_a_spread_are_not_offered():
+    def model(group, y):
+        spread = pyro.sample("spread", dist.HalfNormal(3.0))
+        with pyro.plate("groups", 4):
+            z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        with pyro.plate("n", len(y)):
+            pyro.deterministic("standard", z[group])
+            pyro.sample("y", dist.Normal(pyro.deterministic("own", spread * z[group]), 1.0), obs=y)
+
+    assert offered(model, torch.arange(4).repeat(3), torch.randn(12)) == ["own"]

@@ -197,6 +197,41 @@ def test_correlated_slopes(exact_rows):
     assert result.test({"mean_1,x|subject_corr": -0.99}).p_value < 0.01
 
 
+def test_profiles_of_effects_whose_correlation_is_on_its_bound(exact_rows):
+    # Every group has the same x and errors, so the slopes follow the intercepts exactly.
+    x = np.asarray(evenly(stats.norm, 10))
+    errors = np.tile([1.0, -1], 5) - x * np.mean(x * np.tile([1.0, -1], 5)) / np.mean(x**2)
+    y = np.asarray(evenly(stats.norm, 12))[:, None] * (1 + 0.33 * x) + errors
+    table = pd.DataFrame({"subject": np.arange(12).repeat(10), "x": np.tile(x, 12), "y": y.ravel()})
+    result = fit(table, "x + (1 + x | subject)")
+    design = np.column_stack([np.ones(10), x])
+
+    def fall(correlation):
+        def loss(logs):
+            first, second, noise = np.exp(logs)
+            covariance = np.outer([first, second], [first, second]) * [[1, correlation], [correlation, 1]]
+            return (
+                -stats.multivariate_normal(cov=design @ covariance @ design.T + noise**2 * np.eye(10)).logpdf(y).sum()
+            )
+
+        return optimize.minimize(loss, [0, -1, 0], bounds=[(-8, 2)] * 3).fun
+
+    lower, upper = result.profile("mean_1,x|subject_corr").interval().tolist()
+    assert upper == 1
+    assert fall(lower) - fall(1.0) == pytest.approx(1.92, abs=0.8)
+    assert 0 < result.profile("mean_x|subject_sigma").interval()[0] < result.theta[3]
+
+
+def test_a_group_that_was_left_out_is_simulated_as_a_new_one(exact_rows):
+    table = study([4] * 12, spread=5)
+    left_out = (table.subject == "s03").to_numpy()
+    result = fit(table.assign(y=table.y.mask(left_out)), "(1 | subject)", missing="ignore")
+    deviations = result.simulate(num_datasets=2000).std(0)[left_out]
+    assert deviations.mean().item() == pytest.approx(result.theta[1:].norm().item(), rel=0.1)
+    with pytest.raises(ValueError, match="no rows"):
+        result.simulate(table[:0])
+
+
 def test_groups_that_do_not_differ_have_a_spread_of_zero(exact_rows):
     table = study([10] * 12, 0.0)
     table["y"] -= table.groupby("subject").y.transform("mean")

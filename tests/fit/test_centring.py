@@ -13,7 +13,7 @@ from windows import Columns, means_of, problem_of, unit_window
 from sbi_scorematch._common import identity, standard_normal
 from sbi_scorematch.features.selection import sparse_weights
 from sbi_scorematch.fit.basis import Learned
-from sbi_scorematch.fit.centre import centre
+from sbi_scorematch.fit.centre import centre, level_checked
 from sbi_scorematch.fit.local_score import match_score
 from sbi_scorematch.fit.means import observe, regress
 from sbi_scorematch.fit.search import first_likelihood, simulate_around
@@ -123,6 +123,16 @@ def test_the_regression_knows_the_error_of_its_level():
             )
         )
     assert torch.tensor(errors).square().mean() == pytest.approx(1, abs=0.3)  # Its deviation is 0.08.
+
+
+def test_rows_at_the_centre_overrule_a_polynomial_that_does_not_fit():
+    random = rng()
+    theta = torch.cat([standard_normal(random, 30_000, 1), torch.zeros(10_000, 1)])
+    x = theta + 2 * (3 * theta).cos() + standard_normal(random, len(theta), 1)
+    fit = means_of(theta, x)
+    assert float(fit.offset + fit.scale * fit.levels(fit.cubic)) < 1.5
+    fit = level_checked(problem_of(x), fit)
+    assert float(fit.offset + fit.scale * fit.levels(fit.cubic)) == pytest.approx(float(x[30_000:].mean()), abs=0.01)
 
 
 def test_a_strong_cubic_does_not_bias_the_slope_of_the_intervals():

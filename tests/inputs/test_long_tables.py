@@ -187,7 +187,8 @@ def test_a_fit_of_unequal_series_and_its_file(tmp_path):
 
     def with_doses(theta, covariates, rng):
         doses = np.asarray(covariates["dose"])
-        return dosed(theta, covariates, rng), {"dose": doses, "time": rng.normal(np.arange(12), 0.1, doses.shape)}
+        x = np.where(np.isnan(doses), np.inf, dosed(theta, covariates, rng))  # What follows an end is ignored.
+        return x, {"dose": doses, "time": rng.normal(np.arange(12), 0.1, doses.shape)}
 
     medians = loaded.predict(with_doses, num_simulations=1000).summary()["median"]
     assert medians["dose"].to_numpy() == pytest.approx(table.dose, abs=0.3)  # It is NaN after a series' end.

@@ -8,13 +8,13 @@ import pandas as pd
 import pytest
 import torch
 from models import NORMAL, SHIFT, inference_for, rng, simulate
-from regressions import LINE, normal
+from regressions import LINE, line_table, normal
 from released import Linear
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 from torch import nn
 
-from sbi_scorematch import Estimate, NetworkConfig, ScoreEstimator, ScoreMatchWarning, StructuredScoreInference
+from sbi_scorematch import Estimate, NetworkConfig, ScoreEstimator, ScoreMatchWarning, StructuredScoreInference, compare
 
 METHODS = ("sandwich", "curvature", "outer_product", "bootstrap")
 
@@ -71,6 +71,29 @@ def test_a_file_holds_nothing_of_a_row_that_was_left_out(formula, tmp_path):
     pd.testing.assert_frame_equal(loaded.fitted_parameters(), result.fitted_parameters().where(table.weight > 0))
     pd.testing.assert_frame_equal(loaded.fitted_parameters(table), result.fitted_parameters(table))
     assert np.array_equal(loaded.simulate()[0, :, 0].isnan(), table.weight == 0)
+
+
+def test_rows_that_were_left_out_do_not_change_the_codes_of_a_category(tmp_path):
+    def simulator(theta, covariates):
+        return normal(theta) + 3 * (covariates["arm"] == "b").to_numpy()
+
+    table = pd.DataFrame({"arm": ["a"] * 18 + ["b"] * 22})
+    y = (rng().normal(size=40) + 3 * (table.arm == "b")).where(table.index < 35)
+    options = {"covariates": table, "missing": "ignore", "num_simulations": 5000, "seed": 0}
+    large, small = (LINE(simulator=simulator).fit(y, fixed=fixed, **options) for fixed in ({}, {"mean": 0}))
+    small.save(tmp_path / "result")
+    loaded = Estimate.load(tmp_path / "result", simulator=simulator)
+    pd.testing.assert_frame_equal(*(compare({"large": large, "small": own}) for own in (small, loaded)))
+
+
+@pytest.mark.parametrize("name", [None, "patient"])
+def test_fitted_parameters_have_the_index_of_the_data_and_a_file_only_its_row_numbers(name, tmp_path):
+    table = line_table(40).rename_axis(name).sort_values("x")
+    result = LINE().fit(table.y, covariates=table, formulas={"mean": "x"}, num_simulations=5000, seed=0)
+    pd.testing.assert_frame_equal(result.fitted_parameters(), result.fitted_parameters(table))
+    result.save(tmp_path / "result")
+    index = Estimate.load(tmp_path / "result").fitted_parameters().index
+    assert index.tolist() == (list(range(40)) if name else table.index.tolist())
 
 
 def test_a_transformed_result(normal_result, tmp_path):
