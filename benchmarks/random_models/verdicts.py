@@ -39,6 +39,7 @@ CAUSES = {
     "autocorrelated": "dependent rows",
     "support of the data depends": "moving support",
     "look like steps of a series": "missing structure",
+    "called with one parameter at a time": "slow simulator",
 }
 
 

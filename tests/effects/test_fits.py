@@ -226,8 +226,8 @@ def test_a_group_that_was_left_out_is_simulated_as_a_new_one(exact_rows):
     table = study([4] * 12, spread=5)
     left_out = (table.subject == "s03").to_numpy()
     result = fit(table.assign(y=table.y.mask(left_out)), "(1 | subject)", missing="ignore")
-    deviations = result.simulate(num_datasets=2000).std(0)[left_out]
-    assert deviations.mean().item() == pytest.approx(result.theta[1:].norm().item(), rel=0.1)
+    deviations = result.simulate(num_datasets=2000).numpy().std(0)[left_out]
+    assert deviations.mean() == pytest.approx(result.theta[1:].norm().item(), rel=0.1)
     with pytest.raises(ValueError, match="no rows"):
         result.simulate(table[:0])
 

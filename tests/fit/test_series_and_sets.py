@@ -97,6 +97,14 @@ def test_the_plot_of_a_series(result):
     assert values.lines[0].get_ydata()[0] == pytest.approx(centred[1:] @ centred[:-1] / (centred @ centred), abs=0.02)
 
 
+def test_the_plot_numbers_series_as_the_user_did():
+    x = autoregression(np.tile([0, 0.5, 1], (4, 1)), rng(), 8)
+    result = series_model(8).fit(x, weights=[3, 0, 1, 1], num_simulations=3000, seed=0)
+    assert result.plot_series(index=2)[0].lines[-1].get_ydata() == pytest.approx(x[2])
+    with pytest.raises(ValueError, match="no series number 1"):
+        result.plot_series(index=1)
+
+
 def test_files_of_a_series(result, tmp_path):
     result.save(tmp_path / "fit")
     loaded = Estimate.load(tmp_path / "fit")
