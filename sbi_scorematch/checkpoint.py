@@ -105,7 +105,7 @@ class Checkpoint:
         training = fields["training"] and Training(**fields["training"])
         form = replace(fields["form"], structure=self.form.structure)
         saved = {key: fields[key] for key in ("summary", "columns", "budget")}
-        return replace(self, store=store, training=training, form=form, **saved)
+        return replace(self, store=store.recovered(self.prior), training=training, form=form, **saved)
 
     @classmethod
     def load(
@@ -130,7 +130,7 @@ class Checkpoint:
             free,
             prior,
             fields["network"] if spec is None else spec,
-            Store(fields["batches"]),
+            Store(fields["batches"]).recovered(free),
             training,
             *(fields[key] for key in ("summary", "arrange", "columns", "form", "budget", "constrained")),
         )

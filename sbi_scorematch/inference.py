@@ -42,7 +42,7 @@ from sbi_scorematch.score_network.trained import train
 from sbi_scorematch.simulation.budget import BudgetedSimulator
 from sbi_scorematch.simulation.resuming import require_same_model
 from sbi_scorematch.simulation.simulator import MAX_PROBE_SIMULATIONS, Simulator
-from sbi_scorematch.simulation.store import Store, as_proposal
+from sbi_scorematch.simulation.store import Batch, Store, as_proposal
 from sbi_scorematch.simulation.table import Table
 from sbi_scorematch.storage.archive import PathLike
 
@@ -293,20 +293,18 @@ class StructuredScoreInference:
 
             self._store.require_shape(simulator.event_shape)
             stored = self._store.resumable(data, requested) if resume else 0
-            is_default = requested is None and not stored
-            budget = choose_budget(
-                data, self._prior.dim, requested or (self._budget if stored else None), rounds, config
-            )
-            bar = monitor.progress_bar(self._show_progress_bars, budget if is_default else None)
+            given = requested or (self._budget if stored else None)
+            budget = choose_budget(data, self._prior.dim, given, rounds, config)
+            bar = monitor.progress_bar(self._show_progress_bars, None if given else budget)
             with bar as progress, torch.inference_mode(False):
                 options: dict[str, Any] = {"design": data.design, "resume": resume, "quasi_random": config.quasi_random}
                 simulate = BudgetedSimulator(simulator, budget, self._store, rng, on_rows=progress.rows, **options)
                 require_same_model(simulate)
                 data = find_columns_read(data, simulate)
                 data = data if inputs.steps is None else data.with_steps(inputs.steps)
-                self._budget = budget
+                self._budget = given  # A default fit that is killed goes on as a default one.
                 with journal(checkpoint, self._state, simulate):
-                    may_stop = is_default and not uses_network
+                    may_stop = not given and not uses_network
                     outcome = self._run(data, simulate, start_values, config, num_rounds, progress, may_stop)
                     if inputs.model.known_columns is not None:  # By now the simulator should have shown every label.
                         inputs.model.as_numbers(inputs.x, missing)
@@ -404,9 +402,9 @@ class StructuredScoreInference:
         if numbers is not None and len(failed):
             numbers = numbers[valid_rows(as_real_tensor(x, "x").reshape(len(numbers), -1), missing == "outcome")]
         source = self._prior if from_prior else as_proposal(proposal, self._prior.dim)
-        table = self._store.add_for_training(
-            Table(valid, kept), failed, source, from_prior=from_prior, covariates=numbers
-        )
+        truncated = len(failed) > 0 and missing != "outcome"
+        batch = Batch(Table(valid, kept), 0, from_prior, numbers, truncated=truncated)
+        table = self._store.add_for_training(batch, failed, source)
         self._model = model
         self._form = form
         if exclude_invalid_x and self._model.simulator is not None:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -289,3 +290,82 @@ def test_appended_simulations_are_compared_too(shift):
             inference.fit(Y, resume=True, num_simulations=20_000, seed=0)
     else:
         assert_found(inference.fit(Y, resume=True, num_simulations=20_000, seed=0), MLE, ERRORS)
+
+
+class Killed(BaseException):
+    pass
+
+
+def killing(simulator, rows, path):
+    """Stops after so many rows, and keeps beside the checkpoint what a kill would leave of it."""
+    counts = []
+
+    def stopping(theta, rng):
+        counts.append(len(theta))
+        if sum(counts) > rows:
+            shutil.copy(path, path.with_name("killed"))
+            raise Killed
+        return simulator(theta, rng)
+
+    return stopping
+
+
+def test_what_a_kill_leaves_can_be_trained_on(tmp_path):
+    with pytest.raises(Killed):
+        make(killing(normal, 1500, tmp_path / "run")).fit(Y, num_simulations=3000, checkpoint=tmp_path / "run")
+    loaded = StructuredScoreInference.load(tmp_path / "killed", show_progress_bars=False)
+    assert loaded.train(max_num_epochs=1)(torch.ones(3, 2), torch.ones(3, 1)).isfinite().all()
+
+
+def test_a_default_fit_of_a_series_that_was_killed_still_tries_a_small_budget_first(tmp_path, monkeypatch):
+    def series(theta, rng):
+        return rng.normal(theta[:, :1], theta[:, 1:], (len(theta), 100))
+
+    def model(simulator):
+        prior = box([-5, 0.1], [5, 5])
+        return StructuredScoreInference(prior, simulator=simulator, structure="series", show_progress_bars=False)
+
+    def first_attempt(data, simulate, *others):
+        raise Killed(simulate.remaining + len(simulate.stored()))
+
+    with pytest.raises(Killed):
+        model(killing(series, 700, tmp_path / "run")).fit(Y[:100], checkpoint=tmp_path / "run")
+    assert stored(tmp_path / "killed")
+    monkeypatch.setattr("sbi_scorematch.inference.fit", first_attempt)
+    with pytest.raises(Killed, match="15000"):
+        model(series).fit(Y[:100], checkpoint=tmp_path / "killed", resume=True)
+
+
+def test_the_simulations_of_one_seed_count_once():
+    inference = make()
+    for _ in range(3):
+        inference.fit(Y[:30], num_simulations=2000, seed=0)
+    assert inference.fit(Y[:30], num_simulations=3000, resume=True).num_simulations > 2800
+
+
+@pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
+def test_simulations_that_dropped_nan_are_not_mixed_with_those_that_kept_it():
+    def censored(theta, rng):
+        x = normal(theta, rng)
+        return np.where(x > 3, np.nan, x)
+
+    inference = make(censored)
+    inference.fit(Y[Y < 3], exclude_invalid_x=True, num_simulations=2000)
+    x = np.where(Y > 3, np.nan, Y)
+    inference.fit(x, missing="outcome", num_simulations=2000)
+    with pytest.raises(ValueError, match="two models"):
+        inference.fit(x, missing="outcome", num_simulations=9000, resume=True)
+    with pytest.raises(ValueError, match="two models"):
+        inference.build_estimator()
+
+
+def test_covariates_whose_labels_have_swapped_are_noticed():
+    def by_site(theta, covariates, rng):
+        return normal(theta, rng) + 10 * (covariates["site"] == "a").to_numpy()
+
+    inference = make(by_site)
+    sites = np.repeat(["a", "b"], [35, 25])
+    inference.fit(Y[:60] + 10 * (sites == "a"), covariates={"site": sites}, num_simulations=3000)
+    swapped = {"site": np.where(sites == "a", "b", "a")}
+    with pytest.raises(ValueError, match="labels of the covariates"):
+        inference.fit(Y[:60], covariates=swapped, num_simulations=6000, resume=True)

@@ -27,8 +27,9 @@ def fit_until_precise(
     estimates = simulate.prior.dim if data.design is None else len(data.design.names)
     first = min(max(FIRST_VALUES // data.x[0].numel(), FIRST_ROWS[0]), FIRST_ROWS[1])
     first = max(first, PER_OBSERVATION * len(data), PER_ESTIMATE * estimates)
+    first -= sum(len(batch.table) for batch in simulate.earlier)
     kept_back = simulate.remaining - first
-    if kept_back < first or not Layout(tuple(data.x.shape[1:]), data.structure).grid:
+    if not 0 < first <= kept_back or not Layout(tuple(data.x.shape[1:]), data.structure).grid:
         return attempt(start)
     simulate.remaining = first
     found = attempt(start)

@@ -131,11 +131,30 @@ class Design:
     def digest(self) -> str:
         """Equal for two designs whose patterns mean the same simulations."""
         digest = hashlib.sha256(repr((self.fixed, self.rows.links, self.names)).encode())
-        conditions = [self.covariates.numbers()[self.examples]] if self.covariates and self.passed else []
         offsets = [self.mapping.offsets] if self.mapping.offsets.any() else []
-        for values in (*self.mapping.designs, *offsets, *conditions, *([] if self.gaps is None else [self.gaps])):
+        for values in (
+            *self.mapping.designs,
+            *offsets,
+            self.passed_numbers,
+            *([] if self.gaps is None else [self.gaps]),
+        ):
             digest.update(values.numpy().tobytes())
         return digest.hexdigest()
+
+    @cached_property
+    def copies_digest(self) -> str:
+        """Equal for two designs whose effects' estimates mean the same copies of the whole data set."""
+        effects = self.effects
+        assert effects is not None
+        parts = self.patterns, effects.groups, effects.columns, effects.owners, effects.varies_by, effects.blocks
+        return hashlib.sha256(b"".join(part.numpy().tobytes() for part in parts)).hexdigest()
+
+    @property
+    def passed_numbers(self) -> Tensor:
+        """All the columns that the simulator gets, as numbers `(P, c)`."""
+        if self.covariates is None or not self.passed:
+            return self.counts.new_empty(len(self), 0)
+        return self.covariates.numbers()[self.examples]
 
     @property
     def read_numbers(self) -> Tensor:

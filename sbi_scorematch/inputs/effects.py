@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -149,12 +148,6 @@ class Effects:
         """The covariates that they read."""
         labels = [name for factor in self.factors for name in factor.columns]
         return labels + [name for formula in self.formulas for name in formula.columns]
-
-    @cached_property
-    def digest(self) -> str:
-        """Equal for two sets of effects whose estimates mean the same simulations."""
-        parts = self.groups, self.columns, self.owners, self.varies_by, self.blocks
-        return hashlib.sha256(b"".join(part.numpy().tobytes() for part in parts)).hexdigest()
 
     @cached_property
     def members(self) -> list[Tensor]:

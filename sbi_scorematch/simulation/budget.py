@@ -116,7 +116,8 @@ class BudgetedSimulator:
             own = None if design is None else patterns[rows]
             self._valid.append(rows)
             places = copying and replace(copying, places=copying.places[rows])
-            chunks.append(Batch(Table(points, x), number, from_prior, None, digest, own, replay, places))
+            truncated = len(rows) < span.stop - span.start and not self.simulator.nan_is_outcome
+            chunks.append(Batch(Table(points, x), number, from_prior, None, digest, own, replay, places, truncated))
             self.on_chunk(chunks[-1])
             self.on_rows(len(rows), self.remaining + len(theta) - int(rows[-1]) - 1)
 
@@ -145,11 +146,11 @@ class BudgetedSimulator:
         """
         design = self.design
         assert design is not None and design.effects is not None
-        first = max((own.first + len(own.estimates) for own in self._copyings()), default=0)
+        first = max((own.first + len(own.estimates) for own in self._copyings(self.store.batches)), default=0)
         size = theta.shape[1]
         missing = torch.arange(len(theta) * size, device="cpu")
         while len(missing) and self.remaining:
-            copying = Copying(design.effects.digest, first, estimates, first * size + missing)
+            copying = Copying(design.copies_digest, first, estimates, first * size + missing)
             if len(self.patterns(theta.flatten(0, 1)[missing], design.patterns[missing % size], copying=copying)):
                 self.earlier.append(self.store.batches[-1])
             missing = missing[~torch.isin(missing, missing[torch.cat(self._valid)])]
@@ -158,23 +159,26 @@ class BudgetedSimulator:
         """Those copies of the data set, stored or new, that lack no row."""
         assert self.design is not None
         size = len(self.design.patterns)
-        copyings = self._copyings()
+        copyings = self._copyings(self.earlier)
         rows = self._observed([batch for batch in self.earlier if self._is_copy(batch)])
         if not copyings:
             return WholeCopies(rows.theta, rows.theta, rows.x)
         places = torch.cat([own.places for own in copyings])
-        estimates = torch.cat(list({own.first: own.estimates for own in copyings}.values()))
-        is_whole = torch.bincount(places // size, minlength=len(estimates)) == size
+        count = max(own.first + len(own.estimates) for own in copyings)
+        estimates = copyings[0].estimates.new_zeros(count, copyings[0].estimates.shape[1])
+        for own in copyings:
+            estimates[own.first : own.first + len(own.estimates)] = own.estimates
+        is_whole = torch.bincount(places // size, minlength=count) == size
         order = places.argsort()
         rows = rows.take(order[is_whole[places[order] // size]])
         return WholeCopies(estimates[is_whole], rows.theta.unflatten(0, (-1, size)), rows.x.unflatten(0, (-1, size)))
 
-    def _copyings(self) -> list[Copying]:
-        return [batch.copying for batch in self.earlier if batch.copying and self._is_copy(batch)]
+    def _copyings(self, batches: list[Batch]) -> list[Copying]:
+        return [batch.copying for batch in batches if batch.copying and self._is_copy(batch)]
 
     def _is_copy(self, batch: Batch) -> bool:
-        effects = self.design.effects if self.design else None
-        return batch.copying is not None and effects is not None and batch.copying.effects == effects.digest
+        design = self.design
+        return bool(design and design.effects and batch.copying and batch.copying.effects == design.copies_digest)
 
     def complete(self, theta: Tensor) -> Tensor:
         """All the simulator's parameters, from the free ones `(N, d)`."""
@@ -205,7 +209,7 @@ class BudgetedSimulator:
             self.store.batches.append(batch)
         else:
             failed = _failed(requested, batch.table.theta)
-            self.store.add_for_training(batch.table, failed, proposal, from_prior=batch.from_prior, replay=batch.replay)
+            self.store.add_for_training(batch, failed, proposal)
 
     def _observed(self, batches: list[Batch]) -> PatternTable:
         if not batches:

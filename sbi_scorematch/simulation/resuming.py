@@ -24,8 +24,9 @@ from sbi_scorematch.simulation.table import Table
 __all__ = ["differ_in_distribution", "require_same_model"]
 
 CHANGED = (
-    "The simulator has changed: it is not the model that made the stored simulations, and a resumed fit would mix the "
-    "two. Pass the earlier simulator, or start again with a new StructuredScoreInference and a new checkpoint, if any."
+    "The simulator has changed, or the labels of the covariates that it reads: it is not the model that made the "
+    "stored simulations, and a resumed fit would mix the two. Pass the earlier ones, or start again with a new "
+    "StructuredScoreInference and a new checkpoint, if any."
 )
 REPLAYED_SHARE = 0.1  # Of the simulations that remain. These are lost to the fit.
 MOST_REPLAYED = 190
@@ -33,6 +34,7 @@ PAIRED_SHARE = 0.2  # Likewise. The fit uses these.
 FEWEST_PAIRS = 200
 MOST_PAIRS = 4000
 KEPT_COLUMNS = 64  # Of a long row. Its level and roughness stand for the others.
+KEPT_COVARIATES = 24
 ROUNDING = 1e-5  # Of a value. Another processor may round differently.
 FALSE_ALARM = 1e-5
 
@@ -104,7 +106,11 @@ def _compare(simulate: BudgetedSimulator, stored: Batch, rewritten: bool) -> Non
     run = simulate.simulator.run
     new = Table(*run(old.theta, simulate.rng, lambda *chunk: valid.append(chunk[2]), covariates=covariates))
     rows = torch.cat(valid)
-    if differ_in_distribution(new.theta, old.x[rows], new.x):
+    context = new.theta
+    if simulate.design is not None and patterns is not None:  # A digest does not tell one text label from another.
+        numbers = thinned(simulate.design.passed_numbers.T, KEPT_COVARIATES).T.nan_to_num()
+        context = torch.cat([context, numbers[patterns[rows]]], 1)
+    if differ_in_distribution(context, old.x[rows], new.x):
         raise ValueError(CHANGED)
     simulate.store.add(new, stored.design, None if patterns is None else patterns[rows])
     simulate.earlier.append(simulate.store.batches[-1])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -58,7 +58,7 @@ class Copying:
     """Says that N simulations are rows of copies of a whole data set of n rows, which random effects need.
 
     Attributes:
-        effects: Their digest.
+        effects: The `copies_digest` of their design.
         first: The number of the first copy.
         estimates: At which it and the next ones were drawn, `(C, k)`.
         places: Of the simulations, `(N,)`: n times the copy's number, plus the row's.
@@ -99,6 +99,7 @@ class Batch:
         patterns: Their patterns `(N,)` in that design.
         replay: What repeats the first of them, if their simulator can be seeded.
         copying: Where they lie in any copies of the data set.
+        truncated: Whether any were dropped for holding NaN.
     """
 
     table: Table
@@ -109,6 +110,7 @@ class Batch:
     patterns: Tensor | None = None
     replay: Replay | None = None
     copying: Copying | None = None
+    truncated: bool = False
 
     @staticmethod
     def join(batches: Sequence[Batch]) -> Batch:
@@ -117,7 +119,14 @@ class Batch:
         table = Table.join([batch.table for batch in batches])
         places = [batch.copying.places for batch in batches if batch.copying is not None]
         copying = batches[0].copying and replace(batches[0].copying, places=torch.cat(places))
-        return replace(batches[0], table=table, patterns=torch.cat(patterns) if patterns else None, copying=copying)
+        joined = replace(batches[0], table=table, patterns=torch.cat(patterns) if patterns else None, copying=copying)
+        return replace(joined, truncated=any(batch.truncated for batch in batches))
+
+    def for_training(self, failed: Tensor, proposal: Proposal) -> Batch:
+        """With the table that score matching needs. `failed` has the parameters `(M, d)` of any dropped rows."""
+        theta = self.table.theta
+        table = TrainingTable(theta, self.table.x, proposal.log_prob_gradient(theta), proposal.domain, failed)
+        return replace(self, table=table)
 
 
 @dataclass
@@ -152,21 +161,26 @@ class Store:
 
     def first(self, rows: int) -> Table:
         """Those of the first `rows` simulations that belong to no design. Any covariates follow the values of x."""
-        return Table.join([_with_covariates(batch) for batch in self.leading(rows)])
+        batches = self.leading(rows)
+        _require_one_meaning_of_nan(batches)
+        return Table.join([_with_covariates(batch) for batch in batches])
 
     def leading(self, rows: int) -> list[Batch]:
         """Their batches."""
         ends = itertools.accumulate(len(batch.table) for batch in self.batches)
-        return [batch for batch, end in zip(self.batches, ends, strict=True) if end <= rows and not batch.design]
+        return _alike(
+            [batch for batch, end in zip(self.batches, ends, strict=True) if end <= rows and not batch.design]
+        )
 
     def of(self, design: str | None) -> list[Batch]:
         """The batches that a fit can resume from, under the design with this digest or under none."""
-        return [batch for batch in self.batches if batch.design == design and batch.covariates is None]
+        return _alike([batch for batch in self.batches if batch.design == design and batch.covariates is None])
 
     def resumable(self, data: Data, budget: int | None) -> int:
         """The number of rows that a fit of `data` can resume from, which a `budget` has to include."""
         batches = self.of(data.design.digest if data.design else None)
         rows = sum(len(batch.table) for batch in batches)
+        _require_one_meaning_of_nan(batches)
         gaps = any(batch.table.x.isnan().any() for batch in batches)
         if rows and (data.x.isnan().any() and not gaps if data.nan_is_outcome else gaps):
             raise ValueError(
@@ -200,20 +214,9 @@ class Store:
         """Keep `table` for the record, in the current round."""
         self.batches.append(Batch(table, self.last_round, False, None, design, patterns))
 
-    def add_for_training(
-        self,
-        table: Table,
-        failed: Tensor,
-        proposal: Proposal,
-        *,
-        from_prior: bool,
-        covariates: Tensor | None = None,
-        replay: Replay | None = None,
-    ) -> TrainingTable:
-        """Keep `table` in the round of its `proposal`, which is a new round if the proposal is new.
-
-        `failed` holds the parameters `(M, d)` of the rows that were dropped as invalid.
-        """
+    def add_for_training(self, batch: Batch, failed: Tensor, proposal: Proposal) -> TrainingTable:
+        """Keep `batch.for_training` in the round of its `proposal`, which is a new round if the proposal is new."""
+        table = batch.table
         support = proposal.domain
         lower, upper = support.lower - 1e-6 * support.lower.abs(), support.upper + 1e-6 * support.upper.abs()
         outside = (table.theta < lower) | (table.theta > upper)
@@ -222,12 +225,22 @@ class Store:
                 f"Row {int(outside.nonzero()[0, 0])} of theta lies outside the proposal's support. Pass the "
                 "proposal that these parameters were drawn from."
             )
-        table = TrainingTable(table.theta, table.x, proposal.log_prob_gradient(table.theta), support, failed)
         trainable = self._trainable()
-        same = (batch.round for batch, old in trainable if _drawn_from(old, proposal))
+        same = (earlier.round for earlier, old in trainable if _drawn_from(old, proposal))
         number = next(same, self.last_round + bool(trainable))
-        self.batches.append(Batch(table, number, from_prior, covariates, replay=replay))
-        return table
+        self.batches.append(replace(batch.for_training(failed, proposal), round=number))
+        return cast(TrainingTable, self.batches[-1].table)
+
+    def recovered(self, prior: Prior) -> Store:
+        """The same, with draws from the `prior` ready for training, which a killed fit's chunks are not."""
+        return Store(
+            [
+                batch.for_training(batch.table.theta[:0], prior)
+                if batch.from_prior and not isinstance(batch.table, TrainingTable)
+                else batch
+                for batch in self.batches
+            ]
+        )
 
     @property
     def last_round(self) -> int:
@@ -248,7 +261,27 @@ class Store:
         )
 
     def _trainable(self) -> list[tuple[Batch, TrainingTable]]:
-        return [(batch, batch.table) for batch in self.batches if isinstance(batch.table, TrainingTable)]
+        return [(batch, batch.table) for batch in _alike(self.batches) if isinstance(batch.table, TrainingTable)]
+
+
+def _alike(batches: list[Batch]) -> list[Batch]:
+    """Those with covariates, if any has them; and none that repeats another, as the fits of one seed do."""
+    with_covariates = [batch for batch in batches if batch.covariates is not None]
+    distinct: list[Batch] = []
+    for batch in with_covariates or batches:
+        table = batch.table
+        same = (other.table.x for other in distinct if other.table.theta.equal(table.theta))
+        if not any(np.array_equal(x, table.x, equal_nan=True) for x in same):
+            distinct.append(batch)
+    return distinct
+
+
+def _require_one_meaning_of_nan(batches: list[Batch]) -> None:
+    if any(batch.truncated for batch in batches) and any(batch.table.x.isnan().any() for batch in batches):
+        raise ValueError(
+            'Some stored simulations keep NaN, as with missing="outcome", and others dropped it, as with '
+            "exclude_invalid_x=True. Those are two models, so use a new StructuredScoreInference for each."
+        )
 
 
 def _with_covariates(batch: Batch) -> Table:

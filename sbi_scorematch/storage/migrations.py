@@ -147,7 +147,7 @@ def _from_5(kind: str, tree: Tree) -> Tree:
 def _from_6(kind: str, tree: Tree) -> Tree:
     """Format 6 does not mark the copies of a data set. An estimate has an origin of two kinds in place of a record."""
     for batch in [tree["batch"]] if kind == "Chunk" else tree.get("batches", ()):
-        batch["copying"] = None
+        batch.update(copying=None, truncated=False)
     if kind != "Estimate":
         return tree
     origin = tree["origin"]

@@ -301,7 +301,7 @@ _TRAINED = _record(TrainedScore, "low high radius rows", network=_NETWORK, histo
 _TRAINING_TABLE = _record(TrainingTable, "theta x gradient failed", support=_DOMAIN)
 _BATCH = _record(
     Batch,
-    "round from_prior covariates design patterns",
+    "round from_prior covariates design patterns truncated",
     table=_either(_TABLE, gradient=_TRAINING_TABLE),
     replay=_record(Replay, "theta patterns seed uniforms valid"),
     copying=_record(Copying, "effects first estimates places"),
@@ -348,9 +348,14 @@ def load(path: PathLike, kind: str, supplied: Supplied) -> dict[str, Any]:
         # The chunks of one request make one batch again. Only the first of them has a replay.
         requests = np.cumsum([chunk["batch"].replay is not None for chunk in chunks])
         pairs = zip(requests, (chunk["batch"] for chunk in chunks), strict=True)
-        for _, same in itertools.groupby(pairs, lambda pair: (pair[0], pair[1].round, pair[1].from_prior)):
+        for _, same in itertools.groupby(pairs, lambda pair: (pair[0], *_request(pair[1]))):
             fields["batches"].append(Batch.join([batch for _, batch in same]))
             fields["columns"] = chunks[-1]["columns"]
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged: {error!r}.") from error
     return fields
+
+
+def _request(batch: Batch) -> tuple[Any, ...]:
+    """What the chunks of one request share."""
+    return batch.round, batch.from_prior, batch.copying and batch.copying.first

@@ -329,3 +329,13 @@ def test_too_many_levels_are_refused_before_any_simulation():
     table = pd.DataFrame({"a": np.arange(10_002) // 2, "b": np.arange(10_002) % 3, "y": 0.0})
     with pytest.raises(ValueError, match="5,004 levels of several factors, and the limit is 5,000"):
         inference(lambda theta: 1 / 0).fit(table.y, covariates=table, formulas={"mean": "(1 | a) + (1 | b)"})
+
+
+def test_copies_of_other_weights_or_of_two_fits_do_not_mislead_a_resumed_one(exact_rows):
+    table = study([6] * 15).assign(first=[1, 2] * 45, second=[2, 1] * 45)
+    model = inference()
+    options = {"covariates": table, "formulas": {"mean": "x + (1 | subject)"}}
+    for seed, weights in enumerate(["first", "second", "second"]):
+        model.fit(table.y, weights=weights, num_simulations=20_000, seed=seed, **options)
+    result = model.fit(table.y, weights="second", num_simulations=62_000, resume=True, seed=3, **options)
+    assert_near(result, estimates(linear(table.loc[table.index.repeat(table.second)])))
