@@ -37,10 +37,11 @@ gpu: $(VENV)/.test
 	OMP_NUM_THREADS=1 $(BIN)/pytest -m gpu
 	$(BIN)/sbi-scorematch benchmark --suite gpu --device gpu --output build/gpu/gpu --overwrite --quiet
 	$(BIN)/sbi-scorematch benchmark --suite gpu --device cpu --output build/gpu/cpu --overwrite --quiet
-	rm -f build/gpu/series_*.jsonl
-	set -e; for device in gpu cpu; do for choice in "stepwise --models bandit_30" "dependent --models garch"; do \
+	rm -f build/gpu/panel_*.jsonl
+	set -e; for device in gpu cpu; do for choice in "stepwise --models bandit_30" "dependent --models garch" \
+		"hard --models star"; do \
 		$(BIN)/python benchmarks/panel/run.py --group $$choice --budgets default --data-sets 1 --workers 1 \
-			--device $$device --output build/gpu/series_$$device.jsonl; \
+			--device $$device --output build/gpu/panel_$$device.jsonl; \
 	done; done
 
 docs: $(VENV)/.docs

@@ -20,15 +20,6 @@ def test_a_support_that_depends_on_a_parameter():
 
 
 @pytest.mark.filterwarnings("ignore:The score is centred too coarsely")
-def test_a_circular_mean_near_its_cut_has_no_second_root():
-    x = rng().vonmises(0, 3, 500)
-    x = np.angle(np.exp(1j * (x - np.angle(np.exp(1j * x).mean()) + 3)))  # Their mean direction is now 3.
-    inference = in_box(lambda theta, rng: rng.vonmises(theta[:, 0], 3), [-np.pi], [np.pi])
-    result = inference.fit(x, seed=0, num_simulations=30_000)
-    assert "second, distant root" not in str(result)
-    assert result.theta.item() == pytest.approx(3, abs=0.1)  # Its standard error is 0.03.
-
-
 def test_a_faint_effect_is_blamed_on_the_budget_and_not_on_the_model():
     def faint(theta, rng):
         return rng.normal(np.asarray(theta) * [1, 0.01])

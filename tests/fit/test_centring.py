@@ -1,5 +1,7 @@
 """The regression, the step and their loop, against least squares and models whose answers are known in closed form."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,9 +17,11 @@ from sbi_scorematch.features.selection import sparse_weights
 from sbi_scorematch.fit.basis import Learned
 from sbi_scorematch.fit.centre import centre, level_checked
 from sbi_scorematch.fit.local_score import match_score
+from sbi_scorematch.fit.locate import _contenders
 from sbi_scorematch.fit.means import observe, regress
-from sbi_scorematch.fit.search import first_likelihood, simulate_around
-from sbi_scorematch.fit.step import MAX_STEP, scoring_step
+from sbi_scorematch.fit.problem import Misfit
+from sbi_scorematch.fit.search import Search, Starts, first_likelihood, simulate_around
+from sbi_scorematch.fit.step import MAX_STEP, Step, scoring_step
 from sbi_scorematch.fit.window import Window
 from sbi_scorematch.priors.domain import Domain
 from sbi_scorematch.priors.transform import Transform
@@ -75,6 +79,19 @@ def test_centring_finds_the_mle_from_afar_with_a_useless_network(start):
     assert abs(float(centring.step.window.centre - x.mean())) * size**0.5 < 1
     assert float(score.covariance.sqrt() / slope) == pytest.approx(1, abs=0.25)
     assert problem.remaining == 0
+
+
+def test_an_end_on_a_bound_yields_to_a_root_that_fits_as_well():
+    # So it is with a circular mean near its cut, where the far bound is all but the same place.
+    problem = problem_of(torch.zeros(500, 1), budget=1000)
+    problem = replace(problem, plan=replace(problem.plan, batch=100))
+    seen = simulate_around(problem, [], 500)
+    found = Search(first_likelihood(problem, seen).focused(seen.theta), seen, [], Starts())
+    bound, root = (
+        Step(Window.around(problem.patterns, torch.tensor([place]).double()), True, place == -3, Misfit(0.02, 8, 500))
+        for place in (-3, 2.9)
+    )
+    assert [end.pinned for end in _contenders(problem, found, [bound, root])] == [False]
 
 
 def test_patterns_share_their_slopes_and_keep_their_levels():
