@@ -26,6 +26,7 @@ SPREAD_SHARE = 0.7  # Of a batch's rows. The others lie at its centre.
 GROWTH = 1.25  # Of the batches, so that a faint slope shows in the end.
 MAX_STEPS = 30
 PATIENCE = 10  # In steps. Far from the data, a window may only seem to have settled.
+FAR_SHARE = 0.6  # Of the budget. Among a hundred parameters, the steps are short and many.
 MISFIT_SLACK = 0.1  # In variances of one observation: what an imprecise root may add to the misfit.
 
 
@@ -87,14 +88,16 @@ def _settle(scoring: Scoring, ends: list[Step]) -> Step | None:
     """Step until the window settles. Return the last step, unless it has reached one of the earlier `ends`."""
     problem = scoring.problem
     growth = 1.0
+    is_under_way = False
     for number in range(MAX_STEPS):
         problem.progress("locating", 0.01)
-        rows = min(int(growth * problem.plan.batch), _allowance(problem))
+        rows = min(int(growth * problem.plan.batch), _allowance(problem, is_under_way))
         step = scoring.advance(rows, SPREAD_SHARE, SPREAD, rough=True).step
         if any(end.window.apart(step.window.coefficients) < 1 for end in ends):
             return None
         is_far = step.misfit.is_far
-        if _spent(problem) or (step.settled and number > (PATIENCE if is_far else 0)):
+        is_under_way = is_far and not step.settled
+        if _spent(problem, is_under_way) or (step.settled and number > (PATIENCE if is_far else 0)):
             break
         if not is_far:  # Far from the data, more steps help and more rows do not.
             growth = min(growth * GROWTH, MAX_GROWTH)
@@ -123,11 +126,13 @@ def _fits(end: Step) -> bool:
     return not end.pinned and end.misfit.excess < MISFIT_SLACK
 
 
-def _allowance(problem: Problem) -> int:
-    """The simulations that the rough steps may still make."""
-    return max(problem.plan.pilot - (problem.plan.budget - problem.remaining), 0)
+def _allowance(problem: Problem, is_under_way: bool) -> int:
+    """The simulations that the rough steps may still make. Centring is of no use while they are far and under way."""
+    plan = problem.plan
+    most = max(plan.pilot, int(FAR_SHARE * plan.budget)) if is_under_way and plan.pilot else plan.pilot
+    return max(most - (plan.budget - problem.remaining), 0)
 
 
-def _spent(problem: Problem) -> bool:
+def _spent(problem: Problem, is_under_way: bool = False) -> bool:
     """Whether the rough steps depend on new simulations, and may make no more."""
-    return problem.plan.pilot > 0 and not problem.plan.stored and not _allowance(problem)
+    return problem.plan.pilot > 0 and not problem.plan.stored and not _allowance(problem, is_under_way)

@@ -35,10 +35,10 @@ def path(request):
 
 
 def test_root_beyond_the_boundary(path):
-    with pytest.warns(ScoreMatchWarning, match="prior's boundary in a\\."):
+    with pytest.warns(ScoreMatchWarning, match="prior's boundary in a\\.|outside all that was simulated"):
         result = estimate(BEYOND, BEYOND.observe(0), path)
+    assert any("prior's boundary in a." in cause for cause in result.diagnostics.causes)
     assert result.theta[0] == 0
-    assert "boundary" in str(result)
     if path == "fit":  # Stored rows all lie to one side, and may not show how far beyond the bound the root is.
         assert not result.converged
 
