@@ -216,7 +216,8 @@ def test_a_few_sets_get_the_larger_of_the_models_variance_and_their_own(scatter,
     x = sets_with_means(scatter * np.tile([-1, 1], 9))
     result = in_box(trials, [-5], [5], structure="set").fit(x, seed=0, num_simulations=5000)
     assert note in repr(result)
-    assert 0.75 < result.standard_errors().item() / (max(scatter, 1 / 3) / 18**0.5) < 1.6
+    sampling_error = result.standard_errors() * (1 - result.diagnostics.simulation_share).sqrt()
+    assert 0.75 < sampling_error.item() / (max(scatter, 1 / 3) / 18**0.5) < 1.6
 
 
 def test_the_bootstrap_of_a_few_sets_from_stored_rows_has_the_models_variance():
