@@ -35,6 +35,8 @@ DAMPED_MISFIT = 0.1  # In variances of one observation.
 MISFIT_RIDGE = 0.05  # Of a feature's variance. What the others nearly determine shows only rounding and curvature.
 POOLED = 0.25  # The share of a pattern's information that is taken from all patterns.
 SCATTER_ROWS = 4000  # These measure the rest of it.
+AMPLE_SPREAD = 0.4  # A window that aims at less has so many rows that it stays shorter along faint directions,
+MAX_TIGHTENING = 10.0  # by at most this factor in variance.
 SETTLED = 0.35  # Of the window's variance: a smaller squared step has arrived, if it keeps this much of that variance.
 VISIBLE = 0.7  # The share of the weakest slope that must stand out from its noise by then.
 
@@ -191,6 +193,7 @@ def _padding(problem: Problem, window: Window, information: _Information, step: 
 
     A bound that the confidence set reaches is no singularity, and logits that ended there would hide the slope. But a
     shape with a prior of several magnitudes acts by its logarithm, so its lower bound counts only if it is all but met.
+    So does any positive parameter's while a direction is faint, since a ridge is likelier to be straight in logarithms.
     """
     covariance = inverse(len(problem.data) * information.apparent + identity(len(window.root)))
     errors = (window.root @ covariance @ window.root.T).diagonal().sqrt()
@@ -198,7 +201,8 @@ def _padding(problem: Problem, window: Window, information: _Information, step: 
     ahead = window.patterns.mapping.parameters(window.after(step))[0]
     gaps = torch.stack([ahead - box.lower, box.upper - ahead])
     is_reached = gaps.amin(0).expand_as(gaps) < REACH * errors
-    is_reached[0] &= ~box.spans_magnitudes | (gaps[0] < MET * errors)
+    by_logarithm = box.spans_magnitudes if information.visible > VISIBLE else box.lower >= 0
+    is_reached[0] &= ~by_logarithm | (gaps[0] < MET * errors)
     return (REACHED_PADDING * errors * is_reached).clamp(PADDING * box.scale, box.scale)[:, None]
 
 
@@ -232,8 +236,10 @@ def _next_covariance(problem: Problem, window: Window, information: _Information
     in_lengths = window.root / window.lengths[:, None]
     lengths = in_lengths.T @ in_lengths
     wanted = inverse(information.known / (spread * problem.widening) ** 2 + lengths / (2 * spread))
-    showing_a_slope = inverse(information.worth * information.known + lengths / PRIOR_SPREAD**2)
-    confidence_set = inverse(len(problem.data) * information.known + lengths)
+    # Many rows would take the curvature of a flat ridge for a slope, were the window to span it.
+    limit = lengths * min(max(AMPLE_SPREAD / spread, 1) ** 4, MAX_TIGHTENING)
+    showing_a_slope = inverse(information.worth * information.known + limit / PRIOR_SPREAD**2)
+    confidence_set = inverse(len(problem.data) * information.known + limit)
     return wider(showing_a_slope + confidence_set, wanted)
 
 

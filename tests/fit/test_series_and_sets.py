@@ -214,10 +214,9 @@ def sets_with_means(means):
 @pytest.mark.parametrize(("scatter", "note"), [(0.25, "from the model's variance"), (0.6, WIDENED)])
 def test_a_few_sets_get_the_larger_of_the_models_variance_and_their_own(scatter, note):
     x = sets_with_means(scatter * np.tile([-1, 1], 9))
-    result = in_box(trials, [-5], [5], structure="set").fit(x, seed=0, num_simulations=5000)
+    result = in_box(trials, [-5], [5], structure="set").fit(x, seed=0, num_simulations=20_000)
     assert note in repr(result)
-    sampling_error = result.standard_errors() * (1 - result.diagnostics.simulation_share).sqrt()
-    assert 0.75 < sampling_error.item() / (max(scatter, 1 / 3) / 18**0.5) < 1.6
+    assert 0.75 < result.standard_errors().item() / (max(scatter, 1 / 3) / 18**0.5) < 1.6
 
 
 def test_the_bootstrap_of_a_few_sets_from_stored_rows_has_the_models_variance():

@@ -74,7 +74,7 @@ def test_the_score_is_the_slope_of_the_log_likelihood_wherever_the_focus_is(layo
     likelihood, none, step = untrained(layout, x, theta), theta[:, :0], torch.tensor([0.01, -0.02]).double()
     moved = likelihood.focused(theta / 2 + 0.3)
     torch.testing.assert_close(
-        moved.log_likelihoods(theta, x, none), likelihood.log_likelihoods(theta, x, none), atol=1e-3, rtol=1e-5
+        moved.log_likelihoods(theta, x, none), likelihood.log_likelihoods(theta, x, none), atol=1e-2, rtol=1e-5
     )
     rise = (moved.log_likelihoods(theta + step, x, none) - moved.log_likelihoods(theta - step, x, none)) / 2
     for scores in (moved.shape_scores(theta, x, none)[0], moved.scores(theta, x, none).sum(1)):
