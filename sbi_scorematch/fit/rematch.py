@@ -30,7 +30,10 @@ __all__ = ["Rematcher"]
 
 SPREAD_SHARE = 0.6
 PADDING = 2.0  # In a window's deviations.
-KEPT_BATCHES = 3  # Of the last places. Their rows serve again if they are near.
+KEPT_BATCHES = 3  # Of the last places. Their rows serve again,
+NEAR = (
+    0.4  # if they are so far `apart` at most. Further ones would lie to one side of each pattern, and bias its slope.
+)
 LEAST_COPIES = 4
 COEFFICIENT_ROWS = 150
 LEAST_SHARE = 4  # A place gets at most one in so many of the simulations that are left, in case more places follow.
@@ -65,7 +68,7 @@ class Rematcher:
         self._patterns = Patterns.of(data, solution.equation.domain, basis.conditions if basis else None)
         self._learned = Learned(likelihood=basis.likelihood, network=basis.network) if basis else Learned()
         self.faint: list[Tensor] = []
-        self._batches: list[PatternTable] = []
+        self._batches: list[tuple[Tensor, PatternTable]] = []
         self.at_root = solution.equation.parabola(solution.theta, solution.encoded())
 
         if basis is None:
@@ -91,11 +94,12 @@ class Rematcher:
         budget = rows + MAX_PROBE_SIMULATIONS
         simulate = BudgetedSimulator(self._simulator, budget, Store(), self._rng, design=data.design)
         source = Simulated(simulate)
-        self._batches.append(source.extend(simulate.stored(), window, rows, SPREAD_SHARE))
-        del self._batches[:-KEPT_BATCHES]
+        fresh = source.extend(simulate.stored(), window, rows, SPREAD_SHARE)
+        near = [batch for place, batch in self._batches if window.apart(place) < NEAR]
+        self._batches = [*self._batches, (theta, fresh)][1 - KEPT_BATCHES :]
 
         problem = Problem(data, self._patterns, Plan(rows, 0), self._rng, source, torch.device("cpu"))
-        table = functools.reduce(PatternTable.plus, self._batches)
+        table = functools.reduce(PatternTable.plus, [*near, fresh])
         centring = refit(problem, table, window, self._learned, design_spread(rows), final=True)
         self._known.append(self._window(centring.step.window.coefficients, centring.step.window.covariance))
         equation, matched = equation_at(problem, centring)
