@@ -19,6 +19,7 @@ from sbi_scorematch.answers.covariance import term_covariance
 from sbi_scorematch.answers.record import Record
 from sbi_scorematch.answers.replicates import pool_size
 from sbi_scorematch.fit.coordinates import Coordinates
+from sbi_scorematch.fit.effects.climb import Hypothesis
 from sbi_scorematch.fit.equation import Equation
 from sbi_scorematch.fit.frozen import FrozenScore
 from sbi_scorematch.fit.goodness import upper_tail
@@ -132,7 +133,15 @@ def fall_under(record: Record, null: dict[int, float]) -> float:
         products = coordinates.join(theta[coordinates.fixed], products.outer(products))[places]
         return theta[places] - values * products.where(curved, 1.0)
 
-    return max(likelihood.fall(lambda theta: (delta.jacobian(gaps, theta, errors), -gaps(theta))), 0.0)
+    def tangent(theta: Tensor) -> tuple[Tensor, Tensor]:
+        return delta.jacobian(gaps, theta, errors), -gaps(theta)
+
+    def restored(theta: Tensor) -> Tensor:
+        theta = theta.clone()
+        theta[places] -= gaps(theta)
+        return coordinates.possible(theta)
+
+    return max(likelihood.fall(Hypothesis(tangent, restored)), 0.0)
 
 
 def fall_without_a_spread(record: Record, null: dict[int, float]) -> float:

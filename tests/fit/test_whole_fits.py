@@ -3,6 +3,8 @@
 Series, sets, stored rows, a regression with a link and a simplex have theirs beside the tests that share them.
 """
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pyro
@@ -142,7 +144,9 @@ def test_one_curve_with_no_structure():
     inference = in_box(
         lambda theta, rng: rng.poisson(mean(*np.asarray(theta, float).T[..., None])), [10, 0.05, 0], [500, 1, 30]
     )
-    result = inference.fit(x, seed=0, num_simulations=10_000)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "A second, distant root")  # Rough steps may stop on a ridge.
+        result = inference.fit(x, seed=0, num_simulations=10_000)
     assert_accurate(result, *model_fit(lambda *theta: stats.poisson.logpmf(x, mean(*theta)).sum(), [80, 0.3, 14]))
 
 

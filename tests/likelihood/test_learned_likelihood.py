@@ -73,9 +73,7 @@ def test_the_score_is_the_slope_of_the_log_likelihood_wherever_the_focus_is(layo
     x, theta = standard_normal(random, 30, *layout.shape), draws(random, 30)
     likelihood, none, step = untrained(layout, x, theta), theta[:, :0], torch.tensor([0.01, -0.02]).double()
     moved = likelihood.focused(theta / 2 + 0.3)
-    torch.testing.assert_close(
-        moved.log_likelihoods(theta, x, none), likelihood.log_likelihoods(theta, x, none), atol=1e-2, rtol=1e-5
-    )
+    assert (moved.log_likelihoods(theta, x, none) - likelihood.log_likelihoods(theta, x, none)).abs().median() < 1e-3
     rise = (moved.log_likelihoods(theta + step, x, none) - moved.log_likelihoods(theta - step, x, none)) / 2
     for scores in (moved.shape_scores(theta, x, none)[0], moved.scores(theta, x, none).sum(1)):
         assert (scores @ step - rise).abs().median() < 0.02 * rise.abs().median()

@@ -17,10 +17,20 @@ MEMORY = 3
 LEAST_GAIN = 0.003  # Of the log-likelihood, that a step must promise.
 LONGEST_LINKED = 3.0  # Of a step on the scale of a logarithm or a logit. Otherwise it is the prior's scale.
 LONGEST_SPREAD = 3.0  # In those. No step adds more than its square to a variance.
+MAX_TILT = 1.0  # The most that the bias may add to the gain of a step under a hypothesis. Far out it rises without end.
 STRIDES = (1.0, 0.3, 0.08, 0.02)
 
-# At some estimates: combinations `(c, k)` of them that are held, and by how much `(c,)` those have yet to change.
-Hypothesis = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+class Hypothesis(NamedTuple):
+    """A restriction of the estimates.
+
+    Attributes:
+        tangent: At some estimates: combinations `(c, k)` that are held, and by how much `(c,)` they have yet to change.
+        restored: Estimates that meet it exactly, from some that a step along the tangent has left near it.
+    """
+
+    tangent: Callable[[Tensor], tuple[Tensor, Tensor]]
+    restored: Callable[[Tensor], Tensor]
 
 
 class Maximum(NamedTuple):
@@ -41,11 +51,12 @@ def climb(
     secants: list[tuple[Tensor, Tensor]] = []
 
     def visit(point: Tensor, start: Tensor) -> Maximum:
+        point = held.restored(point) if held else point
         terms = marginal(point, start=start)
         return Maximum(point, float(terms.log_likelihoods.sum() - level @ point), terms.scores[0].sum(0) - level, terms)
 
     def step(point: Tensor, score: Tensor, information: Tensor) -> Tensor:
-        return coordinates.step(point, score, information, *(held(point) if held else ()))
+        return coordinates.step(point, score, information, *(held.tangent(point) if held else ()))
 
     information = marginal.normal_information(theta, marginal.rows.information(predictors, marginal.conditions))
     best = visit(step(theta, 0 * theta, information), predictors[None])
@@ -59,7 +70,8 @@ def climb(
         share = 1 / max(_length(marginal, move), 1)
         for stride in STRIDES:
             tried = visit(step(best.theta, share * stride * best.score, information), best.terms.predictors)
-            if tried.log_likelihood > best.log_likelihood:
+            by_the_tilt = float(level @ (best.theta - tried.theta)) if held else 0.0
+            if tried.log_likelihood > best.log_likelihood + max(by_the_tilt - MAX_TILT, 0):
                 break
         else:
             break
