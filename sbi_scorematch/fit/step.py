@@ -35,8 +35,8 @@ DAMPED_MISFIT = 0.1  # In variances of one observation.
 MISFIT_RIDGE = 0.05  # Of a feature's variance. What the others nearly determine shows only rounding and curvature.
 POOLED = 0.25  # The share of a pattern's information that is taken from all patterns.
 SCATTER_ROWS = 4000  # These measure the rest of it.
-AMPLE_SPREAD = 0.4  # A window that aims at less has so many rows that it stays shorter along faint directions,
-MAX_TIGHTENING = 10.0  # by at most this factor in variance.
+AMPLE_SPREAD = 0.3  # A window that aims at less has so many rows that it stays shorter along faint directions,
+MAX_TIGHTENING = 6.0  # by at most this factor in variance.
 SETTLED = 0.35  # Of the window's variance: a smaller squared step has arrived, if it keeps this much of that variance.
 VISIBLE = 0.7  # The share of the weakest slope that must stand out from its noise by then.
 
@@ -109,7 +109,9 @@ def scoring_step(
         covariance = _within(covariance, window, curvature)
     unit = identity(len(covariance))
     resized = clamped(covariance, unit, MAX_RESIZING**-2, MAX_RESIZING**2)
-    moved = Window.around(window.patterns, window.after(step), _padding(problem, window, information, step))
+    on_a_ridge = information.visible <= VISIBLE and misfit.excess <= 0 and not pinned
+    padding = _padding(problem, window, information, step, on_a_ridge)
+    moved = Window.around(window.patterns, window.after(step), padding)
     frame = window.scale_to(moved)[:, None] * window.root
 
     arrived = window.patterns.shares @ window.moves(step).square().mean(1) < SETTLED
@@ -188,12 +190,12 @@ def _shortened(window: Window, step: Tensor) -> Tensor:
     return step * MAX_STEP / max(length, MAX_STEP)
 
 
-def _padding(problem: Problem, window: Window, information: _Information, step: Tensor) -> Tensor:
+def _padding(problem: Problem, window: Window, information: _Information, step: Tensor, on_a_ridge: bool) -> Tensor:
     """The least distances `(2, 1, d)` from where `step` leads to the lower and upper ends of the next window's logits.
 
     A bound that the confidence set reaches is no singularity, and logits that ended there would hide the slope. But a
     shape with a prior of several magnitudes acts by its logarithm, so its lower bound counts only if it is all but met.
-    So does any positive parameter's while a direction is faint, since a ridge is likelier to be straight in logarithms.
+    So does any positive parameter's `on_a_ridge`, where the model fits and a direction is faint: that is likelier to be straight in logarithms.
     """
     covariance = inverse(len(problem.data) * information.apparent + identity(len(window.root)))
     errors = (window.root @ covariance @ window.root.T).diagonal().sqrt()
@@ -201,7 +203,7 @@ def _padding(problem: Problem, window: Window, information: _Information, step: 
     ahead = window.patterns.mapping.parameters(window.after(step))[0]
     gaps = torch.stack([ahead - box.lower, box.upper - ahead])
     is_reached = gaps.amin(0).expand_as(gaps) < REACH * errors
-    by_logarithm = box.spans_magnitudes if information.visible > VISIBLE else box.lower >= 0
+    by_logarithm = box.lower >= 0 if on_a_ridge else box.spans_magnitudes
     is_reached[0] &= ~by_logarithm | (gaps[0] < MET * errors)
     return (REACHED_PADDING * errors * is_reached).clamp(PADDING * box.scale, box.scale)[:, None]
 
