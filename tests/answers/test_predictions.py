@@ -149,8 +149,8 @@ def test_a_group_is_given_its_own_data():
     def simulator(theta, rng):
         return rng.normal(theta), {"mean": theta}
 
-    groups = np.arange(15).repeat(4)
-    y = rng().normal(rng(1).normal(0, 2, 15)[groups])
+    groups = np.arange(40).repeat(4)  # So many leave no doubt that they differ.
+    y = rng().normal(np.asarray(evenly(stats.norm(0, 2), 40))[groups])
     inference = in_box(lambda theta, rng: simulator(theta, rng)[0], [-20], [20])
     with quietly():
         result = inference.fit(

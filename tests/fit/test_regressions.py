@@ -53,7 +53,12 @@ def test_a_negative_binomial_regression_with_a_log_link(result, exact):
 @pytest.mark.parametrize("method", ["sandwich", "curvature", "outer_product", "bootstrap", "score"])
 def test_every_construction_has_about_the_exact_width(result, exact, method):
     widths = result.summary(method=method).eval("upper - lower").to_numpy()
-    assert widths[:4] == pytest.approx(3.92 * exact.bse[TERMS], rel=0.35)
+    scores = exact.model.score_obs(exact.params)
+    informations = {"outer_product": scores.T @ scores, "curvature": -exact.model.hessian(exact.params)}
+    information = informations.get("curvature" if method == "score" else method)
+    errors = exact.bse.to_numpy() if information is None else np.linalg.inv(information).diagonal() ** 0.5
+    order = exact.params.index.get_indexer(TERMS)
+    assert widths[:4] == pytest.approx(3.92 * errors[order], rel=0.35)
 
 
 def test_a_categorical_term_is_tested_as_a_whole(result):

@@ -51,7 +51,7 @@ def test_the_written_derivatives_are_autograds(seed):
 
 @given(st.integers(0, 1000))
 def test_each_value_has_a_density(seed):
-    random, z = rng(seed), torch.linspace(-40, 40, 16_001).double()
+    random, z = rng(seed), torch.linspace(-9, 9, 40_001).double().sinh()
     inputs = standard_normal(random, 5, 1).expand(-1, len(z))
     density = Mixture(shaken(first_layers(5, 0, 2, random), random), inputs, z).log_density.exp()
     assert float(torch.trapezoid(density, z)) == pytest.approx((2 * math.pi) ** 0.5, rel=1e-3)
