@@ -195,7 +195,8 @@ def _padding(problem: Problem, window: Window, information: _Information, step: 
 
     A bound that the confidence set reaches is no singularity, and logits that ended there would hide the slope. But a
     shape with a prior of several magnitudes acts by its logarithm, so its lower bound counts only if it is all but met.
-    So does any positive parameter's `on_a_ridge`, where the model fits and a direction is faint: that is likelier to be straight in logarithms.
+    So does any positive parameter's `on_a_ridge`, where the model fits and a direction is faint: that is
+    likelier to be straight in logarithms.
     """
     covariance = inverse(len(problem.data) * information.apparent + identity(len(window.root)))
     errors = (window.root @ covariance @ window.root.T).diagonal().sqrt()

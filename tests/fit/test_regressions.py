@@ -53,8 +53,8 @@ def test_a_negative_binomial_regression_with_a_log_link(result, exact):
 @pytest.mark.parametrize("method", ["sandwich", "curvature", "outer_product", "bootstrap", "score"])
 def test_every_construction_has_about_the_exact_width(result, exact, method):
     widths = result.summary(method=method).eval("upper - lower").to_numpy()
-    scores = exact.model.score_obs(exact.params)
-    informations = {"outer_product": scores.T @ scores, "curvature": -exact.model.hessian(exact.params)}
+    scores = exact.model.score_obs(exact.params.to_numpy())
+    informations = {"outer_product": scores.T @ scores, "curvature": -exact.model.hessian(exact.params.to_numpy())}
     information = informations.get("curvature" if method == "score" else method)
     errors = exact.bse.to_numpy() if information is None else np.linalg.inv(information).diagonal() ** 0.5
     order = exact.params.index.get_indexer(TERMS)
