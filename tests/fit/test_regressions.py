@@ -61,11 +61,11 @@ def test_every_construction_has_about_the_exact_width(result, exact, method):
     assert widths[:4] == pytest.approx(3.92 * errors[order], rel=0.35)
 
 
-def test_a_categorical_term_is_tested_as_a_whole(result):
+def test_a_categorical_term_is_tested_as_a_whole(result, exact):
     whole = result.test({"mean_C(arm)": 0})
     assert whole == result.test({"mean_C(arm)[T.b]": 0, "mean_C(arm)[T.c]": 0})
-    arms = result.theta[2:4]
-    assert whole.statistic == pytest.approx(float(arms @ result.covariance()[2:4, 2:4].inverse() @ arms), rel=0.5)
+    ratio = exact.llf - smf.negativebinomial("y ~ age", TABLE).fit(disp=0).llf
+    assert whole.statistic == pytest.approx(2 * ratio, rel=0.5)
 
 
 def test_z_and_p_values(result):
