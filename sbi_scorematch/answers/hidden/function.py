@@ -227,6 +227,7 @@ class Joint:
         telling = observations[Covariates(table.table).only(rows).telling_rows()]
         first, second = torch.from_numpy(self._rng.integers(len(data), size=(2, max(len(telling), TRIAL_ROWS))))
         first[: len(telling)] = telling
+        second[: len(telling)] = telling.roll(1)  # So every column differs in some row.
         trial = simulator, self._complete(theta[patterns.rows[first]]), self._covariates(first)
         if isinstance(table, StepCovariates):
             steps = data.with_steps(table.select(step_columns_read(*trial)).step_numbers()).steps
