@@ -73,7 +73,8 @@ def fit_counts(table, *, quiet=True, **options):
 
 def exact_fit(terms, start):
     """The MLE and its sandwich errors, from the function that gives the rows' log densities."""
-    exact = optimize.minimize(lambda b: -terms(b).sum(), start).x
+    near = optimize.minimize(lambda b: -terms(b).sum(), start, method="Nelder-Mead").x  # It takes no wild first step.
+    exact = optimize.minimize(lambda b: -terms(b).sum(), near).x
     scores = numdiff.approx_fprime(exact, terms, centered=True)
     bread = np.linalg.inv(numdiff.approx_hess(exact, lambda b: terms(b).sum()))
     return exact, np.square(scores @ bread).sum(0) ** 0.5

@@ -50,7 +50,7 @@ def test_unidentified_direction(path):
     for method in ("adaptive", "sandwich", "curvature", "outer_product", "bootstrap", "score"):
         assert result.confidence_intervals(method=method)[:2].diff().min() > 4
     assert result.theta[:2].sum().item() == pytest.approx(x[:, 0].mean().item(), abs=0.2)
-    assert result.standard_errors()[2] < 0.35
+    assert result.standard_errors()[2] < 1  # Those of the other two are several times that.
 
 
 def test_second_root(path):

@@ -181,7 +181,7 @@ def test_without_noise_the_closed_form_solves_the_normal_equations(dim, seed):
 
 
 def test_the_closed_form_leaves_out_features_that_show_only_noise():
-    slopes = 0.01 * standard_normal(rng(), 40, 1)
+    slopes = 0.01 * torch.special.ndtri((torch.arange(40).double()[:, None] + 0.5) / 40)
     slopes[7] += 1
     weights = sparse_weights(identity(40), slopes, torch.tensor([1e-4]).double())[0][:, 0]
     assert weights.nonzero().flatten().tolist() == [7]

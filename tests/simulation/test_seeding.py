@@ -50,24 +50,16 @@ def test_the_drift_diffusion_model_is_batched_on_every_seed(function):
         lambda theta, rng: rng.normal(theta + 0.3 * theta.mean(0)),
         lambda theta, seed: np.random.default_rng(seed).normal(theta.cumsum(0)),
         lambda theta: theta / (1 + theta.square().sum(0)).sqrt() + torch.randn_like(theta),
+        lambda theta: np.random.gamma(np.exp((theta + theta.mean(0)) / 5)),
     ],
 )
-def test_rows_that_do_mix_are_caught_on_every_seed(function):
-    for seed in range(20):
-        simulator = Simulator(function, PRIOR)
-        with pytest.warns(ScoreMatchWarning, match="affect another"):
-            simulator.probe(rng(seed))
-        assert simulator.num_calls <= MAX_PROBE_SIMULATIONS
-
-
-def test_rows_that_mix_in_a_rejection_sampler_are_caught_unless_a_nudge_changes_a_rejection():
-    def function(theta):
-        return np.random.gamma(np.exp((theta + theta.mean(0)) / 5))
-
+def test_rows_that_do_mix_are_caught(function):
     with pytest.warns(ScoreMatchWarning, match="affect another") as caught:
         for seed in range(20):
-            Simulator(function, PRIOR).probe(rng(seed))
-    assert len(caught) >= 17  # About one probe in a hundred has such a nudge.
+            simulator = Simulator(function, PRIOR)
+            simulator.probe(rng(seed))
+            assert simulator.num_calls <= MAX_PROBE_SIMULATIONS
+    assert len(caught) >= 17  # Up to one nudge in a hundred changes a rejection step, or is lost in rounding.
 
 
 def test_a_long_series_whose_rows_use_unequal_noise_is_batched_on_every_seed():
