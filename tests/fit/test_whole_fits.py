@@ -156,7 +156,7 @@ def test_the_papers_two_tables_without_pilot_or_centring():
     config = FitConfig(0, 0.5, 0, grouped_share=0.6, group_size=50, training=training)
     result = inference_for(NORMAL).fit(x, seed=0, num_simulations=80_000, num_rounds=2, config=config)
     mle, _ = normal_mle(x)
-    errors = exact_fit(lambda theta: stats.norm.logpdf(x[:, 0], theta[0], np.exp(theta[1])), mle)[1]
+    errors = exact_fit(lambda theta: stats.norm.logpdf(x[:, 0].double(), theta[0], np.exp(theta[1])), mle)[1]
     assert_accurate(result, mle, errors, distance=0.9, factor=1.9)  # Nothing centres the network.
     assert result.diagnostics.simulation_share.max() == 0
 
