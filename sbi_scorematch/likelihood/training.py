@@ -42,7 +42,7 @@ class _Descent:
     def __init__(self, likelihood: LearnedLikelihood, examples: Examples, rng: np.random.Generator) -> None:
         self.steps = 0
         self._likelihood = _copy(likelihood)
-        self._optimizer = Optimizer([weight.requires_grad_() for weight in _weights(self._likelihood)], [])
+        self._optimizer = Optimizer([(weight.requires_grad_(),) for weight in _weights(self._likelihood)])
         self._examples = examples
         self._rng = rng
 

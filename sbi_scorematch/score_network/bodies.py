@@ -43,16 +43,6 @@ class Body(nn.Module, ABC):
         score, jacobian = self.with_jacobian(u, embedded)
         return score, jacobian.diagonal(dim1=1, dim2=2).sum(1)
 
-    def with_jacobian_sums(self, u: Tensor, embedded: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The scores of b sets of m rows, and each set's sum `(b, d, d)` of Jacobians under `weights` `(b, m)`."""
-        score, jacobian = self.with_jacobian(u, embedded)
-        return score, torch.einsum("bm,bmij->bij", weights, jacobian.unflatten(0, weights.shape))
-
-    @property
-    def jacobian_cost(self) -> int:
-        """How many times fewer rows than a plain pass `with_jacobian_sums` should be given at once."""
-        return 4
-
 
 class MLP(Body):
     """A multilayer perceptron whose derivatives in `u` are pushed through the forward pass by hand.
@@ -77,10 +67,9 @@ class MLP(Body):
         self.dim = sizes[-1]
         self.embedding = nn.Flatten() if embedding is None else nn.Sequential(embedding, nn.Flatten())
         self.has_embedding = embedding is not None
-        self._layers = [_linear(inputs, outputs, rng) for inputs, outputs in pairwise(sizes)]
-        self.layers = nn.ModuleList(self._layers)
-        first = self._layers[0]
-        last = self._layers[-1]
+        self.linears = [_linear(inputs, outputs, rng) for inputs, outputs in pairwise(sizes)]
+        self.layers = nn.ModuleList(self.linears)
+        first, *_, last = self.linears
         with torch.no_grad():
             first.weight[:, : self.dim] *= PARAMETER_GAIN * (3 * sizes[0] / self.dim) ** 0.5
             first.weight[:, self.dim :] *= OBSERVATION_GAIN * (3 * sizes[0] / (sizes[0] - self.dim)) ** 0.5
@@ -88,19 +77,18 @@ class MLP(Body):
             last.weight *= OUTPUT_GAIN
             last.bias.zero_()
 
-    @property
-    def is_two_layer_silu(self) -> bool:
-        """Whether the divergence has the short form of `TwoLayerPass`."""
-        return len(self._layers) == 3 and self.activation == "silu"
-
     def forward(self, u: Tensor, embedded: Tensor) -> Tensor:
-        hidden = torch.cat([u, embedded], 1).T
-        for layer in self._layers[:-1]:
-            hidden = ACTIVATIONS[self.activation].value(_by_columns(layer, hidden))
-        return _by_columns(self._layers[-1], hidden).T
+        return self.linears[-1](self.hidden(u, embedded))
+
+    def hidden(self, u: Tensor, embedded: Tensor) -> Tensor:
+        """The values `(B, H)` of the last hidden layer."""
+        values = torch.cat([u, embedded], 1)
+        for layer in self.linears[:-1]:
+            values = ACTIVATIONS[self.activation].value(layer(values))
+        return values
 
     def with_tangents(self, u: Tensor, embedded: Tensor, tangents: Tensor) -> tuple[Tensor, Tensor]:
-        first, *others = self._layers
+        first, *others = self.linears
         values = first(torch.cat([u, embedded], 1))
         tangents = functional.linear(tangents, first.weight[:, : self.dim])
         for layer in others:
@@ -110,34 +98,15 @@ class MLP(Body):
         return values, tangents
 
     def with_divergence(self, u: Tensor, embedded: Tensor) -> tuple[Tensor, Tensor]:
-        if not self.is_two_layer_silu:
+        """With two hidden layers it is one product for any d: `tr(W3 D2 W2 D1 W1) = d2' (W2 * (W1 W3)') d1`."""
+        if len(self.linears) != 3:
             return super().with_divergence(u, embedded)
-        first, middle, last = self._layers
-        score, inner_slope, outer_slope = self._with_slopes(u, embedded)
+        first, middle, last = self.linears
+        with_slope = ACTIVATIONS[self.activation].with_slope
+        inner, inner_slope = with_slope(first(torch.cat([u, embedded], 1)))
+        outer, outer_slope = with_slope(middle(inner))
         paths = middle.weight * (first.weight[:, : self.dim] @ last.weight).T
-        return score, torch.linalg.vecdot(paths @ inner_slope, outer_slope, dim=0)
-
-    def with_jacobian_sums(self, u: Tensor, embedded: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        if not self.is_two_layer_silu:
-            return super().with_jacobian_sums(u, embedded, weights)
-        first, middle, last = self._layers
-        score, *slopes = self._with_slopes(u, embedded)
-        inner, outer = (slope.unflatten(1, weights.shape).transpose(0, 1) for slope in slopes)
-        # The rows enter W3 D2 W2 D1 W1 only through the sum of the slopes' outer products: one product for any d.
-        paths = middle.weight * (outer @ (inner * weights[:, None]).mT)
-        return score, last.weight @ paths @ first.weight[:, : self.dim]
-
-    @property
-    def jacobian_cost(self) -> int:
-        return 2 if self.is_two_layer_silu else min(1 + self.dim, 8)
-
-    def _with_slopes(self, u: Tensor, embedded: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The scores `(B, d)` and both hidden layers' slopes `(H, B)`."""
-        (first, middle, last) = self._layers
-        silu = ACTIVATIONS["silu"].with_slope
-        inner, inner_slope = silu(_by_columns(first, torch.cat([u, embedded], 1).T))
-        outer, outer_slope = silu(_by_columns(middle, inner))
-        return _by_columns(last, outer).T, inner_slope, outer_slope
+        return last(outer), torch.linalg.vecdot(outer_slope @ paths, inner_slope)
 
 
 class CustomBody(Body):
@@ -158,11 +127,6 @@ class CustomBody(Body):
             for tangent in tangents
         ]
         return pairs[0][0], torch.stack([pair[1] for pair in pairs])
-
-
-def _by_columns(layer: nn.Linear, inputs: Tensor) -> Tensor:
-    """Apply `layer` to `inputs` `(k, B)`. With the batch last, narrow layers multiply much faster."""
-    return (layer.weight @ inputs).add_(layer.bias[:, None])
 
 
 def _linear(inputs: int, outputs: int, rng: np.random.Generator) -> nn.Linear:

@@ -21,7 +21,7 @@ class NetworkConfig:
 
     Attributes:
         hidden_features: Units in each hidden layer. By default about 16 and 8 a parameter, from 39 to 127.
-        num_layers: Hidden layers. With two of SiLU, the exact trace costs the same for any d.
+        num_layers: Hidden layers. With two, the exact trace costs the same for any d.
         activation: `"silu"`, `"elu"` (the paper's), `"tanh"` or `"softplus"`.
         embedding_net: A module that maps a batch of standardised observations, in their own shape, to
             `(batch, k)`, such as one of `sbi.neural_nets.embedding_nets`. A copy is trained with the score.
@@ -67,8 +67,8 @@ class TrainingConfig:
         boundary_weight: Whether to weight the loss so that it stays valid for a bounded proposal.
         rows_per_group: How many of the rows that share a parameter enter the score-matching term. More
             would let the network memorise those parameters. With 0 they serve only the paper's second table.
-        solve_last_layer: Whether to finish by solving for the last layer. It takes 40,000 training rows, two
-            layers of SiLU and the exact trace, with no embedding and no curvature penalty.
+        solve_last_layer: Whether to finish by solving for the last layer. It takes 40,000 training rows and
+            the built-in network, with no embedding and no curvature penalty.
     """
 
     training_batch_size: int | None = None

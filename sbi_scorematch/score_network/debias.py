@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from sbi_scorematch._common import HOST, host, permutation, standard_normal
 from sbi_scorematch.score_network.losses import debias_curvature_penalty
@@ -51,8 +50,7 @@ class MeanRegression(nn.Module):
         return torch.cat([torch.ones_like(u[..., :1]), u, self._units(u)], -1)
 
     def forward(self, u: Tensor) -> Tensor:
-        level, slopes, curves = self.coefficients.tensor_split([1, 1 + u.shape[-1]])
-        return self._units(u) @ curves + u @ slopes + level[0]
+        return self.basis(u) @ self.coefficients
 
     def jacobian(self, u: Tensor) -> Tensor:
         """The Jacobians `(..., d, d)` at `u` `(..., d)`."""
@@ -62,9 +60,7 @@ class MeanRegression(nn.Module):
         return self.coefficients[1 : 1 + dim].T + curved.unflatten(-1, (dim, dim))
 
     def _units(self, u: Tensor) -> Tensor:
-        # On some processors, torch's own tanh takes seven times as long as its sigmoid.
-        gates = functional.linear(u, 2 * self.directions.T, 2 * self.shifts).sigmoid()
-        return torch.add(gates.new_full((), -1), gates, alpha=2)
+        return (u @ self.directions + self.shifts).tanh()
 
 
 def fit_mean_regression(

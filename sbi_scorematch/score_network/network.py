@@ -15,7 +15,7 @@ from sbi_scorematch.inputs.values import as_observations
 from sbi_scorematch.score_network.bodies import MLP, Body, CustomBody
 from sbi_scorematch.score_network.config import NetworkConfig
 from sbi_scorematch.score_network.debias import MeanRegression
-from sbi_scorematch.simulation.table import Table, runs
+from sbi_scorematch.simulation.table import Table
 
 __all__ = ["Moments", "ScoreNetwork", "build_network"]
 
@@ -93,14 +93,9 @@ class ScoreNetwork(nn.Module):
     @torch.no_grad()
     def scores(self, theta: Tensor, encoded: Tensor) -> Tensor:
         """Host scores `(n, d)` of encoded observations, at one `theta` `(d,)` or at one a row."""
-        # Designs repeat their parameters, and the regression costs a third as much as the body.
-        points, places = (theta[None], None) if theta.ndim == 1 else runs(theta)
-        u = self.whiten(points)
-        means = torch.cat([self.regression(part) for part in u.split(CHUNK_ROWS)])
-        if places is not None:
-            u, means = (values.index_select(0, places.to(self.device)) for values in (u, means))
-        parts = zip(u.expand(len(encoded), -1).split(CHUNK_ROWS), encoded.split(CHUNK_ROWS), strict=True)
-        return host(torch.cat([self.body(*part) for part in parts]) - means) @ self.whitener.inverse
+        u = self.whiten(theta).expand(len(encoded), -1)
+        parts = zip(u.split(CHUNK_ROWS), encoded.split(CHUNK_ROWS), strict=True)
+        return host(torch.cat([self.body(own, x) - self.regression(own) for own, x in parts])) @ self.whitener.inverse
 
     @torch.no_grad()
     def moments(
@@ -120,10 +115,9 @@ class ScoreNetwork(nn.Module):
         encoded = encoded.expand(count, *encoded.shape[1:])
         shapes = [(self.dim,), *[(self.dim, self.dim)] * (2 * derivatives)]
         totals = [torch.zeros(count, *shape, **HOST) for shape in shapes]
-        rows = CHUNK_ROWS // self.body.jacobian_cost if derivatives else CHUNK_ROWS
-        step = max(rows // size, 1)
+        step = max(CHUNK_ROWS // size, 1)
         for sets in (slice(start, start + step) for start in range(0, count, step)):
-            for part in (slice(start, start + rows) for start in range(0, size, rows)):
+            for part in (slice(start, start + CHUNK_ROWS) for start in range(0, size, CHUNK_ROWS)):
                 block = encoded[sets, part]
                 share = (
                     torch.full(block.shape[:2], 1 / size, dtype=u.dtype, device=self.device)
@@ -148,11 +142,10 @@ class ScoreNetwork(nn.Module):
         if not derivatives:
             score = self.body(u, embedded).unflatten(0, share.shape) - self.regression(points)
             return [(weights @ score)[:, 0]]
-        score, jacobian = self.body.with_jacobian_sums(u, embedded, share)
+        score, jacobian = self.body.with_jacobian(u, embedded)
         score = score.unflatten(0, share.shape) - self.regression(points)
-        point_weights = weights if points.shape[1] > 1 else weights.sum(2, keepdim=True)
-        regression = (point_weights @ self.regression.jacobian(points).flatten(2)).reshape(jacobian.shape)
-        return [(weights @ score)[:, 0], (weights * score.mT) @ score, jacobian - regression]
+        jacobian = jacobian.unflatten(0, share.shape) - self.regression.jacobian(points)
+        return [(weights @ score)[:, 0], (weights * score.mT) @ score, torch.einsum("bm,bmij->bij", share, jacobian)]
 
 
 def build_network(

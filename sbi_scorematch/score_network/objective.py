@@ -6,12 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch.score_network.bodies import MLP
 from sbi_scorematch.score_network.config import TrainingConfig
 from sbi_scorematch.score_network.losses import boundary_weight, curvature_penalty, score_matching_loss
 from sbi_scorematch.score_network.network import ScoreNetwork
-from sbi_scorematch.score_network.packing import PackedLayers
-from sbi_scorematch.score_network.two_layer import TwoLayerPass
 from sbi_scorematch.score_network.validity_edge import edge_taper
 from sbi_scorematch.simulation.table import TrainingTable, group_labels
 
@@ -20,7 +17,6 @@ __all__ = ["Objective"]
 RAMP = 0.2  # In proposal deviations. A steeper weight adds noise; a gentler one wastes rows near the edge.
 MIN_DISTINCT = 20
 MAX_PENALTY_GROUP = 32  # Rows of one group in one step's curvature penalty.
-CHUNK_VALUES = 100_000  # Of the table, laid out at a time.
 
 
 class Objective:
@@ -33,8 +29,6 @@ class Objective:
         training: The rows of the score-matching term.
         validation: The held-out rows of that term.
         held_out: All held-out rows.
-        layers: The trainable parameters. Train only inside this context.
-        written_out: Whether `TwoLayerPass` can stand in for autograd.
     """
 
     def __init__(
@@ -68,30 +62,16 @@ class Objective:
         self._starts = starts[shared]
         self._sizes = sizes[shared]
 
-        self._table = lay_out(network, table, config.boundary_weight)
-        self._input_shape = network.standardize(table.x[:1]).shape[1:]
-        body = network.body
-        self.layers = PackedLayers(body)
-        self.written_out = (
-            isinstance(body, MLP)
-            and body.is_two_layer_silu
-            and not body.has_embedding
-            and config.trace == "exact"
-            and len(self.layers.matrices) == len(body.layers)
-        )
+        self._inputs = (network.whiten(table.theta), network.standardize(table.x))
+        weight, drift = _weights_and_drifts(table, network.whitener.factor, config.boundary_weight)
+        self._weight = weight.float().to(network.device)
+        self._drift = drift.float().to(network.device)
 
     def take(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The whitened parameters, embedded observations, weights and drifts of `rows`."""
-        inputs, weight, drift = self._select(rows)
-        x = inputs[:, self.network.dim : -1].contiguous().reshape(len(rows), *self._input_shape)
-        return inputs[:, : self.network.dim], self.network.body.embedding(x), weight, drift
-
-    def written_pass(self, rows: Tensor, scale: float) -> TwoLayerPass:
-        """Pass `rows` through a network that is `written_out`, for `scale` times the sum of their losses."""
-        return TwoLayerPass(self.layers.matrices, *self._select(rows), scale)
-
-    def _select(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return split_layout(self._table.index_select(0, rows.to(self._table.device)), self.network.dim)
+        rows = rows.to(self.network.device)
+        u, x, weight, drift = (part.index_select(0, rows) for part in (*self._inputs, self._weight, self._drift))
+        return u, self.network.body.embedding(x), weight, drift
 
     def matching(self, rows: Tensor, rng: np.random.Generator) -> Tensor:
         """The score-matching loss of each of `rows`; `rng` draws the directions of a sliced trace."""
@@ -104,23 +84,12 @@ class Objective:
             divergence = (derivative * signs).sum((0, 2))
         return score_matching_loss(score, divergence, weight, drift)
 
-    def backward(self, rows: Tensor) -> Tensor:
-        """Set the gradients of one step's loss, and return it.
-
-        The loss is score matching on `rows`, and the curvature penalty on as many others.
-        """
-        if self.written_out:
-            loss, gradients = self.written_pass(rows, 1 / len(rows)).loss_and_gradients()
-            for matrix, gradient in zip(self.layers.matrices, gradients, strict=True):
-                matrix.grad = gradient
-        else:
-            loss = self.matching(rows, self.rng).mean()
+    def loss(self, rows: Tensor) -> Tensor:
+        """That of one step: score matching on `rows`, and the curvature penalty on as many others."""
+        loss = self.matching(rows, self.rng).mean()
         if self.config.curvature_penalty > 0 and len(self._sizes) > 0:
             loss = loss + self.config.curvature_penalty * self._curvature(len(rows))
-        if loss.requires_grad:
-            loss.backward()
-            self.layers.collect_gradients()
-        return loss.detach()
+        return loss
 
     def _curvature(self, budget: int) -> Tensor:
         size = min(int(self._sizes.median()), MAX_PENALTY_GROUP)
@@ -135,37 +104,18 @@ class Objective:
         return (weight[::size] * penalty).mean() / score.detach().square().mean().clamp(min=1e-2)
 
 
-def lay_out(network: ScoreNetwork, table: TrainingTable, weighted: bool) -> Tensor:
-    """One row a simulation: whitened parameters, standardised observation, a one, the weight and the drift."""
-    dim = network.dim
-    factor = network.whitener.factor
-    taper = edge_taper(table.theta, table.failed) if weighted else None
-    width = 2 * dim + 2 + network.standardize(table.x[:1]).numel()
-    rows = torch.empty(len(table), width, dtype=torch.float32, device=network.device)
-    step = max(CHUNK_VALUES // width, 256)
-    for part in (slice(start, start + step) for start in range(0, len(table), step)):
-        theta = table.theta[part]
-        drift = table.gradient[part]
-        ones = weight = torch.ones_like(theta[:, 0])
-        if weighted:
-            weight, slope = boundary_weight(theta, table.support, RAMP * factor.norm(dim=1))
-            drift = weight[:, None] * drift + slope
-        if taper is not None:
-            rise = taper[0][part]
-            log_slope = taper[1][part]
-            drift = rise[:, None] * (drift + weight[:, None] * log_slope)
-            weight = weight * rise
-        rows[part, :dim] = network.whiten(theta)
-        rows[part, dim : -dim - 2] = network.standardize(table.x[part]).reshape(len(theta), -1)
-        rows[part, -dim - 2 :] = torch.cat([ones[:, None], weight[:, None], drift @ factor], 1).float()
-    rows[:, -dim - 1 :] /= rows[:, -dim - 1].mean()
-    return rows
-
-
-def split_layout(rows: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The inputs, weights and drifts in `rows` of `lay_out`."""
-    inputs, weight, drift = rows.split_with_sizes([rows.shape[1] - dim - 1, 1, dim], 1)
-    return inputs, weight.squeeze(1), drift
+def _weights_and_drifts(table: TrainingTable, factor: Tensor, weighted: bool) -> tuple[Tensor, Tensor]:
+    """Those `(N,)` and `(N, d)` of `score_matching_loss`, for parameters that are whitened by `factor` `(d, d)`."""
+    weight = torch.ones_like(table.theta[:, 0])
+    drift = table.gradient
+    if weighted:
+        weight, slope = boundary_weight(table.theta, table.support, RAMP * factor.norm(dim=1))
+        drift = weight[:, None] * drift + slope
+    if weighted and (taper := edge_taper(table.theta, table.failed)):
+        rise, log_slope = taper
+        drift = rise[:, None] * (drift + weight[:, None] * log_slope)
+        weight = weight * rise
+    return weight / weight.mean(), drift @ factor / weight.mean()
 
 
 def _lottery(theta: Tensor, count: int) -> Tensor:

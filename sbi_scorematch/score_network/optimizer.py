@@ -6,6 +6,9 @@ fraction of the steps, and torch has no equivalent that is fast on a CPU.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import cast
+
 import torch
 from torch import Tensor
 
@@ -20,21 +23,22 @@ REFRESH_EVERY = 48
 MAX_ROTATED = 256  # The eigendecompositions of wider layers cost more than they save.
 OTHER_RATE = 0.15  # Users' modules are built for the smaller steps that plain Adam takes.
 
+Layer = tuple[Tensor, ...]
+
 
 class _RotatedLayer:
-    """The state of one linear layer, with its bias as a last column."""
+    """The state of one linear layer. Its `parts` are its weights and any bias, which counts as a last column."""
 
-    def __init__(self, matrix: Tensor) -> None:
-        self.matrix = matrix
-        self.floor = matrix.new_full((), 1e-16)
+    def __init__(self, parts: Layer) -> None:
+        self.parts = parts
+        matrix = torch.column_stack([part.detach() for part in parts])
         self.first = torch.zeros_like(matrix)
         self.second = torch.zeros_like(matrix)
         self.row_gram, self.column_gram = (matrix.new_zeros(size, size) for size in matrix.shape)
         self.left, self.right = (torch.eye(size, dtype=matrix.dtype, device=matrix.device) for size in matrix.shape)
 
     def step(self, step: int, rate: float) -> None:
-        gradient = self.matrix.grad
-        assert gradient is not None
+        gradient = torch.column_stack([cast(Tensor, part.grad) for part in self.parts])
         if step < REFRESH_EVERY or step % 2 == 0:
             self.row_gram.addmm_(gradient, gradient.T, beta=MEMORY)
             self.column_gram.addmm_(gradient.T, gradient, beta=MEMORY)
@@ -43,9 +47,11 @@ class _RotatedLayer:
         rotated = self.left.T.mm(gradient).mm(self.right)
         self.first.lerp_(rotated, 1 - MOMENTUM)
         self.second.lerp_(rotated.mul_(rotated), 1 - MEMORY)
-        update = self.second.add(self.floor).rsqrt_().mul_(self.first)
+        update = self.second.add(1e-16).rsqrt_().mul_(self.first)
         rate *= (1 - MEMORY**step) ** 0.5 / (1 - MOMENTUM**step)
-        self.matrix.addmm_(self.left.mm(update), self.right.T, alpha=-rate)
+        update = self.left.mm(update).mm(self.right.T)
+        for part, own in zip(self.parts, update.split(self.parts[0].shape[1], 1), strict=True):
+            part.sub_(own.reshape(part.shape), alpha=rate)
 
     def _refresh(self) -> None:
         left, right = (
@@ -61,12 +67,12 @@ class _RotatedLayer:
 
 
 class Optimizer:
-    """SOAP for the `matrices` of linear layers, and Adam for the `others`."""
+    """SOAP for linear `layers`, and Adam for the `others`."""
 
-    def __init__(self, matrices: list[Tensor], others: list[Tensor]) -> None:
-        self.parameters = matrices + others
-        self._layers = [_RotatedLayer(matrix) for matrix in matrices if max(matrix.shape) <= MAX_ROTATED + 1]
-        others = others + [matrix for matrix in matrices if max(matrix.shape) > MAX_ROTATED + 1]
+    def __init__(self, layers: Sequence[Layer], others: Sequence[Tensor] = ()) -> None:
+        self.parameters = [*(part for layer in layers for part in layer), *others]
+        self._layers = [_RotatedLayer(layer) for layer in layers if max(layer[0].shape) <= MAX_ROTATED]
+        others = [*others, *(part for layer in layers if max(layer[0].shape) > MAX_ROTATED for part in layer)]
         self._adam = torch.optim.Adam(others, foreach=True) if others else None
         self._steps = 0
 

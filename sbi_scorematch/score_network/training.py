@@ -15,14 +15,14 @@ from torch import Tensor
 
 from sbi_scorematch._common import draw_seed, host, one_thread, thinned
 from sbi_scorematch._seeding import seeded
-from sbi_scorematch.score_network.bodies import MLP
+from sbi_scorematch.score_network.bodies import MLP, Body
 from sbi_scorematch.score_network.config import TrainingConfig
 from sbi_scorematch.score_network.debias import MeanRegression, fit_mean_regression
 from sbi_scorematch.score_network.last_layer import solve_last_layer
 from sbi_scorematch.score_network.network import CHUNK_ROWS, ScoreNetwork
 from sbi_scorematch.score_network.objective import Objective
 from sbi_scorematch.score_network.optimizer import OTHER_RATE, Optimizer
-from sbi_scorematch.simulation.table import TrainingTable, cell_labels, group_means, precision_weights
+from sbi_scorematch.simulation.table import TrainingTable, group_means
 
 __all__ = ["History", "train_score"]
 
@@ -30,7 +30,7 @@ WARM_UP = 0.05  # The share of the steps over which the learning rate rises.
 VALIDATION_ROWS = 16_384
 DEBIAS_ROWS = 80_000  # For each unit of effort.
 CELL_ROWS = 400
-MAX_CELL_DEPTH = 6
+MAX_CELLS = 64
 CURVE_POINTS = 40
 SMALL_WIDTH = 100
 RESTORE_Z = 1.0  # Go back to an earlier epoch only if it is better by this many standard errors.
@@ -88,10 +88,9 @@ def train_score(
     seed = draw_seed(rng)
     generators = nullcontext() if built_in else seeded(seed, network.device)
     with generators, torch.enable_grad(), one_thread() if small else nullcontext():
-        with objective.layers:
-            history = _descend(objective, advance, table.x[0].numel())
-            if config.solve_last_layer and objective.written_out and config.curvature_penalty == 0:
-                solve_last_layer(objective)
+        history = _descend(objective, advance, table.x[0].numel())
+        if config.solve_last_layer and built_in and config.curvature_penalty == 0:
+            solve_last_layer(objective)
         network.regression = (
             _debias(objective) if config.debias else MeanRegression.zero(network.dim).to(network.device)
         )
@@ -103,9 +102,7 @@ def _descend(objective: Objective, advance: Callable[[float], object], columns: 
     config = objective.config
     rows = objective.training
     soap = config.optimizer == "soap"
-    matrices = objective.layers.matrices
-    others = objective.layers.others
-    optimizer = Optimizer(matrices, others) if soap else Optimizer([], matrices + others)
+    optimizer = _optimizer(body, soap)
     size = config.batch_size(len(rows))
     steps = config.num_steps(len(rows), objective.network.dim, columns)
     history = History()
@@ -120,11 +117,12 @@ def _descend(objective: Objective, advance: Callable[[float], object], columns: 
         shuffled = torch.from_numpy(objective.rng.permutation(rows.numpy())).to(objective.network.device)
         body.train()
         for batch in shuffled[: size * min(len(rows) // size, steps - first)].split(size):
-            loss = objective.backward(batch)
+            loss = objective.loss(batch)
+            loss.backward()
             done = (len(losses) + 0.5) / steps
             rate = config.learning_rate * min(done / WARM_UP, (1 - done) / (1 - WARM_UP))
             optimizer.step(rate, rate * OTHER_RATE if soap else rate, config.clip_max_norm)
-            losses.append(loss)
+            losses.append(loss.detach())
             advance(1 / steps)
         body.eval()
         current = _validate(objective)
@@ -151,6 +149,14 @@ def _descend(objective: Objective, advance: Callable[[float], object], columns: 
         ends = np.cumsum([len(part) for part in parts])
         history.curve = [(int(end), float(part.mean())) for end, part in zip(ends, parts, strict=True)]
     return history
+
+
+def _optimizer(body: Body, soap: bool) -> Optimizer:
+    """Of all that is not frozen. Only our own layers are rotated."""
+    linears = body.linears if soap and isinstance(body, MLP) else []
+    layers = [(one.weight, one.bias) for one in linears if one.weight.requires_grad and one.bias.requires_grad]
+    rotated = {part for layer in layers for part in layer}
+    return Optimizer(layers, [part for part in body.parameters() if part.requires_grad and part not in rotated])
 
 
 @torch.no_grad()
@@ -183,5 +189,11 @@ def _debias(objective: Objective) -> MeanRegression:
 
 def _precision(u: Tensor, scores: Tensor) -> Tensor:
     """Weights `(N,)` that fall below one where any component's mean square exceeds its usual size."""
-    labels = cell_labels(u, min(max((len(u) // CELL_ROWS).bit_length() - 1, 0), MAX_CELL_DEPTH))
-    return precision_weights(group_means(scores.square(), labels)[0] + 1e-30)[labels]
+    cells = [torch.arange(len(u), device="cpu")]
+    while len(cells) < MAX_CELLS and len(cells[0]) >= 2 * CELL_ROWS:  # Halve each along its widest coordinate.
+        cells = [half for rows in cells for half in rows[u[rows, u[rows].var(0).argmax()].argsort()].tensor_split(2)]
+    squares = torch.stack([scores[rows].square().mean(0) for rows in cells]) + 1e-30
+    weights = torch.empty_like(u[:, 0])
+    for rows, weight in zip(cells, (squares.median(0).values / squares).amin(1).clamp(max=1), strict=True):
+        weights[rows] = weight
+    return weights

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -18,12 +19,9 @@ __all__ = [
     "PatternTable",
     "Table",
     "TrainingTable",
-    "cell_labels",
     "group_labels",
     "group_means",
     "group_sums",
-    "precision_weights",
-    "runs",
 ]
 
 
@@ -109,25 +107,10 @@ class TrainingTable(Table):
     failed: Tensor
 
 
-def runs(theta: Tensor) -> tuple[Tensor, Tensor]:
-    """The first row of each run of equal rows of `theta` `(N, d)`, and the run `(N,)` that each row is in."""
-    starts = np.ones(len(theta), dtype=bool)
-    starts[1:] = np.logical_or.reduce([column[1:] != column[:-1] for column in theta.numpy().T])
-    firsts = theta if starts.all() else theta[torch.from_numpy(starts.nonzero()[0])]
-    return firsts, torch.from_numpy(starts.cumsum() - 1)
-
-
 def group_labels(theta: Tensor) -> Tensor:
     """Label the rows of `theta` `(N, d)` with `0, 1, ...`; equal rows, adjacent or not, share a label."""
-    firsts, places = runs(theta)
-    # Sorting one random projection is far quicker than sorting rows, and ties only where the rows do.
-    weights = np.random.default_rng(0).standard_normal(theta.shape[1])
-    key = np.zeros(len(firsts))
-    for column, weight in zip(firsts.numpy().T, weights, strict=True):
-        key += (column - column[0]) * (weight / max(np.ptp(column), 1e-300))
-    if np.diff(np.sort(key)).all():  # Labels in the rows' order make every later gather quick.
-        return places
-    return torch.from_numpy(np.unique(key, return_inverse=True)[1][places.numpy()])
+    groups = pd.DataFrame(theta.numpy()).groupby(list(range(theta.shape[1])), sort=False)
+    return torch.from_numpy(groups.ngroup().to_numpy(copy=True))
 
 
 def group_sums(values: Tensor, labels: Tensor, count: int) -> Tensor:
@@ -139,26 +122,3 @@ def group_means(values: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     """The means `(G, k)` of `values` `(N, k)` over each label, and the groups' sizes `(G,)`."""
     sizes = torch.bincount(labels).to(values.dtype)
     return group_sums(values, labels, len(sizes)) / sizes[:, None], sizes
-
-
-def precision_weights(squares: Tensor) -> Tensor:
-    """Weights `(G,)` that fall below one where any mean square `(G, k)` exceeds its column's median."""
-    return (squares.median(0).values / squares).amin(1).clamp(max=1)
-
-
-def cell_labels(points: Tensor, depth: int) -> Tensor:
-    """Label `points` `(N, d)` by `2^depth` compact cells of equal count, halving the widest coordinate."""
-    columns = np.ascontiguousarray(points.numpy().T)
-    cells = [np.arange(len(points))]
-    for _ in range(depth):
-        halves = []
-        for rows in cells:
-            widest = columns.take(rows[:: max(len(rows) // 256, 1)], 1).var(1).argmax()
-            half = len(rows) // 2
-            ordered = rows.take(columns[widest].take(rows).argpartition(half))
-            halves += [ordered[:half], ordered[half:]]
-        cells = halves
-    labels = np.empty(len(points), dtype=np.int64)
-    for label, rows in enumerate(cells):
-        labels[rows] = label
-    return torch.from_numpy(labels)

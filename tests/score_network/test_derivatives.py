@@ -12,8 +12,7 @@ from sbi_scorematch.priors.domain import Domain
 from sbi_scorematch.score_network.activations import ACTIVATIONS
 from sbi_scorematch.score_network.bodies import MLP, CustomBody
 from sbi_scorematch.score_network.debias import MeanRegression
-from sbi_scorematch.score_network.losses import boundary_weight, score_matching_loss
-from sbi_scorematch.score_network.two_layer import TwoLayerPass
+from sbi_scorematch.score_network.losses import boundary_weight
 
 
 def row_jacobians(function, u):
@@ -28,39 +27,6 @@ def test_mlp_jacobian_and_divergence(activation, depth, dim, seed):
     expected = row_jacobians(lambda point: body(point, x), u)
     torch.testing.assert_close(body.with_jacobian(u, x), (body(u, x), expected))
     torch.testing.assert_close(body.with_divergence(u, x), (body(u, x), expected.diagonal(dim1=1, dim2=2).sum(1)))
-
-
-@given(st.sampled_from(["silu", "tanh"]), st.integers(1, 3), st.integers(1, 5), st.integers(1, 3), st.integers(0, 99))
-def test_weighted_sums_of_jacobians(activation, depth, dim, sets, seed):
-    random = rng(seed)
-    body = MLP([dim + 3, *[7] * depth, dim], activation, random).double()
-    u, x, weights = (standard_normal(random, *shape) for shape in ((4 * sets, dim), (4 * sets, 3), (sets, 4)))
-    weighted = row_jacobians(lambda point: body(point, x), u) * weights.reshape(-1, 1, 1)
-    expected = weighted.unflatten(0, (sets, 4)).sum(1)
-    torch.testing.assert_close(body.with_jacobian_sums(u, x, weights), (body(u, x), expected))
-
-
-@given(st.integers(1, 4), st.integers(0, 99))
-def test_written_out_loss_gradients_and_last_layer_terms(dim, seed):
-    random = rng(seed)
-    layers = [standard_normal(random, *shape).requires_grad_() for shape in ((6, dim + 3), (7, 7), (dim, 8))]
-    u, drift = standard_normal(random, 2, 5, dim)
-    x, weight, ones = standard_normal(random, 5, 2), standard_normal(random, 5).abs(), torch.ones(5, 1)
-
-    def loss(first, middle, last):
-        def score(point):
-            hidden = nn.functional.silu(torch.cat([point, x, ones], 1) @ first.T)
-            return torch.cat([nn.functional.silu(torch.cat([hidden, ones], 1) @ middle.T), ones], 1) @ last.T
-
-        jacobian = torch.autograd.functional.jacobian(lambda point: score(point).sum(0), u, create_graph=True)
-        return 0.3 * score_matching_loss(score(u), torch.einsum("ibi->b", jacobian), weight, drift).sum()
-
-    written = TwoLayerPass([layer.detach() for layer in layers], torch.cat([u, x, ones], 1), weight, drift, 0.3)
-    expected = loss(*layers)
-    torch.testing.assert_close(written.loss_and_gradients(), (expected, torch.autograd.grad(expected, layers)))
-    (gram, gradient), change = written.last_layer_terms(), standard_normal(random, dim, 8)
-    predicted = expected + (change @ gram * change).sum() / 2 + (change * gradient).sum()
-    torch.testing.assert_close(predicted, loss(*layers[:2], layers[2] + change))
 
 
 def test_users_module_is_differentiated_by_torch_func():

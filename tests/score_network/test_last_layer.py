@@ -1,15 +1,12 @@
-"""The closed-form last layer, and the packed weights that training works on."""
+"""The closed-form last layer, frozen layers, and rows that share a parameter."""
 
-import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from models import NORMAL, inference_for, normal_score, rng, simulate
 
 from sbi_scorematch._common import standard_normal
-from sbi_scorematch.score_network.bodies import MLP
-from sbi_scorematch.score_network.packing import PackedLayers
-from sbi_scorematch.simulation.table import group_labels, runs
+from sbi_scorematch.simulation.table import group_labels
 
 
 def error(score, x):
@@ -36,23 +33,17 @@ def test_a_small_table_keeps_the_layer_that_descent_found(normal_data):
 
 
 def test_a_frozen_layer_stays_as_it_is_while_the_others_train():
-    body = MLP([3, 5, 5, 2], "silu", rng())
-    body.layers[0].requires_grad_(False)
-    before = [tensor.clone() for tensor in body.parameters()]
-    with pytest.raises(KeyboardInterrupt), PackedLayers(body) as layers:
-        for matrix in layers.matrices:
-            matrix += 1
-        raise KeyboardInterrupt
-    torch.testing.assert_close(list(body.parameters()), [*before[:2], *(tensor + 1 for tensor in before[2:])])
-    assert all(tensor.is_contiguous() for tensor in body.parameters())
+    inference = inference_for(NORMAL).append_simulations(*simulate(NORMAL, 2000))
+    network = inference.train(seed=0, effort=0.1)
+    network.body.layers[0].requires_grad_(False)
+    pairs = zip(network.body.parameters(), inference.train(seed=0, effort=0.1).body.parameters(), strict=True)
+    assert [torch.equal(*pair) for pair in pairs] == [True, True, False, False, False, False]
 
 
 @given(st.lists(st.integers(0, 6), min_size=1, max_size=12), st.integers(1, 3))
 def test_rows_share_a_label_exactly_when_they_are_equal(picks, dim):
     picks = torch.tensor(picks)
     theta = standard_normal(rng(), 7, dim)[picks]
-    labels, (firsts, places) = group_labels(theta), runs(theta)
+    labels = group_labels(theta)
     assert torch.equal(labels[:, None] == labels, picks[:, None] == picks)
     assert labels.max() == len(picks.unique()) - 1
-    assert torch.equal(firsts[places], theta)
-    assert len(firsts) == len(picks.unique_consecutive())

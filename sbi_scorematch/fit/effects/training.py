@@ -114,7 +114,7 @@ def minimise(
     speed: float = 1.0,
 ) -> History:
     """Lower the `loss` of batches of `count` numbered rows, at a rate that falls to zero."""
-    optimizer = Optimizer(weights, [])
+    optimizer = Optimizer([(weight,) for weight in weights])
     held_out = torch.arange(min(count // HELD_OUT + 1, 4 * batch), device="cpu")
     history = History()
     with one_thread():
