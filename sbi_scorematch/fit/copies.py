@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_scorematch._common import cholesky, identity, inverse
+from sbi_scorematch._common import inverse
 from sbi_scorematch.fit.basis import CHUNK_ROWS
 from sbi_scorematch.fit.dispersion import allow_for_dispersion, compared_data_sets
 from sbi_scorematch.fit.equation import Equation
@@ -16,6 +16,7 @@ from sbi_scorematch.fit.frozen import FrozenScore
 from sbi_scorematch.fit.means import FeatureMeans
 from sbi_scorematch.fit.patterns import Patterns
 from sbi_scorematch.fit.problem import Problem
+from sbi_scorematch.fit.window import clamped
 from sbi_scorematch.inputs.coefficients import ParameterMap
 from sbi_scorematch.simulation.table import PatternTable, group_means, group_sums
 
@@ -24,8 +25,7 @@ __all__ = ["Copies", "ModelScores", "with_replicas"]
 ROWS, LEAST_ROWS, LEAST_COPIES = 8000, 500, 4  # The most and the least in all, and the least of a pattern.
 REPLICAS = 2000
 POOLED_COPIES = 2.0  # A kind's variance borrows so many rows from all.
-MAX_RATIO = 2.0  # The most by which the nearest rows may correct a variance, and their trend a deviation.
-LEAST_SPREAD = 0.1  # In a window's deviations. Rows that are closer together than this show no trend.
+MAX_RATIO = 2.0  # The most by which the nearest rows may correct a variance.
 
 
 @dataclass(frozen=True)
@@ -75,8 +75,8 @@ class Copies:
 
     def calibration(self, equation: Equation) -> Tensor:
         """The factor `(k, k)` on the terms of `equation` that makes their variance here equal their slope."""
-        whiten = inverse(factor := cholesky(equation.information))
-        return factor @ inverse(_bounded(whiten @ (self.covariance + equation.anchor) @ whiten.T)) @ whiten
+        variance = clamped(self.covariance + equation.anchor, equation.information, 1 / MAX_RATIO, MAX_RATIO)
+        return equation.information @ inverse(variance)
 
     def data_sets(self, patterns: Tensor, count: int, rng: np.random.Generator) -> Tensor:
         """The rows `(count, n)` of so many data sets, whose observations have these `patterns` `(n,)`."""
@@ -137,41 +137,18 @@ def _leverages(scores: Tensor, kinds: Tensor, mapping: ParameterMap, counts: Ten
     return (variances * mapping.variances(covariance)).amax(1).nan_to_num(0.0)
 
 
-def with_replicas(
-    problem: Problem, means: FeatureMeans, equation: Equation, copies: Copies
-) -> tuple[Equation, Copies, Tensor]:
+def with_replicas(problem: Problem, equation: Equation, copies: Copies) -> tuple[Equation, Copies, Tensor]:
     """For data that are too few to show their variance, calibrate `equation` to that of the `copies`.
 
     Returns:
         The new equation, its copies, and the mean terms `(B, k)` of data sets at the window's centre.
     """
     x = problem.data.x
-    near = copies.table
-    terms = copies.terms
-    factor = cholesky(equation.information)
-    whiten = inverse(factor)
-    growth = identity(len(factor))
-    variance = _bounded(whiten @ (copies.covariance + equation.anchor) @ whiten.T)
-    if problem.patterns.plain and not problem.plan.budget:  # Stored rows may all lie to one side.
-        growth = _growth(terms @ whiten.T, means.window.coordinates(near.theta))
-    to_root = factor @ growth @ whiten
+    patterns = copies.table.patterns
     picks = copies.data_sets(problem.patterns.rows, REPLICAS, problem.rng)
     if problem.data.structure:
-        equation = allow_for_dispersion(equation, x, near.x[picks[: compared_data_sets(x)]], to_root)
-    scale = factor @ inverse(growth @ variance @ growth) @ whiten
-    terms = terms @ (scale @ to_root).T
-    centred = terms - group_means(terms, near.patterns)[0][near.patterns]
+        equation = allow_for_dispersion(equation, x, copies.table.x[picks[: compared_data_sets(x)]])
+    scale = copies.calibration(equation)
+    terms = copies.terms @ scale.T
+    centred = terms - group_means(terms, patterns)[0][patterns]
     return equation.premultiplied(scale), replace(copies, terms=terms), centred[picks].mean(1)
-
-
-def _growth(terms: Tensor, places: Tensor) -> Tensor:
-    """The factor `(d, d)` that gives whitened `terms` `(N, d)` at `places` `(N, d)` their variance at zero."""
-    middle = places.mean(0)
-    spread = (places - middle).T @ (places - middle) / len(places) + LEAST_SPREAD**2 * identity(len(middle))
-    levers = (middle - places) @ inverse(spread) @ middle
-    return _bounded(torch.linalg.matrix_exp((terms.T * levers) @ terms / (2 * len(terms))))
-
-
-def _bounded(ratio: Tensor) -> Tensor:
-    values, axes = torch.linalg.eigh(ratio)
-    return (axes * values.clamp(1 / MAX_RATIO, MAX_RATIO)) @ axes.T

@@ -28,11 +28,8 @@ def compared_data_sets(x: Tensor) -> int:
     return min(max(COMPARED_VALUES // x.numel(), COMPARED[0]), COMPARED[1])
 
 
-def allow_for_dispersion(equation: Equation, x: Tensor, simulated: Tensor, to_root: Tensor | None = None) -> Equation:
-    """Add an `excess_variance` if the terms of `x` `(n, ...)` vary more than those of `simulated` `(B, n, ...)`.
-
-    If those were simulated away from the root, `to_root` `(d, d)` gives their terms the variance that holds there.
-    """
+def allow_for_dispersion(equation: Equation, x: Tensor, simulated: Tensor) -> Equation:
+    """Add an `excess_variance` if the terms of `x` `(n, ...)` vary more than those of `simulated` `(B, n, ...)`."""
     score = equation.score
     if isinstance(score, ScoreNetwork):
         return equation
@@ -42,8 +39,6 @@ def allow_for_dispersion(equation: Equation, x: Tensor, simulated: Tensor, to_ro
     if steps[0, ..., 0].numel() <= 2 * (len(equation.origin) + 1):
         return equation
     variances = _variances((steps - steps[1:].mean(0)) @ equation.multiplier.T)
-    if to_root is not None:
-        variances[1:] = to_root @ variances[1:] @ to_root.T
     usual = variances[1:].mean(0) + LEAST_VARIANCE * equation.information / len(x)
     whiten = inverse(cholesky(usual))
     largest = torch.linalg.eigvalsh(whiten @ variances @ whiten.T)[:, -1]

@@ -155,14 +155,6 @@ class FeatureMeans:
         """The means `(P, K)` at the patterns' own parameters, extrapolated for those that lie beyond the prior."""
         return polynomial.coefficients[0] + self.departures + self.window.overshoot @ polynomial.slopes.T
 
-    def tilts(self, weights: Tensor) -> Tensor:
-        """How far `(P, d, d)` the context takes the slopes of a score with `weights` `(K, d)` from the common one."""
-        dim = self.quadratic.dim
-        first = len(self.quadratic.coefficients)
-        context = self.basis.context[:, : MAX_TILTS // dim]
-        coefficients = (self.trend[first : first + dim * context.shape[1]] @ weights).view(dim, context.shape[1], dim)
-        return torch.einsum("pl,jli->pij", context, coefficients)
-
     def residuals(self, observed: Observed, polynomial: Polynomial | None = None) -> Tensor:
         """How far `(P, K)` the `observed` means lie from those of a `polynomial`, by default the quadratic."""
         return (observed.means - self.offset) / self.scale - self.levels(polynomial or self.quadratic)

@@ -87,12 +87,16 @@ class DataLikelihood:
         patterns = self.problem.patterns
         count = len(coefficients)
         own = patterns.rows[self.rows]
-        wanted = patterns.mapping.take(own).parameters(coefficients).flatten(0, 1)
-        theta = patterns.domain.clamp(wanted)
+        box = patterns.domain
+        mapping = patterns.mapping.take(own)
+        predictors = (mapping.predictors(coefficients) + mapping.offsets).flatten(0, 1)
+        theta = box.clamp(mapping.unlinked(predictors))
         x = self.problem.data.x[self.rows.repeat(count)]
         values = self.likelihood.log_likelihoods(theta, x, patterns.conditions[own.repeat(count)])
         values -= self._pull / 2 * self.likelihood.coordinates(theta)[0].square().sum(1)
-        values -= ((wanted - theta) / patterns.domain.scale).square().sum(1)  # For patterns beyond the prior.
+        # Beyond the prior the likelihood is level. On a link's scale, a scale cannot vanish there for free.
+        beyond = predictors - predictors.clamp(*mapping.linked(torch.stack([box.lower, box.upper])))
+        values -= (beyond * mapping.slopes(box.centre) / box.scale).square().sum(1)
         return values.nan_to_num(-1e30).view(count, -1)
 
     def peaks(self, candidates: Tensor) -> list[Peak]:

@@ -114,8 +114,6 @@ def _round(
     found = _trained(problem, found, fresh, PATIENCE if len(found.histories) > 1 else 0)
 
     now = starts(problem, found.likelihood, found.seen, before, start)
-    if not now.lower:  # Peaks that this round has lost sight of are still worth a try.
-        now = now._replace(lower=before.windows if len(before.windows) > len(now.windows) else before.lower)
     return replace(found, starts=now), table.take(slice(rows, None))
 
 

@@ -52,7 +52,7 @@ def solve(
     copies = Copies.nearest(problem, centring.means, equation)
     replicas = None
     if data.few(len(equation.origin)):
-        equation, copies, replicas = with_replicas(problem, centring.means, equation, copies)
+        equation, copies, replicas = with_replicas(problem, equation, copies)
     solution = Solution.find(equation, data, equation.score.encode(data.x), solver)
     if data.lags is None:
         data = replace(data, lags=plug_in_lags(solution.terms(), data))
