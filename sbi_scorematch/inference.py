@@ -257,8 +257,7 @@ class StructuredScoreInference:
         simulator.exclude_invalid_x = exclude_invalid_x
         rounds = 1 if num_rounds is None else positive_integer("num_rounds", num_rounds)
         requested = self._requested_budget(num_simulations, fixed, rounds)
-        uses_network = bool(num_rounds) or config.needs_network or config.trains_network
-        uses_network |= self._spec != NetworkConfig()
+        paper_rounds = config.paper_rounds(num_rounds, self._spec != NetworkConfig(), self._form.structure)
         check_data_size(x_o, "x_o")
 
         with locked(checkpoint):
@@ -285,7 +284,7 @@ class StructuredScoreInference:
                 missing=missing,
                 by=by,
             )
-            self._check_arguments(arguments, uses_network)
+            self._check_arguments(arguments, paper_rounds > 0)
             simulator.reset_warnings()
             earlier_calls = simulator.num_calls
             data = read_data(inputs, arguments, self._form.structure, rng)
@@ -304,8 +303,8 @@ class StructuredScoreInference:
                 data = data if inputs.steps is None else data.with_steps(inputs.steps)
                 self._budget = given  # A default fit that is killed goes on as a default one.
                 with journal(checkpoint, self._state, simulate):
-                    may_stop = not given and not uses_network
-                    outcome = self._run(data, simulate, start_values, config, num_rounds, progress, may_stop)
+                    may_stop = not given and not paper_rounds
+                    outcome = self._run(data, simulate, start_values, config, paper_rounds, progress, may_stop)
                     if inputs.model.known_columns is not None:  # By now the simulator should have shown every label.
                         inputs.model.as_numbers(inputs.x, missing)
                     used = stored + simulator.num_calls - earlier_calls
@@ -329,7 +328,7 @@ class StructuredScoreInference:
         simulate: BudgetedSimulator,
         start: dict[int, float],
         config: FitConfig,
-        num_rounds: int | None,
+        paper_rounds: int,
         progress: Progress,
         may_stop: bool,
     ) -> Fit:
@@ -338,7 +337,7 @@ class StructuredScoreInference:
             return fit_effects(data, simulate, self._device, config, start, progress)
 
         def attempt(start: dict[int, float]) -> Fit:
-            return fit(data, simulate, self._spec, self._device, config, num_rounds, start, progress)
+            return fit(data, simulate, self._spec, self._device, config, paper_rounds, start, progress)
 
         return fit_until_precise(attempt, data, simulate, start) if may_stop else attempt(start)
 

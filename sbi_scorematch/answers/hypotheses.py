@@ -161,10 +161,7 @@ def fall_without_a_spread(record: Record, null: dict[int, float]) -> float:
 def ratio_scale(record: Record, places: list[int]) -> float:
     """By how much the simulations' error inflates twice that fall, for a hypothesis on the estimates at `places`."""
     assert record.marginal is not None
-    _, information, variance = record.marginal.at_root
-    claimed = inverse(information)
-    true = claimed @ variance @ claimed
-    return max(float((inverse(claimed[places][:, places]) * true[places][:, places]).sum()) / len(places), 1.0)
+    return record.marginal.at_root.inflation(identity(len(record.theta))[places])
 
 
 def _with_lost_covariances(coordinates: Coordinates, null: dict[int, float]) -> dict[int, float]:

@@ -19,7 +19,7 @@ from sbi_scorematch.answers.classifier import Candidate, log_ratio, num_copies
 from sbi_scorematch.answers.hypotheses import fall_under, fall_without_a_spread, ratio_scale
 from sbi_scorematch.answers.record import Record, following_the_likelihood
 from sbi_scorematch.answers.ridge import MAX_STEPS, PLACES, POINTS, Branch, Ridge
-from sbi_scorematch.fit.equation import Parabola, propagate
+from sbi_scorematch.fit.equation import Parabola
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -147,10 +147,8 @@ def trace_profile(
         return likelihood.at(point)
 
     # The estimate's own covariance counts only if the data are dependent, or vary more than the model.
-    _, information, variance = likelihood.at_root
     widened = record.data.dependent or record.solution.equation.excess_variance.any()
-    true = covariance if widened else propagate(information, variance)
-    scale = max(float(quadratic_form(slope, true) / quadratic_form(slope, inverse(information))), 1.0)
+    scale = likelihood.at_root.inflation(slope[None], covariance if widened else None)
     shares = slope.square() * covariance.diagonal()
     freedom = float(shares.sum() / (shares / record.freedom).sum()) if record.data.dependent else 1e9
     depth = scale * max(stats.chi2.ppf(DEPTH, 1), stats.f.ppf(FEW_DEPTH, 1, freedom)) / 2

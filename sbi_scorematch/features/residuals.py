@@ -43,7 +43,7 @@ class Residuals:
         binary = ((values == values.amin(0)) | (values == values.amax(0))).all(0)
         if (binary | (sizes.mean(0) >= EXPLAINED * (values - values.median(0).values).abs().mean(0))).all():
             return None
-        log_scale = least_squares(terms, (sizes + 0.3 * sizes.median(0).values + 1e-300).log()).double()
+        log_scale = least_squares(terms, (sizes + 0.3 * sizes.median(0).values + 1e-300).log())
         return cls(row_features(_residuals(x, context, location, log_scale), most, rough=rough), location, log_scale)
 
     @cached_property

@@ -14,10 +14,10 @@ RESOLVED = 1e-4  # Of a curve's mean square: with less left of it after the earl
 
 
 def least_squares(inputs: Tensor, target: Tensor, ridge: float = 1e-6) -> Tensor:
-    """The float32 coefficients of `target` `(N,)` or `(N, m)` on `inputs` `(N, k)`, which may be collinear."""
+    """The coefficients of `target` `(N,)` or `(N, m)` on `inputs` `(N, k)`, which may be collinear, in its type."""
     inputs = inputs.double()
     gram = inputs.T @ inputs
-    return (inverse(gram + (ridge * gram.diagonal() + 1e-12).diag()) @ (inputs.T @ target.double())).float()
+    return (inverse(gram + (ridge * gram.diagonal() + 1e-12).diag()) @ (inputs.T @ target.double())).to(target)
 
 
 def standardised(values: Tensor, counts: Tensor) -> Tensor:

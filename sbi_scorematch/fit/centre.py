@@ -133,7 +133,7 @@ def level_checked(problem: Problem, means: FeatureMeans) -> FeatureMeans:
     They do where the means are no polynomial over the window, as when it spans several cycles of a wave.
     """
     table = means.table
-    central = table.take(means.window.distance(table) < CENTRAL).take(slice(problem.rows_within(CHECKED_ROWS)))
+    central = table.take((means.window.distance(table) < CENTRAL).nonzero()[: problem.rows_within(CHECKED_ROWS), 0])
     if not len(central):
         return means
     gap = (means.standardised(central.x, central.patterns) - means.levels(means.cubic)[central.patterns]).mean(0)

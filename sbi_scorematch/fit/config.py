@@ -58,15 +58,14 @@ class FitConfig:
         if not isinstance(self.training, TrainingConfig):
             raise TypeError(f"training must be a TrainingConfig, got {type(self.training).__name__}.")
 
-    @property
-    def needs_network(self) -> bool:
-        """Whether the paper's network has to find the root, or to be the estimating function."""
-        return not (self.pilot_share and self.centring_share)
+    def paper_rounds(self, num_rounds: int | None, own_network: bool, structure: str | None) -> int:
+        """The rounds in which the paper's network is trained: none, unless it is needed or was asked for.
 
-    @property
-    def trains_network(self) -> bool:
-        """Whether any setting of its training is given."""
-        return self.training != TrainingConfig() or self.grouped_share > 0
+        The built-in one would read a series or a set as unrelated columns, so asking does not suffice there.
+        """
+        is_needed = own_network or not (self.pilot_share and self.centring_share)
+        is_asked_for = bool(num_rounds) or self.training != TrainingConfig() or self.grouped_share > 0
+        return (num_rounds or 1) if is_needed or (is_asked_for and not structure) else 0
 
     def budget(self, num_observations: int, num_parameters: int, values: int = 1) -> int:
         """The default number of simulations: centring needs them in proportion to n, and training to d.

@@ -77,6 +77,15 @@ class Parabola(NamedTuple):
     information: Tensor
     variance: Tensor
 
+    def inflation(self, slopes: Tensor, covariance: Tensor | None = None) -> float:
+        """The factor, at least one, on a chi-squared likelihood ratio for quantities with these `slopes` `(t, k)`.
+
+        The estimates have the `covariance` that the score's variance gives them, unless another is given.
+        """
+        true = propagate(self.information, self.variance) if covariance is None else covariance
+        claimed = slopes @ inverse(self.information) @ slopes.T
+        return max(float((inverse(claimed) @ slopes @ true @ slopes.T).trace()) / len(slopes), 1.0)
+
 
 @dataclass(frozen=True)
 class Equation:

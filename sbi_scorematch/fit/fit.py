@@ -72,15 +72,17 @@ def fit(
     spec: NetworkConfig | nn.Module,
     device: torch.device,
     config: FitConfig,
-    num_rounds: int | None,
+    rounds: int,
     start: dict[int, float],
     progress: Progress,
 ) -> Fit:
-    """Estimate from `data`, spending all that `simulate` allows. `start` gives some coefficients by their numbers."""
+    """Estimate from `data`, spending all that `simulate` allows.
+
+    The paper's network, of this `spec`, is trained in so many `rounds`. `start` gives some coefficients by number.
+    """
     patterns = Patterns.of(data, simulate.prior.domain)
     table = simulate.stored()
     own_network = spec != NetworkConfig()
-    rounds = (num_rounds or 1) if own_network or _wants_network(data, config, num_rounds) else 0
     plan = plan_fit(simulate.remaining, patterns, data.x[0].numel(), rounds, config, own_network, len(table))
     problem = Problem(data, patterns, plan, simulate.rng, Simulated(simulate), device, progress)
 
@@ -100,11 +102,6 @@ def fit(
     network = relied_on.network if relied_on else None
     found = _finish(problem, centring, location, config.solver, network, centring.means.table, relied_on)
     return found._replace(histories=[one.history for one in trained] or location.histories, last=last)
-
-
-def _wants_network(data: Data, config: FitConfig, num_rounds: int | None) -> bool:
-    """Whether to train the built-in network, which would read a series or a set as unrelated columns."""
-    return config.needs_network or (not data.structure and (bool(num_rounds) or config.trains_network))
 
 
 def _finish(

@@ -65,7 +65,7 @@ def departure_test(found: Departures, data: Data, draws: int, rng: np.random.Gen
     size = len(data)
     shares = found.shares
     root = shares.sqrt()[:, None]
-    explained = least_squares(root * found.simulated_scores, root * found.simulated_features).double()
+    explained = least_squares(root * found.simulated_scores, root * found.simulated_features)
     observed = found.features - found.scores @ explained
     errors = found.simulated_features - found.simulated_scores @ explained
     errors -= shares @ errors

@@ -31,9 +31,7 @@ __all__ = ["Rematcher"]
 SPREAD_SHARE = 0.6
 PADDING = 2.0  # In a window's deviations.
 KEPT_BATCHES = 3  # Of the last places. Their rows serve again,
-NEAR = (
-    0.4  # if they are so far `apart` at most. Further ones would lie to one side of each pattern, and bias its slope.
-)
+NEAR = 0.4  # if at most so far `apart`. Further ones would lie to one side of each pattern, and bias its slope.
 LEAST_COPIES = 4
 COEFFICIENT_ROWS = 150
 LEAST_SHARE = 4  # A place gets at most one in so many of the simulations that are left, in case more places follow.

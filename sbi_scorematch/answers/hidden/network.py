@@ -18,9 +18,9 @@ from scipy import signal
 from torch import Tensor, nn
 from torch.nn import functional
 
-from sbi_scorematch._common import draw_seed, host, inverse, squashed, thinned
+from sbi_scorematch._common import draw_seed, host, squashed, thinned
 from sbi_scorematch._seeding import seeded
-from sbi_scorematch.features.whitening import orthonormal
+from sbi_scorematch.features.whitening import least_squares, orthonormal
 from sbi_scorematch.fit.effects.outcomes import Outcome, Support
 from sbi_scorematch.fit.effects.rows import Head
 from sbi_scorematch.fit.effects.training import minimise
@@ -112,9 +112,7 @@ class _Reader:
 def _regression(inputs: Tensor, y: Tensor) -> Tensor:
     """The coefficients `(m, ...)` of `y` `(N, ...)` on `inputs` `(N, m)`, which may be collinear. NaN is left out."""
     seen = ~y.reshape(len(y), -1).isnan().any(1)
-    inputs = inputs[seen].double()
-    gram = inputs.T @ inputs
-    return inverse(gram + (1e-7 * gram.diagonal() + 1e-6).diag()) @ inputs.T @ y[seen]
+    return least_squares(inputs[seen], y[seen], 1e-7)
 
 
 def _average(values: Tensor, rate: float) -> Tensor:

@@ -84,12 +84,13 @@ def predict(
 
     total = min(max(DRAWN_VALUES // (len(shown) * width), DRAWS[0]), DRAWS[1])
     uniforms = sobol_points(rng, total, 3)[permutation(rng, total)].tensor_split(min(estimates, total))
+    observed = data.x[shown]
     draws = []
     for own, noise in zip(parameters, uniforms, strict=False):
-        draws.append(laws.draws(known.given(data.x[shown], shown, own[shown]), noise, stretches))
+        draws.append(laws.draws(known.given(observed, shown, own[shown]), noise, stretches))
         progress(0.2 / len(uniforms))
     mixed = {name: torch.cat(parts, 2) for name, parts in zip(quantities, zip(*draws, strict=True), strict=True)}
-    return Prediction(mixed, defined, data.x[shown], numbers)
+    return Prediction(mixed, defined, observed, numbers)
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,7 @@ def unlikely_rows(marginal: Marginal, terms: Terms, predictors: Tensor, copies: 
     numbers = torch.cat([predictors, of_whole_rows(conditions)], 1)
     numbers = ((numbers - numbers.mean(0)) / numbers.std(0)).nan_to_num(0.0, 0.0, 0.0)
     curves = torch.cat([torch.ones_like(numbers[:, :1]), numbers, numbers.abs(), numbers.tanh()], 1)
-    surprises = surprises - curves @ least_squares(curves[size:], surprises[size:, None]).double()[:, 0]
+    surprises = surprises - curves @ least_squares(curves[size:], surprises[size:])
 
     observed, simulated = surprises.tensor_split([size])
     tail = simulated.topk(max(int(TAIL_SHARE * len(simulated)), min(LEAST_TAIL, len(simulated)))).values
