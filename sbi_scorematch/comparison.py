@@ -100,7 +100,8 @@ class _Ratios:
         self._candidate = functools.cache(self._simulate)
 
     def __call__(self, name: str, base: str) -> LogRatio:
-        one, other = self._records[name], self._records[base]
+        one = self._records[name]
+        other = self._records[base]
         if name == base:
             return LogRatio(one.theta.new_zeros(len(one.data)), 0.0)
         if (base, name) in self._known or len(one.theta) > len(other.theta):

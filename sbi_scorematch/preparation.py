@@ -173,7 +173,8 @@ def find_columns_read(data: Data, simulate: BudgetedSimulator) -> Data:
     if not design.covariates.named or len(columns) == 1:
         return data.reading(columns, columns)
     # The answer must not depend on the seed, nor use up its random numbers.
-    rng, rows = np.random.default_rng(0), _fullest_rows(design.covariates)
+    rng = np.random.default_rng(0)
+    rows = _fullest_rows(design.covariates)
     telling = rows[Covariates(design.covariates.table).only(rows).telling_rows()]
     count = min(max(simulate.remaining // (8 * len(columns)), 2), max(len(telling), TRIAL_ROWS))
     first, second = (rows[rng.integers(len(rows), size=count)] for _ in range(2))

@@ -58,7 +58,8 @@ def separated(data: Data, design: Design) -> list[int]:
     if data.x[0].numel() > 1:
         return []
     x = data.x.flatten().nan_to_num(float(data.x.nanmedian()))
-    low, high = x == x.min(), x == x.max()
+    low = x == x.min()
+    high = x == x.max()
     signs = high.double() * bool(high.sum() > 0.05 * len(x) or (low | high).all()) - low.double() * bool(low.sum() > 1)
     for j, matrix in enumerate(design.mapping.designs):
         if design.direct[j] or not signs.any():

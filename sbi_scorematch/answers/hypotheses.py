@@ -23,6 +23,7 @@ from sbi_scorematch.fit.effects.climb import Hypothesis
 from sbi_scorematch.fit.equation import Equation
 from sbi_scorematch.fit.frozen import FrozenScore
 from sbi_scorematch.fit.goodness import upper_tail
+from sbi_scorematch.fit.problem import widening
 from sbi_scorematch.fit.rematch import Rematcher
 from sbi_scorematch.inputs.data import Data
 from sbi_scorematch.inputs.values import as_parameter
@@ -49,7 +50,7 @@ LEAST_VARIANCE = 1e-4
 # In deviations of one observation's estimate. So far from the root a frozen score has lost its shape, and is matched
 # again. A simulator's rare outcomes may otherwise dominate the null distribution, and nothing is rejected.
 NEAR = 0.6
-MAX_GRID = 5.0  # In standard errors. Only few observations put an interval's ends beyond `NEAR`.
+FEW = 17  # Only so few observations put an interval's ends beyond that.
 FAR_P_VALUE, CLEAR_P_VALUE = 1e-6, 0.01  # What Wald's test rejects at the first, this one should at the second.
 
 
@@ -190,9 +191,7 @@ class ScoreTest:
         self._seed = seed
         self._simulates = record.model.simulator is not None and not record.data.dependent
         self._covariance = record.solution.model_covariance()
-        self._equations: dict[tuple[float, ...], tuple[Equation, Tensor]] = {
-            (): (record.solution.equation, record.solution.encoded())
-        }
+        self._encoded = record.solution.encoded()
 
     def test(self, null: dict[int, float]) -> TestResult:
         """Test that the estimates with these numbers have these values."""
@@ -284,25 +283,18 @@ class ScoreTest:
         """An equation that holds near the hypothesis, the data as it reads them, and the simulations that are left."""
         record = self._record
         tested = list(null)
-        own, encoded = self._equations[()]
-        errors = self._covariance.diagonal().sqrt()[tested]
-        offsets = (host(list(null.values())) - record.theta[tested]) / errors
-        reach = NEAR * len(record.data) ** 0.5
-        grid = max(2 * reach, 1.0)
-        offsets = (offsets / grid).round() * grid if offsets.norm() > reach else 0 * offsets
+        own = record.solution.equation
+        size = len(record.data)
+        offsets = (host(list(null.values())) - record.theta[tested]) / self._covariance.diagonal().sqrt()[tested]
         can_match = self._simulates and isinstance(own.score, FrozenScore) and not own.anchor.any()
-        if not (can_match and grid <= MAX_GRID and offsets.any()):
-            return own, encoded, self._budget
-        key = (*tested, *offsets.tolist())
+        if not (can_match and size <= FEW and offsets.norm() > NEAR * widening(record.data) * size**0.5):
+            return own, self._encoded, self._budget
         rows = min(pool_size(record.data), self._budget // 2)
-        if key not in self._equations:
-            place = dict(zip(tested, (record.theta[tested] + offsets * errors).tolist(), strict=True))
-            rng = np.random.default_rng([self._seed, 1])
-            rematcher = Rematcher(record.solution, record.simulator("the score test"), rows, 1, rng)
-            equation = rematcher.equation_at(self._restricted(place, own, encoded), rows)
-            equation = replace(equation, excess_variance=own.excess_variance)
-            self._equations[key] = equation, equation.score.encode(record.data.x)
-        return *self._equations[key], self._budget - rows
+        rng = np.random.default_rng([self._seed, 1])
+        rematcher = Rematcher(record.solution, record.simulator("the score test"), rows, 1, rng)
+        equation = rematcher.equation_at(self._restricted(null, own, self._encoded), rows)
+        equation = replace(equation, excess_variance=own.excess_variance)
+        return equation, equation.score.encode(record.data.x), self._budget - rows
 
     def _restricted(self, null: dict[int, float], equation: Equation, encoded: Tensor) -> Tensor:
         """The estimate under the hypothesis."""

@@ -125,7 +125,8 @@ def _measure(work: Callable[[Trial], Any], entry: Entry, seed: int, device: str)
 def _charge(record: dict[str, Any], training: dict[str, Any]) -> None:
     for key in "simulations", "seconds", "cpu_seconds", "num_warnings", "warnings":
         record[key] = training[key] + record[key]
-    record["start_mb"], record["peak_mb"] = training["start_mb"], max(training["peak_mb"], record["peak_mb"])
+    record["start_mb"] = training["start_mb"]
+    record["peak_mb"] = max(training["peak_mb"], record["peak_mb"])
     record["device_mb"] = max(training["device_mb"], record["device_mb"])
     record["training_cpu_seconds"] = training["cpu_seconds"]
 

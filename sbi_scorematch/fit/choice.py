@@ -10,7 +10,7 @@ from sbi_scorematch._common import positive_part, relative_eigh, symmetric
 from sbi_scorematch.fit.basis import Basis, Learned
 from sbi_scorematch.fit.means import FeatureMeans
 from sbi_scorematch.fit.plan import MAX_GROWTH
-from sbi_scorematch.fit.problem import FEATURE_ROWS, Problem
+from sbi_scorematch.fit.problem import FEATURE_ROWS, Problem, widening
 from sbi_scorematch.fit.window import Window
 from sbi_scorematch.simulation.table import PatternTable
 
@@ -54,8 +54,8 @@ def full_choice(problem: Problem, table: PatternTable, window: Window, learned: 
         table = table.sample(max(problem.rows_within(STEP_ROWS), len(table) // STEP_THINNING), problem.rng)
 
     rows = len(table) / table.reuse
-    measurable = problem.widening * rows / ROWS_PER_FEATURE
-    useful = problem.widening**0.5 * (USUAL_FEATURES + FEATURES_PER_PARAMETER * problem.domain.dim)
+    measurable = widening(problem.data) * rows / ROWS_PER_FEATURE
+    useful = widening(problem.data) ** 0.5 * (USUAL_FEATURES + FEATURES_PER_PARAMETER * problem.domain.dim)
     most = int(min(measurable, useful))
     products = int(rows / ROWS_PER_PRODUCT)
     sample = table.sample(problem.rows_within(FEATURE_ROWS), problem.rng)

@@ -201,7 +201,8 @@ def _information(score: LocalScore) -> Tensor:
 def outlying(observed: Tensor, simulated: Tensor) -> Tensor:
     """`Evidence.outlying`."""
     values = simulated.flatten(1).numpy()
-    least, most = host(np.fmin.reduce(values)), host(np.fmax.reduce(values))
+    least = host(np.fmin.reduce(values))
+    most = host(np.fmax.reduce(values))
     observed = observed.flatten(1)
     outside = ((observed < least) | (observed > most)).any(1)
     # Data and simulations may differ in precision, which must not put a constant column out of range.

@@ -19,7 +19,7 @@ from sbi_scorematch.inputs.data import Data
 from sbi_scorematch.priors.domain import Domain
 from sbi_scorematch.simulation.table import PatternTable
 
-__all__ = ["FEATURE_ROWS", "Misfit", "Problem", "Progress"]
+__all__ = ["FEATURE_ROWS", "Misfit", "Problem", "Progress", "widening"]
 
 MISFIT = 0.04  # In variances of one observation: the misfit at which a feature needs twice the evidence.
 FAR_MISFIT = 2.0  # In variances of one observation.
@@ -90,13 +90,6 @@ class Problem:
         """The simulations, as a share of those that would show any slope that the data could make use of."""
         return self.plan.total / len(self.data) / AMPLE_BUDGET
 
-    @property
-    def widening(self) -> float:
-        """How much wider windows may be. A series has the information of many steps, but curves no more than one."""
-        if self.data.structure != "series":
-            return 1.0
-        return min(max(self.data.x.shape[1] ** 0.5 / 3, 1), MAX_WIDENING)
-
     def features(self, x: Tensor, most: int) -> AnyFeatures:
         """About `most` features that suit the sample `x`."""
         return fit_features(x, self.data.structure, most, dim=self.domain.dim)
@@ -139,6 +132,13 @@ class Problem:
         if misfit.excess <= 0 or self.data.structure == "series":
             return 1.0
         return 1 / (1 + min(misfit.excess / MISFIT, 8) * min(4 * self.ample_share, 1))
+
+
+def widening(data: Data) -> float:
+    """How much further a score keeps its shape. A series has the information of many steps, but curves as one does."""
+    if data.structure != "series":
+        return 1.0
+    return min(max(data.x.shape[1] ** 0.5 / 3, 1), MAX_WIDENING)
 
 
 def _largest_values(x: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 from sbi_scorematch._common import inverse, permutation, standard_normal, thinned
 from sbi_scorematch.fit.basis import Learned
 from sbi_scorematch.fit.peaks import DataLikelihood, Peak
-from sbi_scorematch.fit.problem import Problem
+from sbi_scorematch.fit.problem import Problem, widening
 from sbi_scorematch.fit.sources import Simulated, allocate
 from sbi_scorematch.fit.window import PRIOR_SPREAD, Window, clamped
 from sbi_scorematch.likelihood.layout import Layout
@@ -150,7 +150,7 @@ def last_round(problem: Problem, found: Search, window: Window) -> Search:
         return found
     assert isinstance(problem.source, Simulated)
     problem.progress("training", 0.2)
-    factor = max(LAST_SPREAD * _breadth(problem) / problem.widening, 1)
+    factor = max(LAST_SPREAD * _breadth(problem) / widening(problem.data), 1)
     window = window.sized(factor**2 * window.covariance)
     if not problem.patterns.plain:
         return _trained(problem, found, simulate_around(problem, [window], rows))

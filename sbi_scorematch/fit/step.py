@@ -19,7 +19,7 @@ from torch import Tensor
 from sbi_scorematch._common import cholesky, identity, inverse, relative_eigh, symmetric
 from sbi_scorematch.features.selection import MAX_DENSE, cautious_weights, sparse_weights
 from sbi_scorematch.fit.means import FeatureMeans, Observed
-from sbi_scorematch.fit.problem import Misfit, Problem
+from sbi_scorematch.fit.problem import Misfit, Problem, widening
 from sbi_scorematch.fit.totals import Scatter
 from sbi_scorematch.fit.window import PRIOR_SPREAD, Window, clamped, narrower, wider
 
@@ -238,7 +238,7 @@ def _next_covariance(problem: Problem, window: Window, information: _Information
     """
     in_lengths = window.root / window.lengths[:, None]
     lengths = in_lengths.T @ in_lengths
-    wanted = inverse(information.known / (spread * problem.widening) ** 2 + lengths / (2 * spread))
+    wanted = inverse(information.known / (spread * widening(problem.data)) ** 2 + lengths / (2 * spread))
     # Many rows would take the curvature of a flat ridge for a slope, were the window to span it.
     limit = lengths * min(max(AMPLE_SPREAD / spread, 1) ** 4, MAX_TIGHTENING)
     showing_a_slope = inverse(information.worth * information.known + limit / PRIOR_SPREAD**2)

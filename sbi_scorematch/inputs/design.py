@@ -110,7 +110,8 @@ class Design:
         """Where a row's free parameters may lie: within the prior, and within the ranges of their links."""
         box = self.support.take(self.free)
         ends = torch.tensor([LINKS[link].ends for link in self.rows.links], **HOST).T
-        lower, upper = box.lower.maximum(ends[0]), box.upper.minimum(ends[1])
+        lower = box.lower.maximum(ends[0])
+        upper = box.upper.minimum(ends[1])
         scale = box.scale.minimum((upper - lower) / 2.7).where((lower > box.lower) | (upper < box.upper), box.scale)
         inside = (box.centre > lower) & (box.centre < upper)
         return Domain(lower, upper, box.centre.where(inside, box.centre.clamp(lower + scale, upper - scale)), scale)
@@ -124,7 +125,8 @@ class Design:
         shares = self.counts / self.counts.sum()
         leverages = torch.cat([inverse(z.T * shares @ z).diagonal() for z in mapping.designs])
         scale = (box.scale / mapping.slopes(box.centre[None])[0])[owners] * leverages.sqrt()
-        lower, upper = box.lower.where(self.direct, -torch.inf), box.upper.where(self.direct, torch.inf)
+        lower = box.lower.where(self.direct, -torch.inf)
+        upper = box.upper.where(self.direct, torch.inf)
         return Domain(lower[owners], upper[owners], mapping.nearest(box.centre.expand(len(self), -1)), scale)
 
     @cached_property

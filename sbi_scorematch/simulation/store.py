@@ -218,7 +218,8 @@ class Store:
         """Keep `batch.for_training` in the round of its `proposal`, which is a new round if the proposal is new."""
         table = batch.table
         support = proposal.domain
-        lower, upper = support.lower - 1e-6 * support.lower.abs(), support.upper + 1e-6 * support.upper.abs()
+        lower = support.lower - 1e-6 * support.lower.abs()
+        upper = support.upper + 1e-6 * support.upper.abs()
         outside = (table.theta < lower) | (table.theta > upper)
         if outside.any():
             raise ValueError(

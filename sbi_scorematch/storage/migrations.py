@@ -125,7 +125,8 @@ def _from_5(kind: str, tree: Tree) -> Tree:
     if kind != "Estimate":
         return tree
     # Its default intervals were the sandwich's, and they stay so.
-    tree["covariances"]["adaptive"], tree["notes"]["shape"] = tree["covariances"]["sandwich"], None
+    tree["covariances"]["adaptive"] = tree["covariances"]["sandwich"]
+    tree["notes"]["shape"] = None
     tree["diagnostics"] |= {"fit_p_value": None, "on_bound": ()}
     solution = tree["origin"] and tree["origin"]["solution"]
     if solution:
@@ -138,9 +139,11 @@ def _from_5(kind: str, tree: Tree) -> Tree:
         columns: Any = []
         design["effects"] = None
         if table := design["covariates"]:
-            table["rows"], array = len(design["rows"]["offsets"]), table["array"]
+            table["rows"] = len(design["rows"]["offsets"])
+            array = table["array"]
             columns = [column["name"] for column in table["columns"]] if array is None else range(array[0].numel())
-        design["used"], design["read"] = list(columns), list(columns) if design["passed"] else []
+        design["used"] = list(columns)
+        design["read"] = list(columns) if design["passed"] else []
     return tree
 
 

@@ -45,3 +45,11 @@ def test_the_score_interval_when_every_observation_is_zero():
     clopper_pearson = 1 - 0.025 ** (1 / 30)
     assert result.confidence_intervals(method="score")[0].tolist() == pytest.approx([0, clopper_pearson], abs=0.05)
     assert result.test([0.0]).p_value > 0.5
+
+
+@pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
+def test_a_small_scale_is_rejected_on_ten_heavy_tailed_rows():
+    # The exact score test gives both under 0.01. The score at the estimate has no power so far from it.
+    x = evenly(stats.t(3, 1, 2), 10)
+    result = fit(lambda rng, place, scale: place + scale * rng.standard_t(3, len(place)), [-20, 0.05], [20, 50], x)
+    assert all(result.test({"theta_2": scale}).p_value < 0.03 for scale in (0.5, 0.65))

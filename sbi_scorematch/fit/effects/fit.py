@@ -125,7 +125,8 @@ def _model_scores(marginal: Marginal, solution: Solution, best: Maximum, centrin
     found = ModelScores.of_units(errors @ solution.equation.multiplier.T, fewest - 1)
 
     # A variance's standard error grows about linearly from the one that it has at zero.
-    theta, spreads = solution.theta, coordinates.spreads
+    theta = solution.theta
+    spreads = coordinates.spreads
     rows = marginal.rows.information(best.terms.predictors[0], marginal.conditions)
     at_zero = marginal.normal_information(theta.index_fill(0, coordinates.random, 0), rows)
     least, own = (matrix.diagonal()[spreads].sqrt() for matrix in (inverse(at_zero), solution.model_covariance()))

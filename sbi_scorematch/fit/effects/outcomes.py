@@ -177,7 +177,8 @@ class Outcome:
             return values.float().to(outputs.device)[:, None]
 
         def log_intervals(half: float) -> Tensor:
-            lower, upper = residual(x - half), residual(x + half)
+            lower = residual(x - half)
+            upper = residual(x + half)
             lower = (upper - TAIL).where(is_end[:, 0], lower)
             upper = (lower + TAIL).where(is_end[:, 1], upper)
             width = (upper - lower).clamp(min=1e-12)
