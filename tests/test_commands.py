@@ -15,7 +15,7 @@ README = Path(__file__).parents[1] / "README.md"
 
 
 def test_demo_prints_its_estimates_beside_the_exact_mle(tmp_path, capsys):
-    assert main(["demo", "--output", str(tmp_path / "qq.png"), "--num-simulations", "100000"]) == 0
+    assert main(["demo", "--output", str(tmp_path / "qq.png")]) == 0
     rows = {line.split()[0]: line.split()[1:] for line in capsys.readouterr().out.splitlines() if line}
     # The exact MLE and its sandwich standard errors, plain and with 30 lags, computed outside this package.
     for name, exact, error, lagged in (

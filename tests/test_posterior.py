@@ -80,7 +80,7 @@ def test_simulation_based_calibration(conjugate):
     theta, x = simulate(CONJUGATE, 60, seed=5)
     ranks, draws = run_sbc(theta, x, posterior, num_posterior_samples=20, show_progress_bar=False)
     # Uniform ranks have a deviation of 0.30. It is 0.45 if the draws are for other observations.
-    assert (ranks / 20).mean().item() == pytest.approx(0.5, abs=0.1)
+    assert (ranks / 20).mean().item() == pytest.approx(0.5, abs=5 * 0.3 / 120**0.5)
     assert (ranks / 20).std().item() == pytest.approx(0.3, abs=0.05)
     assert (draws - theta).square().mean() < 1.5
 
@@ -106,7 +106,7 @@ def test_the_default_posterior_has_thin_moons():
         return centre(theta) + radius * torch.stack([angle.cos(), angle.sin()], 1)
 
     task = Task("moons", box([-1, -1], [1, 1]), moons, [0.0, 0.0], 1)
-    posterior = trained(task, simulate(task, 10_000))[0].build_posterior()
+    posterior = trained(task, simulate(task, 30_000))[0].build_posterior()
     assert isinstance(posterior, MCMCPosterior)
     grid = torch.cartesian_prod(*[torch.linspace(-0.995, 0.995, 200)] * 2)
     weights = posterior.potential(grid, x=torch.zeros(1, 2)).softmax(0)

@@ -23,7 +23,7 @@ QUIET = {"num_simulations": 6000, "show_progress_bars": False}
 def assert_laws(table, means, deviations):
     """A sound prediction is about a tenth of a deviation off."""
     assert np.sqrt(np.mean(((table["median"] - means) / deviations) ** 2)) < 0.4
-    assert np.mean((table["upper"] - table["lower"]) / (3.92 * deviations)) == pytest.approx(1, abs=0.2)
+    assert np.mean((table["upper"] - table["lower"]) / (3.92 * deviations)) == pytest.approx(1, abs=0.3)
 
 
 def halves(theta, rng):

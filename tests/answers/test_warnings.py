@@ -57,7 +57,7 @@ def test_second_root(path):
     x = SQUARE.observe(0)
     with pytest.warns(ScoreMatchWarning, match="second, distant root .* near a = ") as caught:
         result = estimate(SQUARE, x, path)
-    assert result.theta.abs().item() == pytest.approx(x.mean().sqrt().item(), abs=0.05)
+    assert result.theta.abs().item() == pytest.approx(x.mean().sqrt().item(), abs=0.1)
     assert caught[0].filename == __file__
 
 

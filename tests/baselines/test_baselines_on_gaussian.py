@@ -44,7 +44,7 @@ def fit(baseline, budget):
 @pytest.mark.parametrize(
     "baseline",
     [
-        PaperNLE(batch_size=500, learning_rate=5e-3, max_epochs=4, anneal=True),
+        PaperNLE(batch_size=500, learning_rate=3e-3, max_epochs=8, anneal=True),
         SkilledNLE(first_share=0.1, num_transforms=1, hidden_features=(16,), learning_rate=2e-2, epochs=2),
     ],
     ids=["paper", "skilled"],
@@ -56,7 +56,7 @@ def test_nle_finds_the_mle_and_its_sandwich_and_writes_nothing(baseline, tmp_pat
     # Seconds of training leave about half a standard error, on a prior that is 30 to 60 of them wide.
     assert ((result.theta - MLE).abs() < 2.5 * ERRORS).all()
     np.testing.assert_allclose(result.covariance.diagonal().sqrt(), SANDWICH.diagonal().sqrt(), rtol=0.4)
-    assert result.details["epochs"] == (4 if isinstance(baseline, PaperNLE) else 2)
+    assert result.details["epochs"] == (8 if isinstance(baseline, PaperNLE) else 2)
     assert not list(tmp_path.iterdir())
 
 

@@ -67,7 +67,7 @@ def test_a_step_goes_no_further_than_its_window_has_looked():
 def test_centring_finds_the_mle_from_afar_with_a_useless_network(start):
     size = 400
     x = 1 + standard_normal(rng(1), size, 1)
-    problem = problem_of(x, budget=20_000)
+    problem = problem_of(x, budget=80_000)
     seen = simulate_around(problem, [], 500)
     untrained = first_likelihood(problem, seen).focused(seen.theta)
     window = Window.around(problem.patterns, x.mean(0) + start / size**0.5).sized(0.25 * identity(1))

@@ -76,7 +76,7 @@ def test_z_and_p_values(result):
 
 
 def test_coverage_on_copies_of_the_design(result):
-    assert result.check_coverage(150).summary()["coverage"].groupby("method").mean().between(0.88, 0.995).all()
+    assert result.check_coverage(400).summary()["coverage"].groupby("method").mean().between(0.88, 0.995).all()
 
 
 def test_fitted_parameters_and_outcomes(result):

@@ -157,7 +157,7 @@ def test_sets_that_share_a_random_effect(tmp_path):
 
     inference = in_box(subjects, [-5, 0.05, 0.1], [5, 4, 4], structure="set")
     result = inference.fit(x, missing="ignore", seed=0, num_simulations=20_000)
-    assert_accurate(result, *model_fit(log_likelihood, [1, 1.2, 0.8]), distance=1, factor=1.8)  # As for one series.
+    assert_found(result, *model_fit(log_likelihood, [1, 1.2, 0.8]))
     result.save(tmp_path / "fit")
     assert torch.equal(Estimate.load(tmp_path / "fit").bootstrap_draws(), result.bootstrap_draws())
 

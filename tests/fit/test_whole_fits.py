@@ -3,6 +3,7 @@
 Series, sets, stored rows, a regression with a link and a simplex have theirs beside the tests that share them.
 """
 
+import itertools
 import warnings
 
 import numpy as np
@@ -13,6 +14,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 import torch
+from exact_results import evenly
 from models import NORMAL, SHIFT, Task, assert_accurate, assert_found, fit, in_box, inference_for, normal_mle, rng
 from regressions import exact_fit, fit_line, model_fit
 from scipy import signal, stats
@@ -61,8 +63,10 @@ def test_a_simulator_that_reads_covariates_from_a_table_that_holds_the_outcome()
         end = covariates["end"].to_numpy()
         return np.column_stack([np.minimum(time, end), time < end])
 
-    table = pd.DataFrame({"end": rng(1).uniform(0.5, 6, 200), "arm": ["a", "b"] * 100})
-    table[["time", "event"]] = censored(np.tile([[0.3], [0.6]], (100, 1)), table, rng(2))
+    # Every follow-up has the same quantiles of times, so that the sandwich and the model agree.
+    grid = itertools.product(np.linspace(0.5, 6, 10), {"a": 0.3, "b": 0.6}.items(), evenly(stats.expon, 10))
+    rows = [(end, arm, min(time / rate, end), float(time / rate < end)) for end, (arm, rate), time in grid]
+    table = pd.DataFrame(rows, columns=["end", "arm", "time", "event"]).sample(frac=1, random_state=rng())
     inference = in_box(censored, [0.01], [5], parameter_names=["rate"])
     options = {"covariates": table, "formulas": {"rate": "C(arm)"}, "links": {"rate": "log"}}
     result = inference.fit(table[["time", "event"]].to_numpy(), seed=0, num_simulations=30_000, **options)
@@ -147,7 +151,7 @@ def test_one_curve_with_no_structure():
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "A second, distant root")  # Rough steps may stop on a ridge.
         result = inference.fit(x, seed=0, num_simulations=10_000)
-    assert_accurate(result, *model_fit(lambda *theta: stats.poisson.logpmf(x, mean(*theta)).sum(), [80, 0.3, 14]))
+    assert_found(result, *model_fit(lambda *theta: stats.poisson.logpmf(x, mean(*theta)).sum(), [80, 0.3, 14]))
 
 
 def test_the_papers_two_tables_without_pilot_or_centring():

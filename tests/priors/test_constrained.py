@@ -32,7 +32,7 @@ def from_pyro(model, y, **options):
 
 def test_shares_are_reported_whole_and_survive_saving(tmp_path):
     inference = on_a_simplex()
-    result = inference.fit(CHOICES, seed=0, num_simulations=30_000)
+    result = inference.fit(CHOICES, seed=0, num_simulations=100_000)
     assert result.parameter_names == inference.parameter_names == ["a", "b", "c"]
     assert_accurate(result, SHARES, ERRORS)
     assert result.theta.sum() == pytest.approx(1)
@@ -43,7 +43,7 @@ def test_shares_are_reported_whole_and_survive_saving(tmp_path):
     assert str(Estimate.load(tmp_path / "result")) == str(result)
     loaded = StructuredScoreInference.load(tmp_path / "inference", simulator=choose, show_progress_bars=False)
     assert torch.equal(loaded.get_simulations()[0], inference.get_simulations()[0])
-    assert_found(loaded.fit(CHOICES, seed=1, num_simulations=40_000, resume=True), SHARES, ERRORS)
+    assert_found(loaded.fit(CHOICES, seed=1, num_simulations=110_000, resume=True), SHARES, ERRORS)
 
 
 def test_only_fit_takes_a_constrained_block():

@@ -1,11 +1,15 @@
 """The closed-form last layer, frozen layers, and rows that share a parameter."""
 
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from models import NORMAL, inference_for, normal_score, rng, simulate
 
+from sbi_scorematch import TrainingConfig
 from sbi_scorematch._common import standard_normal
+from sbi_scorematch.score_network.last_layer import _terms
+from sbi_scorematch.score_network.objective import Objective
 from sbi_scorematch.simulation.table import group_labels
 
 
@@ -14,10 +18,24 @@ def error(score, x):
     return float((score(NORMAL.truth, x).detach() - exact).norm() / exact.norm())
 
 
-def test_solving_the_last_layer_brings_a_short_training_near_the_closed_form(normal_data):
+def test_the_loss_is_the_stated_quadratic_in_the_last_layer():
+    inference = inference_for(NORMAL).append_simulations(*simulate(NORMAL, 500))
+    network = inference.train(seed=0, effort=0.1)
+    objective = Objective(network, inference._store.latest_round()[1], TrainingConfig(), rng())
+    rows = objective.training
+    gram, gradient = _terms(objective, network.body, rows)
+    change = 0.1 * standard_normal(rng(), *gradient.shape)
+    before = objective.matching(rows, rng()).sum()
+    network.body.layers[-1].weight.data += change[:, :-1]
+    network.body.layers[-1].bias.data += change[:, -1]
+    predicted = (change @ gram * change).sum() / 2 + (change * gradient).sum()
+    assert (objective.matching(rows, rng()).sum() - before).item() == pytest.approx(predicted.item(), abs=0.05)
+
+
+def test_solving_the_last_layer_brings_a_short_training_nearer_the_closed_form(normal_data):
     inference = inference_for(NORMAL).append_simulations(*simulate(NORMAL, 50_000))
     plain, solved = (
-        error(inference.train(seed=0, effort=0.1, solve_last_layer=solve, retrain_from_scratch=True), normal_data)
+        error(inference.train(seed=0, effort=0.03, solve_last_layer=solve, retrain_from_scratch=True), normal_data)
         for solve in (False, True)
     )
     assert solved < 0.75 * plain

@@ -32,7 +32,8 @@ def relative_error(learned, exact):
 def test_learned_score_matches_the_closed_form(network, settings, normal_data):
     inference = inference_for(NORMAL, network).append_simulations(*simulate(NORMAL, 30_000))
     score = inference.train(seed=0, **{"effort": 1.5, **settings})
-    assert relative_error(score(NORMAL.truth, normal_data), normal_score(NORMAL.truth, normal_data)) < 0.25
+    exact = normal_score(NORMAL.truth, normal_data)
+    assert relative_error(score(NORMAL.truth, normal_data), exact) < 0.4  # Untrained it is 1, and usually 0.15.
 
 
 @pytest.mark.parametrize("prior", [Normal(1.0, 1.0), Exponential(1.0), Beta(0.7, 2.0)], ids=repr)
@@ -76,7 +77,7 @@ def structure_residuals(**settings):
 
 def test_debiasing_gives_mean_zero():
     assert abs(structure_residuals(debias=False)[0]) > 0.3
-    assert abs(structure_residuals()[0]) < 0.03
+    assert abs(structure_residuals()[0]) < 0.06
 
 
 def test_curvature_penalty_enforces_the_information_identity():

@@ -11,7 +11,7 @@ from scipy import special, stats
 from sbi_scorematch.tasks import get_task, stochastic_volatility
 from sbi_scorematch.tasks.ricker import wood_summaries
 
-PARTICLES = 100_000
+PARTICLES = 400_000
 
 
 def particle_filter(series, state, advance, log_density):
