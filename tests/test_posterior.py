@@ -154,8 +154,11 @@ def test_after_a_fit_to_few_observations_no_mass_strays_over_the_prior():
     inference.fit(x, seed=1, num_simulations=20_000)
     axes = [torch.linspace(-2.99, 2.99, 60), torch.linspace(-0.99, 1.49, 40)]
     grid = torch.cartesian_prod(*axes)
-    exact = moments(grid, Normal(grid[:, 0], grid[:, 1].exp()).log_prob(x).sum(0))
-    assert_close(grid_moments(inference.build_posterior(), x, axes), exact, distance=0.75, spread=0.5)
+    exact = Normal(grid[:, 0], grid[:, 1].exp()).log_prob(x).sum(0)
+    found = inference.build_posterior().potential(grid, x=x)
+    plausible = exact > exact.max() - 8  # The exact posterior has a thousandth of its mass elsewhere.
+    assert found.softmax(0)[plausible].sum() > 0.9
+    assert_close(moments(grid[plausible], found[plausible]), moments(grid, exact))
 
 
 def test_each_row_of_a_batch_is_checked(after_a_fit):

@@ -50,8 +50,8 @@ class Transform:
     def __call__(self, theta: Tensor) -> Tensor:
         """The coordinates of `theta` `(..., d)`."""
         offset = theta - self.centre
-        growth = offset.div_((offset / -self.above).add_(1).clamp_(min=1e-15).mul_(self.length))
-        return growth.clamp_(min=1e-15 - 1).log1p_().mul_(self.length)
+        growth = offset / (self.length * (1 - offset / self.above).clamp(min=1e-15))
+        return self.length * growth.clamp(min=1e-15 - 1).log1p()
 
     def parameters(self, coordinates: Tensor) -> Tensor:
         """Invert the transform."""

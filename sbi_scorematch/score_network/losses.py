@@ -24,16 +24,11 @@ def boundary_weight(theta: Tensor, support: Domain, ramp: Tensor) -> tuple[Tenso
     Returns:
         The weights `(N,)` and their gradients `(N, d)`.
     """
-    columns = theta.T.contiguous()  # Operations along a few columns are slow.
-    weight = torch.ones_like(columns[0])
-    log_gradient = torch.zeros_like(columns)
-    for bounds, sign in ((support.lower, 1), (support.upper, -1)):
-        distance = (columns - bounds[:, None]).mul_(sign / ramp[:, None])
-        near = distance.amin(1) < 10  # Further off, a face's factor rounds to one.
-        rise = distance[near].tanh_().clamp_(min=1e-30)
-        weight *= rise.square().prod(0)
-        log_gradient[near] += (1 / rise - rise) * (2 * sign / ramp[near, None])
-    return weight, (weight * log_gradient).T
+    distances = torch.stack([theta - support.lower, support.upper - theta])
+    rises = (distances / ramp).tanh().clamp(min=1e-30)
+    weight = rises.square().prod(0).prod(1)
+    from_below, from_above = 2 * (1 / rises - rises) / ramp
+    return weight, weight[:, None] * (from_below - from_above)
 
 
 def score_matching_loss(score: Tensor, divergence: Tensor, weight: Tensor, drift: Tensor) -> Tensor:
@@ -47,8 +42,7 @@ def score_matching_loss(score: Tensor, divergence: Tensor, weight: Tensor, drift
         weight: `(B,)`.
         drift: `(B, d)`.
     """
-    inner = (score * torch.addcmul(2 * drift, weight[:, None], score)).sum(1)
-    return torch.addcmul(inner, weight, divergence, value=2)
+    return weight * (score.square().sum(1) + 2 * divergence) + 2 * (score * drift).sum(1)
 
 
 def curvature_penalty(score: Tensor, jacobian: Tensor) -> Tensor:
