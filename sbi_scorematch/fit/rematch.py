@@ -128,7 +128,8 @@ class Rematcher:
             place = root + (node + 1) / 2 * move
             equation = self.equation_at(place, rows)
             terms += weight / 2 * equation.terms(place, equation.score.encode(x)) @ move
-            variance += (len(x) * weight / 2) ** 2 * float(quadratic_form(move, equation.simulation_variance(place)))
+            noise = equation.simulation_variance(root)  # Taken there, it includes the error of the slope.
+            variance += (len(x) * weight / 2) ** 2 * float(quadratic_form(move, noise))
         # Neighbouring places share rows, so their errors do not cancel as independent ones would.
         return terms, min(count, KEPT_BATCHES) * variance
 
