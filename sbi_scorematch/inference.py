@@ -257,7 +257,8 @@ class StructuredScoreInference:
         simulator.exclude_invalid_x = exclude_invalid_x
         rounds = 1 if num_rounds is None else positive_integer("num_rounds", num_rounds)
         requested = self._requested_budget(num_simulations, fixed, rounds)
-        paper_rounds = config.paper_rounds(num_rounds, self._spec != NetworkConfig(), self._form.structure)
+        own_network = self._spec != NetworkConfig()
+        paper_rounds = config.paper_rounds(num_rounds, own_network, self._form.structure)
         check_data_size(x_o, "x_o")
 
         with locked(checkpoint):
@@ -284,7 +285,7 @@ class StructuredScoreInference:
                 missing=missing,
                 by=by,
             )
-            self._check_arguments(arguments, paper_rounds > 0)
+            self._check_arguments(arguments, uses_network=config.paper_rounds(num_rounds, own_network) > 0)
             simulator.reset_warnings()
             earlier_calls = simulator.num_calls
             data = read_data(inputs, arguments, self._form.structure, rng)

@@ -182,7 +182,7 @@ class ScoreTest:
     Args:
         record: The fit's.
         budget: The most simulations for one hypothesis.
-        seed: Every null value gets the same random numbers, so the test varies smoothly with it.
+        seed: Every null value gets the same random numbers, so that nearby ones get much the same verdict.
     """
 
     def __init__(self, record: Record, budget: int, seed: int) -> None:

@@ -58,7 +58,7 @@ class FitConfig:
         if not isinstance(self.training, TrainingConfig):
             raise TypeError(f"training must be a TrainingConfig, got {type(self.training).__name__}.")
 
-    def paper_rounds(self, num_rounds: int | None, own_network: bool, structure: str | None) -> int:
+    def paper_rounds(self, num_rounds: int | None, own_network: bool, structure: str | None = None) -> int:
         """The rounds in which the paper's network is trained: none, unless it is needed or was asked for.
 
         The built-in one would read a series or a set as unrelated columns, so asking does not suffice there.

@@ -94,7 +94,7 @@ class DataLikelihood:
         x = self.problem.data.x[self.rows.repeat(count)]
         values = self.likelihood.log_likelihoods(theta, x, patterns.conditions[own.repeat(count)])
         values -= self._pull / 2 * self.likelihood.coordinates(theta)[0].square().sum(1)
-        # Beyond the prior the likelihood is level. On a link's scale, a scale cannot vanish there for free.
+        # Beyond the prior the likelihood is level. Only on its link's scale does a tiny value lie far beyond a bound.
         beyond = predictors - predictors.clamp(*mapping.linked(torch.stack([box.lower, box.upper])))
         values -= (beyond * mapping.slopes(box.centre) / box.scale).square().sum(1)
         return values.nan_to_num(-1e30).view(count, -1)

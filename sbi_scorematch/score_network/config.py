@@ -41,7 +41,7 @@ class NetworkConfig:
 
     def width(self, dim: int) -> int:
         """The hidden layers' width for `dim` parameters."""
-        # With the bias, these fill a processor's vector registers.
+        # With the bias as a last column, the optimiser's matrices then fill a processor's vector registers.
         return self.hidden_features or min(max(16 * ((dim + 3) // 2), 40), 128) - 1
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sbi_scorematch.score_network.config import TrainingConfig
 from sbi_scorematch.score_network.losses import boundary_weight, curvature_penalty, score_matching_loss
-from sbi_scorematch.score_network.network import ScoreNetwork
+from sbi_scorematch.score_network.network import CHUNK_ROWS, ScoreNetwork
 from sbi_scorematch.score_network.validity_edge import edge_taper
 from sbi_scorematch.simulation.table import TrainingTable, group_labels
 
@@ -109,7 +109,9 @@ def _weights_and_drifts(table: TrainingTable, factor: Tensor, weighted: bool) ->
     weight = torch.ones_like(table.theta[:, 0])
     drift = table.gradient
     if weighted:
-        weight, slope = boundary_weight(table.theta, table.support, RAMP * factor.norm(dim=1))
+        ramp = RAMP * factor.norm(dim=1)
+        parts = [boundary_weight(theta, table.support, ramp) for theta in table.theta.split(CHUNK_ROWS)]
+        weight, slope = map(torch.cat, zip(*parts, strict=True))
         drift = weight[:, None] * drift + slope
     if weighted and (taper := edge_taper(table.theta, table.failed)):
         rise, log_slope = taper

@@ -118,7 +118,8 @@ def _descend(objective: Objective, advance: Callable[[float], object], columns: 
         body.train()
         for batch in shuffled[: size * min(len(rows) // size, steps - first)].split(size):
             loss = objective.loss(batch)
-            loss.backward()
+            if loss.requires_grad:  # A user may have frozen every weight that the score depends on.
+                loss.backward()
             done = (len(losses) + 0.5) / steps
             rate = config.learning_rate * min(done / WARM_UP, (1 - done) / (1 - WARM_UP))
             optimizer.step(rate, rate * OTHER_RATE if soap else rate, config.clip_max_norm)
