@@ -24,7 +24,8 @@ from sbi_scorematch.simulation.table import PatternTable
 
 __all__ = ["Centring", "Scoring", "centre", "centring_spread", "level_checked", "refit"]
 
-BATCHES = (0.025, 0.15, 0.4)  # Each takes this share of the simulations that are left, and a last one all the rest.
+BATCHES = (0.025, 0.15, 0.4, 0.4, 0.4, 0.4)  # Each takes this share of the simulations that are left.
+LEAST_BATCHES = 3  # After so many, a window that has settled gets all the rest. A very wide prior may need more.
 LEAST_SPREAD_SHARE = 0.4  # However large n is, the intervals need the slope.
 LEAST_REMAINING = 0.05  # With a smaller share of all rows still to make, a window has to suit the stored ones.
 CENTRAL = 1e-3  # In a window's deviations: rows so near its centre are at it, but for rounding.
@@ -116,12 +117,14 @@ def centre(problem: Problem, table: PatternTable, seen: PatternTable, window: Wi
     spread_share = _spread_share(problem)
     spread = centring_spread(problem)
     for number, batch in enumerate(BATCHES, 1):
-        problem.progress("centring", 0.1)
+        problem.progress("centring", 0.1 if number <= LEAST_BATCHES else 0.0)
         centring = scoring.advance(int(batch * problem.remaining), spread_share, spread)
         # The first batch is too small to show what the learned likelihood adds.
         if number > 1 and adds_nothing(centring.means):
             scoring.table = seen.plus(scoring.table)
             scoring.learned = Learned(network=learned.network)
+        if number >= LEAST_BATCHES and (centring.step.settled or not problem.remaining):
+            break
     problem.progress("centring", 0.1)
     centring = scoring.advance(problem.remaining, spread_share, spread, final=True)
     return centring._replace(means=level_checked(problem, centring.means))

@@ -24,7 +24,7 @@ BEYOND = mean_model(lambda t: t, box([0, -3], [3, 3]), [-0.8, 0])
 def estimate(task, x, path):
     inference = inference_for(task)
     if path == "fit":
-        return inference.fit(x, seed=0, num_simulations=20_000)
+        return inference.fit(x, seed=0, num_simulations=60_000)
     inference.append_simulations(*simulate(task, 20_000)).train(seed=0, effort=0.3)
     return inference.build_estimator().estimate(x)
 
@@ -72,8 +72,9 @@ def test_root_outside_the_trained_region():
     proposal = Normal(-0.1 * torch.ones(1), 0.25)
     inference = inference_for(SHIFT).append_simulations(*simulate(SHIFT, 10_000, proposal=proposal), proposal)
     inference.train(seed=0, effort=0.3)
-    with pytest.warns(ScoreMatchWarning, match="outside the region that was trained on, in mu"):
-        inference.build_estimator().estimate(SHIFT.observe(0))
+    with pytest.warns(ScoreMatchWarning):  # Some of the data may lie beyond the simulations too, which comes first.
+        result = inference.build_estimator().estimate(SHIFT.observe(0))
+    assert any("outside the region that was trained on, in mu" in cause for cause in result.diagnostics.causes)
 
 
 def test_a_model_that_cannot_resemble_the_data():

@@ -37,7 +37,7 @@ def test_a_prior_thousands_of_times_too_wide():
 
     task = Task("wide", [Normal(0.0, 10.0), HalfNormal(10.0)], simulator, [3, 0.005], 100)
     x = task.observe(1)
-    result = fit(task, x, num_simulations=40_000)
+    result = fit(task, x, num_simulations=None)
     assert_accurate(result.transform(lambda theta: [theta[0], theta[1].log()]), *normal_mle(x))
 
 
