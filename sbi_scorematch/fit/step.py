@@ -110,7 +110,7 @@ def scoring_step(
     unit = identity(len(covariance))
     resized = clamped(covariance, unit, MAX_RESIZING**-2, MAX_RESIZING**2)
     on_a_ridge = information.visible <= VISIBLE and misfit.excess <= 0 and not pinned
-    padding = _padding(problem, window, information, step, on_a_ridge)
+    padding = _padding(problem, window, information, step, by_logarithms=on_a_ridge or misfit.is_far)
     moved = Window.around(window.patterns, window.after(step), padding)
     frame = window.scale_to(moved)[:, None] * window.root
 
@@ -190,13 +190,13 @@ def _shortened(window: Window, step: Tensor) -> Tensor:
     return step * MAX_STEP / max(length, MAX_STEP)
 
 
-def _padding(problem: Problem, window: Window, information: _Information, step: Tensor, on_a_ridge: bool) -> Tensor:
+def _padding(problem: Problem, window: Window, information: _Information, step: Tensor, by_logarithms: bool) -> Tensor:
     """The least distances `(2, 1, d)` from where `step` leads to the lower and upper ends of the next window's logits.
 
     A bound that the confidence set reaches is no singularity, and logits that ended there would hide the slope. But a
     shape with a prior of several magnitudes acts by its logarithm, so its lower bound counts only if it is all but met.
-    So does any positive parameter's `on_a_ridge`, where the model fits and a direction is faint: that is
-    likelier to be straight in logarithms.
+    With `by_logarithms`, so does any positive parameter's. A ridge is likelier to be straight in those. And far from
+    the data, a scale may have magnitudes to fall, while the confidence set means nothing.
     """
     covariance = inverse(len(problem.data) * information.apparent + identity(len(window.root)))
     errors = (window.root @ covariance @ window.root.T).diagonal().sqrt()
@@ -204,8 +204,8 @@ def _padding(problem: Problem, window: Window, information: _Information, step: 
     ahead = window.patterns.mapping.parameters(window.after(step))[0]
     gaps = torch.stack([ahead - box.lower, box.upper - ahead])
     is_reached = gaps.amin(0).expand_as(gaps) < REACH * errors
-    by_logarithm = box.lower >= 0 if on_a_ridge else box.spans_magnitudes
-    is_reached[0] &= ~by_logarithm | (gaps[0] < MET * errors)
+    is_logarithmic = box.lower >= 0 if by_logarithms else box.spans_magnitudes
+    is_reached[0] &= ~is_logarithmic | (gaps[0] < MET * errors)
     return (REACHED_PADDING * errors * is_reached).clamp(PADDING * box.scale, box.scale)[:, None]
 
 
