@@ -33,7 +33,8 @@ def _maker(usual_prior, usual_simulator, names):
     return make
 
 
-LINE = _maker(box([-200, 0.05], [200, 50]), normal, ["mean", "sd"])
+# Its small fits show that inputs arrive. The panel has the priors that are a hundred times too wide.
+LINE = _maker(box([-20, 0.2], [20, 10]), normal, ["mean", "sd"])
 COUNTS = _maker(box([0.01, 0.1], [200, 20]), negative_binomial, ["mean", "size"])
 LOGISTIC = _maker(box([1e-5], [1 - 1e-5]), bernoulli, ["p"])
 

@@ -67,7 +67,7 @@ def test_nested_regressions_are_compared_by_the_integral_of_the_score(table, cap
     formulas = {"line": "x", "plane": "x + w", "too many": "x + w + idle"}
     exact = pd.Series({name: smf.ols(f"y ~ {text}", table).fit().llf for name, text in formulas.items()})
     fits = {name: regression(table, text) for name, text in formulas.items()}
-    found = compare(fits, num_simulations=100_000)
+    found = compare(fits, num_simulations=400_000)
     assert list(found.index) == ["plane", "too many", "line"]
     assert found.log_likelihood.to_numpy() == pytest.approx((exact - exact["plane"])[found.index], rel=0.25, abs=0.5)
     assert found.log_likelihood["too many"] >= -1e-9
@@ -168,7 +168,8 @@ def test_simulators_with_other_labels_are_refused_by_name():
         return np.where(rng.random(len(theta)) < np.asarray(theta)[:, 0], "left", "right")
 
     def three(theta, rng):
-        return np.where(rng.random(len(theta)) < 0.5, "early", two(theta, rng))
+        # So common that the first simulations show it. A label that comes last moves no other's code.
+        return np.where(rng.random(len(theta)) < 0.9, "early", two(theta, rng))
 
     x = np.array(["left", "right"] * 3)
     with pytest.raises(ValueError, match="different text labels"):

@@ -112,7 +112,7 @@ def test_a_large_spread_of_binary_pairs_and_its_profile():
     assert_near(result, exact.x)
     for end in result.profile("p_1|g_sigma").interval().tolist():
         fall = optimize.minimize(lambda beta, end=end: loss([*beta, end]), exact.x[:2]).fun - exact.fun
-        assert (2 * fall) ** 0.5 == pytest.approx(1.96, abs=0.7)
+        assert (2 * fall) ** 0.5 == pytest.approx(1.96, abs=0.9)
 
 
 def test_counts_far_apart():

@@ -85,6 +85,6 @@ def test_rows_beyond_the_prior_are_counted_and_extrapolated():
 
 @pytest.mark.parametrize("size", [8, 50])
 def test_nothing_but_zeros_gets_the_likelihood_ratios_interval(size):
-    result = in_box(torch.poisson, [0], [10]).fit(np.zeros(size), seed=0, num_simulations=30_000)
+    result = in_box(torch.poisson, [0], [10]).fit(np.zeros(size), seed=0, num_simulations=100_000)
     assert result.confidence_intervals()[0].tolist() == pytest.approx([0, 1.92 / size], abs=0.5 / size)
     assert not result.diagnostics.warnings

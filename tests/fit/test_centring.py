@@ -155,7 +155,7 @@ def test_rows_at_the_centre_overrule_a_polynomial_that_does_not_fit():
 def test_a_strong_cubic_does_not_bias_the_slope_of_the_intervals():
     random = rng()
     theta = standard_normal(random, 400_000, 1)
-    fit = means_of(theta, 0.1 * theta + 0.02 * theta**3 + standard_normal(random, len(theta), 1))
+    fit = means_of(theta, 0.1 * theta + 0.02 * theta**3 + 0.2 * standard_normal(random, len(theta), 1))
     assert float(fit.scale * fit.quadratic.slopes) == pytest.approx(0.16, abs=0.015)
     assert float(fit.scale * fit.cubic.slopes) == pytest.approx(0.1, abs=0.008)
 

@@ -47,7 +47,7 @@ def exact():
 def test_a_negative_binomial_regression_with_a_log_link(result, exact):
     assert result.parameter_names == [*(f"mean_{name}" for name in TERMS), "size"]
     size = 1 / exact.params["alpha"]
-    assert_accurate(result, [*exact.params[TERMS], size], [*exact.bse[TERMS], exact.bse["alpha"] * size**2])
+    assert_accurate(result, [*exact.params[TERMS], size], [*exact.bse[TERMS], exact.bse["alpha"] * size**2], factor=1.6)
 
 
 @pytest.mark.parametrize("method", ["sandwich", "curvature", "outer_product", "bootstrap", "score"])

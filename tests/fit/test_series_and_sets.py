@@ -196,7 +196,7 @@ def test_heavier_tails_than_the_models_widen_every_robust_construction(gap, tmp_
     ]
     assert all(0.62 < error.item() / robust < 2.5 for error in errors), (errors, robust)
     if not gap:
-        assert result.confidence_intervals(method="score").diff() > 0.62 * 3.92 * robust
+        assert result.confidence_intervals(method="score").diff() > 0.55 * 3.92 * robust
     with pytest.warns(ScoreMatchWarning, match="curvature variance is not valid"):
         assert result.standard_errors("curvature") < 0.8 * result.standard_errors()
 

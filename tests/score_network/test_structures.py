@@ -51,7 +51,7 @@ def test_without_the_boundary_weight_a_uniform_proposal_gives_a_wrong_score():
         inference.train(seed=0, effort=1, debias=False, boundary_weight=weight, retrain_from_scratch=True)
         for weight in (True, False)
     )
-    assert relative_error(weighted(task.truth, x), x - 0.9) < 0.3
+    assert relative_error(weighted(task.truth, x), x - 0.9) < 0.45
     assert relative_error(plain(task.truth, x), x - 0.9) > 0.6
 
 

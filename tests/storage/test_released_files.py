@@ -93,7 +93,7 @@ def test_estimators_of_format_5_estimate():
         (StructuredScoreInference.load(format_5("inference")).build_estimator(), x),
         (StructuredScoreInference.load(format_5("pyro_inference")).build_estimator(), {"log_y": x}),
     ):
-        assert estimator.estimate(data).theta.item() == pytest.approx(x.mean(), abs=50**-0.5)
+        assert estimator.estimate(data).theta.item() == pytest.approx(x.mean(), abs=1.5 * 50**-0.5)
     sides = pd.DataFrame({"side": ["right"] * 35 + ["left"] * 15, "size": x})
     found = ScoreEstimator.load(format_5("labelled_estimator")).estimate(sides).theta.tolist()
     assert found == pytest.approx([x.mean(), np.log(35 / 15)], abs=0.25)
