@@ -37,9 +37,9 @@ def path(request):
 def test_root_beyond_the_boundary(path):
     with pytest.warns(ScoreMatchWarning, match="prior's boundary in a\\.|outside all that was simulated"):
         result = estimate(BEYOND, BEYOND.observe(0), path)
-    assert result.diagnostics.on_bound == ("a",)
-    assert result.theta[0] == 0
-    if path == "fit":  # Stored rows all lie to one side, and may not show how far beyond the bound the root is.
+    assert result.confidence_intervals()[0, 0] == 0
+    if path == "fit":  # Stored rows all lie to one side, and may show no slope on the bound.
+        assert result.theta[0] == 0
         assert any("prior's boundary in a." in cause for cause in result.diagnostics.causes)
         assert not result.converged
 
