@@ -106,14 +106,13 @@ class Objective:
 
 def _weights_and_drifts(table: TrainingTable, factor: Tensor, weighted: bool) -> tuple[Tensor, Tensor]:
     """Those `(N,)` and `(N, d)` of `score_matching_loss`, for parameters that are whitened by `factor` `(d, d)`."""
-    weight = torch.ones_like(table.theta[:, 0])
-    drift = table.gradient
-    if weighted:
-        ramp = RAMP * factor.norm(dim=1)
-        parts = [boundary_weight(theta, table.support, ramp) for theta in table.theta.split(CHUNK_ROWS)]
-        weight, slope = map(torch.cat, zip(*parts, strict=True))
-        drift = weight[:, None] * drift + slope
-    if weighted and (taper := edge_taper(table.theta, table.failed)):
+    if not weighted:
+        return torch.ones_like(table.theta[:, 0]), table.gradient @ factor
+    ramp = RAMP * factor.norm(dim=1)
+    parts = [boundary_weight(theta, table.support, ramp) for theta in table.theta.split(CHUNK_ROWS)]
+    weight, slope = map(torch.cat, zip(*parts, strict=True))
+    drift = weight[:, None] * table.gradient + slope
+    if taper := edge_taper(table.theta, table.failed):
         rise, log_slope = taper
         drift = rise[:, None] * (drift + weight[:, None] * log_slope)
         weight = weight * rise

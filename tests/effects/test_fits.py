@@ -263,7 +263,7 @@ def test_crossed_and_nested_factors(formula, columns, exact_rows):
     result = fit(table, formula, num_simulations=100_000)
     name = ":".join(columns[1])
     assert result.parameter_names == ["mean_Intercept", "mean_1|a_sigma", f"mean_1|{name}_sigma", "sd"]
-    assert_near(result, [exact[0], *exact[1:]], 0.4)
+    assert_near(result, exact, 0.4)
     assert result.standard_errors()[0].item() == pytest.approx(np.linalg.inv(covariance(exact)).sum() ** -0.5, rel=0.3)
     assert "from the model's variance" in str(result)
 
