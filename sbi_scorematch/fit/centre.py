@@ -18,7 +18,6 @@ from sbi_scorematch.fit.local_score import FOLDS
 from sbi_scorematch.fit.means import FeatureMeans, Observed, observe, regress
 from sbi_scorematch.fit.plan import design_spread
 from sbi_scorematch.fit.problem import Problem
-from sbi_scorematch.fit.sources import Stored
 from sbi_scorematch.fit.step import Step, scoring_step
 from sbi_scorematch.fit.window import Window
 from sbi_scorematch.simulation.table import PatternTable
@@ -124,8 +123,7 @@ def centre(problem: Problem, table: PatternTable, seen: PatternTable, window: Wi
         if number > 1 and adds_nothing(centring.means):
             scoring.table = seen.plus(scoring.table)
             scoring.learned = Learned(network=learned.network)
-        # On a prior's stored rows, further steps would only wander along a flat direction.
-        if number >= LEAST_BATCHES and (centring.step.settled or isinstance(problem.source, Stored)):
+        if number >= LEAST_BATCHES and centring.step.settled:
             break
     problem.progress("centring", 0.1)
     centring = scoring.advance(problem.remaining, spread_share, spread, final=True)

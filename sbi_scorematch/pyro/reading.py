@@ -81,11 +81,16 @@ class DataReader:
         return replace(next(iter(fitting), layout), raw=tuple(self._raw.values()), own=own)
 
     def _passes_through(self, layout: SiteLayout, examiner: Examiner) -> bool:
-        """Placeholders such as zeros hide a transformation. Whole numbers survive a cast to integers."""
+        """Placeholders such as zeros hide a transformation, and so do data that a clamp just misses.
+
+        The shifts are whole numbers, which survive a cast to integers.
+        """
         other = {}
         for name, raw in self._raw.items():
-            shifts = torch.arange(raw.numel(), device="cpu").reshape(raw.shape) % 7 - 3
-            other[name] = (raw + shifts).to(self._arguments.arrays[name])
+            shifts = torch.arange(raw.numel(), device="cpu") % 7 - 3
+            shifts[raw.nan_to_num(torch.inf).argmin()] = -3
+            shifts[raw.nan_to_num(-torch.inf).argmax()] = 3
+            other[name] = (raw + shifts.reshape(raw.shape)).to(self._arguments.arrays[name])
         with trial():  # the model cannot take these values, so its own must decide
             observed = layout.arrange(site_data(examiner.draw(examiner.values(0), 0, other), self._observed))
             x = self._as_sites(layout, other)
