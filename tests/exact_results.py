@@ -94,13 +94,29 @@ class ExactLikelihood:
         return Parabola(self.law.scores(theta, self.x).sum(0), information, information)
 
 
-class ExactRecord(Record):
-    def likelihood(self, budget, places, purpose, rng):
-        return ExactLikelihood(self.solution.equation.score.law, self.data.x, self.theta)
+def with_likelihood(result, likelihood):
+    """The `result`, whose profiles and comparisons now use this `likelihood`."""
+
+    class ExactRecord(Record):
+        def likelihood(self, budget, places, purpose, rng):
+            return likelihood
+
+    result._record = ExactRecord(**{name: getattr(result._record, name) for name in Record.__dataclass_fields__})
+    return result
 
 
-def exact_result(law, x, *, simulator=True, noise=0.0, bias=0.0, fit_p_value=0.5, doubt=0.0, **dependence):
-    """The score's mean has the `noise` of so many observations' variances, and each score a `bias`."""
+def no_doubts(solution, **but):
+    """The evidence on a sound fit, but for some of its fields."""
+    none = torch.zeros(len(solution.theta), dtype=torch.bool)
+    rows = torch.zeros(len(solution.data))
+    return replace(Evidence(none, none, none, 0 * solution.theta, 0.0, 0.0, 0.5, rows, rows[:0].long(), 10**9), **but)
+
+
+def exact_result(law, x, *, simulator=True, noise=0.0, bias=0.0, doubts=None, **dependence):
+    """The score's mean has the `noise` of so many observations' variances, and each score a `bias`.
+
+    The `doubts` are fields of the fit's `Evidence`.
+    """
     data = Data(torch.as_tensor(x).double()[:, None], **dependence)
     size = len(data)
     prior = Prior([stats.uniform(low, high - low) for low, high in law.ranges.values()], list(law.ranges))
@@ -116,12 +132,10 @@ def exact_result(law, x, *, simulator=True, noise=0.0, bias=0.0, fit_p_value=0.5
     alike = torch.zeros(len(terms), dtype=torch.long)
     shares = torch.full((len(terms),), 1 / len(terms)).double()
     model_scores = ModelScores(terms, alike, shares, torch.zeros(size).long(), torch.tensor([1 / size]).double(), 1)
-    none = torch.zeros(len(theta), dtype=torch.bool)
-    evidence = Evidence(none, none, none, 0 * theta, 0.0, doubt, fit_p_value, torch.zeros(size), alike[:0], 10**9)
+    fit = Fit(solution, solution.jacobian, model_scores, no_doubts(solution, **doubts or {}), [])
     adapter = Simulator(law.simulator, prior) if simulator else None
     model = Model(prior.names, prior.domain, prior.dtype, prior.device, adapter, show_progress_bars=False)
-    found, record = report(Fit(solution, solution.jacobian, model_scores, evidence, []), model, 10**6, 1000, 0)
-    return Estimate(found, ExactRecord(**{name: getattr(record, name) for name in Record.__dataclass_fields__}))
+    return with_likelihood(Estimate(*report(fit, model, 10**6, 1000, 0)), ExactLikelihood(law, data.x, solution.theta))
 
 
 def within(law, **ranges):

@@ -82,10 +82,16 @@ def assert_accurate(result, exact, errors, distance=0.6, factor=1.35):
 
 
 def assert_found(result, exact, errors):
-    """For a small fit that shows that its inputs arrive. Choose data on which a misreading is many errors off."""
+    """For a fit on which the tests can afford only a small budget. How close it comes is for the panel to say."""
     gaps, ratios = _against(result, exact, errors)
     assert np.abs(gaps).max() < 2.5, gaps
     assert ((ratios > 0.5) & (ratios < 3)).all(), ratios
+
+
+def assert_rests_on(result, simulations):
+    """For a small fit, whatever its accuracy: it has counted all its `simulations`, and its numbers are numbers."""
+    assert 0.95 * simulations < result.num_simulations <= simulations
+    assert result.confidence_intervals().isfinite().all()
 
 
 def assert_follows(values, cdf=stats.norm.cdf):

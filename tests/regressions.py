@@ -1,16 +1,15 @@
 """Tables and models that the tests of regressions share."""
 
-import warnings
-from contextlib import contextmanager, nullcontext
-
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
+from exact_fits import fit_exactly, normal_density
+from exact_results import evenly
 from models import box, rng
-from scipy import optimize
+from scipy import optimize, stats
 from statsmodels.tools import numdiff
 
-from sbi_scorematch import ScoreMatchWarning, StructuredScoreInference
+from sbi_scorematch import StructuredScoreInference
 
 
 def normal(theta):
@@ -33,24 +32,22 @@ def _maker(usual_prior, usual_simulator, names):
     return make
 
 
-# Its small fits show that inputs arrive. The panel has the priors that are a hundred times too wide.
 LINE = _maker(box([-20, 0.2], [20, 10]), normal, ["mean", "sd"])
 COUNTS = _maker(box([0.01, 0.1], [200, 20]), negative_binomial, ["mean", "size"])
 LOGISTIC = _maker(box([1e-5], [1 - 1e-5]), bernoulli, ["p"])
-
-
-@contextmanager
-def quietly():
-    """Fail on any warning of ours."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", ScoreMatchWarning)
-        yield
 
 
 def line_table(size=300, seed=0):
     random = rng(seed)
     x = random.standard_normal(size)
     return pd.DataFrame({"x": x, "y": 1 + 2 * x + 1.5 * random.standard_normal(size)})
+
+
+def even_line(size):
+    """At each of five places, the same `size` quantiles of errors. So the sandwich and the model agree."""
+    x = np.linspace(-2, 2, 5).repeat(size)
+    table = pd.DataFrame({"x": x, "y": 1 + 2 * x + np.tile(evenly(stats.norm(0, 1.5), size), 5)})
+    return table.sample(frac=1, random_state=rng())
 
 
 def counts_table(size=500, seed=0):
@@ -60,16 +57,13 @@ def counts_table(size=500, seed=0):
     return table.assign(y=random.negative_binomial(2, 2 / (2 + mean)))
 
 
-def fit_line(table, formulas=None, *, quiet=True, seed=0, num_simulations=40_000, **options):
-    with quietly() if quiet else nullcontext():
-        options |= {"covariates": table, "formulas": formulas or {"mean": "x"}}
-        return LINE().fit(table.y, seed=seed, num_simulations=num_simulations, **options)
+def fit_line(table, formula="x", **options):
+    """A small fit, for claims that hold however inaccurate it is."""
+    return LINE().fit(table.y, covariates=table, formulas={"mean": formula}, seed=0, num_simulations=4000, **options)
 
 
-def fit_counts(table, *, quiet=True, **options):
-    with quietly() if quiet else nullcontext():
-        options |= {"covariates": table, "formulas": {"mean": "age + C(arm)"}, "links": {"mean": "log"}}
-        return COUNTS().fit(table.y, seed=0, **options)
+def exact_line(table, formula="x", **options):
+    return fit_exactly(LINE(), normal_density, table.y, covariates=table, formulas={"mean": formula}, **options)
 
 
 def exact_fit(terms, start):

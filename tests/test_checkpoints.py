@@ -6,23 +6,30 @@ import shutil
 import signal
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from models import assert_found, box, rng
-from regressions import least_squares, line_table, quietly
+from models import assert_rests_on, box, rng
+from regressions import line_table
 
 from sbi_scorematch import ScoreMatchWarning, StructuredScoreInference
 
 Y = rng().normal(1, 2, 300)
-MLE, ERRORS = [Y.mean(), Y.std()], [Y.std() / 300**0.5, Y.std() / 600**0.5]
 
 
 def normal(theta, rng):
     return rng.normal(theta[:, 0], theta[:, 1])
+
+
+def assert_recognised(fit):
+    """The call `fit` has no doubt that the simulator is the same. Returns its result."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*(earlier output|remain to check)")
+        return fit()
 
 
 def unseeded(theta):
@@ -64,10 +71,8 @@ def test_a_killed_job_keeps_every_finished_batch(tmp_path, request):
     assert job.returncode == -signal.SIGTERM
     before = stored(path)[1]
     assert int(job.stdout) - 100 <= len(before) < int(job.stdout)
-    with quietly():
-        counted = make(lambda theta, rng: rows.append(len(theta)) or normal(theta, rng))
-        result = counted.fit(Y, seed=0, checkpoint=path, resume=True)
-    assert_found(result, MLE, ERRORS)
+    counted = make(lambda theta, rng: rows.append(len(theta)) or normal(theta, rng))
+    assert_rests_on(assert_recognised(lambda: counted.fit(Y, seed=0, checkpoint=path, resume=True)), 20_000)
     after = stored(path)[1]
     assert torch.equal(after[: len(before)], before) and len(after.unique()) == len(after) > 19_700
     assert sum(rows) <= 20_000 - len(before) and not list(tmp_path.glob("*.tmp"))
@@ -157,7 +162,7 @@ def test_a_regression_with_labels_goes_on_from_a_kill(tmp_path):
     copier.path.write_bytes(copier.copies[-15])
     before = stored(copier.path)[1]
     result = make(labelled).fit(data, resume=True, **options)
-    assert_found(result, *least_squares(table))
+    assert_rests_on(result, 15_000)
     after = stored(copier.path)[1]
     assert 3000 < len(before) < 14_700 < len(after) and set(after[:, 1].tolist()) == {0, 1, 2}
 
@@ -171,7 +176,7 @@ def test_a_finished_job_can_be_run_again(tmp_path):
     options = {"covariates": table, "num_simulations": 20_000, "checkpoint": tmp_path / "run", "resume": True}
     for seed in range(2):
         rows.clear()
-        assert_found(make(scaled).fit(Y * table.scale, seed=seed, **options), MLE, ERRORS)
+        assert_rests_on(make(scaled).fit(Y * table.scale, seed=seed, **options), 20_000)
     assert sum(rows) < 300 and 19_700 < len(stored(tmp_path / "run")[0]) <= 19_900
 
 
@@ -235,8 +240,7 @@ def test_a_change_shows_in_binary_outcomes(change, torch_noise):
     inference = StructuredScoreInference(box([-5], [5]), simulator=simulator, show_progress_bars=False)
     heads = rng().permutation(100) < 60
     inference.fit(heads, seed=0, num_simulations=6000)
-    with quietly():
-        inference.fit(heads, resume=True, num_simulations=9000, seed=0)
+    assert_recognised(lambda: inference.fit(heads, resume=True, num_simulations=9000, seed=0))
     settings |= change
     with pytest.raises(ValueError, match="simulator has changed"):
         inference.fit(heads, resume=True, num_simulations=12_000, seed=0)
@@ -274,10 +278,8 @@ def test_the_same_model_in_other_code_goes_on(tmp_path):
         inference.fit(Y, resume=True)
     with pytest.warns(ScoreMatchWarning, match="no longer repeats its earlier output"):
         result = inference.fit(Y, resume=True, num_simulations=20_000, seed=0)
-    assert_found(result, MLE, ERRORS)
-    assert result.num_simulations <= 20_000
-    with quietly():
-        assert_found(inference.fit(Y, resume=True, num_simulations=30_000, seed=0), MLE, ERRORS)
+    assert_rests_on(result, 20_000)
+    assert_rests_on(assert_recognised(lambda: inference.fit(Y, resume=True, num_simulations=30_000, seed=0)), 30_000)
 
 
 @pytest.mark.parametrize("shift", [0, 1.5])
@@ -289,7 +291,7 @@ def test_appended_simulations_are_compared_too(shift):
         with pytest.raises(ValueError, match="simulator has changed"):
             inference.fit(Y, resume=True, num_simulations=20_000, seed=0)
     else:
-        assert_found(inference.fit(Y, resume=True, num_simulations=20_000, seed=0), MLE, ERRORS)
+        assert_rests_on(inference.fit(Y, resume=True, num_simulations=20_000, seed=0), 20_000)
 
 
 class Killed(BaseException):

@@ -25,7 +25,7 @@ def test_demo_prints_its_estimates_beside_the_exact_mle(tmp_path, capsys):
         ("k", 0.344, 0.030, 0.039),
     ):
         assert float(rows[name][0]) == pytest.approx(exact, abs=2.5 * lagged)
-        assert float(rows[name][1]) == pytest.approx(lagged, rel=0.5)
+        assert 0.6 < float(rows[name][1]) / lagged < 3  # The model is wrong, which can add much simulation error.
         assert float(rows[name][4]) == pytest.approx(exact, abs=error / 25)
     assert (tmp_path / "qq.png").read_bytes().startswith(b"\x89PNG")
 

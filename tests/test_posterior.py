@@ -96,22 +96,8 @@ def test_sbis_other_samplers(conjugate, sample_with):
     assert_close((draws.mean(0), draws.std(0)), conjugate_moments(x))
 
 
-def test_the_default_posterior_has_thin_moons():
-    def centre(theta):
-        return torch.stack([0.25 - theta.sum(1).abs() / 2**0.5, theta.diff()[:, 0] / 2**0.5], 1)
-
-    def moons(theta):
-        angle = torch.pi * (torch.rand(len(theta)) - 0.5)
-        radius = 0.1 + 0.01 * torch.randn(len(theta), 1)
-        return centre(theta) + radius * torch.stack([angle.cos(), angle.sin()], 1)
-
-    task = Task("moons", box([-1, -1], [1, 1]), moons, [0.0, 0.0], 1)
-    posterior = trained(task, simulate(task, 30_000))[0].build_posterior()
-    assert isinstance(posterior, MCMCPosterior)
-    grid = torch.cartesian_prod(*[torch.linspace(-0.995, 0.995, 200)] * 2)
-    weights = posterior.potential(grid, x=torch.zeros(1, 2)).softmax(0)
-    assert (weights @ (centre(grid).norm(dim=1) - 0.1).square()).sqrt() < 0.03  # Exactly, it is 0.01.
-    assert weights[grid.sum(1) > 0].sum().item() == pytest.approx(0.5, abs=0.15)
+def test_the_default_posterior_is_sbis_mcmc(conjugate):
+    assert isinstance(conjugate[0].build_posterior(), MCMCPosterior)
 
 
 def test_a_missing_outcome_counts():

@@ -13,10 +13,10 @@ from models import (
     SEED_OFFSET,
     SHIFT,
     assert_found,
+    assert_rests_on,
     box,
     inference_for,
     mean_and_error,
-    normal_mle,
     rng,
     shift_simulator,
 )
@@ -37,7 +37,7 @@ def threads():
 def torch_is_left_as_it_was():
     before, seen = threads(), set()
     x = NORMAL.observe(0, 100)
-    assert_found(inference_for(NORMAL).fit(x, seed=SEED_OFFSET, num_simulations=5000), *normal_mle(x))
+    assert_rests_on(inference_for(NORMAL).fit(x, seed=SEED_OFFSET, num_simulations=5000), 5000)
 
     def simulator(theta):
         seen.update(threads())
@@ -56,7 +56,7 @@ def many_parameters_fit_after_the_user_sets_the_threads():
     x = rng().normal(np.linspace(-2, 2, 16), size=(30, 16))  # A quadratic in 16 parameters has 153 terms.
     prior = box([-3] * 16, [3] * 16)
     inference = StructuredScoreInference(prior, simulator=shift_simulator, show_progress_bars=False)
-    result = inference.fit(x, seed=SEED_OFFSET, num_simulations=8000)
+    result = inference.fit(x, seed=SEED_OFFSET, num_simulations=16_000)
     assert_found(result, *mean_and_error(x))
 
 

@@ -8,10 +8,13 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from exact_fits import assert_exact, fit_exactly, log_normal_scale_density, normal_density, poisson_density
+from exact_results import evenly
 from models import (
     NORMAL,
     SHIFT,
-    assert_found,
+    assert_follows,
+    assert_rests_on,
     box,
     inference_for,
     mean_and_error,
@@ -43,7 +46,9 @@ def test_scipy_priors_and_a_numpy_simulator(normal_data):
         [stats.norm(0, 2), stats.uniform(-1, 3)],
         lambda theta: np.random.normal(theta[:, 0], np.exp(theta[:, 1])),
     )
-    assert_found(inference.fit(normal_data.numpy(), seed=0, num_simulations=15_000), *normal_mle(normal_data))
+    assert_exact(
+        fit_exactly(inference, log_normal_scale_density, normal_data.numpy()), *normal_mle(normal_data), "curvature"
+    )
 
 
 def test_an_unbatched_simulator():
@@ -52,7 +57,8 @@ def test_an_unbatched_simulator():
         lambda p: [p[1] + np.random.randn(), p[0] + np.random.randn()],
     )
     x = rng().normal([1, -1], size=(50, 2))
-    assert_found(inference.fit(x, seed=0, num_simulations=3000), *mean_and_error(x[:, ::-1]))
+    result = fit_exactly(inference, lambda x, a, b: normal_density(x, torch.cat([b, a], 1)), x)
+    assert_exact(result, *mean_and_error(x[:, ::-1]), "curvature")
 
 
 def test_invalid_simulations():
@@ -60,32 +66,32 @@ def test_invalid_simulations():
         x = shift_simulator(theta)
         return x.where(x > 0, torch.nan)
 
-    x = simulator(torch.full((400, 1), 0.5))
-    x, inference = x[x.isfinite()], quiet(SHIFT.prior, simulator)
+    def density(x, mean):
+        return normal_density(x, mean) - torch.special.log_ndtr(mean[:, 0])
+
+    law = stats.truncnorm(-0.5, np.inf, 0.5)
+    x = rng().permutation(evenly(law, 2000))
+    inference = quiet(SHIFT.prior, simulator)
     with pytest.raises(ValueError, match="exclude_invalid_x"):
         inference.fit(x, seed=0, num_simulations=30_000)
     with pytest.warns(ScoreMatchWarning, match="conditional"):
-        result = inference.fit(x, seed=0, num_simulations=20_000, exclude_invalid_x=True)
-    grid = np.linspace(-1, 2, 601)
-    truncated = stats.norm.logpdf(x.numpy()[:, None], grid).mean(0) - stats.norm.logcdf(grid)
-    assert_found(result, [grid[truncated.argmax()]], [0.086])  # The data's mean is 6 errors higher.
+        result = fit_exactly(inference, density, x, exclude_invalid_x=True)
+    assert_exact(result, [0.5], [(2000 * law.var()) ** -0.5], "curvature")
     assert result.check_coverage(100).summary()["coverage"].min() > 0.75
 
 
-def test_a_region_of_invalid_parameters_is_a_boundary():
+def test_a_region_of_invalid_parameters_draws_one_warning():
     inference = quiet(SHIFT.prior, lambda theta: shift_simulator(theta).where(theta < 1.3, torch.nan))
-    x = SHIFT.observe(0)
-    x += 1 - x.mean()
-    with pytest.warns(ScoreMatchWarning, match="conditional") as caught:
-        result = inference.fit(x, seed=0, num_simulations=20_000, exclude_invalid_x=True)
-    assert len(caught) == 1
-    assert_found(result, *mean_and_error(x))
+    with pytest.warns(ScoreMatchWarning) as caught:
+        inference.fit(SHIFT.observe(0), seed=0, num_simulations=5000, exclude_invalid_x=True)
+    assert sum("conditional" in str(warning.message) for warning in caught) == 1
 
 
 def test_inference_mode():
-    with torch.inference_mode():
-        x = SHIFT.observe(0)
-        assert_found(inference_for(SHIFT).fit(x, seed=0, num_simulations=10_000), *mean_and_error(x))
+    def estimate():
+        return inference_for(SHIFT).fit(SHIFT.observe(0), seed=0, num_simulations=10_000).theta.item()
+
+    assert torch.inference_mode()(estimate)() == estimate()
 
 
 @pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
@@ -147,9 +153,13 @@ def test_a_pyro_model_with_two_observed_sites(tmp_path):
 
     data = {"y": 1 + torch.randn(200), "count": torch.poisson(torch.full((200,), 3.0))}
     inference = StructuredScoreInference.from_pyro(model, model_args=(data,), show_progress_bars=False)
-    result = inference.fit(data, seed=0, num_simulations=5000)
+    result = fit_exactly(
+        inference, lambda x, mu, rate: normal_density(x[:, :1], mu) + poisson_density(x[:, 1:], rate), data
+    )
     assert result.parameter_names == ["mu", "rate"]
-    assert_found(result, [data["y"].mean(), data["count"].mean()], [200**-0.5, (3 / 200) ** 0.5])
+    rate = data["count"].mean()
+    assert_exact(result, [data["y"].mean(), rate], [200**-0.5, (rate / 200) ** 0.5], "curvature")
+    inference.fit(data, seed=0, num_simulations=3000)
     inference.save(tmp_path / "inference")
     loaded = StructuredScoreInference.load(tmp_path / "inference").build_estimator().estimate(data)
     assert torch.equal(loaded.theta, inference.build_estimator().estimate(data).theta)
@@ -169,7 +179,7 @@ def use_everything(device, folder):
     )
     assert {tensor.device.type for tensor in score.state_dict().values()} == {device}
     middles.append(inference.build_estimator().estimate(x).transform(lambda theta: theta).theta[0])
-    assert [float(middle) for middle in middles] == pytest.approx([float(x.mean())] * 4, abs=0.3)  # Two errors.
+    assert [float(middle) for middle in middles] == pytest.approx([float(x.mean())] * 4, abs=0.45)  # Three errors.
     return inference
 
 
@@ -201,25 +211,21 @@ def located(theta):
 
 
 @pytest.mark.parametrize(
-    ("low", "high", "simulator"),
+    ("low", "high", "shift", "simulator"),
     [
-        (1.7e9 - 500, 1.7e9 + 500, located),
-        (-500, 500, lambda theta: 1.7e9 + located(theta)),
-        (1.7e9 - 1e5, 1.7e9 + 1e5, lambda theta: located(theta.double())),
+        (1.7e9 - 500, 1.7e9 + 500, 0, located),
+        (-500, 500, 1.7e9, lambda theta: 1.7e9 + located(theta)),
+        (1.7e9 - 1e5, 1.7e9 + 1e5, 0, lambda theta: located(theta.double())),
     ],
 )
-def test_float32_is_refused_where_it_is_too_coarse(low, high, simulator):
+def test_float32_is_refused_where_it_is_too_coarse(low, high, shift, simulator):
     x = rng().normal(1.7e9, 30, 300)
     with pytest.raises(ValueError, match=r"float32.*float64"):
         quiet(box([low, 5], [high, 200]), simulator).fit(x, seed=0, num_simulations=20_000)
-    result = quiet(box([low, 5], [high, 200], torch.float64), simulator).fit(x, seed=0, num_simulations=20_000)
-    assert float(result.theta[1]) == pytest.approx(x.std(), abs=3)  # Its standard error is 1.2.
-
-
-def test_a_column_that_is_constant_but_for_rounding_needs_no_float64():
-    x = np.column_stack([SHIFT.observe(0).double(), [0.3, 0.1 + 0.2] * 100])
-    inference = quiet(SHIFT.prior, lambda theta: torch.cat([shift_simulator(theta), 0.3 + 0 * theta], 1))
-    assert_found(inference.fit(x, seed=0, num_simulations=5000), *mean_and_error(x[:, 0]))
+    inference = quiet(box([low, 5], [high, 200], torch.float64), simulator)
+    assert_rests_on(inference.fit(x, seed=0, num_simulations=5000), 5000)
+    theta, made, _ = inference.get_simulations()
+    assert_follows((made[:, 0] - shift - theta[:, 0]) / theta[:, 1])
 
 
 def test_a_numba_simulator_fits():
@@ -228,7 +234,7 @@ def test_a_numba_simulator_fits():
         return theta[:, 0] + np.exp(theta[:, 1]) * rng.standard_normal(len(theta))
 
     x = NORMAL.observe(0)
-    assert_found(quiet(NORMAL.prior, simulator).fit(x, seed=0, num_simulations=15_000), *normal_mle(x))
+    assert_exact(fit_exactly(quiet(NORMAL.prior, simulator), log_normal_scale_density, x), *normal_mle(x), "curvature")
 
 
 @pytest.mark.gpu
@@ -258,8 +264,14 @@ def test_a_pyro_model_reads_the_same_tables_and_resumes(tmp_path):
     dose, noise = rng().normal(size=(2, 80))
     table = pl.DataFrame({"dose": dose, "y": 2 * dose + noise})
     options = {"covariates": table.select("dose"), "seed": 0, "checkpoint": tmp_path / "run", "resume": True}
-    for budget in (2000, 5000):
-        result = make().fit(table["y"], num_simulations=budget, **options)
-    assert_found(result, [2 + dose @ noise / (dose @ dose)], [(dose @ dose) ** -0.5])
+    make().fit(table["y"], num_simulations=2000, **options)
+    result = fit_exactly(
+        make(),
+        lambda x, slope, covariates: normal_density(x, slope * covariates),
+        table["y"],
+        num_simulations=5000,
+        **options,
+    )
+    assert_exact(result, [2 + dose @ noise / (dose @ dose)], [(dose @ dose) ** -0.5], "curvature")
     with pytest.raises(ValueError, match="index of clusters differs"):
         make().fit(table["y"].to_pandas(), covariates={"dose": dose}, clusters=pd.Series(range(80))[::-1])

@@ -149,6 +149,7 @@ HARD = [
                {"mean": (0.2, 30)}, [5.0], table=lambda size: pd.DataFrame({"limit": random.uniform(0.5, 15, size)}),
                passed=True),
     Model("random_field", _field, _field_density, [(0.3, 2, 8), (0.5, 1.5, 3), (0.2, 1, 4)], 1),
+    Model("wide_prior", random.normal, stats.norm.logpdf, [(-25, 3, 25), (0, 0.005, 25)], 100),
 ]
 # These only confirm a design, and must not steer it.
 HARD_RESERVED = [

@@ -1,15 +1,19 @@
-"""Comparisons and profiles of whole fits, against exact likelihoods."""
+"""Comparisons of exact fits, against their likelihoods."""
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+import torch
+from exact_fits import fit_exactly, normal_density
 from exact_results import evenly
-from models import box, rng
-from regressions import LINE
+from models import in_box, rng
+from regressions import exact_line
 from scipy import stats
 
 from sbi_scorematch import Estimate, ScoreMatchWarning, StructuredScoreInference, compare
+
+pytestmark = pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
 
 X = rng().permutation(evenly(stats.gamma(3, scale=2), 150))
 
@@ -22,9 +26,8 @@ def normal(theta, rng):
     return rng.normal(*np.asarray(theta, float).T)
 
 
-def fit(simulator, low, high, x, **options):
-    inference = StructuredScoreInference(box(low, high), simulator=simulator, show_progress_bars=False)
-    return inference.fit(x, **{"seed": 0, "num_simulations": 10_000, **options})
+def small_fit(simulator, low, high, x):
+    return in_box(simulator, low, high).fit(x, seed=0, num_simulations=2000)
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +35,13 @@ def results():
     def lognormal(theta, rng):
         return np.exp(normal(theta, rng))
 
-    return {"lognormal": fit(lognormal, [-3, 0.05], [5, 3], X), "gamma": fit(gamma, [0.1, 0.1], [20, 20], X)}
+    def gamma_density(x, shape, scale):
+        return torch.distributions.Gamma(shape, 1 / scale).log_prob(x).sum(1)
+
+    return {
+        "lognormal": fit_exactly(in_box(lognormal, [-3, 0.05], [5, 3]), lambda x, *t: normal_density(x.log(), *t), X),
+        "gamma": fit_exactly(in_box(gamma, [0.1, 0.1], [20, 20]), gamma_density, X),
+    }
 
 
 @pytest.fixture(scope="module")
@@ -44,17 +53,13 @@ def table():
     return pd.DataFrame({"x": x, "w": w, "idle": idle, "y": 1 + 2 * x + 0.4 * w + error})
 
 
-def regression(table, formula, **options):
-    return LINE().fit(table.y, covariates=table, formulas={"mean": formula}, seed=0, num_simulations=15_000, **options)
-
-
 def test_two_simulators_are_compared_by_vuongs_test(results):
     terms = stats.lognorm.logpdf(X, *stats.lognorm.fit(X, floc=0)) - stats.gamma.logpdf(X, *stats.gamma.fit(X, floc=0))
-    found = compare(results, num_simulations=60_000)
+    found = compare(results, num_simulations=200_000)
     assert list(found.index) == ["gamma", "lognormal"]
     assert list(found) == ["log_likelihood", "simulation_error", "parameters", "aic", "bic", "p_value"]
     row = found.loc["lognormal"]
-    assert row.log_likelihood == pytest.approx(terms.sum(), abs=2.5)
+    assert row.log_likelihood == pytest.approx(terms.sum(), abs=1.5)
     assert row.aic == pytest.approx(-2 * row.log_likelihood)
     assert stats.norm.ppf(row.p_value / 2) == pytest.approx(terms.mean() / stats.sem(terms), abs=1)
 
@@ -63,39 +68,40 @@ def test_a_comparison_repeats(results):
     pd.testing.assert_frame_equal(compare(results), compare(results))
 
 
-def test_nested_regressions_are_compared_by_the_integral_of_the_score(table, capsys):
+def test_nested_regressions_are_compared_by_their_likelihood_ratio(table, capsys):
     formulas = {"line": "x", "plane": "x + w", "too many": "x + w + idle"}
     exact = pd.Series({name: smf.ols(f"y ~ {text}", table).fit().llf for name, text in formulas.items()})
-    fits = {name: regression(table, text) for name, text in formulas.items()}
-    found = compare(fits, num_simulations=400_000)
+    fits = {name: exact_line(table, text) for name, text in formulas.items()}
+    found = compare(fits)
     assert list(found.index) == ["plane", "too many", "line"]
-    assert found.log_likelihood.to_numpy() == pytest.approx((exact - exact["plane"])[found.index], rel=0.25, abs=0.5)
+    assert found.log_likelihood.to_numpy() == pytest.approx((exact - exact["plane"])[found.index], abs=1e-4)
     assert found.log_likelihood["too many"] >= -1e-9
     assert found.p_value["line"] == pytest.approx(stats.chi2.sf(-2 * found.log_likelihood["line"], 1))
     assert found.bic["too many"] - found.bic["plane"] == pytest.approx(found.aic["too many"] - 2 + np.log(100))
 
-    lower, upper = fits["plane"].profile("mean_w", num_simulations=60_000).interval()
-    assert [lower, upper] == pytest.approx([0.2, 0.6], abs=0.1)
+    half = np.expm1(3.841 / 100) ** 0.5
+    assert fits["plane"].profile("mean_w").interval().tolist() == pytest.approx([0.4 - half, 0.4 + half], abs=0.003)
     assert capsys.readouterr().err == ""
 
 
 def test_clusters_of_copies_do_not_add_evidence(table):
     copies = table.iloc[np.arange(100).repeat(4)].assign(site=np.arange(400) // 4).reset_index(drop=True)
-    found = compare({text: regression(copies, text, clusters="site") for text in ("x", "x + w")})
+    found = compare({text: exact_line(copies, text, clusters="site") for text in ("x", "x + w")})
     assert stats.chi2.isf(found.p_value["x"], 1) == pytest.approx(-2 * found.log_likelihood["x"] / 4, rel=0.02)
 
 
-@pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
 def test_a_row_beyond_a_models_simulations_is_named_and_gives_a_bound():
     x = np.r_[evenly(stats.norm, 19), 30]
+    shifted = in_box(lambda theta, rng: rng.normal(theta), [-5], [5])
+    cauchy = in_box(lambda theta, rng: np.asarray(theta) + rng.standard_cauchy(theta.shape), [-5], [5])
     fits = {
-        "normal": fit(lambda theta, rng: rng.normal(theta), [-5], [5], x),
-        "cauchy": fit(lambda theta, rng: np.asarray(theta) + rng.standard_cauchy(theta.shape), [-5], [5], x),
+        "normal": fit_exactly(shifted, normal_density, x),
+        "cauchy": fit_exactly(cauchy, lambda x, place: -(x - place).square().log1p().sum(1), x),
     }
     with pytest.warns(
         ScoreMatchWarning, match="simulations of 'normal' in 1 observation, the first in row 19.*only a bound"
     ):
-        found = compare(fits)
+        found = compare(fits, num_simulations=10_000)
     assert found.attrs["bounds"] == [found.index[1]]
     assert (
         found.log_likelihood["normal"] - found.log_likelihood["cauchy"]
@@ -103,7 +109,6 @@ def test_a_row_beyond_a_models_simulations_is_named_and_gives_a_bound():
     )
 
 
-@pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
 @pytest.mark.parametrize(
     ("x", "simulator", "kind"),
     [
@@ -113,14 +118,13 @@ def test_a_row_beyond_a_models_simulations_is_named_and_gives_a_bound():
 )
 def test_likelihoods_of_different_kinds_are_refused(x, simulator, kind):
     fits = {
-        "own": fit(simulator, [0.1], [20], x, num_simulations=2000),
-        "normal": fit(lambda theta, rng: rng.normal(theta), [0.1], [20], x, num_simulations=2000),
+        "own": small_fit(simulator, [0.1], [20], x),
+        "normal": small_fit(lambda theta, rng: rng.normal(theta), [0.1], [20], x),
     }
     with pytest.raises(ValueError, match=f"'own' makes .*{kind}.*round or censor"):
         compare(fits)
 
 
-@pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
 def test_other_data_far_from_zero_are_refused():
     prior = [stats.uniform(1.7e9 - 50, 100)]
     inference = StructuredScoreInference(
@@ -135,7 +139,8 @@ def test_other_data_far_from_zero_are_refused():
 
 
 def test_results_that_cannot_be_compared_are_refused_by_name(results, tmp_path):
-    results["gamma"].save(tmp_path / "fit")
+    saved = small_fit(gamma, [0.1, 0.1], [20, 20], X)
+    saved.save(tmp_path / "fit")
     for other, message in (
         (Estimate.load(tmp_path / "fit"), "'other' has no simulator"),
         (results["gamma"].transform(lambda theta: theta), "'other' is a transformed estimate"),
@@ -144,23 +149,10 @@ def test_results_that_cannot_be_compared_are_refused_by_name(results, tmp_path):
             compare({**results, "other": other})
     with pytest.raises(TypeError, match="a dict of results"):
         compare(list(results.values()))
-    again = compare({"loaded": Estimate.load(tmp_path / "fit", simulator=gamma), "gamma": results["gamma"]})
+    again = compare(
+        {"loaded": Estimate.load(tmp_path / "fit", simulator=gamma), "gamma": saved}, num_simulations=50_000
+    )
     assert again.log_likelihood.abs().max() < 1
-
-
-def test_a_profile_shows_a_second_mode():
-    with pytest.warns(ScoreMatchWarning, match="second, distant root"):
-        result = fit(
-            lambda theta, rng: rng.normal(np.square(theta)),
-            [-3],
-            [3],
-            evenly(stats.norm(1.44), 100),
-            num_simulations=30_000,
-        )
-    profile = result.profile("theta_1", num_simulations=100_000)
-    for side in (profile.values < 0, profile.values > 0):
-        assert profile.log_likelihood[side].max() > -1.5
-        assert abs(profile.values[side][profile.log_likelihood[side].argmax()]) == pytest.approx(1.2, abs=0.05)
 
 
 def test_simulators_with_other_labels_are_refused_by_name():
@@ -173,4 +165,4 @@ def test_simulators_with_other_labels_are_refused_by_name():
 
     x = np.array(["left", "right"] * 3)
     with pytest.raises(ValueError, match="different text labels"):
-        compare({own.__name__: fit(own, [0], [1], x, num_simulations=2000) for own in (two, three)})
+        compare({own.__name__: small_fit(own, [0], [1], x) for own in (two, three)})

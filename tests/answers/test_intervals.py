@@ -92,7 +92,7 @@ def test_lags_get_newey_and_wests_variance():
 
 def test_many_rows_under_a_wrong_model_get_the_sandwich():
     x = evenly(stats.nbinom(2, 0.25), 1000)
-    result = exact_result(POISSON, x, fit_p_value=0.001)
+    result = exact_result(POISSON, x, doubts={"fit_p_value": 0.001})
     assert result.standard_errors().item() == pytest.approx(stats.sem(x), rel=0.01)
     assert "Model: does NOT fit the data (p = 0.001)" in str(result)
 

@@ -8,9 +8,9 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from exact_fits import fit_exactly, normal_density
 from exact_results import NORMAL, evenly, exact_result
 from models import in_box, rng
-from regressions import quietly
 from scipy import stats
 
 from sbi_scorematch import Estimate, ScoreMatchWarning, StructuredScoreInference
@@ -114,10 +114,9 @@ def of_a_walk(tmp_path_factory):
     x = walk(np.array([[0.3]]), rng())[0][0]
     x[4:7] = np.nan
     inference = in_box(lambda theta, rng: walk(theta, rng)[0], [-3], [3], structure="series")
-    with quietly():
-        result = inference.fit(x, missing="ignore", num_simulations=2000, seed=0)
+    result = inference.fit(x, missing="ignore", num_simulations=2000, seed=0)
     result.save(path := tmp_path_factory.mktemp("walk") / "fit")
-    return x, result, Estimate.load(path).predict(walk, **QUIET)
+    return x, result, Estimate.load(path).predict(walk, **QUIET | {"num_simulations": 12_000})
 
 
 def test_states_forecasts_and_gaps_of_a_loaded_series(of_a_walk):
@@ -152,13 +151,11 @@ def test_a_group_is_given_its_own_data():
     groups = np.arange(40).repeat(4)  # So many leave no doubt that they differ.
     y = rng().normal(np.asarray(evenly(stats.norm(0, 2), 40))[groups])
     inference = in_box(lambda theta, rng: simulator(theta, rng)[0], [-20], [20])
-    with quietly():
-        result = inference.fit(
-            y, covariates={"g": groups}, formulas={"theta_1": "(1 | g)"}, num_simulations=20_000, seed=0
-        )
+    result = inference.fit(y, covariates={"g": groups}, formulas={"theta_1": "(1 | g)"}, num_simulations=20_000, seed=0)
     own = pd.Series(y).groupby(groups).transform("mean").to_numpy()
-    weight = 1 - 0.25 / own.var()
-    assert_laws(result.predict(simulator, **QUIET).summary(), y.mean() + weight * (own - y.mean()), 0.5 * weight**0.5)
+    mean, spread = result.theta.tolist()
+    weight = spread**2 / (spread**2 + 0.25)
+    assert_laws(result.predict(simulator, **QUIET).summary(), mean + weight * (own - mean), 0.5 * weight**0.5)
 
 
 def test_the_sites_of_a_pyro_model():
@@ -171,8 +168,10 @@ def test_the_sites_of_a_pyro_model():
 
     error = torch.tensor([1.0, 3.0]).repeat(4)
     y = torch.normal(3.0, (4 + error**2).sqrt())
-    with quietly():
-        result = StructuredScoreInference.from_pyro(model, (error, y)).fit(num_simulations=5000, seed=0)
+    result = fit_exactly(
+        StructuredScoreInference.from_pyro(model, (error, y), show_progress_bars=False),
+        lambda x, mean, covariates: normal_density(x, mean, (4 + covariates**2).sqrt()),
+    )
     weight = (4 / (4 + error**2)).numpy()
     means = result.theta.item() + weight * (y.numpy() - result.theta.item())
     variances = 4 * (1 - weight) + (1 - weight) ** 2 * result.covariance().item()
@@ -202,8 +201,7 @@ def test_a_quantity_may_read_a_column_that_the_fit_did_not():
 
     table = pd.DataFrame({"g": [0, 1] * 15, "price": np.arange(30.0)})
     inference = in_box(lambda theta, rng: rng.normal(theta), [-5], [5])
-    with quietly():
-        result = inference.fit(rng().normal(size=30), covariates=table, formulas={"theta_1": "g"}, num_simulations=4000)
+    result = fit_exactly(inference, normal_density, rng().normal(size=30), covariates=table, formulas={"theta_1": "g"})
     assert_laws(result.predict(function, **QUIET).summary(), table.price.to_numpy(), 1)
 
 
@@ -223,7 +221,8 @@ def test_the_data_count_beside_a_strong_covariate():
     x = rng().normal(size=100)
     y = 1000 * x + rng(1).normal(0, 2**0.5, 100)
     inference = in_box(lambda theta, rng: function(theta, rng)[0], [-5000], [5000])
-    result = inference.fit(y, covariates={"x": x}, formulas={"theta_1": "x"}, num_simulations=8000, seed=0)
+    options = {"covariates": {"x": x}, "formulas": {"theta_1": "x"}}
+    result = fit_exactly(inference, lambda x, mean: normal_density(x, mean, 2**0.5), y, **options)
     residuals = y - result.fitted_parameters()["theta_1"].to_numpy()
     assert_laws(result.predict(function, **QUIET).summary(), residuals / 2, 0.5**0.5)
 
@@ -265,7 +264,7 @@ def test_a_column_that_is_rarely_set_is_seen_to_be_read():
 
     table = pd.DataFrame({"g": [0.0, 1] * 150, "rare": np.arange(300) == 77}).astype(float)
     inference = in_box(lambda theta, rng: rng.normal(theta), [-5], [5])
-    result = inference.fit(rng().normal(size=300), covariates=table, formulas={"theta_1": "g"}, num_simulations=8000)
+    result = fit_exactly(inference, normal_density, rng().normal(size=300), covariates=table, formulas={"theta_1": "g"})
     for seed in range(5):
         assert Joint(result._record, function, 1000, rng(seed)).conditions[:, 0].tolist() == table.rare.tolist()
 

@@ -27,8 +27,8 @@ def test_simulate_returns_the_labels(name):
     simulator, width, place = SIMULATORS[name]
     inference = StructuredScoreInference(box([-3], [3]), simulator=simulator, show_progress_bars=False)
     result = inference.fit(simulator(np.ones((50, 1)), rng()), seed=0, num_simulations=3000)
-    outcomes = result.simulate(num_datasets=100)
-    assert outcomes.shape == (100, 50, width)
+    outcomes = result.simulate(num_datasets=200)
+    assert outcomes.shape == (200, 50, width)
     assert set(outcomes[..., place].flat) == {"left", "right"}
     assert (outcomes[..., place] == "right").mean() == pytest.approx(result.theta.sigmoid().item(), abs=0.04)
     assert all(isinstance(value, float) for value in outcomes[..., :place].flat)

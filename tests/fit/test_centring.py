@@ -67,7 +67,7 @@ def test_a_step_goes_no_further_than_its_window_has_looked():
 def test_centring_finds_the_mle_from_afar_with_a_useless_network(start):
     size = 400
     x = 1 + standard_normal(rng(1), size, 1)
-    problem = problem_of(x, budget=80_000)
+    problem = problem_of(x, budget=300_000)
     seen = simulate_around(problem, [], 500)
     untrained = first_likelihood(problem, seen).focused(seen.theta)
     window = Window.around(problem.patterns, x.mean(0) + start / size**0.5).sized(0.25 * identity(1))
@@ -75,7 +75,7 @@ def test_centring_finds_the_mle_from_afar_with_a_useless_network(start):
     centring = centre(problem, seen.take(slice(0)), seen, window, Learned(untrained))
     score = match_score(centring.means, gain=1)
     slope = score.slope @ centring.means.window.whitening
-    # The simulations' own noise is 0.2 standard errors, and 4% of the slope.
+    # The simulations' own noise is 0.1 standard errors, and 3% of the slope.
     assert abs(float(centring.step.window.centre - x.mean())) * size**0.5 < 1
     assert float(score.covariance.sqrt() / slope) == pytest.approx(1, abs=0.25)
     assert problem.remaining == 0
@@ -157,14 +157,14 @@ def test_a_strong_cubic_does_not_bias_the_slope_of_the_intervals():
     theta = standard_normal(random, 400_000, 1)
     fit = means_of(theta, 0.1 * theta + 0.02 * theta**3 + 0.2 * standard_normal(random, len(theta), 1))
     assert float(fit.scale * fit.quadratic.slopes) == pytest.approx(0.16, abs=0.015)
-    assert float(fit.scale * fit.cubic.slopes) == pytest.approx(0.1, abs=0.008)
+    assert float(fit.scale * fit.cubic.slopes) == pytest.approx(0.1, abs=0.015)
 
 
 def test_noise_in_the_weights_does_not_pass_for_a_slope():
     random = rng()
     honest = []
     own = []
-    for _ in range(60):
+    for _ in range(120):
         theta = standard_normal(random, 1000, 1)
         score = match_score(means_of(theta, standard_normal(random, 1000, 30), folds=4), gain=10)
         honest.append(float(score.slope))

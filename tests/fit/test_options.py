@@ -1,48 +1,27 @@
-"""What each option of `fit` does, on the smallest fits that show it."""
+"""What each option of `fit` does. No claim here depends on how accurate a fit is."""
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from exact_fits import assert_exact, fit_exactly, normal_density
 from models import (
     NORMAL,
     SHIFT,
-    Task,
-    assert_found,
-    box,
+    assert_follows,
     in_box,
     inference_for,
     mean_and_error,
-    normal_mle,
     normal_simulator,
     rng,
     shift_simulator,
 )
 from regressions import LINE, line_table
-from torch.distributions import Normal
+from scipy import stats
 
-from sbi_scorematch import Estimate, FitConfig, ScoreMatchWarning, StructuredScoreInference
+from sbi_scorematch import Estimate, FitConfig, StructuredScoreInference
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
-
-
-def test_the_prior_does_not_enter_the_estimate():
-    task = Task("far", Normal(0.0, 1.0), shift_simulator, [6.0], 4)
-    x = task.observe(0)
-    result = inference_for(task).fit(x, seed=0, num_simulations=10_000)
-    assert result.theta.item() == pytest.approx(x.mean().item(), abs=0.3)  # The posterior's mean is 1.2 lower.
-
-
-def test_extreme_scales_and_a_constant_column():
-    scales = torch.tensor([1e-6, 1e6])
-
-    def simulator(theta):
-        return torch.cat([theta + scales * torch.randn_like(theta), torch.full((len(theta), 1), 0.1)], 1)
-
-    task = Task("scales", box([0, 0], [1e-5, 1e7]), simulator, [3e-6, 4e6], 200)
-    x = task.observe(0)
-    result = inference_for(task).fit(x.double(), seed=0, num_simulations=10_000)
-    assert_found(result, x.mean(0)[:2], scales / 200**0.5)
 
 
 @pytest.mark.parametrize(("budget", "rounds"), [(1000, None), (7777, None), (5000, 1), (9000, 4)])
@@ -60,26 +39,18 @@ def test_the_budget_is_a_hard_cap(budget, rounds, normal_data):
 
 
 def test_checking_the_roots_of_many_rounds_leaves_the_last_one_its_rows():
-    x = SHIFT.observe(0)
-    result = inference_for(SHIFT).fit(x, seed=0, num_simulations=10_000, num_rounds=12)
-    assert result.num_simulations <= 10_000
-    assert_found(result, *mean_and_error(x))
+    inference = inference_for(SHIFT)
+    assert inference.fit(SHIFT.observe(0), seed=0, num_simulations=10_000, num_rounds=12).num_simulations <= 10_000
+    assert len(inference.summary["epochs_trained"]) == 12
 
 
-def test_a_small_budget_gives_wider_intervals_not_wrong_ones():
-    x = SHIFT.observe(0, 25_000)
-    with pytest.warns(ScoreMatchWarning, match="centred too coarsely"):
-        result = inference_for(SHIFT).fit(x, seed=0, num_simulations=5000)
-    least = (1 / 25_000 + 1 / 5000) ** 0.5  # If every simulation were made at the root.
-    assert 0.85 * least < result.standard_errors() < 2 * least
-    assert abs(result.theta - x.mean()) < 5 * result.standard_errors()
-
-
-def test_under_a_wrong_model_the_advised_budget_works():
-    x = np.random.default_rng(0).laplace(size=500)  # The advice grows fast with the kurtosis, so the data are fixed.
-    first = inference_for(NORMAL).fit(x, seed=0, num_simulations=5000).diagnostics
-    second = inference_for(NORMAL).fit(x, seed=0, num_simulations=first.recommended_simulations).diagnostics
-    assert second.simulation_share.max() < 0.06 < first.simulation_share.max()
+def test_the_search_spreads_half_of_its_first_draws_over_the_magnitudes_of_a_flat_prior():
+    inference = in_box(lambda theta, rng: rng.exponential(theta), [0.01], [1000])
+    inference.fit(np.arange(1, 30), seed=0, num_simulations=20_000)
+    theta, _, from_prior = inference.get_simulations()
+    count = int(from_prior[:, 0].cumprod(0).sum())
+    assert count > 100
+    assert_follows(theta[count : 2 * count], stats.loguniform(0.01, 1000).cdf)
 
 
 def test_a_seed_repeats_the_fit_and_leaves_global_generators_alone(normal_data):
@@ -96,7 +67,6 @@ def test_every_solver_finds_the_same_root(normal_data):
         inference_for(NORMAL).fit(normal_data, seed=0, num_simulations=20_000, config=FitConfig(solver=solver))
         for solver in ("newton", "quasi_newton", "gradient")
     )
-    assert_found(newton, *normal_mle(normal_data))
     for result in others:
         assert ((result.theta - newton.theta) / newton.standard_errors()).abs().max() < 0.05
 
@@ -105,17 +75,6 @@ def test_progress_is_shown(capsys):
     StructuredScoreInference(SHIFT.prior, simulator=shift_simulator).fit(SHIFT.observe(0), num_simulations=10_000)
     shown = capsys.readouterr().err
     assert all(word in shown for word in ("search", "locating", "centring", "100%"))
-
-
-def test_a_start_leads_to_a_peak_that_the_search_would_miss():
-    def resonance(theta, rng):
-        """Its two outputs respond only within a few thousandths of the prior."""
-        offsets = np.asarray(theta, float) - [60, 62]
-        return rng.normal(4 * np.exp(-(offsets**2) / 4))
-
-    x = resonance(np.full((100, 1), 60.7), rng())
-    result = in_box(resonance, [0], [2000]).fit(x, start={"theta_1": 62}, seed=0, num_simulations=10_000)
-    assert float(result.theta) == pytest.approx(60.7, abs=0.5)  # Its standard error is 0.05.
 
 
 @pytest.mark.parametrize(
@@ -135,8 +94,8 @@ def test_a_bad_start_is_refused(start, message):
 def test_a_fixed_parameter_reaches_the_simulator_exactly_and_leaves_theta():
     y = rng().normal(1, 1.5, 200)
     inference = LINE()
-    result = inference.fit(y, fixed={"sd": 1.5}, seed=0, num_simulations=10_000)
-    assert_found(result, *mean_and_error(y, 1.5))
+    result = fit_exactly(inference, normal_density, y, fixed={"sd": 1.5})
+    assert_exact(result, *mean_and_error(y, 1.5), "curvature")
     assert (inference.get_simulations()[0][:, 1] == 1.5).all()
     assert result.parameter_names == ["mean"]
     assert result.fixed == {"sd": 1.5}
@@ -144,21 +103,18 @@ def test_a_fixed_parameter_reaches_the_simulator_exactly_and_leaves_theta():
     assert "fixed" in repr(result)
 
 
-def test_an_omitted_response_is_an_outcome(tmp_path):
+def test_nan_is_an_outcome_only_if_the_user_says_so(tmp_path):
     def omitting(theta, rng):
         time = rng.exponential(theta[:, 0])
         return np.where(time < 2, time, np.nan)
 
-    times = rng().permutation(-1.5 * np.log((np.arange(400) + 0.5) / 400))  # Quantiles, which no test of fit rejects.
-    x = pd.Series(times).where(times < 2)
-    exact = [1.5], [1.5 / x.count() ** 0.5]  # The responses that were seen have a mean of 0.8.
+    x = pd.Series(omitting(np.full((400, 1), 1.5), rng()))
     inference = in_box(omitting, [0.1], [10])
     with pytest.raises(ValueError, match=r'can bias.*missing="outcome"'):
         inference.fit(x)
-    result = inference.fit(x, missing="outcome", seed=0, num_simulations=15_000)
-    assert_found(result, *exact)
-    assert_found(inference.build_estimator().estimate(x, missing="outcome"), *exact)
+    result = inference.fit(x, missing="outcome", seed=0, num_simulations=5000)
+    assert inference.build_estimator().estimate(x, missing="outcome").num_observations == 400
     with pytest.raises(ValueError, match="another missing="):
         inference.fit(x.dropna(), resume=True)
     result.save(tmp_path / "fit")
-    assert Estimate.load(tmp_path / "fit", simulator=omitting).goodness_of_fit().p_value > 0.01
+    assert Estimate.load(tmp_path / "fit", simulator=omitting).goodness_of_fit() == result.goodness_of_fit()

@@ -12,7 +12,8 @@ import pyarrow as pa
 import pytest
 import torch
 import xarray as xr
-from models import assert_found, box, rng
+from exact_fits import assert_exact, binomial_density, fit_exactly, normal_density
+from models import box, rng
 
 from sbi_scorematch import ScoreMatchWarning, StructuredScoreInference
 from sbi_scorematch.answers.to_arviz import draws_to_arviz
@@ -154,9 +155,15 @@ def test_a_fit_and_its_stored_rows_match_names_and_labels(tmp_path):
     data = pd.DataFrame({"side": pd.Categorical(["tails"] * 60 + ["heads"] * 140), "size": rng().normal(-1, 1, 200)})
     exact = [data["size"].mean(), np.log(140 / 60)], np.array([200, 200 * 0.21]) ** -0.5
     inference = StructuredScoreInference(BOX, simulator=simulator, show_progress_bars=False)
-    assert_found(inference.fit(data, seed=0, num_simulations=10_000), *exact)
+
+    def density(x, mean, odds):
+        return normal_density(x[:, :1], mean) + binomial_density(x[:, 1:], (-odds).sigmoid())
+
+    assert_exact(fit_exactly(inference, density, data), *exact, "curvature")
+    inference.fit(data, seed=0, num_simulations=3000)
     inference.save(tmp_path / "inference")
-    assert_found(StructuredScoreInference.load(tmp_path / "inference").build_estimator().estimate(data), *exact)
+    found = StructuredScoreInference.load(tmp_path / "inference").build_estimator().estimate(data)
+    assert torch.equal(found.theta, inference.build_estimator().estimate(data[["size", "side"]]).theta)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,8 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from models import assert_found, in_box, rng
+from exact_fits import assert_exact, fit_exactly, normal_density
+from models import in_box, rng
 
 from sbi_scorematch import Estimate, StructuredScoreInference, compare, inference
 
@@ -174,16 +175,21 @@ def test_a_pyro_series_tells_the_fit_which_arguments_its_steps_read(read):
 def test_a_fit_of_unequal_series_and_its_file(tmp_path):
     table = pd.DataFrame({"who": np.arange(4).repeat([12, 5, 8, 12]), "dose": rng().normal(size=37)})
     y = rng(1).normal(1.5 * table.dose)
-    result = in_box(dosed, [-3], [3], structure="series").fit(
-        y, covariates=table, by="who", num_simulations=3000, seed=0
-    )
-    assert_found(result, [table.dose @ y / (table.dose @ table.dose)], [(table.dose @ table.dose) ** -0.5])
+    inference = in_box(dosed, [-3], [3], structure="series")
 
+    def density(x, effect, covariates):
+        return normal_density(x, effect * torch.as_tensor(covariates.columns["dose"]).nan_to_num())
+
+    squares = table.dose @ table.dose
+    result = fit_exactly(inference, density, y, covariates=table, by="who")
+    assert_exact(result, [table.dose @ y / squares], [squares**-0.5], "curvature")
+
+    result = inference.fit(y, covariates=table, by="who", num_simulations=2000, seed=0)
     result.save(tmp_path / "fit")
     loaded = Estimate.load(tmp_path / "fit", simulator=dosed)
     assert loaded.test([1.0]).p_value == result.test([1.0]).p_value
     new = loaded.simulate(pd.DataFrame({"who": [7, 7, 8], "dose": [100.0, -100, 200]}), num_datasets=1)[0]
-    np.testing.assert_allclose(new / result.theta, [[100, -100], [200, NAN]], atol=15)
+    np.testing.assert_allclose(new, result.theta.item() * np.array([[100, -100], [200, NAN]]), atol=6)
 
     def with_doses(theta, covariates, rng):
         doses = np.asarray(covariates["dose"])
@@ -217,15 +223,3 @@ def test_the_default_budget_suffices_for_random_effects_across_long_series(monke
             table.dose, covariates=table, by="who", formulas={"theta_1": "(1 | who)"}
         )
     assert 19_000 < caught.value.args[0] <= 20_000
-
-
-def test_random_effects_across_series_with_covariates_by_step():
-    table = pd.DataFrame({"who": np.arange(20).repeat(4), "dose": np.tile([1.0, -1, -1, 1], 20)})
-    table["dose"] *= rng().choice([-1, 1], 80)
-    y = rng(1).normal(table.dose * rng(2).normal(0.5, 1, 20)[table.who])
-    slopes = (table.dose * y).groupby(table.who).mean()
-    options = {"covariates": table, "by": "who", "formulas": {"theta_1": "(1 | who)"}, "num_simulations": 20_000}
-    result = in_box(dosed, [-8], [8], structure="series").fit(y, seed=0, **options)
-    variance = slopes.var(ddof=0)
-    spread = max(variance - 0.25, 0.01) ** 0.5
-    assert_found(result, [slopes.mean(), spread], [(variance / 20) ** 0.5, variance / spread / 40**0.5])

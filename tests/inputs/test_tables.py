@@ -11,8 +11,9 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 import torch
-from models import assert_found, in_box, rng
-from regressions import LINE, least_squares, normal
+from exact_fits import assert_exact, fit_exactly, normal_density
+from models import in_box, rng
+from regressions import LINE, exact_line, least_squares, normal
 
 from sbi_scorematch import Estimate, ScoreMatchWarning
 from sbi_scorematch.inputs.covariates import Covariates
@@ -45,13 +46,13 @@ def design(table, formula):
 
 @pytest.fixture(scope="module")
 def clean():
-    return fit(TABLE.astype({"age": float}), num_simulations=8000)
+    return exact_line(TABLE.astype({"age": float}), QUADRATIC, fixed={"sd": 1})
 
 
 def test_the_clean_table_gives_least_squares(clean):
     order = [name.removeprefix("mean_") for name in clean.parameter_names]
     coefficients, errors = least_squares(TABLE, QUADRATIC)
-    assert_found(clean, coefficients[order], errors[order])
+    assert_exact(clean, coefficients[order], errors[order])
 
 
 FORMS = {
@@ -213,8 +214,9 @@ def test_dates_and_intervals_reach_the_simulator_as_they_are_given_and_after_loa
     fit(table, "C(day)", TABLE.y + shifts, simulator).save(tmp_path / "fit")
     loaded = Estimate.load(tmp_path / "fit", simulator=simulator, formulas={"mean": "C(day)"})
     assert loaded.parameter_names[1] == "mean_C(day)[T.2020-01-02]"
+    means = loaded.fitted_parameters()["mean"] + shifts
     for new in (None, table):
-        assert loaded.simulate(new, 50).mean(0)[:, 0].numpy() == pytest.approx(TABLE.y.mean() + shifts, abs=3)
+        assert loaded.simulate(new, 50).mean(0)[:, 0].numpy() == pytest.approx(means, abs=1)
 
 
 def test_a_column_that_few_rows_use_is_saved_and_an_unused_level_is_not(tmp_path):
@@ -261,8 +263,14 @@ def test_a_simulator_that_reads_by_position_keeps_its_columns(tmp_path):
         return rng.normal(theta[:, 0] * covariates.to_numpy()[:, 1])
 
     table = TABLE.assign(y=rng(1).normal(1.2 * TABLE.times))
-    result = fit(table[["age", "times"]], "1", table.y, simulator, num_simulations=6000)
-    assert_found(result, *least_squares(table, "0 + times"))
+
+    def density(x, slope, sd, covariates):
+        return normal_density(x, slope * torch.tensor(covariates.times.to_numpy())[:, None])
+
+    covariates = table[["age", "times"]]
+    result = fit_exactly(LINE(simulator=simulator), density, table.y, covariates=covariates, fixed={"sd": 1})
+    assert_exact(result, *least_squares(table, "0 + times"))
+    result = fit(covariates, "1", table.y, simulator)
     result.save(tmp_path / "fit")
     assert torch.equal(Estimate.load(tmp_path / "fit", simulator=simulator).simulate(), result.simulate())
 
@@ -277,7 +285,7 @@ def test_a_simulators_covariates_are_checked_where_it_reads_them():
     result = fit(
         TABLE.astype({"arm": "category"}), "1", TABLE.y + 100 * pd.Categorical(TABLE.arm).codes.astype(int), by_code
     )
-    assert float(result.simulate({"arm": ["d"]})) == pytest.approx(200, abs=10)
+    assert float(result.simulate({"arm": ["d"]})) == pytest.approx(200 + result.theta.item(), abs=6)
     with pytest.raises(ValueError, match="lack the column 'arm'"):
         result.simulate({"age": [30]})
 

@@ -1,10 +1,12 @@
-"""Each way of writing a Pyro model reaches a small fit. The other files check what the simulators draw."""
+"""Each way of writing a Pyro model reaches a fit. The other files check what the simulators draw."""
 
 import pyro
 import pyro.distributions as dist
 import pytest
+import statsmodels.api as sm
 import torch
-from models import assert_found, rng
+from exact_fits import assert_exact, binomial_density, fit_exactly, normal_density
+from models import rng
 from pyro.infer.reparam import LocScaleReparam
 
 from sbi_scorematch import ScoreEstimator, StructuredScoreInference
@@ -24,10 +26,28 @@ def test_transformed_data(tmp_path):
 
     y = torch.tensor(rng().normal(4, 1, 100)).float()
     inference, exact = from_pyro(model, y), ([(y.mean() - 3) / 2], [0.5 / 100**0.5])
-    for result in (inference.fit(y, seed=0, num_simulations=4000), inference.fit(seed=0, num_simulations=4000)):
-        assert_found(result, *exact)
+    for data in (y, None):
+        result = fit_exactly(inference, lambda x, mu: normal_density(x, mu, 0.5), data)
+        assert_exact(result, *exact, "curvature")
+    inference.fit(seed=0, num_simulations=2000)
     inference.build_estimator().save(tmp_path / "estimator")
-    assert_found(ScoreEstimator.load(tmp_path / "estimator").estimate(y), *exact)
+    loaded = ScoreEstimator.load(tmp_path / "estimator")
+    assert torch.equal(loaded.estimate(y).theta, inference.build_estimator().estimate().theta)
+
+
+def test_a_logistic_regression_as_for_nuts():
+    def model(x, y):
+        beta = pyro.sample("beta", dist.Normal(torch.zeros(2), 3).to_event(1))
+        with pyro.plate("n", len(y)):
+            pyro.sample("y", dist.Bernoulli(logits=x @ beta), obs=y)
+
+    def density(y, *beta, covariates):
+        return binomial_density(y, (covariates * torch.cat(beta, 1)).sum(1, keepdim=True).sigmoid())
+
+    x = torch.randn(300, 2)
+    y = torch.bernoulli((x @ torch.tensor([1.0, -0.5])).sigmoid())
+    exact = sm.Logit(y.numpy(), x.numpy()).fit(disp=0, cov_type="HC0")
+    assert_exact(fit_exactly(from_pyro(model, x, y), density), exact.params, exact.bse)
 
 
 def test_a_follow_up_time_for_each_row():
@@ -39,8 +59,12 @@ def test_a_follow_up_time_for_each_row():
     follow_up = 1 + 3 * torch.rand(150)
     y = torch.minimum(dist.Exponential(0.3).sample((150,)), follow_up)
     events = (y < follow_up).sum()
-    result = from_pyro(model, follow_up, y).fit(y, seed=0, num_simulations=10_000)
-    assert_found(result, [events / y.sum()], [events**0.5 / y.sum()])
+
+    def density(time, rate, covariates):
+        return ((time < covariates) * rate.log() - rate * time).sum(1)
+
+    result = fit_exactly(from_pyro(model, follow_up, y), density, y)
+    assert_exact(result, [events / y.sum()], [events**0.5 / y.sum()], "curvature")
 
 
 def random_effects(y):
@@ -58,8 +82,12 @@ def random_effects(y):
 def test_nested_plates(model, groups, repeats):
     y = 2 + torch.randn(groups, 1) + torch.randn(groups, repeats)
     variance = 1 + 1 / repeats
-    result = from_pyro(model, y, parameters=["mu"]).fit(y, seed=0, num_simulations=4000)
-    assert_found(result, [y.mean()], [(variance / groups) ** 0.5])
+
+    def density(x, mu):
+        return normal_density(x.flatten(1).mean(1, keepdim=True), mu, variance**0.5)
+
+    result = fit_exactly(from_pyro(model, y, parameters=["mu"]), density, y)
+    assert_exact(result, [y.mean()], [(variance / groups) ** 0.5], "curvature")
 
 
 def test_a_sequential_model():
@@ -71,6 +99,11 @@ def test_a_sequential_model():
     y = torch.tensor(rng().standard_normal(30)).float()
     for t in range(1, 30):
         y[t] += 0.4 * y[t - 1]
-    result = from_pyro(model, y).fit(seed=0, num_simulations=2000)
+
+    def density(x, rate):
+        return normal_density(x, rate * torch.cat([y[:1].expand(len(x), 1), x[:, :-1]], 1))
+
+    result = fit_exactly(from_pyro(model, y), density)
     assert result.num_observations == 1
-    assert result.theta.item() == pytest.approx(float(y[1:] @ y[:-1] / (y[:-1] @ y[:-1])), abs=0.2)
+    squares = y[:-1] @ y[:-1]
+    assert_exact(result, [y[1:] @ y[:-1] / squares], [squares**-0.5], "curvature")

@@ -5,23 +5,18 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from models import assert_follows, assert_found, mean_and_error, rng
+from exact_fits import assert_exact, fit_exactly, normal_density
+from models import assert_follows, mean_and_error, rng
 from scipy import stats
 from torch.distributions import constraints, transforms
 
 from sbi_scorematch import StructuredScoreInference
-
-pytestmark = pytest.mark.filterwarnings("ignore:The score is centred too coarsely")
 
 ZERO = torch.zeros(())
 
 
 def adapt(model, *args, **options):
     return StructuredScoreInference.from_pyro(model, args, show_progress_bars=False, **options)
-
-
-def fit(model, *args, **options):
-    return adapt(model, *args).fit(seed=0, num_simulations=8000, **options)
 
 
 class PositiveCountsStated(dist.Poisson):
@@ -274,7 +269,14 @@ def test_censoring_that_cannot_be_simulated_is_told_to_keep_its_rows(likelihood)
 def test_the_censoring_advice_gives_the_estimate(limit):
     exact = float(DIED.sum() / TIME.sum())
     standard_error = exact / float(DIED.sum()) ** 0.5
-    assert_found(fit(survival, as_advised, TIME, DIED, limit), [exact], [standard_error])  # 1 / mean is 5 errors off.
+
+    def density(x, rate, leaving=None, covariates=None):
+        time, died = x.split(1, 1)
+        leaves = 0 if leaving is None else (1 - died) * leaving.log() - leaving * time
+        return (died * rate.log() - rate * time + leaves).sum(1)
+
+    result = fit_exactly(adapt(survival, as_advised, TIME, DIED, limit), density)
+    assert_exact(result, [exact], [standard_error], "curvature")
 
 
 Y = torch.tensor(rng(3).normal(2, 1, (200, 2))).float()
@@ -313,8 +315,10 @@ def test_the_advice_on_masks_and_scales_gives_the_estimates():
     seen, counts = torch.arange(400).reshape(200, 2) % 6 != 0, 1.0 + 3 * (Y[:, 0] > 2)
     with pytest.raises(ValueError, match=r"'y' is masked.*become NaN"):
         adapt(pyro.poutine.mask(location, mask=seen[:, 0]), Y)
-    assert_found(fit(location, Y.where(seen, np.nan), missing="ignore"), *mean_and_error(Y[seen]))
+    result = fit_exactly(adapt(location, Y.where(seen, np.nan)), normal_density, missing="ignore")
+    assert_exact(result, *mean_and_error(Y[seen]), "curvature")
     with pytest.raises(ValueError, match=r"'y' is scaled.*weights="):
         adapt(pyro.poutine.scale(location, scale=counts), Y)
     repeated = Y.repeat_interleave(counts.long(), 0)
-    assert_found(fit(location, Y, weights=counts), *mean_and_error(repeated.flatten()))
+    result = fit_exactly(adapt(location, Y), normal_density, weights=counts)
+    assert_exact(result, *mean_and_error(repeated.flatten()), "curvature")
