@@ -34,7 +34,8 @@ def linear(table, formula="y ~ x", random="1"):
 
 
 def assert_near(result, exact, distance=0.8):
-    assert (np.abs(result.theta.numpy() - exact) / result.standard_errors().numpy()).max() < distance
+    gaps = (result.theta.numpy() - exact) / result.standard_errors().numpy()
+    assert np.abs(gaps).max() < distance, (result, exact)
 
 
 def estimates(exact):

@@ -41,12 +41,12 @@ def test_readme_example_prints_what_the_readme_shows():
     code, shown = re.search(r"```python\n(.*?)```\s*```text\n(.*?)```", README.read_text(), re.DOTALL).groups()
     code = code.partition("result.profile")[0]  # The picture would double the time.
     scope = {}
-    exec(code.replace("seed=0)", "seed=0, num_simulations=100_000)"), scope)
+    exec(code, scope)
     rows = {line.split()[0]: line.split()[1:] for line in shown.splitlines()}
     for name, found in scope["result"].summary().iterrows():
         estimate, error = map(float, rows[name][:2])
-        assert found["estimate"] == pytest.approx(estimate, abs=3 * found["std_error"])
-        assert 0.4 < found["std_error"] / error < 3  # Only a few responses show the noise.
+        assert found["estimate"] == pytest.approx(estimate, abs=2.5 * error)
+        assert 0.5 < found["std_error"] / error < 2
 
 
 def test_the_examples_of_an_estimate_run(tmp_path, monkeypatch):

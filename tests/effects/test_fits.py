@@ -4,15 +4,18 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+import pyro
+import pyro.distributions as dist
 import pytest
 import statsmodels.formula.api as smf
+import torch
 from exact_fits import fit_exactly, normal_density
-from exact_results import BINARY_ROWS, NORMAL_ROWS, evenly
+from exact_results import BINARY_ROWS, NORMAL_ROWS, ExactRows, evenly
 from groups import assert_near, estimates, inference, linear, normal, study
 from models import rng
 from scipy import optimize, stats
 
-from sbi_scorematch import compare
+from sbi_scorematch import ScoreMatchWarning, StructuredScoreInference, compare
 from sbi_scorematch.fit.effects import centring, learning
 from sbi_scorematch.score_network.training import History
 
@@ -82,6 +85,57 @@ def test_tests_profiles_and_comparisons_use_the_marginal_likelihood(result):
     for end in result.profile("mean_x").interval().tolist():
         fall = exact.llf - linear(TABLE.assign(y=TABLE.y - end * TABLE.x), "y ~ 1").llf
         assert (2 * fall) ** 0.5 == pytest.approx(1.96, abs=0.1)
+
+
+def test_models_with_other_effects_are_compared_by_their_marginal_likelihoods():
+    table = study([8] * 20, slope=0.6).assign(block=lambda own: own.index // 16)
+    exact = {
+        "(1 | subject)": linear(table).llf,
+        "(1 + x | subject)": linear(table, random="x").llf,
+        "(1 | block)": linear(table.assign(subject=table.block)).llf,
+    }
+    found = compare({text: fit(table, f"x + {text}") for text in exact}, num_simulations=200_000)
+    expected = (pd.Series(exact) - exact[found.index[0]])[found.index]
+    assert found.log_likelihood.to_numpy() == pytest.approx(expected, rel=0.03, abs=1)
+
+
+def test_a_start_does_not_move_the_maximum(result):
+    assert_near(fit(TABLE, "x + (1 | subject)", start={"mean_x": 3}), result.theta.numpy(), 2 * CLIMBED)
+
+
+def test_a_row_too_unlikely_for_simulations_is_named():
+    table = study([20] * 15)
+    table.loc[77, "y"] += 12
+    with pytest.warns(ScoreMatchWarning):
+        causes = fit(table, "x + (1 | subject)").diagnostics.causes
+    assert any("too unlikely" in cause and "the worst in row 77" in cause for cause in causes)
+
+
+class PyroRows(ExactRows):
+    """Normal rows as a Pyro model has them: their mean is the common one plus their group's deviation."""
+
+    def information(self, predictors, conditions):
+        return predictors.new_ones(len(predictors), 2, 2)
+
+
+def test_a_pyro_model_whose_rows_index_their_effects():
+    def model(group, y):
+        mean = pyro.sample("mean", dist.Normal(0.0, 3.0))
+        spread = pyro.sample("spread", dist.HalfNormal(10.0))
+        with pyro.plate("groups", 20):
+            own = pyro.sample("own", dist.Normal(mean, spread))
+        with pyro.plate("n", len(y)):
+            pyro.sample("y", dist.Normal(own[group], 1.0), obs=y)
+
+    y = torch.tensor(study([5] * 20, spread=2).y.to_numpy()).float()
+    adapted = StructuredScoreInference.from_pyro(model, (torch.arange(100) // 5, y), show_progress_bars=False)
+    rows = PyroRows(lambda mean, deviation: dist.Normal(mean + deviation, 1.0), None)
+    with mock.patch.object(learning, "learn_rows", lambda *given: (rows, History())):
+        result = adapted.fit(**BUDGET)
+    assert result.parameter_names == ["mean", "spread"]
+    variance = y.view(20, 5).mean(1).var(correction=0).item()
+    assert_near(result, [y.mean().item(), (variance - 1 / 5) ** 0.5], CLIMBED)
+    assert result.standard_errors("curvature")[0].item() == pytest.approx((variance / 20) ** 0.5, rel=0.05)
 
 
 def test_the_test_of_fit_sees_the_law_of_the_rows_behind_a_large_spread():

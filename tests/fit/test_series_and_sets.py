@@ -1,16 +1,20 @@
 """What the result of series or sets offers."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
 from exact_fits import fit_exactly, normal_density
-from exact_results import evenly
+from exact_results import evenly, no_doubts
 from models import in_box, rng
 from scipy import stats
 from series import TRUTH, autoregression, series_model, sets_with_means, trials
 
 from sbi_scorematch import Estimate, ScoreMatchWarning, StructuredScoreInference
 from sbi_scorematch.features.series import SeriesFeatures
+from sbi_scorematch.fit.attempts import fit_until_precise
+from sbi_scorematch.fit.fit import Fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_scorematch.ScoreMatchWarning")
 
@@ -85,6 +89,19 @@ def test_a_file_of_unequal_sets(tmp_path):
     result = in_box(trials, [-5], [5], structure="set").fit(x, missing="ignore", seed=0, num_simulations=2000)
     result.save(tmp_path / "fit")
     assert torch.equal(Estimate.load(tmp_path / "fit").bootstrap_draws(), result.bootstrap_draws())
+
+
+def test_a_default_fit_that_is_imprecise_goes_on_from_its_first_estimate(result):
+    budgets = []
+    simulate = SimpleNamespace(prior=SimpleNamespace(dim=3), earlier=[], remaining=100_000)
+    solution = result._record.solution
+
+    def attempt(start):
+        budgets.append((simulate.remaining, start))
+        return Fit(solution, None, None, no_doubts(solution, score_doubt=0.2), [])
+
+    fit_until_precise(attempt, solution.data, simulate, {})
+    assert budgets == [(20_000, {}), (80_000, dict(enumerate(result.theta.tolist())))]
 
 
 def test_a_structure_needs_steps():

@@ -115,6 +115,14 @@ def test_a_cast_is_no_transformation_and_gaps_pass():
     assert_reads(adapted, [1.0], torch.ones(1))
 
 
+def test_a_model_that_takes_only_its_own_kind_of_values_is_read_plainly():
+    def checked(y):
+        assert (y > 0).all()
+        return y
+
+    assert_reads(PyroModel(observing(checked), (Y / Y.max(),)), NEW, NEW)
+
+
 def test_a_closure_may_hide_a_transformation():
     adapted = PyroModel(lambda: observing(torch.log)(Y))
     assert_reads(adapted, None, Y.log())

@@ -8,7 +8,7 @@ from models import NORMAL, box, inference_for, normal_score, rng, shift_simulato
 from torch import nn
 from torch.distributions import Beta, Exponential, Normal
 
-from sbi_scorematch import NetworkConfig
+from sbi_scorematch import NetworkConfig, ScoreMatchWarning
 from sbi_scorematch._common import standard_normal
 from sbi_scorematch.features.standardize import Standardizer
 from sbi_scorematch.score_network.debias import fit_mean_regression
@@ -53,6 +53,16 @@ def test_without_the_boundary_weight_a_uniform_proposal_gives_a_wrong_score():
     )
     assert relative_error(weighted(task.truth, x), x - 0.9) < 0.45
     assert relative_error(plain(task.truth, x), x - 0.9) > 0.6
+
+
+def test_the_edge_of_a_region_where_the_simulator_fails_is_a_boundary_too():
+    task = Task(
+        "shift", Normal(0.0, 1.0), lambda theta: shift_simulator(theta).where(theta < 0.5, torch.nan), [0.1], 500
+    )
+    with pytest.warns(ScoreMatchWarning, match="conditional on validity"):
+        inference = inference_for(task).append_simulations(*simulate(task, 40_000), exclude_invalid_x=True)
+    x = task.observe(0)
+    assert relative_error(inference.train(seed=0, effort=1, debias=False)(task.truth, x), x - 0.1) < 0.3
 
 
 class Line(nn.Module):
