@@ -86,6 +86,7 @@ def search(problem: Problem, table: PatternTable, start: dict[int, float]) -> tu
     allowed = problem.plan.search or len(table)
     found, table = _round(problem, None, table, least, start)
     allowed -= least
+    given = found.starts.windows[:1] if start and allowed >= least else []
     while allowed >= least:
         before = found.starts
         # Without a sharp peak, the network may yet have to discover how a parameter acts.
@@ -95,9 +96,12 @@ def search(problem: Problem, table: PatternTable, start: dict[int, float]) -> tu
         if _confirmed(before, found.starts):
             return found, table
 
+    # The network may have smoothed a narrow peak at the user's start into a wide one, on which the steps would stray.
+    windows, lower, sharpness = found.starts
+    narrow = [window for window in given if windows[0].apart(window.coefficients) < 1]
     # A peak that nothing has confirmed can be further off than no guess at all.
     middle = Window.around(problem.patterns, problem.patterns.pooled(problem.domain.middle[None])[0])
-    return replace(found, starts=found.starts._replace(lower=[*found.starts.lower, middle])), table
+    return replace(found, starts=Starts([*narrow, *windows], [*lower, middle], sharpness)), table
 
 
 def _round(
