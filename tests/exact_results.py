@@ -112,8 +112,8 @@ def no_doubts(solution, **but):
     return replace(Evidence(none, none, none, 0 * solution.theta, 0.0, 0.0, 0.5, rows, rows[:0].long(), 10**9), **but)
 
 
-def exact_result(law, x, *, simulator=True, noise=0.0, bias=0.0, doubts=None, **dependence):
-    """The score's mean has the `noise` of so many observations' variances, and each score a `bias`.
+def exact_result(law, x, *, simulator=True, noise=0.0, excess=0.0, bias=0.0, doubts=None, **dependence):
+    """The score's mean has the `noise` and the `excess` of so many observations' variances, and each score a `bias`.
 
     The `doubts` are fields of the fit's `Evidence`.
     """
@@ -126,6 +126,7 @@ def exact_result(law, x, *, simulator=True, noise=0.0, bias=0.0, doubts=None, **
     equation = calibrate(
         ExactScore(law, theta, bias), mean, information, -information, information[:, :0], prior.domain, size
     )
+    equation = replace(equation, excess_variance=excess * information)
     solution = Solution.find(equation, data, equation.score.encode(data.x), "newton")
 
     terms = law.model_scores(theta)

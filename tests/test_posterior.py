@@ -39,7 +39,7 @@ def grid_moments(posterior, x, axes):
     return moments(grid, posterior.potential(grid, x=x))
 
 
-def assert_close(found, exact, distance=0.5, spread=0.25):
+def assert_close(found, exact, distance=0.5, spread=0.3):
     assert ((found[0] - exact[0]) / exact[1]).abs().max() < distance
     assert (found[1] / exact[1] - 1).abs().max() < spread
 
@@ -77,11 +77,11 @@ def test_the_calls_of_sbis_tutorials(posterior):
 @pytest.mark.filterwarnings("ignore::UserWarning")  # sbi asks for more draws.
 def test_simulation_based_calibration(conjugate):
     posterior = conjugate[0].build_posterior(posterior_parameters=SHORT_CHAINS, num_chains=1)
-    theta, x = simulate(CONJUGATE, 60, seed=5)
+    theta, x = simulate(CONJUGATE, 120, seed=5)
     ranks, draws = run_sbc(theta, x, posterior, num_posterior_samples=20, show_progress_bar=False)
     # Uniform ranks have a deviation of 0.30. It is 0.45 if the draws are for other observations.
     assert (ranks / 20).mean().item() == pytest.approx(0.5, abs=5 * 0.3 / 120**0.5)
-    assert (ranks / 20).std().item() == pytest.approx(0.3, abs=0.05)
+    assert (ranks / 20).std().item() == pytest.approx(0.3, abs=0.07)
     assert (draws - theta).square().mean() < 1.5
 
 

@@ -55,6 +55,11 @@ def test_the_score_interval_of_a_few_counts_is_the_exact_one():
     assert found.numpy() == pytest.approx(stats.gamma.ppf([0.025, 0.975], 20.5) / 5, abs=0.45)
 
 
+def test_data_that_vary_more_than_the_model_widen_the_score_interval():
+    lower, upper = exact_result(NORMAL, X, excess=3 / 400).confidence_intervals(method="score")[0].tolist()
+    assert upper - lower == pytest.approx(2 * 3.92 * ERRORS[0], rel=0.15)
+
+
 def test_a_score_interval_respects_a_bound():
     result = exact_result(within(NORMAL, mean=(0, 30)), evenly(stats.norm(0.1), 50))
     assert result.confidence_intervals(method="score")[0].tolist() == [0, pytest.approx(0.1 + 1.96 / 50**0.5, abs=0.06)]

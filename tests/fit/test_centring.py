@@ -130,7 +130,7 @@ def test_the_level_and_slope_of_a_quadratic_are_recovered(dim, seed):
 def test_the_regression_knows_the_error_of_its_level():
     random = rng()
     errors = []
-    for _ in range(300):
+    for _ in range(700):
         theta = standard_normal(random, 100, 2).repeat_interleave(5, 0)
         fit = means_of(theta, 1 + theta[:, :1] * (0.5 + theta[:, 1:]) + standard_normal(random, 500, 1))
         errors.append(
@@ -139,7 +139,7 @@ def test_the_regression_knows_the_error_of_its_level():
                 / (fit.covariance * fit.quadratic.uncertainty[0, 0]).sqrt()
             )
         )
-    assert torch.tensor(errors).square().mean() == pytest.approx(1, abs=0.3)  # Its deviation is 0.08.
+    assert torch.tensor(errors).square().mean() == pytest.approx(1, abs=0.3)  # Its deviation is 0.05.
 
 
 def test_rows_at_the_centre_overrule_a_polynomial_that_does_not_fit():

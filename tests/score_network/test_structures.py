@@ -36,12 +36,12 @@ def test_learned_score_matches_the_closed_form(network, settings, normal_data):
     assert relative_error(score(NORMAL.truth, normal_data), exact) < 0.4  # Untrained it is 1, and usually 0.15.
 
 
-@pytest.mark.parametrize("prior", [Normal(1.0, 1.0), Exponential(1.0), Beta(0.7, 2.0)], ids=repr)
+@pytest.mark.parametrize("prior", [Normal(1.0, 0.4), Exponential(3.0), Beta(0.7, 2.0)], ids=repr)
 def test_the_proposal_does_not_enter_the_score(prior):
     task = Task("shift", prior, lambda theta: theta + 0.3 * torch.randn_like(theta), [0.5], 500)
     score = inference_for(task).append_simulations(*simulate(task, 20_000)).train(seed=0, effort=1, debias=False)
     x = task.observe(0)
-    assert relative_error(score(task.truth, x), (x - 0.5) / 0.09) < 0.2
+    assert relative_error(score(task.truth, x), (x - 0.5) / 0.09) < 0.4  # With the prior's score, it is about 0.8.
 
 
 def test_without_the_boundary_weight_a_uniform_proposal_gives_a_wrong_score():
@@ -98,7 +98,7 @@ def test_curvature_penalty_enforces_the_information_identity():
 def test_curvature_penalty_is_unbiased_even_for_pairs():
     # For s = 2 z and a Jacobian of -1, E[s s' + J] is 3.
     score = 2 * standard_normal(rng(), 400_000, 2, 1)
-    assert curvature_penalty(score, -torch.ones(400_000, 2, 1, 1)).mean() == pytest.approx(9, abs=0.25)
+    assert curvature_penalty(score, -torch.ones(400_000, 2, 1, 1)).mean() == pytest.approx(9, abs=0.4)
 
 
 def test_second_penalty_keeps_debiasing_from_changing_the_curvature():

@@ -10,8 +10,10 @@ import pytest
 import released
 import statsmodels.formula.api as smf
 import torch
+from exact_results import evenly
 from models import NORMAL, box, rng
 from regressions import normal
+from scipy import stats
 
 from sbi_scorematch import Estimate, ScoreEstimator, StructuredScoreInference
 
@@ -87,7 +89,7 @@ def test_regressions_of_format_5_predict_and_simulate():
 
 
 def test_estimators_of_format_5_estimate():
-    x, table = rng(1).normal(1, 1, 50), released.table()
+    x, table = rng().permutation(evenly(stats.norm(1), 50)), released.table()
     for estimator, data in (
         (ScoreEstimator.load(format_5("estimator")), x),
         (StructuredScoreInference.load(format_5("inference")).build_estimator(), x),

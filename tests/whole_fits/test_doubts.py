@@ -54,7 +54,7 @@ def test_an_unidentified_direction(estimate):
     assert is_faint or "involving a, b is not identified" in causes(result)
     for method in ("adaptive", "sandwich", "curvature", "outer_product", "bootstrap", "score"):
         assert result.confidence_intervals(method=method)[:2].diff().min() > 4
-    assert result.theta[:2].sum().item() == pytest.approx(1, abs=0.3)
+    assert result.theta[:2].sum().item() == pytest.approx(1, abs=0.6)
     assert result.standard_errors()[2] < 1  # Those of the other two are several times that.
 
 

@@ -47,6 +47,6 @@ def test_a_wrong_model_gets_the_datas_own_slope():
     x = rng().permutation(evenly(stats.norm(0, 0.9), 500))
     _, errors = exact_fit(lambda b: stats.cauchy.logpdf(x, b[0]), [0.0])
     inference = in_box(lambda theta, rng: np.asarray(theta) + rng.standard_cauchy(theta.shape), [-5], [5])
-    result = inference.fit(x, seed=0, num_simulations=400_000)
+    result = inference.fit(x, seed=0, num_simulations=2_000_000)
     assert 0.7 * errors[0] < float(result.standard_errors()) < float(result.standard_errors("sandwich"))
     assert result.diagnostics.fit_p_value < 0.01

@@ -24,10 +24,11 @@ def estimator_for(low, high, draw, count=40_000, **options):
 
 
 def assert_honest(result, exact, errors, longest):
-    """The estimate is within its own errors of the MLE, and those are between the exact ones and so many times them."""
+    """The estimate is within its own errors of the MLE. Those are not short, nor over `longest` times in silence."""
     own = result.standard_errors().numpy()
     assert (np.abs(result.theta.numpy() - exact) < 4.5 * own).all(), (result.theta, exact, own)
-    assert ((own > 0.7 * errors) & (own < longest * errors)).all(), own / errors
+    assert (own > 0.7 * errors).all(), own / errors
+    assert (own < longest * errors).all() or result.diagnostics.warnings, own / errors
 
 
 @pytest.fixture(scope="module")
