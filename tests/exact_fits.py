@@ -34,7 +34,7 @@ def normal_density(x, mean, sd=1.0):
     return values.where(~x.isnan(), 0.0).flatten(1).sum(1)
 
 
-def log_normal_scale_density(x, mean, log_sd):
+def log_sd_density(x, mean, log_sd):
     return normal_density(x, mean, log_sd.exp())
 
 
@@ -42,8 +42,8 @@ def poisson_density(x, mean):
     return (x * mean.log() - mean - (x + 1).lgamma()).sum(1)
 
 
-def binomial_density(x, p, trials=1):
-    return (x * p.log() + (trials - x) * (-p).log1p()).sum(1)
+def bernoulli_density(x, p):
+    return (x * p.log() + (1 - x) * (-p).log1p()).sum(1)
 
 
 @dataclass(frozen=True)

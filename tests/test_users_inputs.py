@@ -8,7 +8,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from exact_fits import assert_exact, fit_exactly, log_normal_scale_density, normal_density, poisson_density
+from exact_fits import assert_exact, fit_exactly, log_sd_density, normal_density, poisson_density
 from exact_results import evenly
 from models import (
     NORMAL,
@@ -46,9 +46,7 @@ def test_scipy_priors_and_a_numpy_simulator(normal_data):
         [stats.norm(0, 2), stats.uniform(-1, 3)],
         lambda theta: np.random.normal(theta[:, 0], np.exp(theta[:, 1])),
     )
-    assert_exact(
-        fit_exactly(inference, log_normal_scale_density, normal_data.numpy()), *normal_mle(normal_data), "curvature"
-    )
+    assert_exact(fit_exactly(inference, log_sd_density, normal_data.numpy()), *normal_mle(normal_data), "curvature")
 
 
 def test_an_unbatched_simulator():
@@ -234,7 +232,7 @@ def test_a_numba_simulator_fits():
         return theta[:, 0] + np.exp(theta[:, 1]) * rng.standard_normal(len(theta))
 
     x = NORMAL.observe(0)
-    assert_exact(fit_exactly(quiet(NORMAL.prior, simulator), log_normal_scale_density, x), *normal_mle(x), "curvature")
+    assert_exact(fit_exactly(quiet(NORMAL.prior, simulator), log_sd_density, x), *normal_mle(x), "curvature")
 
 
 @pytest.mark.gpu

@@ -147,12 +147,11 @@ def test_the_test_of_fit_sees_the_law_of_the_rows_behind_a_large_spread():
 @mock.patch.object(learning, "learn_rows", lambda *given: (BINARY_ROWS, History()))
 def test_large_groups_of_a_right_model_are_no_misfit():
     groups = np.arange(8).repeat(80)
-    y = np.tile(evenly(stats.logistic, 80), 8) < 1.5 * evenly(stats.norm, 8)[groups]
+    chances = stats.logistic.cdf(1.5 * evenly(stats.norm, 8))[groups]
     coin = inference(lambda theta, rng: rng.binomial(1, theta[:, 0]), p=(0, 1))
-    result = coin.fit(
-        y, covariates={"g": groups}, formulas={"p": "(1 | g)"}, links={"p": "logit"}, num_simulations=20_000
-    )
-    assert result.diagnostics.fit_p_value > 0.001  # The least that it can be.
+    options = {"covariates": {"g": groups}, "formulas": {"p": "(1 | g)"}, "links": {"p": "logit"}}
+    results = [coin.fit(rng(seed).binomial(1, chances), num_simulations=20_000, **options) for seed in range(3)]
+    assert np.median([result.diagnostics.fit_p_value for result in results]) > 0.001  # The least that it can be.
 
 
 def test_correlated_slopes():
@@ -179,9 +178,8 @@ def test_profiles_of_effects_whose_correlation_is_on_its_bound():
         def loss(logs):
             first, second, noise = np.exp(logs)
             covariance = np.outer([first, second], [first, second]) * [[1, correlation], [correlation, 1]]
-            return (
-                -stats.multivariate_normal(cov=design @ covariance @ design.T + noise**2 * np.eye(10)).logpdf(y).sum()
-            )
+            of_a_group = design @ covariance @ design.T + noise**2 * np.eye(10)
+            return -stats.multivariate_normal(cov=of_a_group).logpdf(y).sum()
 
         return optimize.minimize(loss, [0, -1, 0], bounds=[(-8, 2)] * 3).fun
 
@@ -220,9 +218,8 @@ def test_crossed_and_nested_factors(formula, columns):
     table["y"] = rng().normal(sum(2 * rng(1).permutation(evenly(stats.norm, g.max() + 1))[g] for g in groups))
 
     def covariance(theta):
-        return sum(s**2 * (g[:, None] == g) for s, g in zip(theta[1:3], groups, strict=True)) + theta[3] ** 2 * np.eye(
-            120
-        )
+        shared = sum(s**2 * (g[:, None] == g) for s, g in zip(theta[1:3], groups, strict=True))
+        return shared + theta[3] ** 2 * np.eye(120)
 
     exact = optimize.minimize(
         lambda t: -stats.multivariate_normal.logpdf(table.y - t[0], cov=covariance(t)),
@@ -233,7 +230,8 @@ def test_crossed_and_nested_factors(formula, columns):
     name = ":".join(columns[1])
     assert result.parameter_names == ["mean_Intercept", "mean_1|a_sigma", f"mean_1|{name}_sigma", "sd"]
     assert_near(result, exact, CLIMBED)
-    assert result.standard_errors()[0].item() == pytest.approx(np.linalg.inv(covariance(exact)).sum() ** -0.5, rel=0.3)
+    error = np.linalg.inv(covariance(exact)).sum() ** -0.5
+    assert result.standard_errors("curvature")[0].item() == pytest.approx(error, rel=0.1)
     assert "from the model's variance" in str(result)
 
     theta = result.theta.numpy()

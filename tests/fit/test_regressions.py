@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 import torch
-from exact_fits import assert_exact, binomial_density, fit_exactly, normal_density, poisson_density
+from exact_fits import assert_exact, bernoulli_density, fit_exactly, normal_density, poisson_density
 from models import box, in_box, rng
 from regressions import (
     COUNTS,
@@ -213,7 +213,7 @@ def test_a_logit_link():
     table = pd.DataFrame({"x": np.linspace(-2, 2, 300)})
     y = rng().logistic(1 + 1.5 * table.x) > 0
     options = {"covariates": table, "formulas": {"p": "x"}, "links": {"p": "logit"}}
-    result = fit_exactly(LOGISTIC(), binomial_density, y, **options)
+    result = fit_exactly(LOGISTIC(), bernoulli_density, y, **options)
     exact = sm.Logit(y, sm.add_constant(table.x)).fit(disp=0)
     assert_exact(result, exact.params, exact.bse, "curvature")
     intercept, slope = result.theta.tolist()

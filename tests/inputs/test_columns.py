@@ -12,7 +12,7 @@ import pyarrow as pa
 import pytest
 import torch
 import xarray as xr
-from exact_fits import assert_exact, binomial_density, fit_exactly, normal_density
+from exact_fits import assert_exact, bernoulli_density, fit_exactly, normal_density
 from models import box, rng
 
 from sbi_scorematch import ScoreMatchWarning, StructuredScoreInference
@@ -157,7 +157,7 @@ def test_a_fit_and_its_stored_rows_match_names_and_labels(tmp_path):
     inference = StructuredScoreInference(BOX, simulator=simulator, show_progress_bars=False)
 
     def density(x, mean, odds):
-        return normal_density(x[:, :1], mean) + binomial_density(x[:, 1:], (-odds).sigmoid())
+        return normal_density(x[:, :1], mean) + bernoulli_density(x[:, 1:], (-odds).sigmoid())
 
     assert_exact(fit_exactly(inference, density, data), *exact, "curvature")
     inference.fit(data, seed=0, num_simulations=3000)

@@ -5,7 +5,7 @@ import pyro.distributions as dist
 import pytest
 import statsmodels.api as sm
 import torch
-from exact_fits import assert_exact, binomial_density, fit_exactly, normal_density
+from exact_fits import assert_exact, bernoulli_density, fit_exactly, normal_density
 from models import rng
 from pyro.infer.reparam import LocScaleReparam
 
@@ -42,7 +42,7 @@ def test_a_logistic_regression_as_for_nuts():
             pyro.sample("y", dist.Bernoulli(logits=x @ beta), obs=y)
 
     def density(y, *beta, covariates):
-        return binomial_density(y, (covariates * torch.cat(beta, 1)).sum(1, keepdim=True).sigmoid())
+        return bernoulli_density(y, (covariates * torch.cat(beta, 1)).sum(1, keepdim=True).sigmoid())
 
     x = torch.randn(300, 2)
     y = torch.bernoulli((x @ torch.tensor([1.0, -0.5])).sigmoid())

@@ -1,14 +1,19 @@
 """Whole fits with random effects, against statsmodels and quadrature."""
 
+from dataclasses import replace
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
-from exact_results import evenly
+from exact_results import NORMAL_ROWS, evenly
 from groups import assert_near, estimates, inference, linear, normal, study
 from models import assert_found, in_box, rng
 from scipy import optimize, special, stats
 
 from sbi_scorematch import Estimate
+from sbi_scorematch.fit.effects import learning
+from sbi_scorematch.score_network.training import History
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
 
@@ -36,6 +41,14 @@ def test_groups_thirty_deviations_apart_under_a_wide_prior(tmp_path):
     assert loaded.goodness_of_fit(num_simulations=3000).p_value == pytest.approx(
         result.goodness_of_fit(num_simulations=3000).p_value, abs=0.01
     )
+
+
+def test_copies_remove_the_bias_of_a_wrong_row_likelihood():
+    table = study([8] * 25)
+    shifted = replace(NORMAL_ROWS, density=lambda mean, sd: NORMAL_ROWS.density(mean + 1, sd))  # By five errors.
+    with mock.patch.object(learning, "learn_rows", lambda *given: (shifted, History())):
+        result = inference().fit(table.y, covariates=table, formulas={"mean": "x + (1 | subject)"}, **BUDGET)
+    assert_near(result, estimates(linear(table)), 1.5)
 
 
 def test_a_large_spread_of_binary_pairs_and_its_profile():

@@ -42,6 +42,13 @@ def test_six_doses_with_a_logit_link():
     assert (result.standard_errors("sandwich").numpy() < exact.bse / 2).all()  # So close to the curve are the data.
 
 
+def test_a_finished_checkpoint_gives_the_estimate_from_its_rows_alone(tmp_path):
+    table = even_line(20)
+    options = {"covariates": table, "formulas": {"mean": "x"}, "checkpoint": tmp_path / "run", "resume": True}
+    for seed in range(2):
+        assert_accurate(LINE().fit(table.y, seed=seed, num_simulations=80_000, **options), *least_squares(table))
+
+
 def test_rows_beyond_the_prior_are_extrapolated():
     table = even_line(20)
     options = {"covariates": table, "formulas": {"mean": "x"}, "seed": 0, "num_simulations": 60_000}
