@@ -16,8 +16,8 @@ from sbi_scorematch._common import counted, host, warn
 from sbi_scorematch._limits import check_limit
 from sbi_scorematch._seeding import as_generator
 from sbi_scorematch.answers.classifier import Candidate, LogRatio, log_ratio, num_copies
-from sbi_scorematch.answers.hypotheses import boundary_p_value
 from sbi_scorematch.answers.nesting import embedded
+from sbi_scorematch.answers.ratios import boundary_p_value
 from sbi_scorematch.answers.record import Record, following_the_likelihood
 from sbi_scorematch.estimate import Estimate
 from sbi_scorematch.fit.dependence import long_run_covariance

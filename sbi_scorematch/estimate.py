@@ -25,8 +25,9 @@ from sbi_scorematch.answers.coverage import CoverageReport, check_coverage
 from sbi_scorematch.answers.hidden.function import with_sites
 from sbi_scorematch.answers.hidden.predict import predict
 from sbi_scorematch.answers.hidden.prediction import Prediction
-from sbi_scorematch.answers.hypotheses import NULL_DRAWS, ScoreTest, TestResult, ratio_test, read_hypothesis
-from sbi_scorematch.answers.profile import Profile, covariance_profile, trace_profile
+from sbi_scorematch.answers.hypotheses import NULL_DRAWS, ScoreTest, TestResult, read_hypothesis
+from sbi_scorematch.answers.profile import Profile, trace_profile
+from sbi_scorematch.answers.ratios import covariance_profile, ratio_test
 from sbi_scorematch.answers.record import Record
 from sbi_scorematch.answers.replicates import pool_size
 from sbi_scorematch.answers.report import Report, report

@@ -94,9 +94,8 @@ def diagnose(record: Record, evidence: Evidence) -> Diagnostics:
     recommended = _recommended(record.num_simulations, share, evidence)
     causes = all_causes(Findings(record, evidence, share, recommended))
     on_bound = roots.pinned[0].clone()
-    reported = coordinates.reported(record.theta)
-    on_bound[coordinates.spreads] |= reported[coordinates.spreads] == 0
-    on_bound[coordinates.correlations] = reported[coordinates.correlations].abs() > 1 - 1e-3
+    on_bound[coordinates.spreads] |= record.theta[coordinates.spreads] <= 0
+    on_bound[coordinates.perfect_correlations(record.theta)] = True
     return Diagnostics(
         mean_residual=evidence.mean_residual,
         curvature_residual=evidence.curvature_residual,

@@ -1,4 +1,4 @@
-"""Tests of some or all estimates, and the intervals that invert them."""
+"""Score tests of some or all estimates, and the intervals that invert them."""
 
 from __future__ import annotations
 
@@ -14,12 +14,9 @@ from scipy import optimize, stats
 from torch import Tensor
 
 from sbi_scorematch._common import covariance_of, host, identity, inverse, normal_draws, quadratic_form, warn
-from sbi_scorematch.answers import delta
 from sbi_scorematch.answers.covariance import term_covariance
 from sbi_scorematch.answers.record import Record
 from sbi_scorematch.answers.replicates import pool_size
-from sbi_scorematch.fit.coordinates import Coordinates
-from sbi_scorematch.fit.effects.climb import Hypothesis
 from sbi_scorematch.fit.equation import Equation
 from sbi_scorematch.fit.frozen import FrozenScore
 from sbi_scorematch.fit.goodness import upper_tail
@@ -28,17 +25,7 @@ from sbi_scorematch.fit.rematch import Rematcher
 from sbi_scorematch.inputs.data import Data
 from sbi_scorematch.inputs.values import as_parameter
 
-__all__ = [
-    "NULL_DRAWS",
-    "ScoreTest",
-    "TestResult",
-    "boundary_p_value",
-    "fall_under",
-    "fall_without_a_spread",
-    "ratio_scale",
-    "ratio_test",
-    "read_hypothesis",
-]
+__all__ = ["NULL_DRAWS", "ScoreTest", "TestResult", "read_hypothesis"]
 
 NULL_DRAWS = 1999
 MAX_RESAMPLED = 5000  # A mean of more observations than this is drawn from its normal limit.
@@ -95,81 +82,6 @@ def read_hypothesis(theta0: Any, record: Record) -> dict[int, float]:
                 f"{coordinates.names[place]} = {value:g} lies outside {where} [{low:g}, {high:g}].{advice}"
             )
     return null
-
-
-def boundary_p_value(statistic: float, freedom: int, vanishing: int) -> float:
-    """That of a likelihood ratio. Each of so many `vanishing` spreads loses a degree of freedom half of the time.
-
-    The weights are those of Self and Liang (1987) for independent estimates.
-    """
-    lost = np.arange(vanishing + 1)
-    tails = [stats.chi2.sf(statistic, left) if left else float(statistic < 1e-3) for left in freedom - lost]
-    return float(stats.binom.pmf(lost, vanishing, 0.5) @ tails)
-
-
-def ratio_test(record: Record, null: dict[int, float]) -> TestResult:
-    """The likelihood ratio test of values for some estimates, spreads or correlations, by their places."""
-    coordinates = record.coordinates
-    held = _with_lost_covariances(coordinates, null)
-    fall = min(fall_under(record, null), fall_without_a_spread(record, null))
-    statistic = 2 * fall / ratio_scale(record, list(held))
-    vanishing = sum(place in coordinates.spreads and not value for place, value in null.items())
-    return TestResult(statistic, boundary_p_value(statistic, len(held), vanishing), "chi-squared")
-
-
-def fall_under(record: Record, null: dict[int, float]) -> float:
-    """How far the marginal log-likelihood falls from its maximum, if some estimates have these values."""
-    coordinates = record.coordinates
-    likelihood = record.marginal
-    assert likelihood is not None
-    held = _with_lost_covariances(coordinates, null)
-    places = list(held)
-    values = host([value**2 if place in coordinates.spreads else value for place, value in held.items()])
-    curved = torch.tensor([place in coordinates.correlations and bool(held[place]) for place in places], device="cpu")
-    errors = record.covariance.diagonal().sqrt()
-
-    def gaps(theta: Tensor) -> Tensor:
-        """Zero under the hypothesis. A correlation's is its covariance less what the hypothesis makes that."""
-        products = coordinates.reported(theta)[coordinates.spreads]
-        products = coordinates.join(theta[coordinates.fixed], products.outer(products))[places]
-        return theta[places] - values * products.where(curved, 1.0)
-
-    def tangent(theta: Tensor) -> tuple[Tensor, Tensor]:
-        return delta.jacobian(gaps, theta, errors), -gaps(theta)
-
-    def restored(theta: Tensor) -> Tensor:
-        theta = theta.clone()
-        theta[places] -= gaps(theta)
-        return coordinates.possible(theta)
-
-    return max(likelihood.fall(Hypothesis(tangent, restored)), 0.0)
-
-
-def fall_without_a_spread(record: Record, null: dict[int, float]) -> float:
-    """The least fall if an effect of a tested correlation has no spread. It then has any correlation.
-
-    A climb under the hypothesis itself may miss that corner.
-    """
-    coordinates = record.coordinates
-    falls = [math.inf]
-    for place, pair in zip(coordinates.random.tolist(), coordinates.entries.T, strict=True):
-        if place in null and place in coordinates.correlations:
-            spreads = [own for own in coordinates.spreads[pair].tolist() if own not in null]
-            falls += [fall_under(record, null | {own: 0.0}) for own in spreads if not coordinates.domain.lower[own]]
-    return min(falls)
-
-
-def ratio_scale(record: Record, places: list[int]) -> float:
-    """By how much the simulations' error inflates twice that fall, for a hypothesis on the estimates at `places`."""
-    assert record.marginal is not None
-    return record.marginal.at_root.inflation(identity(len(record.theta))[places])
-
-
-def _with_lost_covariances(coordinates: Coordinates, null: dict[int, float]) -> dict[int, float]:
-    """An effect with no spread has no covariances."""
-    vanishing = {a for a, place in enumerate(coordinates.spreads.tolist()) if null.get(place) == 0}
-    pairs = zip(coordinates.random.tolist(), coordinates.entries.T.tolist(), strict=True)
-    return null | {place: 0.0 for place, pair in pairs if vanishing & set(pair)}
 
 
 class ScoreTest:

@@ -9,30 +9,27 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from scipy import interpolate, stats
+from scipy import stats
 from torch import Tensor
 
 from sbi_scorematch._checks import check_range
 from sbi_scorematch._common import inverse, quadratic_form, warn
 from sbi_scorematch.answers import delta, plots
 from sbi_scorematch.answers.classifier import Candidate, log_ratio, num_copies
-from sbi_scorematch.answers.hypotheses import fall_under, fall_without_a_spread, ratio_scale
 from sbi_scorematch.answers.record import Record, following_the_likelihood
-from sbi_scorematch.answers.ridge import MAX_STEPS, PLACES, POINTS, Branch, Ridge
+from sbi_scorematch.answers.ridge import PLACES, Branch, Ridge
 from sbi_scorematch.fit.equation import Parabola
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["Profile", "covariance_profile", "trace_profile"]
+__all__ = ["DEPTH", "Profile", "trace_profile"]
 
 DEPTH = 0.995  # The level of the longest interval that the curve should hold.
 FEW_DEPTH = 0.97  # The same, if it is longer, where few clusters leave the variance in doubt.
 SHARED_NOISE = 0.5  # Of the noise in one place's slope, that an end of an interval keeps.
 RISE = 1.0  # Of the log-likelihood above the estimate's, beyond four times the simulations' share of the variance.
 SAME_ROOT = 2.0  # In standard errors, for each parameter.
-FIRST_STEP, GROWTH = 0.6, 1.2  # Between likelihood ratios: in standard errors, and by what factor each is longer,
-LONGEST_STEP = 0.12  # up to this share of the range.
 ROOT_STEPS = 2  # Another root is known only roughly.
 
 
@@ -156,6 +153,7 @@ def trace_profile(
     ridge = Ridge(record.coordinates, quantity, parabola_at, depth, (2 * depth / stats.chi2.ppf(DEPTH, 1)) ** 0.5)
     branch, noise = ridge.follow(theta, likelihood.at_root, 0.0)
     if branch.log_likelihoods.max() > RISE * scale + 4 * noise:
+        _refuse_perfect_correlations(record, slope, name)
         warn(
             f"The profile of {name} rises by {branch.log_likelihoods.max():.2g} above the estimate, towards "
             f"{branch.values[branch.log_likelihoods.argmax()]:.4g}. Fit again from there, with start=."
@@ -178,30 +176,15 @@ def trace_profile(
     return profile
 
 
-def covariance_profile(record: Record, place: int, name: str, error: float) -> Profile:
-    """That of a spread or a correlation of correlated effects, with this standard `error`, from likelihood ratios.
-
-    Their ridges cannot be followed, since those run along a correlation of one into the corner where a spread is zero.
-    """
-    coordinates = record.coordinates
-    estimate = float(coordinates.reported(record.theta)[place])
-    ends = coordinates.ranges[place].tolist()
-    scale = ratio_scale(record, [place])
-    corner = fall_without_a_spread(record, {place: 0.0})
-    falls = {estimate: 0.0}
-    for side, end in zip((-1, 1), ends, strict=True):
-        value = estimate
-        for number in range(MAX_STEPS):
-            if value == end or falls[value] > scale * stats.chi2.ppf(DEPTH, 1) / 2:
-                break
-            step = min(FIRST_STEP * GROWTH**number * error, LONGEST_STEP * (ends[1] - ends[0]))
-            value = float(np.clip(value + side * step, *ends))
-            falls[value] = min(fall_under(record, {place: value}), corner)
-    values = sorted(falls)
-    grid = np.union1d(np.linspace(values[0], values[-1], POINTS), estimate)
-    curve = interpolate.PchipInterpolator(values, [-falls[value] for value in values])(grid)
-    low, high = (end if end in falls else np.nan for end in ends)
-    return Profile.of(name, [Branch(grid, curve, (low, high))], scale, 1e9)
+def _refuse_perfect_correlations(record: Record, slope: Tensor, name: str) -> None:
+    """A ridge breaks off where the quantity, with this `slope` `(k,)`, reads a correlation that is on its bound."""
+    for place in record.coordinates.perfect_correlations(record.theta).tolist():
+        if slope[place]:
+            own = record.coordinates.names[place]
+            raise ValueError(
+                f"The profile of {name} cannot be followed, since it depends on {own}, whose estimate is on its "
+                f"bound. Use profile({own!r}), or fit uncorrelated effects with ||."
+            )
 
 
 def _warn_if_faint(profile: Profile, values: list[float], budget: int) -> None:

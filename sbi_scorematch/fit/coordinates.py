@@ -157,6 +157,10 @@ class Coordinates:
         values[..., self.spreads] = spreads
         return values
 
+    def perfect_correlations(self, theta: Tensor) -> Tensor:
+        """The places of those that are one or minus one, but for the climb's precision."""
+        return self.correlations[self.reported(theta)[self.correlations].abs() > 1 - 1e-3]
+
     def reported_slope(self, theta: Tensor, covariance: Tensor) -> Tensor:
         """The Jacobian `(k, k)` that takes the `covariance` of `theta` to that of the `reported` estimates.
 

@@ -7,7 +7,7 @@ from exact_results import NORMAL, POISSON, evenly, exact_result, within
 from models import rng
 from scipy import stats
 
-from sbi_scorematch.answers.hypotheses import boundary_p_value
+from sbi_scorematch.answers.ratios import boundary_p_value
 
 X = evenly(stats.norm(1, 2), 400)
 ERRORS = X.std() * np.array([1, 0.5**0.5]) / 20

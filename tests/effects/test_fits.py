@@ -189,6 +189,18 @@ def test_profiles_of_effects_whose_correlation_is_on_its_bound():
     assert 0 < result.profile("mean_x|subject_sigma").interval()[0] < result.theta[3]
 
 
+def test_a_perfect_correlation_blames_no_prior_and_a_function_of_it_gets_no_wrong_profile():
+    x = np.tile([-1.0, 1], 3)
+    errors = np.array([1, 1, -1, -1, 0, 0])
+    y = evenly(stats.norm, 40)[:, None] * (1 + 0.1 * x) + errors
+    table = pd.DataFrame({"subject": np.arange(40).repeat(6), "x": np.tile(x, 40), "y": y.ravel()})
+    result = fit(table, "x + (1 + x | subject)", num_simulations=20_000)
+    assert result.diagnostics.on_bound == ("mean_1,x|subject_corr",)
+    assert result.converged
+    with pytest.raises(ValueError, match=r"depends on mean_1,x\|subject_corr, whose estimate is on its bound"):
+        result.profile(lambda theta: theta[4] ** 3)
+
+
 def test_a_group_that_was_left_out_is_simulated_as_a_new_one():
     table = study([4] * 12, spread=5)
     left_out = (table.subject == "s03").to_numpy()

@@ -115,7 +115,8 @@ def _solve(marginal: Marginal, best: Maximum, centring: Centring, solver: str) -
     solution = Solution.find(equation, marginal.data, scores, solver)
     # The solver knows only a box, and not every covariance within that is possible.
     theta = coordinates.step(best.theta, *equation.parabola(best.theta, scores)[:2])
-    return replace(solution, roots=replace(solution.roots, theta=theta[None])), statistics, directions
+    pinned = solution.roots.pinned & theta.isclose(solution.theta, atol=0)
+    return replace(solution, roots=replace(solution.roots, theta=theta[None], pinned=pinned)), statistics, directions
 
 
 def _model_scores(marginal: Marginal, solution: Solution, best: Maximum, centring: Centring) -> ModelScores:
