@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -25,11 +26,12 @@ def normal(theta, rng):
     return rng.normal(theta[:, 0], theta[:, 1])
 
 
-def assert_recognised(fit):
-    """The call `fit` has no doubt that the simulator is the same. Returns its result."""
+@contextmanager
+def recognised():
+    """Fail on any doubt that the simulator is the same."""
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*(earlier output|remain to check)")
-        return fit()
+        yield
 
 
 def unseeded(theta):
@@ -72,7 +74,8 @@ def test_a_killed_job_keeps_every_finished_batch(tmp_path, request):
     before = stored(path)[1]
     assert int(job.stdout) - 100 <= len(before) < int(job.stdout)
     counted = make(lambda theta, rng: rows.append(len(theta)) or normal(theta, rng))
-    assert_rests_on(assert_recognised(lambda: counted.fit(Y, seed=0, checkpoint=path, resume=True)), 20_000)
+    with recognised():
+        assert_rests_on(counted.fit(Y, seed=0, checkpoint=path, resume=True), 20_000)
     after = stored(path)[1]
     assert torch.equal(after[: len(before)], before) and len(after.unique()) == len(after) > 19_700
     assert sum(rows) <= 20_000 - len(before) and not list(tmp_path.glob("*.tmp"))
@@ -240,7 +243,8 @@ def test_a_change_shows_in_binary_outcomes(change, torch_noise):
     inference = StructuredScoreInference(box([-5], [5]), simulator=simulator, show_progress_bars=False)
     heads = rng().permutation(100) < 60
     inference.fit(heads, seed=0, num_simulations=6000)
-    assert_recognised(lambda: inference.fit(heads, resume=True, num_simulations=9000, seed=0))
+    with recognised():
+        inference.fit(heads, resume=True, num_simulations=9000, seed=0)
     settings |= change
     with pytest.raises(ValueError, match="simulator has changed"):
         inference.fit(heads, resume=True, num_simulations=12_000, seed=0)
@@ -279,7 +283,8 @@ def test_the_same_model_in_other_code_goes_on(tmp_path):
     with pytest.warns(ScoreMatchWarning, match="no longer repeats its earlier output"):
         result = inference.fit(Y, resume=True, num_simulations=20_000, seed=0)
     assert_rests_on(result, 20_000)
-    assert_rests_on(assert_recognised(lambda: inference.fit(Y, resume=True, num_simulations=30_000, seed=0)), 30_000)
+    with recognised():
+        assert_rests_on(inference.fit(Y, resume=True, num_simulations=30_000, seed=0), 30_000)
 
 
 @pytest.mark.parametrize("shift", [0, 1.5])
