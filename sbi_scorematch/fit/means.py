@@ -28,6 +28,8 @@ MAX_TILTS = 40  # The terms that let slopes differ between patterns.
 ONE_SIDED = 0.3  # In a window's deviations. So close to a bound, nearly all its rows lie to one side.
 TILT_RIDGE = 10.0  # In rows.
 ROUNDING = 1e-6  # What float32 leaves unresolved, of a feature's size or of its variance.
+# Features are of order one. Over a smaller deviation in a sample, one rare row's rounding would swamp all the others.
+LEAST_SCALE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -242,7 +244,7 @@ def _standardisation(
     values = basis(sample.x, sample.patterns)
     offset = values.mean(0)
     scale = (values.double().var(0) + floor).sqrt().float()
-    return offset, torch.where(scale > ROUNDING * offset.abs(), scale, torch.inf)
+    return offset, torch.where(scale > ROUNDING * offset.abs(), scale.clamp(min=LEAST_SCALE), torch.inf)
 
 
 def _terms(window: Window, context: Tensor, rows: PatternTable) -> Tensor:

@@ -152,6 +152,15 @@ def test_rows_at_the_centre_overrule_a_polynomial_that_does_not_fit():
     assert float(fit.offset + fit.scale * fit.levels(fit.cubic)) == pytest.approx(float(x[30_000:].mean()), abs=0.01)
 
 
+def test_one_wild_row_of_a_feature_does_not_hide_the_slope_of_the_others():
+    random = rng()
+    theta = standard_normal(random, 400_000, 1)
+    rare = 1e-17 * standard_normal(random, len(theta), 1).expand(-1, 8) * standard_normal(random, 8)
+    rare[random.integers(len(theta))] = standard_normal(random, 8)
+    fit = means_of(theta, torch.cat([theta + standard_normal(random, len(theta), 1), rare], 1))
+    assert float(fit.covariance[0, 0] * fit.scale[0] ** 2) == pytest.approx(1, abs=0.02)
+
+
 def test_a_strong_cubic_does_not_bias_the_slope_of_the_intervals():
     random = rng()
     theta = standard_normal(random, 400_000, 1)
