@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import torch
 from exact_results import no_doubts, with_likelihood
+from models import against
 from scipy import optimize
 from torch import distributions
 
@@ -154,7 +155,6 @@ def fit_exactly(inference, density, x=None, *, doubts=None, **arguments):
 
 def assert_exact(result, exact, errors, method="sandwich"):
     """The leading estimates are the `exact` ones, to a hundredth of their `errors`, and those are right to 0.5%."""
-    errors = np.asarray(errors, float)
-    gaps = (result.theta.numpy()[: len(errors)] - np.asarray(exact, float)) / errors
+    gaps, ratios = against(result, exact, errors, method)
     assert np.abs(gaps).max() < 0.01, gaps
-    assert result.standard_errors(method).numpy()[: len(errors)] == pytest.approx(errors, rel=0.005)
+    assert ratios == pytest.approx(1, rel=0.005)

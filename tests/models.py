@@ -63,12 +63,12 @@ def normal_score(theta, x):
     return torch.stack([z / theta[..., 1].exp(), z**2 - 1], 1)
 
 
-def _against(result, exact, errors):
+def against(result, exact, errors, method="adaptive"):
     """The gaps of the leading estimates, and their standard errors, both over the exact standard errors."""
     exact = np.asarray(exact, float)
     errors = np.asarray(errors, float)
     gaps = (result.theta.numpy()[: len(exact)] - exact) / errors
-    return gaps, result.standard_errors().numpy()[: len(exact)] / errors
+    return gaps, result.standard_errors(method).numpy()[: len(exact)] / errors
 
 
 def assert_accurate(result, exact, errors, distance=0.6, factor=1.35):
@@ -76,14 +76,14 @@ def assert_accurate(result, exact, errors, distance=0.6, factor=1.35):
 
     A sound fit is some 0.15 errors off. The factor is under the root of 2, so it shows rows that are counted twice.
     """
-    gaps, ratios = _against(result, exact, errors)
+    gaps, ratios = against(result, exact, errors)
     assert np.sqrt(np.mean(gaps**2)) < distance, gaps
     assert ((1 / factor < ratios) & (ratios < factor)).all(), ratios
 
 
 def assert_found(result, exact, errors):
     """For a fit on which the tests can afford only a small budget. How close it comes is for the panel to say."""
-    gaps, ratios = _against(result, exact, errors)
+    gaps, ratios = against(result, exact, errors)
     assert np.abs(gaps).max() < 2.5, gaps
     assert ((ratios > 0.5) & (ratios < 3)).all(), ratios
 

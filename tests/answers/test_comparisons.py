@@ -7,6 +7,7 @@ import statsmodels.formula.api as smf
 import torch
 from exact_fits import fit_exactly, normal_density
 from exact_results import evenly
+from groups import normal
 from models import in_box, rng
 from regressions import exact_line
 from scipy import stats
@@ -20,10 +21,6 @@ X = rng().permutation(evenly(stats.gamma(3, scale=2), 150))
 
 def gamma(theta, rng):
     return rng.gamma(*np.asarray(theta, float).T)
-
-
-def normal(theta, rng):
-    return rng.normal(*np.asarray(theta, float).T)
 
 
 def small_fit(simulator, low, high, x):

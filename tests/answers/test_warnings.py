@@ -90,7 +90,7 @@ def test_data_outside_the_simulations():
     x = np.r_[[300] * 8, SHIFT.observe(0, 192)[:, 0]]
     inference = inference_for(SHIFT).append_simulations(*simulate(SHIFT, 20_000))
     inference.train(seed=0, effort=0.02)
-    with pytest.warns(ScoreMatchWarning, match=r"\d+ of the 200 observations lie outside"):
+    with pytest.warns(ScoreMatchWarning, match="8 of the 200 observations lie outside"):
         inference.build_estimator().estimate(x)
 
 

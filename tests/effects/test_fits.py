@@ -4,7 +4,6 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
-import pyro
 import pyro.distributions as dist
 import pytest
 import statsmodels.formula.api as smf
@@ -13,6 +12,7 @@ from exact_fits import fit_exactly, normal_density
 from exact_results import BINARY_ROWS, NORMAL_ROWS, ExactRows, evenly
 from groups import assert_near, estimates, inference, linear, normal, study
 from models import rng
+from released import pyro_subjects
 from scipy import optimize, stats
 
 from sbi_scorematch import ScoreMatchWarning, StructuredScoreInference, compare
@@ -119,23 +119,15 @@ class PyroRows(ExactRows):
 
 
 def test_a_pyro_model_whose_rows_index_their_effects():
-    def model(group, y):
-        mean = pyro.sample("mean", dist.Normal(0.0, 3.0))
-        spread = pyro.sample("spread", dist.HalfNormal(10.0))
-        with pyro.plate("groups", 20):
-            own = pyro.sample("own", dist.Normal(mean, spread))
-        with pyro.plate("n", len(y)):
-            pyro.sample("y", dist.Normal(own[group], 1.0), obs=y)
-
-    y = torch.tensor(study([5] * 20, spread=2).y.to_numpy()).float()
-    adapted = StructuredScoreInference.from_pyro(model, (torch.arange(100) // 5, y), show_progress_bars=False)
+    y = torch.tensor(study([5] * 12, spread=2).y.to_numpy()).float()
+    adapted = StructuredScoreInference.from_pyro(pyro_subjects, (torch.arange(60) // 5, y), show_progress_bars=False)
     rows = PyroRows(lambda mean, deviation: dist.Normal(mean + deviation, 1.0), None)
     with mock.patch.object(learning, "learn_rows", lambda *given: (rows, History())):
         result = adapted.fit(**BUDGET)
     assert result.parameter_names == ["mean", "spread"]
-    variance = y.view(20, 5).mean(1).var(correction=0).item()
+    variance = y.view(12, 5).mean(1).var(correction=0).item()
     assert_near(result, [y.mean().item(), (variance - 1 / 5) ** 0.5], CLIMBED)
-    assert result.standard_errors("curvature")[0].item() == pytest.approx((variance / 20) ** 0.5, rel=0.05)
+    assert result.standard_errors("curvature")[0].item() == pytest.approx((variance / 12) ** 0.5, rel=0.05)
 
 
 def test_the_test_of_fit_sees_the_law_of_the_rows_behind_a_large_spread():
